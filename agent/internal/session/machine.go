@@ -1,0 +1,235 @@
+// Package session is the RFC 5880 state machine, in asynchronous mode.
+//
+// A Machine is a plain value with no clock and no I/O. Its owner tells it what
+// happened (a packet, an expiry, a new configuration) and reads back what to
+// send now and what the HAL should repeat and expect. Packets reach it already
+// validated, demultiplexed and authenticated.
+package session
+
+import (
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// slowTX is bfd.DesiredMinTxInterval while the session is not Up (§6.8.3).
+const slowTX = time.Second
+
+// Timers are the two intervals whose change takes a Poll Sequence.
+type Timers struct {
+	TX, RX time.Duration
+}
+
+// Config is what the operator asks of a session.
+type Config struct {
+	Timers
+	Multiplier uint8
+	Passive    bool
+	Shutdown   bool
+	// RemoteDiscr, unless zero, is always sent as Your Discriminator.
+	RemoteDiscr wire.Discriminator
+}
+
+// PollState is how far a Poll Sequence has come.
+type PollState uint8
+
+// A new sequence waits for a packet without Final after the last one ended, so
+// that a late Final cannot be taken for its answer (§6.8.3, choice 3).
+const (
+	PollIdle PollState = iota
+	PollActive
+	PollEnded
+)
+
+// A Machine holds the state variables of §6.8.1.
+type Machine struct {
+	Config     Config
+	LocalDiscr wire.Discriminator
+	State      wire.State
+	Diag       wire.Diagnostic
+
+	// Remote is the last packet received. It stands for the bfd.Remote
+	// variables while Heard, which ends with a detection time of silence.
+	Remote wire.Packet
+	Heard  bool
+
+	// Advertised goes into packets. Effective drives the timers, and lags
+	// behind during a Poll Sequence where §6.8.3 says so.
+	Advertised, Effective Timers
+	AdvertisedMult        uint8
+	Poll                  PollState
+}
+
+// New returns a session that is Down, or AdminDown if config shuts it down.
+func New(local wire.Discriminator, config Config) Machine {
+	m := Machine{LocalDiscr: local, State: wire.Down}
+	m.Configure(config)
+	return m
+}
+
+// Configure applies a configuration (§6.8.10 to §6.8.12, and §6.8.16).
+func (m *Machine) Configure(config Config) {
+	m.Config = config
+	switch {
+	case config.Shutdown:
+		m.State, m.Diag = wire.AdminDown, wire.AdministrativelyDown
+	case m.State == wire.AdminDown:
+		m.State, m.Diag = wire.Down, wire.NoDiagnostic
+	}
+	m.negotiate()
+}
+
+// Receive follows §6.8.6 from "Set bfd.RemoteDiscr" on, and reports whether the
+// packet has to be answered with a Final.
+func (m *Machine) Receive(p wire.Packet) (final bool) {
+	m.Remote, m.Heard = p, true
+
+	switch {
+	case m.Poll == PollActive && p.Flags.Has(wire.Final):
+		m.Poll, m.Effective = PollEnded, m.Advertised
+	case m.Poll == PollEnded && !p.Flags.Has(wire.Final):
+		m.Poll = PollIdle
+	}
+
+	if m.State == wire.AdminDown {
+		return false
+	}
+
+	switch {
+	case p.State == wire.AdminDown:
+		if m.State != wire.Down {
+			m.State, m.Diag = wire.Down, wire.NeighborSignaledDown
+		}
+	case m.State == wire.Down && p.State == wire.Down:
+		m.State = wire.Init
+	case m.State == wire.Down && p.State == wire.Init,
+		m.State == wire.Init && p.State != wire.Down:
+		m.State, m.Diag = wire.Up, wire.NoDiagnostic
+	case m.State == wire.Up && p.State == wire.Down:
+		m.State, m.Diag = wire.Down, wire.NeighborSignaledDown
+	}
+	m.negotiate()
+	return p.Flags.Has(wire.Poll)
+}
+
+// Expire says that a detection time has passed in silence (§6.8.4). The peer's
+// discriminator and rate limit are forgotten (§6.8.1, §6.8.18).
+func (m *Machine) Expire() {
+	m.Heard = false
+	m.Fail(wire.DetectionTimeExpired)
+}
+
+// Fail takes a session that is Init or Up to Down for an outside reason.
+func (m *Machine) Fail(diag wire.Diagnostic) {
+	if m.State == wire.Init || m.State == wire.Up {
+		m.State, m.Diag = wire.Down, diag
+	}
+	m.negotiate()
+}
+
+// negotiate moves the advertised and effective timers toward the configured
+// ones, as far as §6.8.3 allows now.
+func (m *Machine) negotiate() {
+	if m.State != wire.Up {
+		m.Advertised = Timers{TX: slowTX, RX: m.Config.RX}
+		m.Effective, m.AdvertisedMult, m.Poll = m.Advertised, m.Config.Multiplier, PollIdle
+		return
+	}
+	// A new multiplier needs no Poll, unless the peer has silenced us (§6.6).
+	if !m.remoteDemand() {
+		m.AdvertisedMult = m.Config.Multiplier
+	}
+	if m.Poll != PollIdle || m.Advertised == m.Config.Timers && m.AdvertisedMult == m.Config.Multiplier {
+		return
+	}
+	m.Advertised, m.AdvertisedMult, m.Poll = m.Config.Timers, m.Config.Multiplier, PollActive
+	m.Effective = Timers{TX: min(m.Effective.TX, m.Advertised.TX), RX: max(m.Effective.RX, m.Advertised.RX)}
+}
+
+func (m *Machine) remoteDemand() bool {
+	return m.State == wire.Up && m.Remote.State == wire.Up && m.Remote.Flags.Has(wire.Demand)
+}
+
+// RemoteDiscr returns bfd.RemoteDiscr, as sent in Your Discriminator.
+func (m *Machine) RemoteDiscr() wire.Discriminator {
+	if m.Config.RemoteDiscr == 0 && m.Heard {
+		return m.Remote.MyDiscriminator
+	}
+	return m.Config.RemoteDiscr
+}
+
+// MaySend is false while a passive session waits for its peer (§6.8.7).
+func (m *Machine) MaySend() bool { return m.Heard || !m.Config.Passive }
+
+// TxInterval returns the negotiated transmit interval, or zero if there must be
+// no periodic packets (§6.8.7).
+func (m *Machine) TxInterval() time.Duration {
+	switch {
+	case !m.MaySend():
+		return 0
+	case !m.Heard:
+		return m.Effective.TX
+	case m.Remote.RequiredMinRx == 0, m.remoteDemand() && m.Poll != PollActive:
+		return 0
+	}
+	return max(m.Effective.TX, m.Remote.RequiredMinRx)
+}
+
+// RxInterval returns the interval agreed for the peer's packets, or zero while
+// there is no peer (§6.8.4).
+func (m *Machine) RxInterval() time.Duration {
+	if !m.Heard {
+		return 0
+	}
+	return max(m.Effective.RX, m.Remote.DesiredMinTx)
+}
+
+// DetectionTime returns the detection time of §6.8.4, or zero.
+func (m *Machine) DetectionTime() time.Duration {
+	return time.Duration(m.Remote.DetectMult) * m.RxInterval()
+}
+
+// Packet returns what the session says now (§6.8.7).
+func (m *Machine) Packet() wire.Packet {
+	p := wire.Packet{
+		Diagnostic:        m.Diag,
+		State:             m.State,
+		DetectMult:        m.AdvertisedMult,
+		MyDiscriminator:   m.LocalDiscr,
+		YourDiscriminator: m.RemoteDiscr(),
+		DesiredMinTx:      m.Advertised.TX,
+		RequiredMinRx:     m.Advertised.RX,
+	}
+	if m.Poll == PollActive {
+		p.Flags = wire.Poll
+	}
+	return p
+}
+
+// Final returns the answer to a Poll.
+func (m *Machine) Final() wire.Packet {
+	p := m.Packet()
+	p.Flags = wire.Final
+	return p
+}
+
+// Plan returns the protocol's part of what the HAL needs. It asks copies of the
+// machine what an expiry would do, and whether the last packet would do anything
+// if it came again.
+func (m *Machine) Plan() hal.Session {
+	expired := *m
+	expired.Expire()
+	plan := hal.Session{
+		Packet:            m.Packet(),
+		Interval:          m.TxInterval(),
+		DetectionTime:     m.DetectionTime(),
+		Fallback:          expired.Packet(),
+		FallbackInterval:  expired.TxInterval(),
+		PeerDiscriminator: m.Config.RemoteDiscr,
+	}
+	if again := *m; !again.Receive(m.Remote) && again == *m {
+		plan.Expect = m.Remote
+	}
+	return plan
+}

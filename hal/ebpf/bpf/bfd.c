@@ -1,0 +1,33 @@
+/* The kernel half of the ebpf HAL: its entry points. */
+
+#include "pacer.h"
+#include "receive.h"
+
+/* On the ingress of the pacer's walker end. */
+SEC("tc")
+int bfd_pace(struct __sk_buff *skb)
+{
+	on_token(skb);
+	return TC_ACT_STOLEN;
+}
+
+/* On the ingress of Ethernet interfaces. */
+SEC("tc")
+int bfd_receive(struct __sk_buff *skb)
+{
+	return receive(skb, ETH_HLEN);
+}
+
+/* On the ingress of other interfaces, by which multihop packets may return. */
+SEC("tc")
+int bfd_receive_ip(struct __sk_buff *skb)
+{
+	return receive(skb, 0);
+}
+
+/* On the egress of Ethernet interfaces, if asked for. */
+SEC("tc")
+int bfd_guard(struct __sk_buff *skb)
+{
+	return guard(skb);
+}

@@ -1,0 +1,149 @@
+/* Finding a BFD datagram in a frame, and checking its sums. */
+#pragma once
+
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <linux/udp.h>
+
+#include "transmit.h"
+
+#define PORT_SINGLE_HOP 3784
+#define PORT_MULTIHOP 4784
+#define PORT_MICRO 6784
+
+#define IPV4_FRAGMENT 0x3fff
+#define IPV6_OPTION_HEADERS 3
+#define CHUNK 64
+
+struct datagram {
+	struct path_key key; /* as for a received packet: the peer is the source */
+	__u32 ip_at, udp_at, ip_end;
+	__u16 udp_len;
+	__be16 checksum;
+	__u8 ttl;
+};
+
+static __always_inline bool parse_ipv4(struct __sk_buff *skb, struct datagram *d)
+{
+	struct iphdr ip;
+
+	if (bpf_skb_load_bytes(skb, d->ip_at, &ip, sizeof(ip)) || ip.protocol != IPPROTO_UDP)
+		return false;
+	if (ip.version != 4 || ip.ihl < 5 || ip.frag_off & bpf_htons(IPV4_FRAGMENT))
+		return false;
+	*(__be32 *)d->key.peer = ip.saddr;
+	*(__be32 *)d->key.local = ip.daddr;
+	d->ttl = ip.ttl;
+	d->udp_at = d->ip_at + ip.ihl * 4;
+	d->ip_end = d->ip_at + bpf_ntohs(ip.tot_len);
+	return true;
+}
+
+static __always_inline bool parse_ipv6(struct __sk_buff *skb, struct datagram *d)
+{
+	struct ipv6hdr ip;
+
+	if (bpf_skb_load_bytes(skb, d->ip_at, &ip, sizeof(ip)) || ip.version != 6)
+		return false;
+	__builtin_memcpy(d->key.peer, &ip.saddr, sizeof(ip.saddr));
+	__builtin_memcpy(d->key.local, &ip.daddr, sizeof(ip.daddr));
+	d->key.ipv6 = true;
+	d->ttl = ip.hop_limit;
+	d->udp_at = d->ip_at + sizeof(ip);
+	d->ip_end = d->udp_at + bpf_ntohs(ip.payload_len);
+
+	struct ipv6_opt_hdr option = {.nexthdr = ip.nexthdr};
+	for (int i = 0; i < IPV6_OPTION_HEADERS && (option.nexthdr == IPPROTO_HOPOPTS || option.nexthdr == IPPROTO_DSTOPTS); i++) {
+		if (bpf_skb_load_bytes(skb, d->udp_at, &option, sizeof(option)))
+			return false;
+		d->udp_at += 8 + option.hdrlen * 8;
+	}
+	return option.nexthdr == IPPROTO_UDP;
+}
+
+/* Fills in d, whose ip_at is set, if the frame holds a whole datagram to a BFD port. */
+static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
+{
+	struct udphdr udp;
+
+	if (skb->vlan_present && skb->vlan_tci & 0xfff)
+		return false; /* the VLAN's own interface will see it */
+	if (!(skb->protocol == bpf_htons(ETH_P_IP) ? parse_ipv4(skb, d)
+						   : skb->protocol == bpf_htons(ETH_P_IPV6) && parse_ipv6(skb, d)))
+		return false;
+	if (bpf_skb_load_bytes(skb, d->udp_at, &udp, sizeof(udp)))
+		return false;
+	d->key.port = bpf_ntohs(udp.dest);
+	d->udp_len = bpf_ntohs(udp.len);
+	d->checksum = udp.check;
+	if (d->key.port == PORT_MULTIHOP) {
+		__u32 *vrf = element(&bfd_vrfs, skb->ifindex);
+		d->key.scope = vrf ? *vrf : 0;
+	} else if (d->key.port == PORT_SINGLE_HOP || d->key.port == PORT_MICRO) {
+		d->key.scope = skb->ifindex;
+	} else {
+		return false;
+	}
+	return d->udp_len >= sizeof(udp) && d->udp_at + d->udp_len <= d->ip_end && d->ip_end <= skb->len;
+}
+
+/* Returns the ones' complement sum of at most CHUNK bytes, or -1. */
+__noinline int sum_chunk(struct __sk_buff *skb, __u32 at, __u32 len)
+{
+	__u64 words[CHUNK / 8] = {}, sum = 0, n = len;
+
+	asm volatile("" : "+r"(n)); /* keeps the bounds on the register that is passed on */
+	if (n < 1 || n > CHUNK || bpf_skb_load_bytes(skb, at, words, n))
+		return -1;
+	for (int i = 0; i < CHUNK / 8; i++)
+		sum += sum_word(words[i]);
+	return fold(sum);
+}
+
+struct summing {
+	struct __sk_buff *skb;
+	__u32 at, len;
+	__u64 *sum;
+};
+
+/* The running sum lives in a map, where the verifier does not track it. */
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, __u64);
+} bfd_sum SEC(".maps");
+
+static long sum_step(__u32 i, struct summing *s)
+{
+	*s->sum += (__u32)sum_chunk(s->skb, s->at + i * CHUNK, MIN(s->len - i * CHUNK, CHUNK));
+	return 0;
+}
+
+static __always_inline bool checksums_hold(struct __sk_buff *skb, const struct datagram *d)
+{
+	if (!d->key.ipv6 && sum_chunk(skb, d->ip_at, d->udp_at - d->ip_at) != 0xffff)
+		return false;
+	if (!d->checksum)
+		return !d->key.ipv6;
+
+	const __u64 *addresses = (const __u64 *)&d->key;
+	__u64 pseudo = bpf_htons(IPPROTO_UDP) + bpf_htons(d->udp_len);
+	for (int i = 0; i < 4; i++)
+		pseudo += sum_word(addresses[i]);
+	/* A packet that never left this machine still waits for checksum offload,
+	 * with only the pseudo-header's sum in the field.
+	 */
+	if (d->checksum == fold(pseudo))
+		return true;
+	if (d->udp_len <= CHUNK)
+		return fold(pseudo + (__u32)sum_chunk(skb, d->udp_at, d->udp_len)) == 0xffff;
+
+	struct summing s = {.skb = skb, .at = d->udp_at, .len = d->udp_len, .sum = element(&bfd_sum, 0)};
+	if (!s.sum)
+		return false;
+	*s.sum = pseudo;
+	bpf_loop((s.len + CHUNK - 1) / CHUNK, sum_step, &s, 0);
+	return fold(*s.sum) == 0xffff;
+}

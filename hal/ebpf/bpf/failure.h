@@ -1,0 +1,39 @@
+/* Latching a failure, and telling the agent of it. */
+#pragma once
+
+#include "layout.h"
+
+static __always_inline enum state state_of(const union control *c)
+{
+	return c->state_flags >> 6;
+}
+
+static __always_inline bool latched(const struct session *s)
+{
+	return s->failures != s->program.epoch;
+}
+
+/* The caller holds the lock. */
+static __always_inline void latch(struct session *s, __u8 kind, __u64 now)
+{
+	s->failures++;
+	s->failure.time = now;
+	s->failure.discriminator = s->program.packet.my_discriminator;
+	s->failure.epoch = s->failures;
+	s->failure.kind = kind;
+	s->report = UNREPORTED;
+	s->last = (union control){};
+	s->steady = false;
+}
+
+/* Raises the latched failure once, or again if the ring was full. */
+static __always_inline void report_failure(struct session *s)
+{
+	bpf_spin_lock(&s->lock);
+	bool mine = s->report == UNREPORTED;
+	if (mine)
+		s->report = REPORTING;
+	bpf_spin_unlock(&s->lock);
+	if (mine)
+		s->report = bpf_ringbuf_output(&bfd_events, &s->failure, sizeof(s->failure), 0) ? UNREPORTED : REPORTED;
+}

@@ -1,0 +1,176 @@
+/* Receiving: a packet of one of our sessions is validated, noted and consumed.
+ * All else goes on to other filters and the host's stack.
+ */
+#pragma once
+
+#include <linux/if_packet.h>
+
+#include "datagram.h"
+#include "failure.h"
+#include "token.h"
+
+/* A session passes up one packet per RAISE_EVERY, in bursts of RAISE_BURST, and
+ * no more than RAISE_BURST before the agent programs it again.
+ */
+#define RAISE_EVERY (1 * MS)
+#define RAISE_BURST 16
+
+static __always_inline bool same_control(const union control *a, const union control *b)
+{
+	return !((a->words[0] ^ b->words[0]) | (a->words[1] ^ b->words[1]) | (a->words[2] ^ b->words[2]));
+}
+
+/* Compares all but the peer, whose address may change (RFC 5880 §6.3). */
+static __always_inline bool same_destination(const struct path_key *a, const struct path_key *b)
+{
+	const __u64 *x = (const __u64 *)a, *y = (const __u64 *)b;
+
+	return !((x[2] ^ y[2]) | (x[3] ^ y[3]) | (x[4] ^ y[4]));
+}
+
+static __always_inline struct session *session_in(void *index, const void *key, const struct path_key *path)
+{
+	__u32 *slot = bpf_map_lookup_elem(index, key);
+	struct session *s = slot ? element(&bfd_sessions, *slot) : NULL;
+
+	return s && same_destination(&s->program.key, path) && !s->farewells ? s : NULL;
+}
+
+/* The checks of RFC 5880 §6.8.6, in its order, and those of RFC 5881 §5. */
+static __always_inline enum discard validate(const struct datagram *d, const union control *c, const struct program *p)
+{
+	__u32 payload = d->udp_len - sizeof(struct udphdr);
+
+	if (payload < sizeof(*c))
+		return BAD_LENGTH;
+	if (c->version_diag >> 5 != 1)
+		return BAD_VERSION;
+	if (c->length < sizeof(*c) + (c->state_flags & FLAG_AUTH ? 2 : 0) || c->length > payload)
+		return BAD_LENGTH;
+	if (!c->multiplier)
+		return ZERO_MULTIPLIER;
+	if (c->state_flags & FLAG_MULTIPOINT)
+		return MULTIPOINT_SET;
+	if (!c->my_discriminator)
+		return ZERO_MY_DISCRIMINATOR;
+	if (!c->your_discriminator && state_of(c) > DOWN)
+		return ZERO_YOUR_DISCRIMINATOR;
+	if (c->your_discriminator && c->your_discriminator != p->packet.my_discriminator)
+		return UNKNOWN_DISCRIMINATOR;
+	if (d->ttl < p->min_ttl)
+		return BAD_TTL;
+	if (p->peer_discriminator && c->my_discriminator != p->peer_discriminator)
+		return WRONG_DISCRIMINATOR;
+	return c->state_flags & FLAG_AUTH ? AUTH_MISMATCH : ACCEPTED;
+}
+
+static __always_inline void discard(struct session *s, enum discard reason, __u64 now)
+{
+	__u64 *total = element(&bfd_drops, reason);
+
+	if (total)
+		__sync_fetch_and_add(total, 1);
+	bpf_spin_lock(&s->lock);
+	s->dropped++;
+	s->dropped_at = now;
+	s->last_discard = reason;
+	bpf_spin_unlock(&s->lock);
+}
+
+enum news { NO_NEWS, FAILURE, CHANGE };
+
+/* Notes a valid packet. The caller holds the lock. */
+static __always_inline enum news note(struct session *s, struct event *e)
+{
+	const union control *c = &e->packet;
+	bool expected = same_control(c, &s->last) && !(c->state_flags & FLAG_POLL);
+	bool up = state_of(&s->program.packet) == UP;
+	__u64 now = MAX(e->time, s->last_rx);
+
+	if (expected && s->steady && now - s->last_rx > s->longest_silence)
+		s->longest_silence = now - s->last_rx;
+	s->received++;
+	s->last_rx = now;
+	s->steady = expected && up;
+	if (expected)
+		return NO_NEWS;
+
+	s->stretch = c->multiplier * US * bpf_ntohl(c->desired_min_tx);
+	if (!latched(s) && up && state_of(c) <= DOWN) {
+		s->failure.packet = *c;
+		latch(s, RECEIVED, now);
+		return FAILURE;
+	}
+	if ((latched(s) && s->report != REPORTED) || s->outstanding >= RAISE_BURST ||
+	    s->raise_clock > now + RAISE_BURST * RAISE_EVERY)
+		return NO_NEWS;
+	s->last = *c;
+	s->outstanding++;
+	s->raise_clock = MAX(s->raise_clock, now) + RAISE_EVERY;
+	e->discriminator = s->program.packet.my_discriminator;
+	e->epoch = s->failures;
+	return CHANGE;
+}
+
+static __always_inline void accept(struct session *s, struct event *e)
+{
+	e->packet.length = sizeof(e->packet);
+	bpf_spin_lock(&s->lock);
+	enum news news = note(s, e);
+	bpf_spin_unlock(&s->lock);
+
+	if (news == FAILURE)
+		report_failure(s);
+	if (news == CHANGE && bpf_ringbuf_output(&bfd_events, e, sizeof(*e), 0)) {
+		/* The ring is full: let the next such packet try again. */
+		bpf_spin_lock(&s->lock);
+		s->last = (union control){};
+		if (s->outstanding)
+			s->outstanding--;
+		bpf_spin_unlock(&s->lock);
+	}
+}
+
+static __always_inline int receive(struct __sk_buff *skb, const __u32 ip_at)
+{
+	struct datagram d = {.ip_at = ip_at};
+	struct event e = {.kind = RECEIVED};
+	struct session *s = NULL;
+
+	if (skb->pkt_type == PACKET_OTHERHOST || !parse(skb, &d))
+		return TC_ACT_UNSPEC;
+	/* A short packet reads as zeros, and validate names the fault. */
+	bpf_skb_load_bytes(skb, d.udp_at + sizeof(struct udphdr), &e.packet, sizeof(e.packet));
+	if (e.packet.your_discriminator)
+		s = session_in(&bfd_by_id, &e.packet.your_discriminator, &d.key);
+	if (!s)
+		s = session_in(&bfd_by_path, &d.key, &d.key);
+	if (!s)
+		return TC_ACT_UNSPEC;
+
+	e.time = bpf_ktime_get_ns();
+	enum discard reason = checksums_hold(skb, &d) ? validate(&d, &e.packet, &s->program) : BAD_CHECKSUM;
+	if (reason != ACCEPTED) {
+		discard(s, reason, e.time);
+		return TC_ACT_SHOT;
+	}
+	accept(s, &e);
+	if (ip_at == ETH_HLEN && d.udp_at + sizeof(struct udphdr) <= IPV6_HEADERS && !skb->vlan_present)
+		reseed_if_lost(skb, e.time);
+	return TC_ACT_STOLEN;
+}
+
+/* Drops what another daemon on this host sends on one of our sessions' paths. */
+static __always_inline int guard(struct __sk_buff *skb)
+{
+	struct datagram d = {.ip_at = ETH_HLEN};
+	union control c;
+
+	if (!skb->sk || !parse(skb, &d) || bpf_skb_load_bytes(skb, d.udp_at + sizeof(struct udphdr), &c, sizeof(c)))
+		return TC_ACT_UNSPEC;
+	struct path_key key = d.key;
+	__builtin_memcpy(key.peer, d.key.local, sizeof(key.peer));
+	__builtin_memcpy(key.local, d.key.peer, sizeof(key.local));
+	struct session *s = session_in(&bfd_by_path, &key, &key);
+	return s && c.my_discriminator != s->program.packet.my_discriminator ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+}

@@ -1,0 +1,155 @@
+/* One session's timers, and the commands that change them. The twin of
+ * ../../software/session.go.
+ */
+#pragma once
+
+#include "failure.h"
+#include "transmit.h"
+
+/* How long an expiry waits after the pacer itself was held up. If the whole
+ * machine stood still, the peer's packets are yet to arrive.
+ */
+#define STALL_GRACE (2 * MS)
+#define REPORT_RETRY (5 * MS)
+/* Even a silent session is visited, to see a failure that a packet latched. */
+#define VISIT_AT_LEAST (250 * MS)
+#define FAREWELLS 3
+
+static __always_inline void plan_tx(struct session *s, __u64 now)
+{
+	const struct window *w = latched(s) ? &s->program.fallback_window : &s->program.window;
+
+	if (!w->earliest || !s->program.ifindex)
+		s->next_tx = NEVER;
+	else
+		s->next_tx = s->last_tx ? next_in_window(w, s->last_tx) : now;
+}
+
+static __always_inline __u64 deadline_of(const struct session *s)
+{
+	return MAX(s->last_rx, s->watch_from) + MAX(s->program.detection, s->stretch);
+}
+
+/* Runs the detection timer, and returns when to look at it again. */
+static __always_inline __u64 watch(struct session *s, const struct clock *clock)
+{
+	if (!s->program.detection || latched(s))
+		return NEVER;
+	__u64 deadline = deadline_of(s);
+	if (deadline > clock->now)
+		return deadline;
+	if (clock->now - clock->stalled_at < STALL_GRACE && s->graced_for != deadline) {
+		s->graced_for = deadline;
+		return clock->now + STALL_GRACE;
+	}
+
+	bpf_spin_lock(&s->lock);
+	deadline = deadline_of(s);
+	if (deadline <= clock->now && !latched(s))
+		latch(s, EXPIRED, clock->now);
+	bpf_spin_unlock(&s->lock);
+	return deadline <= clock->now ? NEVER : deadline;
+}
+
+static __always_inline void set_diagnostic(union control *c, __u8 diagnostic)
+{
+	c->version_diag = (c->version_diag & 0xe0) | diagnostic;
+}
+
+/* With no agent left, says AdminDown a few times and falls silent. */
+static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock, struct session *s)
+{
+	bool may_send = !latched(s) ? s->program.packet.your_discriminator || s->program.window.earliest
+				    : s->failure.kind == ABANDONED ? s->farewells > 0 : s->program.fallback_window.earliest > 0;
+	union control c = s->program.fallback;
+
+	bpf_spin_lock(&s->lock);
+	if (!latched(s))
+		latch(s, ABANDONED, clock->now);
+	bpf_spin_unlock(&s->lock);
+	report_failure(s);
+	if (!may_send || s->farewells >= FAREWELLS) {
+		s->farewells = FAREWELLS;
+		return NEVER;
+	}
+	s->farewells++;
+	c.state_flags = ADMIN_DOWN << 6;
+	set_diagnostic(&c, DIAG_ADMIN_DOWN);
+	if (s->failure.kind == ABANDONED)
+		c.your_discriminator = s->program.packet.your_discriminator;
+	transmit(skb, clock, s, &c);
+	return clock->now + SECOND;
+}
+
+/* Does what is due for a session, and returns when to come again. */
+static __always_inline __u64 run_timers(struct __sk_buff *skb, struct clock *clock, struct session *s)
+{
+	__u64 next = watch(s, clock);
+	union control c = s->program.packet;
+
+	if (latched(s)) {
+		if (s->report != REPORTED)
+			report_failure(s);
+		if (s->report != REPORTED)
+			next = clock->now + REPORT_RETRY;
+		if (!s->announced) {
+			s->announced = true;
+			s->last_tx = 0;
+			plan_tx(s, clock->now);
+		}
+		c = s->program.fallback;
+		if (s->failure.kind == RECEIVED) {
+			set_diagnostic(&c, DIAG_NEIGHBOR_DOWN);
+			c.your_discriminator = s->failure.packet.my_discriminator;
+		}
+	}
+	if (s->next_tx <= clock->now) {
+		transmit(skb, clock, s, &c);
+		s->last_tx = clock->now;
+		plan_tx(s, clock->now);
+	}
+	/* The grid lets idle sessions share their visits. */
+	return MIN(MIN(next, s->next_tx), (clock->now + VISIT_AT_LEAST) | ((1 << 26) - 1));
+}
+
+static __always_inline void install(struct session *s, const struct command *command, __u64 now)
+{
+	const struct program *p = &command->program, *old = &s->program;
+	bool fresh = !old->packet.my_discriminator;
+	bool new_state = !fresh && state_of(&p->packet) != state_of(&old->packet);
+	bool new_path = p->ifindex && !old->ifindex;
+	bool replan = fresh || new_state || latched(s) || !p->ifindex != !old->ifindex ||
+		      p->window.earliest != old->window.earliest || p->window.width != old->window.width;
+
+	if (new_state)
+		s->last_tx = now;
+	if (new_path)
+		s->last_tx = 0;
+	if (!old->detection || p->detection < old->detection)
+		s->watch_from = now;
+
+	bpf_spin_lock(&s->lock);
+	if (state_of(&p->packet) == UP && p->detection != old->detection) {
+		s->steady = false;
+		s->longest_silence = 0;
+	}
+	s->program = *p;
+	if (fresh || (__s32)(s->failures - p->epoch) <= 0) {
+		s->failures = p->epoch;
+		s->announced = false;
+		s->farewells = 0;
+	}
+	s->last = command->packet;
+	s->outstanding = 0;
+	bpf_spin_unlock(&s->lock);
+	if (replan)
+		plan_tx(s, now);
+}
+
+static __always_inline void uninstall(struct session *s)
+{
+	bpf_spin_lock(&s->lock);
+	__builtin_memset(&s->last, 0, sizeof(*s) - __builtin_offsetof(struct session, last));
+	s->failures = 0;
+	bpf_spin_unlock(&s->lock);
+}

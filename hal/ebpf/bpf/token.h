@@ -1,0 +1,84 @@
+/* The token: one frame that goes round a veth pair and so runs the timers.
+ *
+ * The shaper end has a tbf qdisc that charges UNIT for each byte past
+ * TOKEN_BASE, so the token's length sets how long it sleeps there. That queue
+ * holds one frame and a newer one replaces it, so duplicates die out. Any other
+ * frame that reaches the walker end is a seed, and becomes the token.
+ *
+ * Only clones are ever sent on. The original may belong to a socket, which it
+ * would keep alive for ever, and the socket its network namespace.
+ */
+#pragma once
+
+#include "layout.h"
+
+/* These three are also in ../pacer.go. */
+#define UNIT (64 * US)
+#define TOKEN_BASE 64
+#define LONGEST_SLEEP 200 /* units */
+
+#define SHORTEST_SLEEP 2
+#define SEED_LEN (TOKEN_BASE + SHORTEST_SLEEP)
+
+/* A token this overdue is taken for lost. */
+#define LOST_AFTER (5 * MS)
+
+/* Neither value can start an IP header. */
+enum token_kind { SEED, SLEPT = 0x00bfd100, RAN = 0x00bfd200 };
+
+struct token {
+	struct ethhdr ethernet;
+	__u32 kind, generation;
+} __attribute__((packed));
+
+static __always_inline void stamp_token(struct __sk_buff *skb, enum token_kind kind, __u32 generation, __u32 len)
+{
+	struct token token = {.ethernet.h_proto = bpf_htons(ETH_P_IP), .kind = kind, .generation = generation};
+
+	if (skb->protocol == bpf_htons(ETH_P_IPV6))
+		bpf_skb_change_proto(skb, bpf_htons(ETH_P_IP), 0);
+	if (skb->len != len)
+		bpf_skb_change_tail(skb, len, 0);
+	bpf_skb_store_bytes(skb, 0, &token, sizeof(token), 0);
+}
+
+/* Sends the token round at once, behind the frames that this CPU has queued. */
+static __always_inline void run_token(struct __sk_buff *skb, struct clock *clock)
+{
+	clock->running = true;
+	clock->wake_by = clock->now;
+	stamp_token(skb, RAN, clock->generation, SEED_LEN);
+	bpf_clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
+}
+
+/* Puts the token to sleep until about then, or less if that is far off. tbf
+ * counts from when it last let the token go, up to the longest sleep.
+ */
+static __always_inline void rest_token(struct __sk_buff *skb, struct clock *clock, __u32 shaper, __u64 until)
+{
+	__u64 from = MAX(clock->woke, clock->now - LONGEST_SLEEP * UNIT);
+	__u64 units = until > from ? (until - from + UNIT / 2) / UNIT + 1 : 0;
+
+	units = MIN(MAX(units, SHORTEST_SLEEP), LONGEST_SLEEP);
+	clock->running = false;
+	clock->wake_by = MAX(from + units * UNIT, clock->now);
+	stamp_token(skb, SLEPT, 0, TOKEN_BASE + units);
+	bpf_clone_redirect(skb, shaper, 0);
+}
+
+/* Makes a seed of a received packet if the token is lost. It goes in by the
+ * shaper, whose lack of offload settles any checksum that the packet still owes.
+ */
+static __always_inline void reseed_if_lost(struct __sk_buff *skb, __u64 now)
+{
+	struct clock *clock = element(&bfd_clock, 0);
+
+	if (!clock || !clock->wake_by || now < clock->wake_by + LOST_AFTER)
+		return;
+	struct agent *agent = element(&bfd_agent, 0);
+	if (!agent || now < clock->seeded_at + LOST_AFTER || bpf_skb_change_tail(skb, SEED_LEN, 0))
+		return;
+	clock->seeded_at = now;
+	skb->mark = 0;
+	bpf_clone_redirect(skb, agent->shaper, 0);
+}

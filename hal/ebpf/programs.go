@@ -1,0 +1,84 @@
+package ebpf
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/rlimit"
+)
+
+//go:generate go tool bpf2go -type event bpf bpf/bfd.c -- -mcpu=v3 -Wall -Werror
+
+// layoutVersion names the shape and meaning of the maps. An agent adopts only
+// maps of its own version, which it reads from the name of the pacer's filter.
+const layoutVersion = 1
+
+var errUnknownLayout = errors.New("their map layout is not this version's")
+
+// load loads the programs, on the given maps if there are any.
+func load(inherited map[string]*ebpf.Map) (*bpfObjects, error) {
+	_ = rlimit.RemoveMemlock() // only old kernels need it, and loading says if it mattered
+	spec, err := loadBpf()
+	if err != nil {
+		return nil, err
+	}
+	if inherited != nil {
+		for name, want := range spec.Maps {
+			if have := inherited[name]; have == nil || want.Compatible(have) != nil {
+				return nil, fmt.Errorf("map %s: %w", name, errUnknownLayout)
+			}
+		}
+		maps.DeleteFunc(inherited, func(name string, m *ebpf.Map) bool {
+			return spec.Maps[name] == nil && m.Close() == nil
+		})
+	}
+	objects := &bpfObjects{}
+	if err := spec.LoadAndAssign(objects, &ebpf.CollectionOptions{MapReplacements: inherited}); err != nil {
+		return nil, err
+	}
+	// The pacer's filter is the root from which the next agent finds every map.
+	for _, m := range []*ebpf.Map{objects.BfdById, objects.BfdByPath, objects.BfdVrfs, objects.BfdRecords, objects.BfdDrops, objects.BfdSum} {
+		if err := objects.BfdPace.BindMap(m); err != nil {
+			_ = objects.Close()
+			return nil, err
+		}
+	}
+	return objects, nil
+}
+
+// mapsOf opens the maps of a running program. It needs CAP_SYS_ADMIN.
+func mapsOf(id ebpf.ProgramID) (map[string]*ebpf.Map, error) {
+	program, err := ebpf.NewProgramFromID(id)
+	if err != nil {
+		return nil, err
+	}
+	defer program.Close()
+	info, err := program.Info()
+	if err != nil {
+		return nil, err
+	}
+	ids, _ := info.MapIDs()
+	found := map[string]*ebpf.Map{}
+	for _, id := range ids {
+		m, err := ebpf.NewMapFromID(id)
+		if err != nil {
+			closeMaps(found)
+			return nil, err
+		}
+		info, err := m.Info()
+		if err != nil {
+			closeMaps(found)
+			return nil, errors.Join(err, m.Close())
+		}
+		found[info.Name] = m
+	}
+	return found, nil
+}
+
+func closeMaps(all map[string]*ebpf.Map) {
+	for _, m := range all {
+		_ = m.Close()
+	}
+}

@@ -1,0 +1,82 @@
+package hal
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// EventKind says what an Event is about.
+type EventKind uint8
+
+// The kinds of event.
+const (
+	// Received passes up a valid Packet.
+	Received EventKind = iota + 1
+	// Expired says that the detection time passed, and Fallback was sent.
+	Expired
+	// PathChanged gives a session's new Location: found, moved, lost or back.
+	PathChanged
+	// Unmatched passes up a valid single-hop Packet without Your Discriminator
+	// for which there is no session. Path says where it came from. These events
+	// are rate-limited.
+	Unmatched
+	// Abandoned says that the backend gave up waiting for an agent, and told
+	// the peer AdminDown. It latches like a failure.
+	Abandoned
+	// Reset says that the backend has lost the session (RFC 5880 §6.8.15).
+	Reset
+	// Found gives a Survivor that turned up after the HAL was opened.
+	Found
+	// Reported gives the state of an Autonomous HAL's session, in Packet.State,
+	// and its discriminator on the wire, in Packet.MyDiscriminator.
+	Reported
+)
+
+// An Event is something that the agent has to know. After each one it programs
+// the session again.
+type Event struct {
+	Kind EventKind
+	ID   wire.Discriminator
+	// Epoch counts the session's latched failures, from the Epoch that it was
+	// first programmed with. Received, Expired and Abandoned carry it.
+	Epoch    uint32
+	Time     time.Time // when it happened
+	Packet   wire.Packet
+	Location *Location
+	Path     *Path
+	Survivor *Session
+}
+
+// A Location is where a session runs, or why it does not.
+type Location struct {
+	Backend string
+	Note    string // why there, if that is not the first choice
+
+	Interface         string // empty for multihop
+	VRF               string
+	Local             netip.Addr
+	LocalMAC, PeerMAC [6]byte // zero if unknown, or not Ethernet
+
+	Fault  Fault
+	Detail string // the fault in words
+}
+
+// A Fault is what keeps a session from sending.
+type Fault uint8
+
+// The faults. NoInterface, LinkDown and Refused end a session at once. The
+// others may be gone in a moment, so the detection time judges them.
+const (
+	NoFault Fault = iota
+	NoInterface
+	LinkDown
+	NoAddress
+	NoRoute
+	NoNeighbor
+	TooBig    // the padded packet exceeds the link's MTU
+	Duplicate // another session resolved to the same path
+	Refused   // the backend cannot run the session
+	Stale     // the backend is out of reach, so the session's state is unknown
+)

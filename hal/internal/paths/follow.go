@@ -1,0 +1,151 @@
+package paths
+
+import (
+	"slices"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+const (
+	// solicitInterval is how often an unresolved neighbour is asked for.
+	solicitInterval = time.Second
+	// probeInterval is how often the known neighbour of a session that is not
+	// Up is doubted. Its MAC may have changed without a word.
+	probeInterval = 5 * time.Second
+	// routeRest is the least pause between passes that routes cause, so that a
+	// stream of BGP updates costs a bounded share of a core.
+	routeRest = 10 * time.Millisecond
+)
+
+// follow keeps routes current and reports their changes, until Stop.
+func (t *Table) follow(watcher *platform.Watcher) {
+	defer watcher.Close()
+	tick := time.NewTicker(solicitInterval)
+	defer tick.Stop()
+	var routesDue <-chan time.Time
+	rest := routeRest
+	for {
+		select {
+		case <-t.done:
+			return
+		case <-t.wake:
+		case <-tick.C:
+			t.each(t.solicit)
+			t.retryDuplicates()
+		case <-routesDue:
+			start := time.Now()
+			t.each(func(e *Entry) {
+				if e.Route.useRoutes {
+					t.refresh(e)
+				}
+			})
+			routesDue, rest = nil, max(routeRest, 4*time.Since(start))
+		case <-watcher.Ready():
+			changes := watcher.Take()
+			if changes.Routes && routesDue == nil {
+				routesDue = time.After(rest)
+			}
+			t.apply(changes)
+		}
+		t.report()
+	}
+}
+
+func (t *Table) apply(changes platform.Changes) {
+	if changes.Links || changes.Addresses {
+		t.each(t.refresh)
+		return
+	}
+	for _, key := range changes.Neighbors {
+		t.mu.Lock()
+		for _, e := range slices.Clone(t.byNeighbor[key]) {
+			t.refresh(e)
+		}
+		t.mu.Unlock()
+	}
+}
+
+// each calls f for every session. It lets go of the lock between them, so that
+// a long pass does not hold up Program.
+func (t *Table) each(f func(*Entry)) {
+	for slot, more := 0, true; more; slot++ {
+		t.mu.Lock()
+		if more = slot < len(t.slots); more && t.slots[slot] != nil {
+			f(t.slots[slot])
+		}
+		t.mu.Unlock()
+	}
+}
+
+func (t *Table) refresh(e *Entry) {
+	route := t.admitted(t.resolve(e, e.Route))
+	if route == e.Route {
+		return
+	}
+	if err := t.install(e, route); err != nil {
+		route.Fault, route.Detail = hal.Refused, err.Error()
+		_ = t.install(e, route) // the report is what matters
+	}
+}
+
+func (t *Table) retryDuplicates() {
+	t.mu.Lock()
+	freed := t.keyFreed
+	t.keyFreed = false
+	t.mu.Unlock()
+	if freed {
+		t.each(func(e *Entry) {
+			if e.Route.Fault == hal.Duplicate {
+				t.refresh(e)
+			}
+		})
+	}
+}
+
+// solicit prompts the kernel for the session's neighbour if that is unresolved
+// or in doubt. Sessions that share one leave it to the first of them.
+func (t *Table) solicit(e *Entry) {
+	key := e.Route.neighbor()
+	if !key.Addr.IsValid() {
+		return
+	}
+	_, resolved := t.network.Neighbor(key)
+	if resolved && (e.Session.Packet.State == wire.Up || e.solicitAt.IsZero()) {
+		e.solicitAt = time.Now().Add(solicitInterval)
+		return
+	}
+	if t.byNeighbor[key][0] != e || resolved && time.Now().Before(e.solicitAt) {
+		return
+	}
+	e.solicitAt = time.Now().Add(probeInterval)
+	_ = t.network.Solicit(key) // the session's fault shows the outcome
+}
+
+// report sends the latest location of each session whose location changed.
+func (t *Table) report() {
+	t.mu.Lock()
+	pending := t.unreported
+	t.unreported = nil
+	t.mu.Unlock()
+	for _, e := range pending {
+		t.mu.Lock()
+		e.unreported = false
+		id, location := e.Session.ID(), e.Route.Location
+		live := t.entries[id] == e
+		if live && location.Fault == hal.NoNeighbor {
+			t.solicit(e)
+		}
+		t.mu.Unlock()
+		if !live {
+			continue
+		}
+		select {
+		case t.events <- hal.Event{Kind: hal.PathChanged, ID: id, Time: time.Now(), Location: &location}:
+		case <-t.done:
+			return
+		}
+	}
+}

@@ -1,0 +1,281 @@
+// Package paths is the half that the software and ebpf backends share: the
+// table of sessions, each with its path resolved against the kernel's links,
+// addresses, routes and neighbours, and kept so as those change.
+//
+// A Table calls its Engine under one lock, from the goroutine that programs
+// sessions and from one of its own.
+package paths
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// EventQueue is the length of a backend's event channel.
+const EventQueue = 4096
+
+// An Engine sends and receives for the sessions of a Table.
+type Engine interface {
+	// Admit returns a refusal if the engine cannot run a session on route.
+	Admit(route Route) error
+	// Install creates or replaces the session in e.Slot. The session sends only
+	// while its route has no fault. Previous is the route last installed.
+	Install(e *Entry, previous Route) error
+	// Uninstall frees e.Slot.
+	Uninstall(e *Entry) error
+}
+
+// An Entry is one session of a Table.
+type Entry struct {
+	Session hal.Session
+	Route   Route
+	Slot    int // below the capacity, and small while sessions are few
+
+	unreported bool
+	solicitAt  time.Time
+}
+
+// A Table holds a backend's sessions.
+type Table struct {
+	capabilities hal.Capabilities
+	network      *platform.Network
+	engine       Engine
+	events       chan<- hal.Event
+
+	wake    chan struct{}
+	done    chan struct{}
+	running sync.WaitGroup
+
+	mu         sync.Mutex
+	entries    map[wire.Discriminator]*Entry
+	byKey      map[Key]*Entry
+	byNeighbor map[platform.NeighborKey][]*Entry
+	members    map[int]int // sessions on each LAG member
+	slots      []*Entry
+	firstFree  int // no slot below it is free
+	unreported []*Entry
+	keyFreed   bool // a Duplicate may have its path to itself now
+}
+
+// NewTable returns an empty table that reports path changes to events.
+func NewTable(c hal.Capabilities, network *platform.Network, engine Engine, events chan<- hal.Event) *Table {
+	t := &Table{
+		capabilities: c, network: network, engine: engine, events: events,
+		wake: make(chan struct{}, 1), done: make(chan struct{}),
+		entries: map[wire.Discriminator]*Entry{}, byKey: map[Key]*Entry{},
+		byNeighbor: map[platform.NeighborKey][]*Entry{}, members: map[int]int{},
+	}
+	watcher := network.Watch()
+	t.running.Go(func() { t.follow(watcher) })
+	return t
+}
+
+// Stop ends the table's goroutine. Sessions stay installed.
+func (t *Table) Stop() {
+	close(t.done)
+	t.running.Wait()
+}
+
+// LeaveGroups undoes the multicast filters of micro-BFD sessions.
+func (t *Table) LeaveGroups() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for link := range t.members {
+		t.setMulticast(link, false)
+	}
+}
+
+// Program implements hal.HAL.
+func (t *Table) Program(s hal.Session) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	err := t.program(s)
+	if e := t.entries[s.ID()]; err != nil && e != nil {
+		_ = t.remove(e) // the first error says more
+	}
+	return err
+}
+
+func (t *Table) program(s hal.Session) error {
+	if err := t.capabilities.Check(s); err != nil {
+		return err
+	}
+	e := t.entries[s.ID()]
+	if e == nil {
+		return t.create(s)
+	}
+	old := e.Session
+	e.Session = s
+	if old.Packet.State == wire.Up && s.Packet.State != wire.Up {
+		e.solicitAt = time.Now().Add(solicitInterval)
+	}
+	route := e.Route
+	if s.Path != old.Path || s.PadTo != old.PadTo || s.Auth.PacketLen() != old.Auth.PacketLen() {
+		route = t.resolve(e, e.Route)
+	}
+	if err := t.engine.Admit(route); err != nil {
+		return err
+	}
+	return t.install(e, route)
+}
+
+func (t *Table) create(s hal.Session) error {
+	if len(t.entries) >= t.capabilities.Capacity {
+		return fmt.Errorf("the %s HAL has %w: it holds %d sessions", t.capabilities.Name, hal.ErrFull, len(t.entries))
+	}
+	for t.firstFree < len(t.slots) && t.slots[t.firstFree] != nil {
+		t.firstFree++
+	}
+	e := &Entry{Session: s, Slot: t.firstFree}
+	route := t.resolve(e, Route{})
+	if err := t.engine.Admit(route); err != nil {
+		return err
+	}
+	t.insert(e)
+	return t.install(e, route)
+}
+
+// Restore enters a session that is already running in slot. The hint is what
+// the engine knows of its route.
+func (t *Table) Restore(s hal.Session, slot int, hint Route) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	e := &Entry{Session: s, Slot: slot}
+	t.insert(e)
+	route := t.resolve(e, hint)
+	if route.Fault == hal.NoNeighbor && route.Link == hint.Link {
+		route.PeerMAC, route.Fault, route.Detail = hint.PeerMAC, hal.NoFault, ""
+	}
+	return t.install(e, t.admitted(route))
+}
+
+func (t *Table) insert(e *Entry) {
+	for len(t.slots) <= e.Slot {
+		t.slots = append(t.slots, nil)
+	}
+	t.slots[e.Slot], t.entries[e.Session.ID()] = e, e
+}
+
+// Remove implements hal.HAL.
+func (t *Table) Remove(id wire.Discriminator) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e := t.entries[id]; e != nil {
+		return t.remove(e)
+	}
+	return nil
+}
+
+func (t *Table) remove(e *Entry) error {
+	err := t.engine.Uninstall(e)
+	t.reindex(e, Route{})
+	delete(t.entries, e.Session.ID())
+	t.slots[e.Slot], t.firstFree = nil, min(t.firstFree, e.Slot)
+	return err
+}
+
+// With calls f under the table's lock, with the session that id names.
+func (t *Table) With(id wire.Discriminator, f func(*Entry) error) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	e := t.entries[id]
+	if e == nil {
+		return fmt.Errorf("the %s HAL has no session %d", t.capabilities.Name, id)
+	}
+	return f(e)
+}
+
+// Len returns the number of sessions.
+func (t *Table) Len() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(t.entries)
+}
+
+func (t *Table) resolve(e *Entry, last Route) Route {
+	route := resolve(t.network, e.Session, last)
+	route.Backend = t.capabilities.Name
+	if other := t.byKey[route.Key]; other != nil && other != e {
+		route.Key, route.Fault = Key{}, hal.Duplicate
+		route.Detail = fmt.Sprintf("session %d already runs on this path", other.Session.ID())
+	}
+	return route
+}
+
+// admitted turns the engine's refusal of a route into that route's fault.
+func (t *Table) admitted(route Route) Route {
+	if err := t.engine.Admit(route); err != nil {
+		route.Fault, route.Detail = hal.Refused, err.Error()
+	}
+	return route
+}
+
+func (t *Table) install(e *Entry, route Route) error {
+	previous := e.Route
+	if route != previous {
+		t.reindex(e, route)
+	}
+	if route.Location != previous.Location && !e.unreported {
+		e.unreported, t.unreported = true, append(t.unreported, e)
+		t.signal()
+	}
+	return t.engine.Install(e, previous)
+}
+
+// reindex moves e to a new route in every index.
+func (t *Table) reindex(e *Entry, route Route) {
+	old := e.Route
+	e.Route = route
+	if old.Key != route.Key {
+		if old.Key.Valid() {
+			delete(t.byKey, old.Key)
+			t.keyFreed = true
+			t.countMember(old, -1)
+		}
+		if route.Key.Valid() {
+			t.byKey[route.Key] = e
+			t.countMember(route, 1)
+		}
+	}
+	if from, to := old.neighbor(), route.neighbor(); from != to {
+		if t.byNeighbor[from] = slices.DeleteFunc(t.byNeighbor[from], func(x *Entry) bool { return x == e }); len(t.byNeighbor[from]) == 0 {
+			delete(t.byNeighbor, from)
+		}
+		if to.Addr.IsValid() {
+			t.byNeighbor[to] = append(t.byNeighbor[to], e)
+		}
+		e.solicitAt = time.Time{}
+	}
+}
+
+// countMember keeps the micro-BFD MAC in the filter of each member in use.
+func (t *Table) countMember(r Route, delta int) {
+	if r.Key.Port != hal.PortMicro {
+		return
+	}
+	link := r.Key.Scope
+	t.members[link] += delta
+	t.setMulticast(link, t.members[link] > 0)
+	if t.members[link] == 0 {
+		delete(t.members, link)
+	}
+}
+
+func (t *Table) setMulticast(index int, accept bool) {
+	if link, ok := t.network.Link(index); ok {
+		_ = platform.SetMulticast(link.Name, MicroMAC, accept) // the link may be gone by now
+	}
+}
+
+func (t *Table) signal() {
+	select {
+	case t.wake <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,145 @@
+package software
+
+import (
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// At most one Unmatched event is raised per unmatchedEvery, in bursts of
+// unmatchedBurst, and none while the event queue is half full.
+const (
+	unmatchedEvery = pace.Instant(time.Millisecond)
+	unmatchedBurst = 256
+)
+
+// A demux finds the session of a packet.
+type demux struct {
+	byID  map[wire.Discriminator]*session
+	byKey map[paths.Key]*session
+	// byLink has the sessions of point-to-point links under a key without the
+	// peer, since any source address will do there (RFC 5881 §6).
+	byLink map[paths.Key]*session
+}
+
+func newDemux() demux {
+	return demux{byID: map[wire.Discriminator]*session{}, byKey: map[paths.Key]*session{}, byLink: map[paths.Key]*session{}}
+}
+
+func anySource(key paths.Key) paths.Key {
+	return paths.Key{Local: key.Local, Scope: key.Scope, Port: key.Port}
+}
+
+func (d *demux) add(s *session) {
+	if !s.key.Valid() {
+		return
+	}
+	d.byID[s.ID()], d.byKey[s.key] = s, s
+	if s.pointToPoint {
+		d.byLink[anySource(s.key)] = s
+	}
+}
+
+func (d *demux) remove(s *session) {
+	if s.program == nil || !s.key.Valid() {
+		return
+	}
+	delete(d.byID, s.ID())
+	delete(d.byKey, s.key)
+	if d.byLink[anySource(s.key)] == s {
+		delete(d.byLink, anySource(s.key))
+	}
+}
+
+// find selects a session as RFC 5880 §6.8.6 says. For a packet that selects
+// none, it may still return the session on whose path it came, to bear the blame.
+func (d *demux) find(p wire.Packet, key paths.Key) (*session, wire.Discard) {
+	if p.YourDiscriminator != 0 {
+		s := d.byID[p.YourDiscriminator]
+		if s != nil && s.key.Local == key.Local && s.key.Scope == key.Scope && s.key.Port == key.Port {
+			return s, wire.Accepted
+		}
+		return d.byKey[key], wire.UnknownDiscriminator
+	}
+	if s := d.byKey[key]; s != nil {
+		return s, wire.Accepted
+	}
+	if s := d.byLink[anySource(key)]; s != nil {
+		return s, wire.Accepted
+	}
+	return nil, wire.NoSession
+}
+
+// An arrival is a datagram with where and when it came in.
+type arrival struct {
+	platform.Datagram
+	link int
+	at   pace.Instant
+}
+
+// deliver validates a datagram and hands it to its session.
+func (l *loop) deliver(a *arrival) {
+	key := paths.Key{Peer: a.Src.Addr(), Local: a.Dst.Addr(), Scope: a.link, Port: a.Dst.Port()}
+	if key.Port == hal.PortMultihop {
+		link, _ := l.network.Link(a.link)
+		if link.Kind != "vrf" {
+			key.Scope = link.VRF
+		}
+	}
+	p, malformed := wire.Parse(a.Payload)
+	s, discard := l.demux.find(p, key)
+	switch {
+	case a.Corrupt:
+		discard = wire.BadChecksum
+	case malformed != wire.Accepted:
+		discard = malformed
+	case discard == wire.Accepted:
+		discard = s.check(p, a)
+	case discard == wire.NoSession && key.Port == hal.PortSingleHop && a.TTL == 255:
+		l.raiseUnmatched(p, a)
+	}
+	if discard == wire.Accepted {
+		l.accept(s, p, a.at)
+		return
+	}
+	l.drops[discard].Add(1)
+	if s != nil {
+		s.counters.dropped.Add(1)
+		s.counters.lastDiscard.Store(uint32(discard))
+		s.counters.lastDropped.Store(int64(a.at))
+	}
+}
+
+// check applies the tests that depend on the session.
+func (s *session) check(p wire.Packet, a *arrival) wire.Discard {
+	switch {
+	case a.TTL < s.minTTL:
+		return wire.BadTTL
+	case s.PeerDiscriminator != 0 && p.MyDiscriminator != s.PeerDiscriminator:
+		return wire.WrongDiscriminator
+	case s.Auth.Type == wire.NoAuth && !p.Flags.Has(wire.Authenticated):
+		return wire.Accepted
+	case a.at >= s.resyncAt:
+		s.authenticator.Resynchronize()
+	}
+	discard := s.authenticator.Verify(a.Payload, s.Auth)
+	if discard == wire.Accepted {
+		detection := time.Duration(p.DetectMult) * max(p.DesiredMinTx, s.Packet.RequiredMinRx)
+		s.resyncAt = a.at + 2*pace.Instant(detection)
+	}
+	return discard
+}
+
+func (l *loop) raiseUnmatched(p wire.Packet, a *arrival) {
+	link, ok := l.network.Link(a.link)
+	if !ok || l.unmatchedClock > l.now+unmatchedBurst*unmatchedEvery || len(l.events) > cap(l.events)/2 {
+		return
+	}
+	l.unmatchedClock = max(l.unmatchedClock, l.now) + unmatchedEvery
+	path := &hal.Path{Peer: a.Src.Addr(), Local: a.Dst.Addr(), Interface: link.Name}
+	l.raise(hal.Event{Kind: hal.Unmatched, Time: l.clock.Time(a.at), Packet: p, Path: path})
+}

@@ -1,0 +1,186 @@
+package software
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+const (
+	batch = 64
+
+	// maxPerRound is how many packets one socket yields before timers run again.
+	maxPerRound = 64 * batch
+
+	// Packets that name no session are read at one per strayEvery, in bursts
+	// of strayBurst. The kernel drops the rest.
+	strayEvery = pace.Instant(20 * time.Microsecond)
+	strayBurst = 16 * batch
+
+	// A BFD packet's length fits a byte, so padding need not be copied.
+	datagramLen = 256
+	frameLen    = hal.MaxPadTo + 128
+)
+
+// mmsghdr is the kernel's struct of that name.
+type mmsghdr struct {
+	header unix.Msghdr
+	length uint32
+}
+
+// An inbox is the memory for one recvmmsg call.
+type inbox struct {
+	messages [batch]mmsghdr
+	vectors  [batch]unix.Iovec
+	names    [batch]unix.RawSockaddrInet6
+	controls [batch][16]uint64
+	data     [batch * datagramLen]byte
+	frames   []byte // made when the first packet socket is read
+	filled   int
+	arrival  arrival
+}
+
+func (in *inbox) init() {
+	for i := range in.messages {
+		h := &in.messages[i].header
+		h.Name, h.Control = (*byte)(unsafe.Pointer(&in.names[i])), (*byte)(unsafe.Pointer(&in.controls[i]))
+		h.Iov = &in.vectors[i]
+		h.SetIovlen(1)
+	}
+	in.filled = batch
+}
+
+// read takes up to a batch of packets from s, and returns the buffer and the
+// size of each packet's part of it.
+func (in *inbox) read(s *socket) (n int, buf []byte, size int) {
+	buf, size = in.data[:], datagramLen
+	if s.member != 0 {
+		if in.frames == nil {
+			in.frames = make([]byte, batch*frameLen)
+		}
+		buf, size = in.frames, frameLen
+	}
+	if in.vectors[0].Base != &buf[0] {
+		for i := range in.vectors {
+			in.vectors[i].Base = &buf[i*size]
+			in.vectors[i].SetLen(size)
+		}
+	}
+	for i := range in.filled {
+		in.messages[i].header.Namelen = unix.SizeofSockaddrInet6
+		in.messages[i].header.SetControllen(int(unsafe.Sizeof(in.controls[i])))
+	}
+	count, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&in.messages)), batch, unix.MSG_DONTWAIT, 0, 0)
+	if in.filled = int(count); errno != 0 {
+		in.filled = 0
+	}
+	return in.filled, buf, size
+}
+
+// describe fills in.arrival from message i, and returns its time on the wall
+// clock, or false if it is no UDP datagram.
+func (in *inbox) describe(s *socket, i int, data []byte) (wall int64, ok bool) {
+	a := &in.arrival
+	if s.member != 0 {
+		a.link = s.member
+		if a.Datagram, ok = platform.ParseDatagram(data); !ok || a.Dst.Port() != s.port {
+			return 0, false
+		}
+	} else {
+		*a = arrival{Datagram: platform.Datagram{Payload: data}}
+		if name := &in.names[i]; name.Family == unix.AF_INET {
+			a.Src = netip.AddrPortFrom(netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(name)).Addr), 0)
+		} else {
+			a.Src = netip.AddrPortFrom(netip.AddrFrom16(name.Addr), 0)
+		}
+	}
+	control := unsafe.Slice((*byte)(unsafe.Pointer(&in.controls[i])), in.messages[i].header.Controllen)
+	for len(control) >= unix.SizeofCmsghdr {
+		header, value, rest, err := unix.ParseOneSocketControlMessage(control)
+		if err != nil || len(value) < 4 {
+			break
+		}
+		control = rest
+		switch [2]int32{header.Level, header.Type} {
+		case [2]int32{unix.SOL_SOCKET, unix.SCM_TIMESTAMPNS}:
+			wall = (*unix.Timespec)(unsafe.Pointer(&value[0])).Nano()
+		case [2]int32{unix.IPPROTO_IP, unix.IP_TTL}, [2]int32{unix.IPPROTO_IPV6, unix.IPV6_HOPLIMIT}:
+			a.TTL = uint8(binary.NativeEndian.Uint32(value))
+		case [2]int32{unix.IPPROTO_IP, unix.IP_PKTINFO}:
+			info := (*unix.Inet4Pktinfo)(unsafe.Pointer(&value[0]))
+			a.link, a.Dst = int(info.Ifindex), netip.AddrPortFrom(netip.AddrFrom4(info.Addr), s.port)
+		case [2]int32{unix.IPPROTO_IPV6, unix.IPV6_PKTINFO}:
+			info := (*unix.Inet6Pktinfo)(unsafe.Pointer(&value[0]))
+			a.link, a.Dst = int(info.Ifindex), netip.AddrPortFrom(netip.AddrFrom16(info.Addr), s.port)
+		}
+	}
+	return wall, true
+}
+
+// receive reads what has arrived, and reports whether there was anything.
+func (l *loop) receive() (busy bool) {
+	previous := l.heardUntil
+	l.heardUntil = l.now
+	var immediately unix.Timespec
+	ready, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&l.polls[0])), uintptr(len(l.polls)),
+		uintptr(unsafe.Pointer(&immediately)), 0, 0, 0)
+	if errno != 0 {
+		l.heardUntil = previous
+	}
+	if errno != 0 || ready == 0 {
+		return false
+	}
+	for i, s := range l.sockets {
+		if l.polls[i+1].Revents != 0 {
+			l.drain(s)
+			busy = busy || s.strays || l.in.filled > 1
+		} else {
+			s.readUntil = l.now
+		}
+	}
+	return busy
+}
+
+// drain reads one socket until it is empty or has had its share.
+func (l *loop) drain(s *socket) {
+	for total := 0; ; total += batch {
+		if s.strays && l.strayClock > l.now+strayBurst*strayEvery {
+			return
+		}
+		n, buf, size := l.in.read(s)
+		// Timestamps are on the wall clock. Reading that first errs toward a
+		// later arrival, and so does the remedy for a clock that was stepped.
+		wall := time.Now().UnixNano()
+		now := pace.Now()
+		for i := range n {
+			stamp, ok := l.in.describe(s, i, buf[i*size:][:l.in.messages[i].length])
+			if !ok {
+				continue
+			}
+			at := now - pace.Instant(wall-stamp)
+			if at < s.readUntil-stallLimit || at > now {
+				at = now
+			}
+			l.in.arrival.at = at
+			l.deliver(&l.in.arrival)
+		}
+		if s.strays {
+			l.strayClock = max(l.strayClock, l.now) + pace.Instant(n)*strayEvery
+		}
+		switch {
+		case n < batch:
+			s.readUntil = l.now
+			return
+		case total >= maxPerRound:
+			l.heardUntil = min(l.heardUntil, l.in.arrival.at)
+			return
+		}
+	}
+}

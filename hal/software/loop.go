@@ -1,0 +1,215 @@
+package software
+
+import (
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+const (
+	commandQueue = 1024
+
+	// A sleep up to napLimit is not cut short by packets: they carry the
+	// kernel's timestamp, and cost less in a batch.
+	napLimit = pace.Instant(1100 * time.Microsecond)
+
+	// stallLimit is how late a wake-up must be to count as a stall.
+	stallLimit = pace.Instant(time.Millisecond)
+
+	// loopPriority is below the kernel's interrupt threads, which run at 50.
+	loopPriority = 40
+)
+
+// A command is one request to the loop.
+type command struct {
+	session *session
+	program *program
+	send    wire.Packet
+	remove  bool
+
+	listen, unlisten *socket
+	stop             bool
+}
+
+type loop struct {
+	network  *platform.Network
+	log      *slog.Logger
+	events   chan<- hal.Event
+	commands chan command
+	doorbell int // an eventfd
+	sleeping atomic.Bool
+	stopped  chan struct{}
+
+	drops       [wire.SocketDrop]atomic.Uint64
+	lateness    [10]atomic.Uint64
+	latenessSum atomic.Int64
+
+	// The rest belongs to the loop's goroutine.
+	now        pace.Instant
+	heardUntil pace.Instant // all that arrived before this has been read
+	stalledAt  pace.Instant
+	clock      pace.Converter
+	random     *rand.PCG
+	schedule   schedule
+	demux      demux
+	sockets    []*socket
+	polls      []unix.PollFd // the doorbell, then the sockets
+	in         inbox
+	out        [outboxes]outbox
+	payload    []byte
+
+	strayClock, unmatchedClock pace.Instant
+}
+
+func newLoop(network *platform.Network, events chan<- hal.Event, log *slog.Logger) (*loop, error) {
+	l := &loop{
+		network: network, log: log, events: events, commands: make(chan command, commandQueue),
+		stopped: make(chan struct{}), random: rand.NewPCG(rand.Uint64(), rand.Uint64()), demux: newDemux(),
+	}
+	var err error
+	if l.doorbell, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
+		return nil, fmt.Errorf("make an eventfd: %w", err)
+	}
+	l.polls = []unix.PollFd{{Fd: int32(l.doorbell), Events: unix.POLLIN}}
+	l.in.init()
+	if err := openOutboxes(&l.out); err != nil {
+		l.release()
+		return nil, err
+	}
+	return l, nil
+}
+
+// release closes every descriptor. The loop must not be running.
+func (l *loop) release() {
+	for len(l.commands) > 0 {
+		l.obey(<-l.commands)
+	}
+	for _, p := range l.polls {
+		_ = unix.Close(int(p.Fd))
+	}
+	for i := range l.out {
+		l.out[i].close()
+	}
+}
+
+// do queues a command. It waits only if the queue is full.
+func (l *loop) do(c command) {
+	l.commands <- c
+	if l.sleeping.Swap(false) {
+		_, _ = unix.Write(l.doorbell, []byte{1, 0, 0, 0, 0, 0, 0, 1})
+	}
+}
+
+func (l *loop) run() {
+	defer close(l.stopped)
+	runtime.LockOSThread() // never unlocked: the thread and its priority end with the loop
+	l.raisePriority()
+	visit := l.visit
+	for stop := false; !stop; {
+		l.now, l.clock = pace.Now(), pace.NewConverter()
+		for range len(l.commands) {
+			c := <-l.commands
+			l.obey(c)
+			stop = stop || c.stop
+		}
+		busy := l.receive()
+		l.now = pace.Now()
+		next := l.schedule.sweep(l.now, visit)
+		for i := range l.out {
+			l.out[i].flush(l.now)
+		}
+		if !stop {
+			l.sleep(next, busy)
+		}
+	}
+}
+
+func (l *loop) raisePriority() {
+	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // only precision depends on it
+	if runtime.NumCPU() == 1 {
+		// The Go runtime sometimes spins waiting for another of its threads,
+		// which could then never run.
+		return
+	}
+	attr := unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: loopPriority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
+	if err := unix.SchedSetAttr(0, &attr, 0); err != nil {
+		l.log.Info("software timers run without real-time priority, which needs CAP_SYS_NICE", "error", err)
+	}
+}
+
+func (l *loop) obey(c command) {
+	switch {
+	case c.program != nil:
+		l.install(c.session, c.program)
+	case c.remove:
+		l.demux.remove(c.session)
+		l.schedule.remove(c.session)
+	case c.session != nil:
+		l.transmit(c.session, c.send)
+	case c.listen != nil:
+		l.sockets = append(l.sockets, c.listen)
+		l.polls = append(l.polls, unix.PollFd{Fd: int32(c.listen.fd), Events: unix.POLLIN})
+	case c.unlisten != nil:
+		i := slices.Index(l.sockets, c.unlisten)
+		l.sockets, l.polls = slices.Delete(l.sockets, i, i+1), slices.Delete(l.polls, i+1, i+2)
+		_ = unix.Close(c.unlisten.fd)
+	}
+}
+
+// sleep waits until next, or a command, or a packet. After a busy round it naps
+// instead, which bounds the wake-ups that traffic can cause.
+func (l *loop) sleep(next pace.Instant, busy bool) {
+	now := pace.Now()
+	if busy {
+		next = min(next, now+napLimit/2)
+	}
+	polls := l.polls
+	if next-now <= napLimit {
+		polls = polls[:1]
+	}
+	if l.sleeping.Store(true); len(l.commands) == 0 && next > now {
+		timeout := unix.NsecToTimespec(int64(min(next-now, pace.Instant(time.Hour))))
+		_, _ = unix.Ppoll(polls, &timeout, nil) // an interruption is just an early wake-up
+		if polls[0].Revents != 0 {
+			var count [8]byte
+			_, _ = unix.Read(l.doorbell, count[:])
+		}
+	}
+	l.sleeping.Store(false)
+
+	woke := pace.Now()
+	late := woke - max(next, l.now)
+	if late < 0 {
+		return
+	}
+	if late > stallLimit {
+		l.stalledAt = woke
+	}
+	bucket := 0
+	for bucket < len(l.lateness)-1 && time.Duration(late) > hal.LatenessBound(bucket) {
+		bucket++
+	}
+	l.lateness[bucket].Add(1)
+	l.latenessSum.Add(int64(late))
+}
+
+// raise passes an event up unless the queue is full.
+func (l *loop) raise(event hal.Event) bool {
+	select {
+	case l.events <- event:
+		return true
+	default:
+		return false
+	}
+}

@@ -1,0 +1,258 @@
+package software
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+const (
+	sessionBuffer = 32 << 20
+	strayBuffer   = 8 << 20
+
+	// steerDelay gathers new discriminators into one update of the filter.
+	// Until then their packets come in with the strays.
+	steerDelay = 5 * time.Millisecond
+)
+
+// A socket is one that the loop reads.
+type socket struct {
+	fd        int
+	port      uint16
+	member    int  // the LAG member of a packet socket; zero for UDP
+	strays    bool // gets what the steering filter does not know
+	readUntil pace.Instant
+}
+
+// A place is a set of sockets: the UDP ones of a VRF, or a member's packet socket.
+type place struct {
+	vrf, member int
+}
+
+// A receiver opens and closes the loop's sockets as sessions need them, so
+// descriptors grow with VRFs and LAG members but not with sessions.
+//
+// Each UDP port is a pair of sockets, between which a filter steers by Your
+// Discriminator. A flood of junk fills only the second.
+type receiver struct {
+	loop *loop
+
+	mu         sync.Mutex
+	sockets    map[place][]*socket
+	users      map[place]int
+	known      map[wire.Discriminator]struct{}
+	steering   *time.Timer
+	closedDrop uint64 // the kernel's drops on sockets that are closed
+}
+
+func newReceiver(l *loop) (*receiver, error) {
+	r := &receiver{loop: l, sockets: map[place][]*socket{}, users: map[place]int{}, known: map[wire.Discriminator]struct{}{}}
+	// Our sockets share their ports with each other, and would with another
+	// daemon's too. One that does not share shows whether the port is free.
+	if err := forEachPort(func(family int, port uint16) error {
+		fd, err := bindUDP(family, port, "", false)
+		if err == nil {
+			err = unix.Close(fd)
+		}
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	return r, r.use(place{})
+}
+
+func forEachPort(f func(family int, port uint16) error) error {
+	for _, family := range []int{unix.AF_INET, unix.AF_INET6} {
+		for _, port := range []uint16{hal.PortSingleHop, hal.PortMultihop} {
+			switch err := f(family, port); {
+			case family == unix.AF_INET6 && errors.Is(err, unix.EAFNOSUPPORT):
+			case errors.Is(err, unix.EADDRINUSE):
+				return fmt.Errorf("UDP port %d is taken: stop the other BFD daemon in this network namespace (`ss -ulpn` names it): %w", port, err)
+			case err != nil:
+				return fmt.Errorf("listen on UDP port %d: %w", port, err)
+			}
+		}
+	}
+	return nil
+}
+
+func placeOf(r paths.Route) place {
+	if r.Key.Port == hal.PortMicro {
+		return place{member: r.Key.Scope}
+	}
+	return place{vrf: r.Table}
+}
+
+// move follows a session from one route to another.
+func (r *receiver) move(id wire.Discriminator, from, to paths.Route) (err error) {
+	if from.Key == to.Key && from.Table == to.Table {
+		return nil
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.known, id)
+	if to.Key.Valid() {
+		r.known[id] = struct{}{}
+		err = r.use(placeOf(to))
+	}
+	if from.Key.Valid() {
+		r.leave(placeOf(from))
+	}
+	if r.steering == nil {
+		r.steering = time.AfterFunc(steerDelay, r.steer)
+	}
+	return err
+}
+
+func (r *receiver) use(p place) error {
+	if r.users[p]++; len(r.sockets[p]) > 0 {
+		return nil
+	}
+	listen := func(s *socket) {
+		r.sockets[p] = append(r.sockets[p], s)
+		r.loop.do(command{listen: s})
+	}
+	if p.member != 0 {
+		fd, err := bindMember(p.member)
+		if err != nil {
+			return fmt.Errorf("listen for micro-BFD: %w", err)
+		}
+		listen(&socket{fd: fd, port: hal.PortMicro, member: p.member})
+		return nil
+	}
+	vrf, _ := r.loop.network.Link(p.vrf)
+	return forEachPort(func(family int, port uint16) error {
+		for _, size := range []int{strayBuffer, sessionBuffer} {
+			fd, err := bindUDP(family, port, vrf.Name, true)
+			if err != nil {
+				return err
+			}
+			platform.GrowBuffers(fd, size)
+			listen(&socket{fd: fd, port: port, strays: size == strayBuffer})
+			if err := attachFilter(fd, unix.SO_ATTACH_REUSEPORT_CBPF, steeringFilter(nil)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (r *receiver) leave(p place) {
+	if r.users[p]--; r.users[p] > 0 {
+		return
+	}
+	for _, s := range r.sockets[p] {
+		r.closedDrop += socketDrops(s.fd)
+		r.loop.do(command{unlisten: s})
+	}
+	delete(r.sockets, p)
+	delete(r.users, p)
+}
+
+// steer teaches the UDP sockets the discriminators in use.
+func (r *receiver) steer() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.steering = nil
+	filter := steeringFilter(slices.Collect(maps.Keys(r.known)))
+	for _, sockets := range r.sockets {
+		for _, s := range sockets {
+			if !s.strays {
+				continue
+			}
+			if err := attachFilter(s.fd, unix.SO_ATTACH_REUSEPORT_CBPF, filter); err != nil {
+				r.loop.log.Warn("cannot update the filter that keeps junk apart from sessions' packets", "error", err)
+				return
+			}
+		}
+	}
+}
+
+// stop leaves the sockets for the loop to close.
+func (r *receiver) stop() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.steering != nil {
+		r.steering.Stop()
+	}
+	clear(r.sockets)
+}
+
+func (r *receiver) kernelDrops() uint64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	total := r.closedDrop
+	for _, sockets := range r.sockets {
+		for _, s := range sockets {
+			total += socketDrops(s.fd)
+		}
+	}
+	return total
+}
+
+func socketDrops(fd int) uint64 {
+	var info [unix.SK_MEMINFO_VARS]uint32
+	size := uint32(unsafe.Sizeof(info))
+	_, _, _ = unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
+		uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0) // zero on kernels without it
+	return uint64(info[unix.SK_MEMINFO_DROPS])
+}
+
+func bindUDP(family int, port uint16, vrf string, share bool) (int, error) {
+	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return 0, err
+	}
+	var address unix.Sockaddr = &unix.SockaddrInet4{Port: int(port)}
+	options := [][2]int{{unix.IPPROTO_IP, unix.IP_PKTINFO}, {unix.IPPROTO_IP, unix.IP_RECVTTL}}
+	if family == unix.AF_INET6 {
+		address = &unix.SockaddrInet6{Port: int(port)}
+		options = [][2]int{{unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO}, {unix.IPPROTO_IPV6, unix.IPV6_RECVHOPLIMIT}, {unix.IPPROTO_IPV6, unix.IPV6_V6ONLY}}
+	}
+	if share {
+		options = append(options, [2]int{unix.SOL_SOCKET, unix.SO_REUSEPORT}, [2]int{unix.SOL_SOCKET, unix.SO_TIMESTAMPNS})
+	}
+	for _, option := range options {
+		err = errors.Join(err, unix.SetsockoptInt(fd, option[0], option[1], 1))
+	}
+	if err == nil && vrf != "" {
+		err = unix.BindToDevice(fd, vrf)
+	}
+	return finishBind(fd, address, err)
+}
+
+// bindMember opens a packet socket on a LAG member. It sees frames before the
+// LAG does, which hides the member and drops what comes in on an inactive one.
+func bindMember(link int) (int, error) {
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return 0, err
+	}
+	platform.GrowBuffers(fd, strayBuffer)
+	_ = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1) // saves work; the filter does it too
+	err = errors.Join(attachFilter(fd, unix.SO_ATTACH_FILTER, microFilter()), unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1))
+	return finishBind(fd, &unix.SockaddrLinklayer{Protocol: htons(unix.ETH_P_ALL), Ifindex: link}, err)
+}
+
+// finishBind binds fd unless err is set, and closes it on any error.
+func finishBind(fd int, address unix.Sockaddr, err error) (int, error) {
+	if err == nil {
+		err = unix.Bind(fd, address)
+	}
+	if err != nil {
+		_ = unix.Close(fd)
+	}
+	return fd, err
+}

@@ -1,0 +1,55 @@
+package software
+
+import (
+	"math"
+
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+)
+
+const (
+	never     = pace.Instant(math.MaxInt64)
+	groupSize = 32
+)
+
+// A schedule holds one time for each session, in groups that know their
+// earliest. A sweep reads them in memory order, and skips groups with nothing
+// due. It has no lists to relink, and a packet's arrival does not touch it.
+type schedule struct {
+	earliest []pace.Instant // of each group; may be too early, never too late
+	due      []pace.Instant
+	sessions []*session
+}
+
+func (sc *schedule) set(s *session, at pace.Instant) {
+	for s.slot >= len(sc.due) {
+		sc.earliest = append(sc.earliest, never)
+		for range groupSize {
+			sc.due, sc.sessions = append(sc.due, never), append(sc.sessions, nil)
+		}
+	}
+	sc.due[s.slot], sc.sessions[s.slot] = at, s
+	sc.earliest[s.slot/groupSize] = min(sc.earliest[s.slot/groupSize], at)
+}
+
+func (sc *schedule) remove(s *session) {
+	sc.due[s.slot], sc.sessions[s.slot] = never, nil
+}
+
+// sweep visits the sessions due by now, and returns the earliest time left.
+func (sc *schedule) sweep(now pace.Instant, visit func(*session) pace.Instant) pace.Instant {
+	next := never
+	for group, earliest := range sc.earliest {
+		if earliest <= now {
+			earliest = never
+			for slot := group * groupSize; slot < (group+1)*groupSize; slot++ {
+				if sc.due[slot] <= now {
+					sc.due[slot] = visit(sc.sessions[slot])
+				}
+				earliest = min(earliest, sc.due[slot])
+			}
+			sc.earliest[group] = earliest
+		}
+		next = min(next, earliest)
+	}
+	return next
+}

@@ -1,0 +1,256 @@
+package software
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+const (
+	// A session passes up one packet per raiseEvery, in bursts of raiseBurst,
+	// and no more than raiseBurst before the agent programs it again.
+	raiseEvery = pace.Instant(time.Millisecond)
+	raiseBurst = 16
+
+	// reportRetry is the wait before a failure that found the event queue full
+	// is raised again.
+	reportRetry = pace.Instant(5 * time.Millisecond)
+
+	// stallGrace is how long an expiry waits after the loop itself was held up.
+	// If the whole machine stood still, the peer's packets are yet to arrive.
+	stallGrace = pace.Instant(2 * time.Millisecond)
+)
+
+// A program is a hal.Session made ready for the loop. It never changes.
+type program struct {
+	key          paths.Key
+	minTTL       uint8
+	pointToPoint bool
+	headers      platform.Headers // empty while the session cannot send
+	destination  destination
+	window       pace.Window
+	hal.Session
+}
+
+func newProgram(e *paths.Entry) *program {
+	p := &program{Session: e.Session, key: e.Route.Key, minTTL: 255, pointToPoint: e.Route.PointToPoint}
+	p.window = pace.NewWindow(p.Interval, p.Packet.DetectMult)
+	if p.Path.Multihop {
+		p.minTTL = p.MinTTL
+	}
+	if e.Route.Fault == hal.NoFault {
+		p.headers, p.destination = e.Route.Flow(e.Session).Headers(), newDestination(e.Route, p.Path)
+	}
+	return p
+}
+
+// A session belongs to the loop, except for its counters.
+type session struct {
+	*program
+	slot     int
+	counters counters
+
+	lastTX, nextTX pace.Instant
+	sendable       bool
+
+	last        wire.Packet
+	steady      bool // the previous packet was the expected one, while Up
+	lastRX      pace.Instant
+	watchFrom   pace.Instant  // when the detection time was last set or shortened
+	stretch     time.Duration // the detection time by the last packet alone
+	gracedFor   pace.Instant  // the deadline that was already put off once
+	raiseClock  pace.Instant
+	outstanding int
+
+	failures uint32
+	failure  *failure // while latched
+
+	authenticator wire.Authenticator
+	resyncAt      pace.Instant
+}
+
+// A failure is what a session says, and has to report, while it is latched.
+type failure struct {
+	event    hal.Event
+	reported bool
+	say      wire.Packet
+}
+
+type counters struct {
+	sent, received, dropped             atomic.Uint64
+	lastSent, lastReceived, lastDropped atomic.Int64
+	longestSilence                      atomic.Int64
+	lastDiscard                         atomic.Uint32
+}
+
+func (c *counters) read(clock pace.Converter) hal.Counters {
+	return hal.Counters{
+		Sent: c.sent.Load(), Received: c.received.Load(), Dropped: c.dropped.Load(),
+		LastSent:       clock.Time(pace.Instant(c.lastSent.Load())),
+		LastReceived:   clock.Time(pace.Instant(c.lastReceived.Load())),
+		LastDropped:    clock.Time(pace.Instant(c.lastDropped.Load())),
+		LastDiscard:    wire.Discard(c.lastDiscard.Load()),
+		LongestSilence: time.Duration(c.longestSilence.Load()),
+	}
+}
+
+// install replaces the session's program.
+func (l *loop) install(s *session, p *program) {
+	old := s.program
+	if old == nil {
+		old, s.failures = &program{}, p.Epoch
+	} else if old.Packet.State != p.Packet.State {
+		s.lastTX = l.now
+	}
+	l.demux.remove(s)
+	s.program = p
+	l.demux.add(s)
+
+	wasLatched := s.failure != nil
+	if int32(s.failures-p.Epoch) <= 0 {
+		s.failures, s.failure = p.Epoch, nil
+	}
+	if old.DetectionTime == 0 || p.DetectionTime < old.DetectionTime {
+		s.watchFrom = l.now
+	}
+	if p.Packet.State == wire.Up && p.DetectionTime != old.DetectionTime {
+		s.steady = false
+		s.counters.longestSilence.Store(0)
+	}
+	if p.Auth.Type != old.Auth.Type {
+		s.authenticator.Resynchronize()
+	}
+	s.last, s.outstanding = p.Expect, 0
+
+	sendable := len(p.headers.Bytes) > 0
+	if sendable && !s.sendable {
+		s.lastTX = 0
+	}
+	if wasLatched || sendable != s.sendable || p.window != old.window || s.lastTX == l.now {
+		s.sendable = sendable
+		l.planTX(s)
+	}
+	l.schedule.set(s, l.now)
+}
+
+// planTX picks the time of the next periodic packet.
+func (l *loop) planTX(s *session) {
+	window := s.window
+	if s.failure != nil {
+		window = pace.NewWindow(s.FallbackInterval, s.Fallback.DetectMult)
+	}
+	switch {
+	case window.Earliest == 0 || !s.sendable:
+		s.nextTX = never
+	case s.lastTX == 0:
+		s.nextTX = l.now
+	default:
+		s.nextTX = window.Next(s.lastTX, uint32(l.random.Uint64()))
+	}
+}
+
+// visit does what is due for a session, and returns when to come again.
+func (l *loop) visit(s *session) pace.Instant {
+	next := l.watch(s)
+	if s.failure != nil && !l.report(s) {
+		next = l.now + reportRetry
+	}
+	if s.nextTX <= l.now {
+		if s.failure != nil {
+			l.transmit(s, s.failure.say)
+		} else {
+			l.transmit(s, s.Packet)
+		}
+		s.lastTX = l.now
+		l.planTX(s)
+	}
+	return min(next, s.nextTX)
+}
+
+// watch runs the detection timer, and returns when to look at it again.
+func (l *loop) watch(s *session) pace.Instant {
+	if s.DetectionTime == 0 || s.failure != nil {
+		return never
+	}
+	deadline := s.deadline()
+	switch {
+	case deadline > l.heardUntil:
+		return deadline
+	case l.now-l.stalledAt < stallGrace && s.gracedFor != deadline:
+		s.gracedFor = deadline
+		return l.now + stallGrace
+	}
+	l.latch(s, hal.Event{Kind: hal.Expired, Time: l.clock.Time(l.now)}, s.Fallback)
+	return never
+}
+
+func (s *session) deadline() pace.Instant {
+	return max(s.lastRX, s.watchFrom) + pace.Instant(max(s.DetectionTime, s.stretch))
+}
+
+// latch records a failure and starts saying so.
+func (l *loop) latch(s *session, event hal.Event, say wire.Packet) {
+	s.failures++
+	event.ID, event.Epoch = s.ID(), s.failures
+	s.failure, s.last, s.steady = &failure{event: event, say: say}, wire.Packet{}, false
+	s.lastTX = 0
+	l.planTX(s)
+}
+
+// report raises the latched failure, and tells whether the agent has it now.
+func (l *loop) report(s *session) bool {
+	s.failure.reported = s.failure.reported || l.raise(s.failure.event)
+	return s.failure.reported
+}
+
+// accept handles a valid packet that arrived at the given time.
+func (l *loop) accept(s *session, p wire.Packet, at pace.Instant) {
+	s.counters.received.Add(1)
+	if at < s.lastRX {
+		return // overtaken by a packet on another socket
+	}
+	expected := p == s.last && !p.Flags.Has(wire.Poll)
+	if silence := int64(at - s.lastRX); expected && s.steady && silence > s.counters.longestSilence.Load() {
+		s.counters.longestSilence.Store(silence)
+	}
+	s.lastRX, s.steady = at, expected && s.Packet.State == wire.Up
+	s.counters.lastReceived.Store(int64(at))
+	if expected {
+		return
+	}
+	s.stretch = time.Duration(p.DetectMult) * p.DesiredMinTx
+	event := hal.Event{Kind: hal.Received, ID: s.ID(), Epoch: s.failures, Time: l.clock.Time(at), Packet: p}
+	if s.failure == nil && s.Packet.State == wire.Up && p.State <= wire.Down {
+		say := s.Fallback
+		say.Diagnostic, say.YourDiscriminator = wire.NeighborSignaledDown, p.MyDiscriminator
+		l.latch(s, event, say)
+		l.report(s)
+		l.schedule.set(s, l.now)
+		return
+	}
+	if s.failure != nil && !l.report(s) || s.outstanding >= raiseBurst || s.raiseClock > l.now+raiseBurst*raiseEvery {
+		return
+	}
+	if l.raise(event) {
+		s.last, s.raiseClock = p, max(s.raiseClock, l.now)+raiseEvery
+		s.outstanding++
+	}
+}
+
+// transmit queues one packet of a session.
+func (l *loop) transmit(s *session, p wire.Packet) {
+	if !s.sendable {
+		return
+	}
+	out := &l.out[s.destination.socket]
+	l.payload = s.authenticator.Append(l.payload[:0], p, s.Auth)
+	if out.add(s, l.payload) {
+		out.flush(l.now)
+		l.now = pace.Now()
+	}
+}

@@ -1,0 +1,107 @@
+package platform
+
+import (
+	"iter"
+	"net/netip"
+	"slices"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// An Address is a usable IP address of this host.
+type Address struct {
+	Link   int
+	Addr   netip.Addr
+	Subnet netip.Prefix // on a point-to-point link, the far end
+}
+
+type addressTable struct {
+	byAddr   map[netip.Addr][]Address
+	bySubnet map[netip.Prefix][]Address // oldest first
+	lengths  [129]int                   // how many addresses have each prefix length
+}
+
+func newAddressTable() addressTable {
+	return addressTable{byAddr: map[netip.Addr][]Address{}, bySubnet: map[netip.Prefix][]Address{}}
+}
+
+// Owners yields the interfaces' entries for addr.
+func (n *Network) Owners(addr netip.Addr) iter.Seq[Address] {
+	return func(yield func(Address) bool) {
+		n.mu.RLock()
+		owners := n.addresses.byAddr[addr]
+		n.mu.RUnlock()
+		slices.Values(owners)(yield)
+	}
+}
+
+// Facing yields the addresses whose subnet holds peer, the smallest subnet first.
+func (n *Network) Facing(peer netip.Addr) iter.Seq[Address] {
+	return func(yield func(Address) bool) {
+		var subnets [][]Address
+		n.mu.RLock()
+		for bits := peer.BitLen(); bits >= 0; bits-- {
+			if n.addresses.lengths[bits] > 0 {
+				subnets = append(subnets, n.addresses.bySubnet[netip.PrefixFrom(peer, bits).Masked()])
+			}
+		}
+		n.mu.RUnlock()
+		for _, subnet := range subnets {
+			for _, a := range subnet {
+				if a.Addr != peer && !yield(a) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// absorb applies an address message, and reports whether anything changed.
+// Readers hold the slices without a lock, so elements are never overwritten.
+func (t *addressTable) absorb(m syscall.NetlinkMessage) bool {
+	a, usable := parseAddress(m.Data)
+	if !a.Subnet.IsValid() {
+		return false
+	}
+	usable = usable && m.Header.Type == unix.RTM_NEWADDR
+	if usable == slices.Contains(t.byAddr[a.Addr], a) {
+		return false
+	}
+	if usable {
+		t.byAddr[a.Addr] = append(t.byAddr[a.Addr], a)
+		t.bySubnet[a.Subnet] = append(t.bySubnet[a.Subnet], a)
+		t.lengths[a.Subnet.Bits()]++
+	} else {
+		unlist(t.byAddr, a.Addr, a)
+		unlist(t.bySubnet, a.Subnet, a)
+		t.lengths[a.Subnet.Bits()]--
+	}
+	return true
+}
+
+func unlist[K comparable](index map[K][]Address, key K, a Address) {
+	index[key] = slices.DeleteFunc(slices.Clone(index[key]), func(b Address) bool { return a == b })
+	if len(index[key]) == 0 {
+		delete(index, key)
+	}
+}
+
+func parseAddress(b []byte) (a Address, usable bool) {
+	if len(b) < unix.SizeofIfAddrmsg || b[0] != unix.AF_INET && b[0] != unix.AF_INET6 {
+		return a, false
+	}
+	a.Link = int(uint32Of(b[4:]))
+	for kind, value := range attributes(b[unix.SizeofIfAddrmsg:]) {
+		switch kind {
+		case unix.IFA_LOCAL:
+			a.Addr = addrOf(value)
+		case unix.IFA_ADDRESS:
+			a.Subnet = netip.PrefixFrom(addrOf(value), int(b[1])).Masked()
+			if !a.Addr.IsValid() {
+				a.Addr = addrOf(value)
+			}
+		}
+	}
+	return a, b[2]&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0
+}

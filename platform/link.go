@@ -1,0 +1,122 @@
+package platform
+
+import (
+	"encoding/binary"
+	"iter"
+	"maps"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Link is a network interface.
+type Link struct {
+	Index  int
+	Name   string
+	Kind   string // "bond", "vrf", "veth" and so on; empty for a physical port
+	Master int    // the bridge, LAG or VRF that it belongs to, or zero
+	VRF    int    // Master, if that is a VRF
+	Table  uint32 // a VRF's routing table
+	MTU    int
+	MAC    [6]byte
+
+	Ethernet, Loopback, PointToPoint bool
+	NoARP                            bool
+	Enabled, Carrier                 bool
+}
+
+type linkTable struct {
+	byIndex map[int]Link
+	byName  map[string]int
+}
+
+// Link returns the interface with that index. It takes no lock.
+func (n *Network) Link(index int) (Link, bool) {
+	link, ok := n.links.Load().byIndex[index]
+	return link, ok
+}
+
+// LinkByName returns the interface with that name.
+func (n *Network) LinkByName(name string) (Link, bool) {
+	table := n.links.Load()
+	link, ok := table.byIndex[table.byName[name]]
+	return link, ok
+}
+
+// Links yields every interface.
+func (n *Network) Links() iter.Seq[Link] { return maps.Values(n.links.Load().byIndex) }
+
+// absorb applies a link message, and reports whether anything changed.
+func (t *linkTable) absorb(m syscall.NetlinkMessage) bool {
+	// Bridges describe their ports in messages of their own family.
+	if len(m.Data) < unix.SizeofIfInfomsg || m.Data[0] != unix.AF_UNSPEC {
+		return false
+	}
+	link := parseLink(m.Data)
+	old, known := t.byIndex[link.Index]
+	if m.Header.Type == unix.RTM_DELLINK {
+		delete(t.byIndex, link.Index)
+		return known
+	}
+	link.VRF = old.VRF
+	t.byIndex[link.Index] = link
+	return link != old
+}
+
+// index derives what depends on more than one link.
+func (t *linkTable) index() {
+	t.byName = make(map[string]int, len(t.byIndex))
+	for index, link := range t.byIndex {
+		t.byName[link.Name] = index
+		link.VRF = 0
+		if t.byIndex[link.Master].Kind == "vrf" {
+			link.VRF = link.Master
+		}
+		t.byIndex[index] = link
+	}
+}
+
+func parseLink(b []byte) Link {
+	flags := uint32Of(b[8:])
+	link := Link{
+		Index:        int(uint32Of(b[4:])),
+		Ethernet:     binary.NativeEndian.Uint16(b[2:]) == unix.ARPHRD_ETHER,
+		Loopback:     flags&unix.IFF_LOOPBACK != 0,
+		PointToPoint: flags&unix.IFF_POINTOPOINT != 0,
+		NoARP:        flags&unix.IFF_NOARP != 0,
+		Enabled:      flags&unix.IFF_UP != 0,
+		Carrier:      flags&unix.IFF_LOWER_UP != 0,
+	}
+	for kind, value := range attributes(b[unix.SizeofIfInfomsg:]) {
+		switch kind {
+		case unix.IFLA_IFNAME:
+			link.Name = unix.ByteSliceToString(value)
+		case unix.IFLA_MASTER:
+			link.Master = int(uint32Of(value))
+		case unix.IFLA_MTU:
+			link.MTU = int(uint32Of(value))
+		case unix.IFLA_ADDRESS:
+			if link.Ethernet {
+				copy(link.MAC[:], value)
+			}
+		case unix.IFLA_LINKINFO:
+			link.parseInfo(value)
+		}
+	}
+	return link
+}
+
+func (l *Link) parseInfo(b []byte) {
+	for kind, value := range attributes(b) {
+		switch {
+		case kind == unix.IFLA_INFO_KIND:
+			l.Kind = unix.ByteSliceToString(value)
+		case kind == unix.IFLA_INFO_DATA && l.Kind == "vrf":
+			for kind, value := range attributes(value) {
+				if kind == unix.IFLA_VRF_TABLE {
+					l.Table = uint32Of(value)
+				}
+			}
+		}
+	}
+}

@@ -1,0 +1,70 @@
+package platform
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"syscall"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// A NeighborKey names an ARP or ND entry.
+type NeighborKey struct {
+	Link int
+	Addr netip.Addr
+}
+
+// A Neighbor is a resolved ARP or ND entry.
+type Neighbor struct {
+	MAC    [6]byte
+	static bool // somebody else's to maintain
+}
+
+// Neighbor returns the entry for key, if it is resolved.
+func (n *Network) Neighbor(key NeighborKey) (Neighbor, bool) {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	neighbor, ok := n.neighbors[key]
+	return neighbor, ok
+}
+
+// Solicit has the kernel resolve a neighbour, or confirm the MAC that it knows.
+// Prebuilt frames bypass the neighbour table, so nothing else would prompt it.
+// Static entries are left alone.
+func (n *Network) Solicit(key NeighborKey) error {
+	request := &netlink.Neigh{LinkIndex: key.Link, IP: key.Addr.AsSlice(), Flags: unix.NTF_USE}
+	if known, ok := n.Neighbor(key); ok {
+		if known.static {
+			return nil
+		}
+		request.Flags, request.State = 0, unix.NUD_PROBE
+	}
+	return n.handle.NeighSet(request)
+}
+
+func (n *Network) absorbNeighbor(m syscall.NetlinkMessage) (key NeighborKey, changed bool) {
+	b := m.Data
+	if len(b) < unix.SizeofNdMsg || b[0] != unix.AF_INET && b[0] != unix.AF_INET6 || b[10]&unix.NTF_PROXY != 0 {
+		return key, false
+	}
+	key.Link = int(uint32Of(b[4:]))
+	state := binary.NativeEndian.Uint16(b[8:])
+	neighbor := Neighbor{static: state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || b[10]&unix.NTF_EXT_LEARNED != 0}
+	resolved := false
+	for kind, value := range attributes(b[unix.SizeofNdMsg:]) {
+		switch kind {
+		case unix.NDA_DST:
+			key.Addr = addrOf(value)
+		case unix.NDA_LLADDR:
+			resolved = copy(neighbor.MAC[:], value) == len(neighbor.MAC)
+		}
+	}
+	old, known := n.neighbors[key]
+	if !resolved || m.Header.Type == unix.RTM_DELNEIGH || state&(unix.NUD_FAILED|unix.NUD_INCOMPLETE) != 0 {
+		delete(n.neighbors, key)
+		return key, known
+	}
+	n.neighbors[key] = neighbor
+	return key, !known || old.MAC != neighbor.MAC
+}

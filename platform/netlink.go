@@ -1,0 +1,135 @@
+package platform
+
+import (
+	"encoding/binary"
+	"errors"
+	"iter"
+	"os"
+	"slices"
+	"syscall"
+
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+var errMonitorClosed = errors.New("netlink monitor closed")
+
+// A monitor receives multicast rtnetlink messages. Unlike the subscriptions of
+// the netlink package, it survives an overflow and reports it.
+type monitor struct {
+	file *os.File
+	conn syscall.RawConn
+	buf  []byte
+}
+
+func openMonitor(groups ...int) (*monitor, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, err
+	}
+	m := &monitor{file: os.NewFile(uintptr(fd), "netlink"), buf: make([]byte, 64<<10)}
+	GrowBuffers(fd, 4<<20)
+	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK})
+	for _, group := range groups {
+		err = errors.Join(err, unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, group))
+	}
+	if err == nil {
+		m.conn, err = m.file.SyscallConn()
+	}
+	if err != nil {
+		m.close()
+		return nil, err
+	}
+	return m, nil
+}
+
+func (m *monitor) close() {
+	if m != nil {
+		_ = m.file.Close()
+	}
+}
+
+// read returns a batch of the kernel's messages, waiting for one unless poll is
+// set. Any error but errMonitorClosed means that messages were lost.
+func (m *monitor) read(poll bool) (messages []syscall.NetlinkMessage, err error) {
+	const batch = 512
+	closed := m.conn.Read(func(fd uintptr) bool {
+		for len(messages) < batch && err == nil {
+			n, from, recvErr := unix.Recvfrom(int(fd), m.buf, unix.MSG_TRUNC)
+			sender, _ := from.(*unix.SockaddrNetlink)
+			switch {
+			case errors.Is(recvErr, unix.EAGAIN):
+				return poll || len(messages) > 0
+			case recvErr != nil:
+				err = recvErr
+			case n > len(m.buf):
+				err = unix.EMSGSIZE
+			case sender != nil && sender.Pid == 0:
+				var more []syscall.NetlinkMessage
+				more, err = syscall.ParseNetlinkMessage(slices.Clone(m.buf[:n]))
+				messages = append(messages, more...)
+			}
+		}
+		return true
+	})
+	if closed != nil {
+		return nil, errMonitorClosed
+	}
+	return messages, err
+}
+
+// GrowBuffers sets a socket's buffers to size bytes, or as near to that as the
+// process's privileges allow.
+func GrowBuffers(fd, size int) {
+	for _, option := range [][2]int{{unix.SO_RCVBUFFORCE, unix.SO_RCVBUF}, {unix.SO_SNDBUFFORCE, unix.SO_SNDBUF}} {
+		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, option[0], size) != nil {
+			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, option[1], size)
+		}
+	}
+}
+
+// dump lists the kernel's objects of one kind. It tries again if they changed
+// while being listed.
+func dump(get int, header []byte) (messages []syscall.NetlinkMessage, err error) {
+	const attempts = 20
+	for range attempts {
+		request := nl.NewNetlinkRequest(get, unix.NLM_F_DUMP)
+		request.AddRawData(header)
+		messages = messages[:0]
+		err = request.ExecuteIter(unix.NETLINK_ROUTE, 0, func(data []byte) bool {
+			// Each RTM_NEW* precedes its RTM_GET* by two.
+			messages = append(messages, syscall.NetlinkMessage{Header: syscall.NlMsghdr{Type: uint16(get - 2)}, Data: data})
+			return true
+		})
+		if !errors.Is(err, nl.ErrDumpInterrupted) {
+			break
+		}
+	}
+	return messages, err
+}
+
+// attributes yields the type and value of each netlink attribute in b.
+func attributes(b []byte) iter.Seq2[uint16, []byte] {
+	return func(yield func(uint16, []byte) bool) {
+		for len(b) >= unix.SizeofRtAttr {
+			length := int(binary.NativeEndian.Uint16(b))
+			if length < unix.SizeofRtAttr || length > len(b) {
+				return
+			}
+			if !yield(binary.NativeEndian.Uint16(b[2:])&nl.NLA_TYPE_MASK, b[unix.SizeofRtAttr:length]) {
+				return
+			}
+			b = b[min(align(length), len(b)):]
+		}
+	}
+}
+
+func align(n int) int { return (n + 3) &^ 3 }
+
+// uint32Of reads a 32-bit attribute.
+func uint32Of(b []byte) uint32 {
+	if len(b) < 4 {
+		return 0
+	}
+	return binary.NativeEndian.Uint32(b)
+}

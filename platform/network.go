@@ -1,0 +1,198 @@
+// Package platform is what the agent needs from Linux: a live view of links,
+// addresses and neighbours, route lookups, routes and rules of our own, LAG
+// steering, and UDP frames.
+//
+// Everything acts on the network namespace of the process. A Network may be
+// used from any goroutine; one goroutine of its own keeps it current.
+package platform
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// A Network mirrors the kernel's links, addresses and neighbours.
+type Network struct {
+	handle  *netlink.Handle
+	monitor *monitor
+	routes  *monitor // apart, so that a flood of routes cannot crowd out a lost carrier
+	running sync.WaitGroup
+
+	links atomic.Pointer[linkTable] // replaced, never changed, so that readers need no lock
+
+	mu        sync.RWMutex
+	addresses addressTable
+	neighbors map[NeighborKey]Neighbor
+	watchers  map[*Watcher]struct{}
+}
+
+// OpenNetwork reads the namespace's state and follows it until Close.
+func OpenNetwork() (_ *Network, err error) {
+	n := &Network{watchers: map[*Watcher]struct{}{}}
+	defer func() {
+		if err != nil {
+			n.Close()
+			err = fmt.Errorf("read the network's state over netlink: %w", err)
+		}
+	}()
+	if n.handle, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
+		return nil, err
+	}
+	// Subscribe first, so that nothing falls between the dump and the stream.
+	n.monitor, err = openMonitor(unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR,
+		unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC)
+	if err != nil {
+		return nil, err
+	}
+	n.routes, err = openMonitor(unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE,
+		unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE)
+	if err != nil {
+		return nil, err
+	}
+	if err = n.reload(); err != nil {
+		return nil, err
+	}
+	n.running.Go(n.follow)
+	n.running.Go(n.followRoutes)
+	return n, nil
+}
+
+// Close stops following the kernel.
+func (n *Network) Close() {
+	n.monitor.close()
+	n.routes.close()
+	n.running.Wait()
+	if n.handle != nil {
+		n.handle.Close()
+	}
+}
+
+func (n *Network) follow() {
+	stale := false
+	for {
+		messages, err := n.monitor.read(stale)
+		switch {
+		case errors.Is(err, errMonitorClosed):
+			return
+		case err != nil:
+			// The kernel dropped messages. Those still queued are older than
+			// the dump will be, so they are read off first.
+			stale = true
+		case !stale:
+			n.apply(messages)
+		case len(messages) == 0:
+			if stale = n.reload() != nil; stale {
+				time.Sleep(100 * time.Millisecond)
+			}
+		}
+	}
+}
+
+func (n *Network) followRoutes() {
+	for {
+		if _, err := n.routes.read(false); errors.Is(err, errMonitorClosed) {
+			return
+		}
+		n.publish(Changes{Routes: true})
+	}
+}
+
+// reload replaces the whole mirror.
+func (n *Network) reload() error {
+	var all []syscall.NetlinkMessage
+	for _, request := range []struct{ get, headerLen int }{
+		{unix.RTM_GETLINK, unix.SizeofIfInfomsg},
+		{unix.RTM_GETADDR, unix.SizeofIfAddrmsg},
+		{unix.RTM_GETNEIGH, unix.SizeofNdMsg},
+	} {
+		messages, err := dump(request.get, make([]byte, request.headerLen))
+		if err != nil {
+			return err
+		}
+		all = append(all, messages...)
+	}
+	n.mu.Lock()
+	n.addresses, n.neighbors = newAddressTable(), map[NeighborKey]Neighbor{}
+	n.absorb(&linkTable{byIndex: map[int]Link{}}, all)
+	n.mu.Unlock()
+	n.publish(Changes{Links: true, Addresses: true, Routes: true, Filters: true})
+	return nil
+}
+
+func (n *Network) apply(messages []syscall.NetlinkMessage) {
+	n.mu.Lock()
+	changes := n.absorb(nil, messages)
+	n.mu.Unlock()
+	n.publish(changes)
+}
+
+// absorb applies messages to the mirror. Links go into the given table, or if
+// that is nil into a copy of the current one.
+func (n *Network) absorb(links *linkTable, messages []syscall.NetlinkMessage) (changes Changes) {
+	for _, m := range messages {
+		switch m.Header.Type {
+		case unix.RTM_NEWLINK, unix.RTM_DELLINK:
+			if links == nil {
+				links = &linkTable{byIndex: maps.Clone(n.links.Load().byIndex)}
+			}
+			changes.Links = links.absorb(m) || changes.Links
+		case unix.RTM_NEWADDR, unix.RTM_DELADDR:
+			changes.Addresses = n.addresses.absorb(m) || changes.Addresses
+		case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH:
+			if key, changed := n.absorbNeighbor(m); changed {
+				changes.Neighbors = append(changes.Neighbors, key)
+			}
+		case unix.RTM_DELQDISC, unix.RTM_NEWQDISC, unix.RTM_DELTFILTER:
+			changes.Filters = true
+		}
+	}
+	if links != nil {
+		links.index()
+		n.links.Store(links)
+	}
+	return changes
+}
+
+// A Hop is the kernel's answer to a route lookup.
+type Hop struct {
+	Link    int
+	Gateway netip.Addr // invalid if the destination is on the link
+	Source  netip.Addr
+	Local   bool // the destination is this host
+	// Encapsulated is set if the route adds headers, such as MPLS labels.
+	Encapsulated bool
+}
+
+// Lookup asks the kernel how it would reach dst. Source may be invalid, and
+// link, which is an interface or a VRF, may be zero.
+func (n *Network) Lookup(dst, source netip.Addr, link int) (Hop, error) {
+	routes, err := n.handle.RouteGetWithOptions(dst.AsSlice(), &netlink.RouteGetOptions{OifIndex: link, SrcAddr: source.AsSlice()})
+	if err != nil {
+		return Hop{}, err
+	}
+	if len(routes) == 0 {
+		return Hop{}, unix.ENETUNREACH
+	}
+	r := routes[0]
+	if via, ok := r.Via.(*netlink.Via); ok {
+		r.Gw = via.Addr
+	}
+	return Hop{
+		Link: r.LinkIndex, Gateway: addrOf(r.Gw), Source: addrOf(r.Src),
+		Local: r.Type == unix.RTN_LOCAL, Encapsulated: r.Encap != nil,
+	}, nil
+}
+
+func addrOf(b []byte) netip.Addr {
+	addr, _ := netip.AddrFromSlice(b)
+	return addr.Unmap()
+}
