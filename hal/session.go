@@ -13,6 +13,7 @@ import (
 const (
 	MaxPadTo = 9216
 	MaxMemo  = 160
+	maxName  = 15 // of an interface, as on Linux
 )
 
 // UDP destination ports.
@@ -120,6 +121,8 @@ func (s Session) validate() error {
 		return errors.New("the session has no peer")
 	case s.Path.Local.IsValid() && s.Path.Local.Is4() != s.Path.Peer.Is4():
 		return fmt.Errorf("%v and %v are of different address families", s.Path.Local, s.Path.Peer)
+	case max(len(s.Path.Interface), len(s.Path.Member), len(s.Path.VRF)) > maxName:
+		return fmt.Errorf("%v has a name longer than %d bytes", s.Path, maxName)
 	case s.Interval < 0 || s.FallbackInterval < 0 || s.DetectionTime < 0:
 		return errors.New("the session has a negative interval")
 	case s.PadTo > MaxPadTo:

@@ -17,14 +17,13 @@ type bpfAgent struct {
 	_        structs.HostLayout
 	Deadline uint64
 	Shaper   uint32
-	Walker   uint32
+	Pad      uint32
 }
 
 type bpfClock struct {
 	_           structs.HostLayout
 	WakeBy      uint64
 	SeededAt    uint64
-	Obeyed      uint64
 	Lateness    [10]uint64
 	LatenessSum uint64
 	Locked      uint32
@@ -64,23 +63,13 @@ type bpfCommand struct {
 		FrameLen          uint16
 		MinTtl            uint8
 		Pad               [7]uint8
-		Window            struct {
-			_        structs.HostLayout
-			Earliest uint64
-			Width    uint64
-			Grid     uint64
-		}
-		Header   [64]uint8
-		Fallback struct {
+		Window            bpfWindow
+		Header            [64]uint8
+		Fallback          struct {
 			_     structs.HostLayout
 			Bytes [24]uint8
 		}
-		FallbackWindow struct {
-			_        structs.HostLayout
-			Earliest uint64
-			Width    uint64
-			Grid     uint64
-		}
+		FallbackWindow bpfWindow
 	}
 }
 
@@ -158,29 +147,26 @@ type bpfSession struct {
 		FrameLen          uint16
 		MinTtl            uint8
 		Pad               [7]uint8
-		Window            struct {
-			_        structs.HostLayout
-			Earliest uint64
-			Width    uint64
-			Grid     uint64
-		}
-		Header   [64]uint8
-		Fallback struct {
+		Window            bpfWindow
+		Header            [64]uint8
+		Fallback          struct {
 			_     structs.HostLayout
 			Bytes [24]uint8
 		}
-		FallbackWindow struct {
-			_        structs.HostLayout
-			Earliest uint64
-			Width    uint64
-			Grid     uint64
-		}
+		FallbackWindow bpfWindow
 	}
 	GracedFor  uint64
 	RaiseClock uint64
 	Dropped    uint64
 	DroppedAt  uint64
 	Failure    bpfEvent
+}
+
+type bpfWindow struct {
+	_        structs.HostLayout
+	Earliest uint64
+	Width    uint64
+	Grid     uint64
 }
 
 // Names of all BPF objects in the ELF.

@@ -9,7 +9,7 @@ import (
 	"github.com/cilium/ebpf/rlimit"
 )
 
-//go:generate go tool bpf2go -type event bpf bpf/bfd.c -- -mcpu=v3 -Wall -Werror
+//go:generate go tool bpf2go -type event -type window bpf bpf/bfd.c -- -mcpu=v3 -Wall -Werror
 
 // layoutVersion names the shape and meaning of the maps. An agent adopts only
 // maps of its own version, which it reads from the name of the pacer's filter.

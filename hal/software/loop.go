@@ -51,7 +51,7 @@ type loop struct {
 	sleeping atomic.Bool
 	stopped  chan struct{}
 
-	drops       [wire.SocketDrop]atomic.Uint64
+	drops       [wire.SocketDrop + 1]atomic.Uint64
 	lateness    [10]atomic.Uint64
 	latenessSum atomic.Int64
 

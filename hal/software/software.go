@@ -108,7 +108,7 @@ func (b *backend) Usage() []hal.Usage {
 	for _, reason := range wire.Discards() {
 		usage.Drops[reason] = b.loop.drops[reason].Load()
 	}
-	usage.Drops[wire.SocketDrop] = b.receiver.kernelDrops()
+	usage.Drops[wire.SocketDrop] += b.receiver.kernelDrops()
 	for i := range b.loop.lateness {
 		usage.Lateness = append(usage.Lateness, b.loop.lateness[i].Load())
 	}

@@ -152,14 +152,14 @@ struct command {
 /* Written by the agent alone. */
 struct agent {
 	__u64 deadline; /* when to give up on hearing from it */
-	__u32 shaper, walker; /* the two ends of the pacer */
+	__u32 shaper; /* its ifindex */
+	__u32 pad;
 };
 
 /* Written by the pacer, under its lock. */
 struct clock {
 	__u64 wake_by; /* when the token is due; zero if there is none */
 	__u64 seeded_at; /* written by the receive program */
-	__u64 obeyed; /* commands so far */
 	__u64 lateness[LATENESS_BUCKETS], lateness_sum;
 	__u32 locked;
 	__u32 generation; /* of the one token that may go round unshaped */

@@ -20,7 +20,6 @@ __noinline int obey(struct __sk_buff *skb)
 
 	if (!clock || bpf_map_pop_elem(&bfd_commands, &clock->command))
 		return 1;
-	clock->obeyed++;
 
 	__u32 slot = clock->command.slot, index = slot / GROUP_SIZE % GROUPS;
 	struct session *s = element(&bfd_sessions, slot);

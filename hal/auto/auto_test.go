@@ -1,0 +1,83 @@
+package auto_test
+
+import (
+	"log/slog"
+	"net/netip"
+	"os"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/auto"
+	"github.com/bfd-agent/bfd-agent/hal/ebpf"
+	"github.com/bfd-agent/bfd-agent/hal/haltest"
+	"github.com/bfd-agent/bfd-agent/platform"
+	"github.com/bfd-agent/bfd-agent/platform/lab"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+)
+
+func TestMain(m *testing.M) {
+	_ = lab.Isolate() // without it, each test skips
+	goleak.VerifyTestMain(m)
+}
+
+// A link joins the test's own namespace to a far host.
+type link struct {
+	near, far *lab.Host
+	network   *platform.Network
+}
+
+func newLink(t *testing.T) link {
+	t.Helper()
+	l := link{near: labtest.Self(t), far: labtest.Host(t)}
+	labtest.Must(t, lab.Join(l.near, "eth0", l.far, "eth0"))
+	labtest.Must(t, l.near.AddAddresses("eth0", "192.0.2.1/24", "2001:db8::1/64"))
+	labtest.Must(t, l.far.AddAddresses("eth0", "192.0.2.2/24", "2001:db8::2/64"))
+	var err error
+	l.network, err = platform.OpenNetwork()
+	labtest.Must(t, err)
+	t.Cleanup(l.network.Close)
+	return l
+}
+
+func descriptors(t *testing.T) int {
+	t.Helper()
+	entries, err := os.ReadDir("/proc/self/fd")
+	labtest.Must(t, err)
+	return len(entries)
+}
+
+// open opens a HAL, and checks in the end that closing it leaves no descriptor.
+func (l link) open(t *testing.T, mode string, options ebpf.Options) hal.HAL {
+	t.Helper()
+	if mode != "software" {
+		labtest.NeedRoot(t)
+	}
+	before := descriptors(t)
+	h, err := auto.Open(mode, l.network, slog.New(slog.NewTextHandler(t.Output(), nil)), options)
+	labtest.Must(t, err)
+	t.Cleanup(func() {
+		labtest.Must(t, h.Close())
+		if after := descriptors(t); after > before {
+			t.Errorf("%d descriptors leaked", after-before)
+		}
+	})
+	return h
+}
+
+func TestConformance(t *testing.T) {
+	for _, mode := range []string{"software", "ebpf"} {
+		for family, addresses := range map[string][2]string{"IPv4": {"192.0.2.1", "192.0.2.2"}, "IPv6": {"2001:db8::1", "2001:db8::2"}} {
+			t.Run(mode+"/"+family, func(t *testing.T) {
+				haltest.Run(t, func(t *testing.T) haltest.Rig {
+					l := newLink(t)
+					return haltest.Rig{
+						HAL: l.open(t, mode, ebpf.Options{}), Interface: "eth0", Enter: l.far.Do,
+						Near: netip.MustParseAddr(addresses[0]), Far: netip.MustParseAddr(addresses[1]),
+					}
+				})
+			})
+		}
+	}
+}

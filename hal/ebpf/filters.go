@@ -1,0 +1,114 @@
+package ebpf
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// filters keeps the receive program on the interfaces that need it: those of
+// single-hop sessions, and while there is a multihop session all that route.
+type filters struct {
+	network *platform.Network
+	objects *bpfObjects
+	guard   bool
+
+	mu       sync.Mutex
+	users    map[int]int // single-hop sessions on each link
+	multihop int
+	attached map[int]bool
+}
+
+func newFilters(network *platform.Network, objects *bpfObjects, guard bool) *filters {
+	return &filters{network: network, objects: objects, guard: guard, users: map[int]int{}, attached: map[int]bool{}}
+}
+
+// use notes a session that receives under key.
+func (f *filters) use(key paths.Key) error { return f.count(key, 1) }
+
+// leave undoes use.
+func (f *filters) leave(key paths.Key) error { return f.count(key, -1) }
+
+func (f *filters) count(key paths.Key, delta int) (err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if key.Port == hal.PortMultihop {
+		if f.multihop += delta; f.multihop == max(delta, 0) {
+			_, err = f.settleAll(false, false)
+		}
+		return err
+	}
+	if f.users[key.Scope] += delta; f.users[key.Scope] == 0 {
+		delete(f.users, key.Scope)
+	}
+	if link, ok := f.network.Link(key.Scope); ok {
+		_, err = f.settle(link, false)
+	}
+	return err
+}
+
+// reconcile checks every filter against the kernel, and names the interfaces
+// that had lost theirs. With leftovers it also looks for an earlier agent's.
+func (f *filters) reconcile(leftovers bool) (mended []string, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.settleAll(true, leftovers)
+}
+
+func (f *filters) settleAll(verify, leftovers bool) (mended []string, err error) {
+	for index := range f.attached {
+		if _, ok := f.network.Link(index); !ok {
+			delete(f.attached, index)
+			err = errors.Join(err, ignoreAbsent(f.objects.BfdVrfs.Delete(uint32(index))))
+		}
+	}
+	for link := range f.network.Links() {
+		if link.Name == shaperName || link.Name == walkerName {
+			continue
+		}
+		if leftovers && !f.wanted(link) {
+			f.attached[link.Index] = true
+		}
+		lost, linkErr := f.settle(link, verify)
+		if lost {
+			mended = append(mended, link.Name)
+		}
+		err = errors.Join(err, linkErr)
+	}
+	return mended, err
+}
+
+func (f *filters) wanted(link platform.Link) bool {
+	return f.users[link.Index] > 0 || f.multihop > 0 && link.Master == link.VRF && link.Kind != "vrf"
+}
+
+// settle attaches or detaches one link, and reports whether its filter was lost.
+func (f *filters) settle(link platform.Link, verify bool) (lost bool, err error) {
+	had := f.attached[link.Index]
+	switch wanted := f.wanted(link); {
+	case had && !wanted:
+		delete(f.attached, link.Index)
+		return false, errors.Join(detach(link.Index), ignoreAbsent(f.objects.BfdVrfs.Delete(uint32(link.Index))))
+	case !wanted || had && !verify:
+		return false, nil
+	}
+	if err := f.objects.BfdVrfs.Put(uint32(link.Index), uint32(link.VRF)); err != nil {
+		return false, err
+	}
+	program := f.objects.BfdReceiveIp
+	if link.Ethernet || link.Loopback {
+		program = f.objects.BfdReceive
+	}
+	added, err := attach(link.Index, ingress, program, filterName)
+	if err == nil && f.guard && link.Ethernet {
+		_, err = attach(link.Index, egress, f.objects.BfdGuard, filterName)
+	}
+	if linkGone(err) {
+		return false, nil
+	}
+	f.attached[link.Index] = err == nil
+	return had && added, err
+}

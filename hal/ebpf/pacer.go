@@ -1,0 +1,235 @@
+package ebpf
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// The pacer is a veth pair that the token goes round. See bpf/token.h, which
+// has the first three constants too.
+const (
+	sleepUnit    = 64 * time.Microsecond
+	tokenBase    = 64
+	longestSleep = 200
+
+	shaperName = "bfd-pacer0"
+	walkerName = "bfd-pacer1"
+
+	heartbeatInterval = 250 * time.Millisecond
+	// commandWait is how long the pacer may take to make room for a command.
+	commandWait = time.Second
+)
+
+var errNoPacer = errors.New("no pacer is running")
+
+func pacerFilterName() string { return fmt.Sprintf("%s/%d", filterName, layoutVersion) }
+
+type pacer struct {
+	objects *bpfObjects
+	timeout func() time.Duration
+
+	mu             sync.Mutex
+	socket         int // zero until opened
+	shaper int
+}
+
+// findPacer returns the filter that runs the pacer.
+func findPacer() (*netlink.BpfFilter, error) {
+	walker, err := netlink.LinkByName(walkerName)
+	if errors.As(err, &netlink.LinkNotFoundError{}) {
+		return nil, errNoPacer
+	}
+	if err != nil {
+		return nil, err
+	}
+	filter, _, err := findFilter(walker.Attrs().Index, ingress)
+	if err == nil && filter == nil {
+		err = errNoPacer
+	}
+	return filter, err
+}
+
+func removePacer() error {
+	link, err := netlink.LinkByName(shaperName)
+	if errors.As(err, &netlink.LinkNotFoundError{}) {
+		return nil
+	}
+	if err == nil {
+		err = netlink.LinkDel(link)
+	}
+	if err != nil {
+		return fmt.Errorf("delete %s: %w", shaperName, err)
+	}
+	return nil
+}
+
+// ensure makes whatever part of the pacer is missing, and reports whether any was.
+func (p *pacer) ensure() (mended bool, err error) {
+	shaper, err := netlink.LinkByName(shaperName)
+	if errors.As(err, &netlink.LinkNotFoundError{}) {
+		mended = true
+		shaper = &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: shaperName, TxQLen: -1}, PeerName: walkerName, PeerTxQLen: -1}
+		err = netlink.LinkAdd(shaper)
+	}
+	if err != nil {
+		return mended, fmt.Errorf("make the veth pair %s: %w", shaperName, err)
+	}
+	walker, err := netlink.LinkByName(walkerName)
+	if err != nil {
+		return mended, fmt.Errorf("find %s: %w", walkerName, err)
+	}
+	shaped, err := ensureShaping(shaper)
+	if err != nil {
+		return mended, fmt.Errorf("put a tbf qdisc on %s: %w", shaperName, err)
+	}
+	attached, err := attach(walker.Attrs().Index, ingress, p.objects.BfdPace, pacerFilterName())
+	if err != nil {
+		return mended, err
+	}
+	mended = mended || shaped || attached
+	for _, link := range []netlink.Link{shaper, walker} {
+		if link.Attrs().Flags&net.FlagUp == 0 {
+			mended = true
+			if err := raise(link); err != nil {
+				return mended, fmt.Errorf("bring up %s: %w", link.Attrs().Name, err)
+			}
+		}
+	}
+	p.mu.Lock()
+	p.shaper = shaper.Attrs().Index
+	if p.socket == 0 {
+		if p.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0); err != nil {
+			p.socket, err = 0, fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
+		} else {
+			err = unix.SetsockoptInt(p.socket, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)
+		}
+	}
+	p.mu.Unlock()
+	if err != nil {
+		return mended, err
+	}
+	return mended, p.heartbeat()
+}
+
+// raise brings one end up with no addresses, so that it sends nothing itself.
+func raise(link netlink.Link) error {
+	_ = netlink.LinkSetIP6AddrGenMode(link, nl.IN6_ADDR_GEN_MODE_NONE) // fails without IPv6
+	return errors.Join(netlink.LinkSetARPOff(link), netlink.LinkSetMTU(link, hal.MaxPadTo+128),
+		platform.DisableChecksumOffload(link.Attrs().Name), netlink.LinkSetUp(link))
+}
+
+// ensureShaping gives the shaper a tbf that charges sleepUnit for each byte past
+// tokenBase, over a queue of one frame in which the newest wins.
+func ensureShaping(shaper netlink.Link) (mended bool, err error) {
+	qdiscs, err := netlink.QdiscList(shaper)
+	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+		return false, err
+	}
+	const root, class, child = 0xbfd0 << 16, 0xbfd0<<16 | 1, 0xbfd1 << 16
+	has := func(kind string, handle uint32) bool {
+		return slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == kind && q.Attrs().Handle == handle })
+	}
+	if has("tbf", root) && has("pfifo_head_drop", child) {
+		return false, nil
+	}
+	put := func(kind string, parent, handle uint32, attributes ...*nl.RtAttr) error {
+		request := nl.NewNetlinkRequest(unix.RTM_NEWQDISC, unix.NLM_F_CREATE|unix.NLM_F_REPLACE|unix.NLM_F_ACK)
+		request.AddData(&nl.TcMsg{Ifindex: int32(shaper.Attrs().Index), Parent: parent, Handle: handle})
+		request.AddData(nl.NewRtAttr(nl.TCA_KIND, nl.ZeroTerminated(kind)))
+		for _, a := range attributes {
+			request.AddData(a)
+		}
+		_, err := request.Execute(unix.NETLINK_ROUTE, 0)
+		return err
+	}
+	parameters := nl.TcTbfQopt{Rate: nl.TcRateSpec{Rate: uint32(time.Second / sleepUnit), Linklayer: nl.LINKLAYER_ETHERNET}, Limit: math.MaxUint16}
+	options := nl.NewRtAttr(nl.TCA_OPTIONS, nil)
+	options.AddRtAttr(nl.TCA_TBF_PARMS, parameters.Serialize())
+	options.AddRtAttr(nl.TCA_TBF_BURST, nl.Uint32Attr(longestSleep))
+	// A size table with only an overhead: struct tc_sizespec, whose second word it is.
+	const tcaStabBase = 1
+	sizes, overhead := nl.NewRtAttr(nl.TCA_STAB, nil), int32(-tokenBase)
+	sizes.AddRtAttr(tcaStabBase, slices.Concat(make([]byte, 4), nl.Uint32Attr(uint32(overhead)), make([]byte, 16)))
+	if err := put("tbf", netlink.HANDLE_ROOT, root, options, sizes); err != nil {
+		return true, err
+	}
+	return true, put("pfifo_head_drop", class, child, nl.NewRtAttr(nl.TCA_OPTIONS, nl.Uint32Attr(1)))
+}
+
+// heartbeat puts off the moment at which the kernel gives the agent up, and
+// sends a new token if the old one is lost.
+func (p *pacer) heartbeat() error {
+	timeout := time.Minute
+	if p.timeout != nil {
+		timeout = p.timeout()
+	}
+	now := pace.Now()
+	p.mu.Lock()
+	agent := bpfAgent{Deadline: uint64(now) + uint64(timeout+heartbeatInterval), Shaper: uint32(p.shaper)}
+	p.mu.Unlock()
+	if err := p.objects.BfdAgent.Put(uint32(0), &agent); err != nil {
+		return err
+	}
+	return p.seed()
+}
+
+// seed has the pacer run now. If a token is already at work the seed dies.
+func (p *pacer) seed() error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	// It goes past the qdisc, where it would have to wait. The walker reads
+	// the protocol from the Ethernet header.
+	frame := [tokenBase + 2]byte{12: unix.ETH_P_IP >> 8}
+	return unix.Sendto(p.socket, frame[:], 0, &unix.SockaddrLinklayer{Ifindex: p.shaper})
+}
+
+// command queues c and wakes the pacer. A pacer that is being repaired finds
+// the command afterwards.
+func (p *pacer) command(c *bpfCommand) error {
+	for deadline := time.Now().Add(commandWait); ; time.Sleep(time.Millisecond) {
+		err := p.objects.BfdCommands.Update(nil, c, ebpf.UpdateAny)
+		_ = p.seed() // see above
+		if err == nil {
+			return nil
+		}
+		if !errors.Is(err, unix.E2BIG) || time.Now().After(deadline) {
+			return fmt.Errorf("the pacer takes no commands: %w", err)
+		}
+	}
+}
+
+// drain waits, for a while, until the pacer has obeyed every command.
+func (p *pacer) drain() {
+	var c bpfCommand
+	for deadline := time.Now().Add(commandWait / 2); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+		if p.objects.BfdCommands.Lookup(nil, &c) != nil {
+			return
+		}
+		_ = p.seed() // tried again in a moment
+	}
+}
+
+func (p *pacer) clock() (*bpfClock, error) {
+	clock := &bpfClock{}
+	return clock, p.objects.BfdClock.Lookup(uint32(0), clock)
+}
+
+func (p *pacer) close() {
+	if p.socket != 0 {
+		_ = unix.Close(p.socket)
+	}
+}
