@@ -19,15 +19,17 @@ const (
 	// PathChanged gives a session's new Location: found, moved, lost or back.
 	PathChanged
 	// Unmatched passes up a valid single-hop Packet without Your Discriminator
-	// for which there is no session. Path says where it came from. These events
-	// are rate-limited.
+	// for which there is no session. Path says where it came from, which is
+	// a subnet of its interface. These events are rate-limited.
 	Unmatched
 	// Abandoned says that the backend gave up waiting for an agent, and told
 	// the peer AdminDown. It latches like a failure.
 	Abandoned
 	// Reset says that the backend has lost the session (RFC 5880 §6.8.15).
 	Reset
-	// Found gives a Survivor that turned up after the HAL was opened.
+	// Found gives a Survivor that turned up after the HAL was opened. It is
+	// dropped unless the agent programs it. Until then, calls for another
+	// session that has the same discriminator do not affect it.
 	Found
 	// Reported gives the state of an Autonomous HAL's session, in Packet.State,
 	// and its discriminator on the wire, in Packet.MyDiscriminator.
@@ -53,6 +55,7 @@ type Event struct {
 type Location struct {
 	Backend string
 	Note    string // why there, if that is not the first choice
+	Durable bool   // the session outlives the agent
 
 	Interface         string // empty for multihop
 	VRF               string

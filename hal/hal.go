@@ -58,8 +58,8 @@ type HAL interface {
 // An Adopter is a HAL whose sessions can outlive the agent.
 type Adopter interface {
 	// Survivors returns, once, the sessions that were running when the HAL was
-	// opened, as last programmed but without Auth. Events follow for the location
-	// of each, and for a failure that latched meanwhile. Sessions that turn up
+	// opened, as last programmed but without Auth. The agent programs or dismisses
+	// each. Events follow for its location, and for a failure that latched meanwhile. Sessions that turn up
 	// later arrive as Found events.
 	Survivors() []Session
 
@@ -72,6 +72,19 @@ type Adopter interface {
 type Autonomous interface {
 	// Run creates or replaces a session. It refuses as Program does.
 	Run(Intent) error
+}
+
+// Dismiss has a session tell its peer AdminDown once, and removes it. It is for
+// sessions whose state machine is not at hand.
+func Dismiss(h HAL, s Session) {
+	heard := s.Packet.YourDiscriminator != 0
+	s.Packet.State, s.Packet.Diagnostic, s.Packet.Flags = wire.AdminDown, wire.AdministrativelyDown, 0
+	s.Packet.DesiredMinTx, s.Interval, s.FallbackInterval = time.Second, 0, 0
+	// Whatever fails here leaves the peer to its detection time.
+	if h.Program(s) == nil && heard {
+		_ = h.Send(s.Packet)
+	}
+	_ = h.Remove(s.ID())
 }
 
 // Refusals.
@@ -90,6 +103,7 @@ const (
 	FeaturePadding                       // RFC 9764
 	FeatureVRF
 	FeatureMultihop // RFC 5883
+	FeatureDurable  // sessions outlive the agent
 )
 
 // Capabilities describes a backend.

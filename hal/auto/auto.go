@@ -20,6 +20,7 @@ import (
 )
 
 type host struct {
+	network  *platform.Network
 	software hal.HAL
 	kernel   hal.HAL // nil if not in use
 	strict   bool    // refuse what the kernel cannot do
@@ -40,7 +41,7 @@ func Open(mode string, network *platform.Network, log *slog.Logger, options ebpf
 	if mode != "auto" && mode != "ebpf" && mode != "software" {
 		return nil, fmt.Errorf("there is no HAL %q on a Linux host: use auto, ebpf or software", mode)
 	}
-	h := &host{strict: mode == "ebpf", events: make(chan hal.Event, 64), done: make(chan struct{}), fallbacks: map[wire.Discriminator]string{}}
+	h := &host{network: network, strict: mode == "ebpf", events: make(chan hal.Event, 64), done: make(chan struct{}), fallbacks: map[wire.Discriminator]string{}}
 	var err error
 	if h.software, err = software.Open(network, log); err != nil {
 		return nil, err
@@ -80,8 +81,14 @@ func (h *host) forward(from hal.HAL) {
 			if event.Kind != hal.Unmatched && home != from {
 				continue // the session has moved
 			}
-			if event.Location != nil {
-				event.Location.Note = note
+			if event.Kind == hal.Unmatched && !h.neighborly(*event.Path) {
+				continue
+			}
+			if l := event.Location; l != nil {
+				l.Note = note
+				if l.Fault == hal.Refused && home == h.kernel && !h.strict {
+					l.Fault = hal.NoRoute // for a moment: the next Program moves it
+				}
 			}
 			select {
 			case h.events <- event:
@@ -90,6 +97,22 @@ func (h *host) forward(from hal.HAL) {
 			}
 		}
 	}
+}
+
+// neighborly reports whether a packet was for this host, and came from the subnet
+// of its interface or over an unnumbered link (RFC 9468 §2).
+func (h *host) neighborly(path hal.Path) bool {
+	link, _ := h.network.LinkByName(path.Interface)
+	ours, numbered := false, false
+	for a := range h.network.Owners(path.Local) {
+		ours, numbered = true, numbered || a.Link == link.Index
+	}
+	for a := range h.network.Facing(path.Peer) {
+		if a.Link == link.Index {
+			return ours
+		}
+	}
+	return ours && !numbered && link.PointToPoint
 }
 
 // home returns the backend of a session, and why if that is second best.

@@ -117,7 +117,7 @@ func (b *backend) Capabilities() hal.Capabilities {
 	}
 	return hal.Capabilities{
 		Name: "ebpf", Capacity: capacity, MinInterval: time.Millisecond,
-		Features: hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop,
+		Features: hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop | hal.FeatureDurable,
 	}
 }
 
@@ -266,11 +266,7 @@ func Cleanup(network *platform.Network, log *slog.Logger) error {
 	if _, err := findPacer(); err == nil {
 		if h, err := Open(network, log, Options{}); err == nil {
 			for _, s := range h.(*backend).Survivors() {
-				s.Packet.State, s.Packet.Diagnostic, s.Packet.Flags = wire.AdminDown, wire.AdministrativelyDown, 0
-				s.Packet.DesiredMinTx, s.Interval, s.FallbackInterval = time.Second, 0, 0
-				if h.Program(s) == nil && s.Packet.YourDiscriminator != 0 {
-					_ = h.Send(s.Packet) // a courtesy; removal is what counts
-				}
+				hal.Dismiss(h, s)
 			}
 			return h.Close()
 		}

@@ -42,8 +42,8 @@ type pacer struct {
 	objects *bpfObjects
 	timeout func() time.Duration
 
-	mu             sync.Mutex
-	socket         int // zero until opened
+	mu     sync.Mutex
+	socket int // zero until opened
 	shaper int
 }
 

@@ -148,7 +148,9 @@ func acceptsOddButValidPackets(b *bench) {
 	}
 	expect("padding", append(b.up.Append(nil), make([]byte, 1001)...))
 	if b.Near.Is4() {
-		b.peer.control(func(fd int) error { return unix.SetsockoptString(fd, unix.IPPROTO_IP, unix.IP_OPTIONS, "\x01\x01\x01\x01") })
+		b.peer.control(func(fd int) error {
+			return unix.SetsockoptString(fd, unix.IPPROTO_IP, unix.IP_OPTIONS, "\x01\x01\x01\x01")
+		})
 		expect("IP options", b.up.Append(nil))
 		b.peer.option(unix.SOL_SOCKET, unix.SO_NO_CHECK, 1)
 		expect("no checksum", b.up.Append(nil))

@@ -200,7 +200,7 @@ func (t *Table) Len() int {
 
 func (t *Table) resolve(e *Entry, last Route) Route {
 	route := resolve(t.network, e.Session, last)
-	route.Backend = t.capabilities.Name
+	route.Backend, route.Durable = t.capabilities.Name, t.capabilities.Features&hal.FeatureDurable != 0
 	if other := t.byKey[route.Key]; other != nil && other != e {
 		route.Key, route.Fault = Key{}, hal.Duplicate
 		route.Detail = fmt.Sprintf("session %d already runs on this path", other.Session.ID())

@@ -1,0 +1,81 @@
+// Package client lets a Go program use the agent's BFD sessions. A Client may be
+// used from any goroutine.
+package client
+
+import (
+	"context"
+	"iter"
+	"net"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/status"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+)
+
+// DefaultSocket is where the agent listens unless told otherwise.
+const DefaultSocket = "/run/bfd-agent/agent.sock"
+
+const retryPause = 100 * time.Millisecond
+
+// A Client talks to one agent, and finds it again after a restart.
+type Client struct {
+	api.ControlClient
+	conn *grpc.ClientConn
+}
+
+// New returns a client of the agent at a Unix socket. It connects when first used.
+func New(socket string) (*Client, error) {
+	conn, err := grpc.NewClient("passthrough:///localhost",
+		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "unix", socket)
+		}),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: retryPause, Multiplier: 1.5, Jitter: 0.2, MaxDelay: time.Second},
+			MinConnectTimeout: 5 * time.Second,
+		}))
+	if err != nil {
+		return nil, err
+	}
+	return &Client{ControlClient: api.NewControlClient(conn), conn: conn}, nil
+}
+
+// Close ends the connection and every call on it.
+func (c *Client) Close() error { return c.conn.Close() }
+
+// Track asks for a session, and yields its present state and then each change.
+//
+// While the agent is away Track yields nothing, since that says nothing about
+// the path. It asks again when the agent is back, and yields the state then. It
+// ends when ctx does, or with an error if the agent rejects the request.
+func (c *Client) Track(ctx context.Context, request *api.RequestSessionRequest) iter.Seq2[*api.Session, error] {
+	return func(yield func(*api.Session, error) bool) {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		for {
+			stream, err := c.RequestSession(ctx, request, grpc.WaitForReady(true))
+			accepted := false
+			for err == nil {
+				var response *api.RequestSessionResponse
+				if response, err = stream.Recv(); err == nil && !yield(response.GetSession(), nil) {
+					return
+				}
+				accepted = accepted || err == nil
+			}
+			if code := status.Code(err); ctx.Err() == nil && code != codes.Unavailable && !accepted {
+				yield(nil, err)
+				return
+			}
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(retryPause):
+			}
+		}
+	}
+}

@@ -1,0 +1,76 @@
+package access
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/store"
+)
+
+// ownCertificate returns the self-signed certificate in dir, and makes it first
+// if it is not there.
+func ownCertificate(dir string) (tls.Certificate, error) {
+	certFile, keyFile := filepath.Join(dir, "gnmi.crt"), filepath.Join(dir, "gnmi.key")
+	// The certificate is written last, so a crash leaves none without its key.
+	if _, err := os.Stat(certFile); errors.Is(err, fs.ErrNotExist) {
+		cert, key, err := generate()
+		if err == nil {
+			err = store.WriteFile(keyFile, key, 0o600)
+		}
+		if err == nil {
+			err = store.WriteFile(certFile, cert, 0o644)
+		}
+		if err != nil {
+			return tls.Certificate{}, err
+		}
+	}
+	pair, err := tls.LoadX509KeyPair(certFile, keyFile)
+	if err != nil {
+		err = fmt.Errorf("%w; delete %s to have a new one made", err, certFile)
+	}
+	return pair, err
+}
+
+func generate() (certPEM, keyPEM []byte, err error) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, nil, err
+	}
+	// A switch may start without a clock, and nobody would renew this one.
+	template := &x509.Certificate{
+		Subject: pkix.Name{CommonName: "bfd-agent"}, DNSNames: []string{"localhost"},
+		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1), net.IPv6loopback},
+		NotBefore:   time.Unix(0, 0), NotAfter: time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC),
+		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
+	}
+	if name, err := os.Hostname(); err == nil {
+		template.DNSNames = append(template.DNSNames, name)
+	}
+	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	if err != nil {
+		return nil, nil, err
+	}
+	der, err := x509.MarshalPKCS8PrivateKey(key)
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), err
+}
+
+func loadCA(file string) (*x509.CertPool, error) {
+	data, err := os.ReadFile(file)
+	pool := x509.NewCertPool()
+	if err == nil && !pool.AppendCertsFromPEM(data) {
+		err = fmt.Errorf("%s holds no certificate in PEM form", file)
+	}
+	return pool, err
+}

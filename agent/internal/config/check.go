@@ -1,0 +1,195 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// check finds what is wrong between the parts of a file, and indexes it.
+func (c *Config) check(p *problems) {
+	registry := newRegistry(c)
+	for _, e := range c.Interfaces {
+		if err := registry.add(Interface, e); err != nil {
+			p.add(e.line, err)
+		}
+	}
+	for _, e := range c.Sessions {
+		if err := registry.add(Session, e); err != nil {
+			p.add(e.line, err)
+		}
+	}
+
+	type destination struct {
+		prefix        netip.Prefix
+		vrf           string
+		table, metric uint32
+	}
+	hops := map[destination][]*Route{}
+	for _, r := range c.Routes {
+		errs := r.finish(c)
+		key := destination{r.Prefix, r.VRF, r.Table, r.Metric}
+		i := slices.IndexFunc(hops[key], func(o *Route) bool { return o.Via == r.Via && o.Interface == r.Interface })
+		switch {
+		case len(errs) > 0:
+			p.addAll(r.line, errs)
+		case i >= 0:
+			p.add(r.line, fmt.Errorf("the route to %v via %v is repeated; it is also on line %d", r.Prefix, r.Via, hops[key][i].line))
+		case len(hops[key]) == maxNextHops:
+			p.add(r.line, fmt.Errorf("%v has more next hops than the limit of %d", r.Prefix, maxNextHops))
+		default:
+			hops[key] = append(hops[key], r)
+		}
+	}
+	for _, r := range c.Rules {
+		p.addAll(r.line, r.finish(c))
+	}
+	for _, h := range c.Hooks {
+		p.addAll(h.line, h.finish(c))
+	}
+	lines := map[string]int{}
+	unique := func(what, name string, line int) {
+		if first, ok := lines[what+name]; ok {
+			p.add(line, fmt.Errorf("%s %s is repeated; it is also on line %d", what, quote(name), first))
+		}
+		lines[what+name] = line
+	}
+	for _, card := range c.Cards {
+		p.addAll(card.line, card.finish(c))
+		unique("card", card.Name, card.line)
+	}
+	for _, user := range c.Access.Users {
+		p.addAll(user.line, user.finish(c))
+		unique("user", user.Name, user.line)
+	}
+}
+
+// A registry indexes a Config's entries, and refuses those that clash.
+type registry struct {
+	config         *Config
+	discriminators map[wire.Discriminator]*Entry
+	dynamic        uint64
+	// paths has each session under its own path, and under that path with the
+	// interface, the local address or both replaced by a wildcard. It is filled
+	// only for peers with more than one session.
+	paths map[hal.Path]*Entry
+	peers map[netip.Addr]*Entry
+}
+
+func newRegistry(c *Config) *registry {
+	c.interfaces, c.sessions = make(map[string]*Entry, len(c.Interfaces)), make(map[string]*Entry, len(c.Sessions))
+	return &registry{config: c, discriminators: map[wire.Discriminator]*Entry{}, paths: map[hal.Path]*Entry{}, peers: map[netip.Addr]*Entry{}}
+}
+
+func (e *Entry) origin(file string) string {
+	if e.line == 0 {
+		return quote(e.Name) + ", which was added at run time"
+	}
+	return fmt.Sprintf("%s on line %d of %s", quote(e.Name), e.line, file)
+}
+
+func (r *registry) add(kind Kind, e *Entry) error {
+	c := r.config
+	index, iface := c.sessions, e.Path.Interface
+	if kind == Interface {
+		index, iface = c.interfaces, e.Name
+	}
+	if other := index[e.Name]; other != nil {
+		return fmt.Errorf("this %v repeats %s", kind, other.origin(c.File))
+	}
+	if card, _, ok := strings.Cut(iface, "/"); ok && !slices.ContainsFunc(c.Cards, func(c *Card) bool { return c.Name == card }) {
+		return fmt.Errorf("interface %s is on card %s, which is not under cards", iface, card)
+	}
+	if kind == Session {
+		if err := r.addSession(e); err != nil {
+			return err
+		}
+	}
+	index[e.Name] = e
+	return nil
+}
+
+func (r *registry) addSession(e *Entry) error {
+	c := r.config
+	if other := r.overlapping(e); other != nil {
+		return fmt.Errorf("this session repeats the path of %s", other.origin(c.File))
+	}
+	switch other := r.discriminators[e.LocalDiscriminator]; {
+	case other != nil:
+		return fmt.Errorf("local-discriminator %d is also that of %s", e.LocalDiscriminator, other.origin(c.File))
+	case len(c.sessions) == MaxSessions:
+		return fmt.Errorf("there are more sessions than the limit of %d", MaxSessions)
+	case e.LocalDiscriminator != 0:
+		r.discriminators[e.LocalDiscriminator] = e
+	default:
+		// Said once for a file, and for each session added at run time.
+		if r.dynamic++; r.dynamic == c.Discriminators.Size()+1 || e.line == 0 && r.dynamic > c.Discriminators.Size() {
+			return c.Discriminators.Exhausted()
+		}
+	}
+	if r.peers[e.Path.Peer] == nil {
+		r.peers[e.Path.Peer] = e
+	} else {
+		r.enter(e)
+	}
+	return nil
+}
+
+// Exhausted returns the error for a range with no discriminator left.
+func (r Range) Exhausted() error {
+	return fmt.Errorf("all %d discriminators from %d to %d are in use; raise max under dynamic-discriminators", r.Size(), r.Min, r.Max)
+}
+
+var anyLocal = netip.IPv6Unspecified()
+
+const anyInterface = "*"
+
+// pathKey is e's path with another interface and local address. A micro-BFD
+// session does not clash with one over the whole LAG.
+func (r *registry) pathKey(e *Entry, iface string, local netip.Addr) hal.Path {
+	key := hal.Path{Peer: e.Path.Peer, Multihop: e.Path.Multihop, Interface: iface, Local: local}
+	if iface == "" || iface == anyInterface {
+		key.VRF = e.Path.VRF
+	}
+	if r.config.Micro(e) {
+		key.Member = anyInterface
+	}
+	return key
+}
+
+func (r *registry) enter(e *Entry) {
+	for _, iface := range []string{e.Path.Interface, anyInterface} {
+		for _, local := range []netip.Addr{e.Path.Local, anyLocal} {
+			r.paths[r.pathKey(e, iface, local)] = e
+		}
+	}
+}
+
+// overlapping returns an earlier session whose path overlaps e's, as Overlap
+// judges, without comparing e with each.
+func (r *registry) overlapping(e *Entry) *Entry {
+	first := r.peers[e.Path.Peer]
+	if first == nil {
+		return nil
+	}
+	r.enter(first)
+	ifaces, locals := []string{e.Path.Interface, ""}, []netip.Addr{e.Path.Local, {}}
+	if e.Path.Interface == "" {
+		ifaces = []string{anyInterface}
+	}
+	if !e.Path.Local.IsValid() {
+		locals = []netip.Addr{anyLocal}
+	}
+	for _, iface := range ifaces {
+		for _, local := range locals {
+			if other := r.paths[r.pathKey(e, iface, local)]; other != nil {
+				return other
+			}
+		}
+	}
+	return nil
+}

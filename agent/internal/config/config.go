@@ -1,0 +1,188 @@
+// Package config declares and validates every setting, once, for the file,
+// bfdctl and gNMI alike.
+//
+// A setting is a field: a key, and a pair of functions between its text and its
+// value. The file is read through them, and so is the Layer of changes made at
+// run time. A Config never changes once it is returned, so any goroutine may
+// read it.
+package config
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// Limits.
+const (
+	MaxSessions            = 1 << 17
+	MaxStaticDiscriminator = 8191
+	MinInterval            = time.Millisecond
+	MaxInterval            = time.Minute
+	maxInterfaces          = 1 << 16
+	maxRoutes              = 1 << 18
+	maxRules               = 4096
+	maxHooks               = 64
+	maxCards               = 256
+	maxUsers               = 256
+	maxKeys                = 16
+	maxNextHops            = 64
+)
+
+// A Config is a valid configuration.
+type Config struct {
+	File           string
+	Defaults       Entry
+	Discriminators Range
+	// OrphanTimeout is how long offloaded sessions go on without an agent.
+	OrphanTimeout time.Duration
+	// ClientGrace is how long a dynamic session waits for its client to return.
+	ClientGrace time.Duration
+
+	Interfaces []*Entry
+	Sessions   []*Entry
+	Routes     []*Route
+	Rules      []*Rule
+	Hooks      []*Hook
+	Cards      []*Card
+	Access     Access
+
+	interfaces, sessions map[string]*Entry
+}
+
+// A Range holds the dynamic discriminators.
+type Range struct{ Min, Max wire.Discriminator }
+
+// Size returns how many discriminators the range has.
+func (r Range) Size() uint64 { return uint64(r.Max-r.Min) + 1 }
+
+func newConfig(file string) *Config {
+	return &Config{
+		File: file, Discriminators: Range{Min: MaxStaticDiscriminator + 1, Max: 16383},
+		OrphanTimeout: time.Minute, ClientGrace: 30 * time.Second,
+	}
+}
+
+// Entry returns the interface or session of that name, or nil.
+func (c *Config) Entry(kind Kind, name string) *Entry {
+	if kind == Interface {
+		return c.interfaces[name]
+	}
+	return c.sessions[name]
+}
+
+// Inherited returns what a session on an interface gets unless it says otherwise.
+func (c *Config) Inherited(iface string) Settings {
+	builtIn := Settings{TX: 200 * time.Millisecond, RX: 200 * time.Millisecond, Multiplier: 3, Role: Active}
+	settings := c.Defaults.Settings.Or(builtIn)
+	if e := c.interfaces[iface]; e != nil {
+		return e.Settings.Or(settings)
+	}
+	return settings
+}
+
+// Micro reports whether a static session runs on each member of a LAG.
+func (c *Config) Micro(session *Entry) bool {
+	return session.Or(c.Inherited(session.Path.Interface)).MicroBFD == On
+}
+
+// A Target is the session that a route, rule or hook follows.
+type Target struct {
+	// Session names a static session. If it is empty, Request asks for one.
+	Session  string
+	Request  Entry
+	HoldDown time.Duration
+}
+
+// Tracked reports whether there is a session to follow.
+func (t *Target) Tracked() bool { return t.Request.Path.Peer.IsValid() }
+
+// A Route is one next hop of a static route.
+type Route struct {
+	Prefix    netip.Prefix
+	Via       netip.Addr
+	Interface string
+	VRF       string
+	Table     uint32 // zero for the main table, or that of the VRF
+	Metric    uint32
+	BFD       Switch
+	Target
+	line int
+}
+
+// A Rule is a policy routing rule.
+type Rule struct {
+	Priority       uint32
+	From, To       netip.Prefix
+	Input, Output  string
+	Mark, MarkMask uint32
+	Table          uint32
+	Target
+	line int
+}
+
+// IPv6 tells the rule's family: that of its prefixes, or else of its session.
+func (r *Rule) IPv6() bool {
+	if r.From.IsValid() || r.To.IsValid() {
+		return r.From.Addr().Is6() || r.To.Addr().Is6()
+	}
+	return r.Request.Path.Peer.Is6()
+}
+
+// A Hook is a command to run on state changes: those of its Target if that is
+// Tracked, or else of every session.
+type Hook struct {
+	Command []string
+	On      []wire.State // empty for all
+	Timeout time.Duration
+	Target
+	line int
+}
+
+// A Card is a line card or port extender.
+type Card struct {
+	Name, Address        string
+	CA, Certificate, Key string
+	line                 int
+}
+
+// Access says who may use gNMI over TCP.
+type Access struct {
+	Certificate, Key, ClientCA string
+	Anonymous                  Permission // zero to leave it to the listener's address
+	Users                      []*User
+}
+
+// A User is known by a password, by a client certificate of that common name, or both.
+type User struct {
+	Name         string
+	PasswordHash wire.Secret
+	Permission   Permission
+	line         int
+}
+
+// Permission is what a gNMI client may do.
+type Permission uint8
+
+// Each permission includes those before it.
+const (
+	NoAccess Permission = iota + 1
+	ReadOnly
+	ReadWrite
+)
+
+// Overlap reports whether two paths can be the same one, given that an interface
+// or local address that is left out matches any.
+func Overlap(a, b hal.Path) bool {
+	switch {
+	case a.Peer != b.Peer || a.Multihop != b.Multihop || a.Member != b.Member:
+		return false
+	case a.Local.IsValid() && b.Local.IsValid() && a.Local != b.Local:
+		return false
+	case a.Interface != "" && b.Interface != "":
+		return a.Interface == b.Interface
+	}
+	return a.VRF == b.VRF
+}

@@ -1,0 +1,263 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+)
+
+// Values are settings as text, by key.
+type Values map[string]string
+
+// A Layer holds the changes made at run time, by the name of their entry. An
+// entry that the file has too overrides it key by key.
+type Layer struct {
+	Interfaces map[string]Values `json:"interfaces"`
+	Sessions   map[string]Values `json:"sessions"`
+}
+
+func (l Layer) of(kind Kind) map[string]Values {
+	if kind == Interface {
+		return l.Interfaces
+	}
+	return l.Sessions
+}
+
+// Validate checks each value by itself, whatever file the layer lies over.
+func (l Layer) Validate() error {
+	for _, kind := range []Kind{Interface, Session} {
+		for name, values := range l.of(kind) {
+			_, renamed := values["name"]
+			if err := errors.Join(new(Entry).set(kind, Values{"name": name}), new(Entry).set(kind, values)); err != nil {
+				return Conflict{kind, name, err}
+			} else if values == nil || renamed {
+				return Conflict{kind, name, errors.New("this is not a set of settings")}
+			}
+		}
+	}
+	return nil
+}
+
+// A Conflict is an entry of a Layer that does not fit the file, and is left out.
+type Conflict struct {
+	Kind Kind
+	Name string
+	Err  error
+}
+
+func (c Conflict) Error() string { return fmt.Sprintf("%v %s: %v", c.Kind, quote(c.Name), c.Err) }
+
+// With returns the file's configuration under a layer. The file wins a conflict.
+func (c *Config) With(layer Layer) (*Config, []Conflict) {
+	if len(layer.Interfaces)+len(layer.Sessions) == 0 {
+		return c, nil
+	}
+	var conflicts []Conflict
+	merged := *c
+	registry := newRegistry(&merged)
+	merge := func(kind Kind, fromFile []*Entry) (all []*Entry) {
+		changes := layer.of(kind)
+		add := func(e *Entry, values Values) bool {
+			err := overlay(kind, e, values)
+			if err == nil {
+				err = registry.add(kind, e)
+			}
+			if err != nil {
+				conflicts = append(conflicts, Conflict{kind, e.Name, err})
+			} else {
+				all = append(all, e)
+			}
+			return err == nil
+		}
+		// Entries that the layer leaves alone go first, so that they win.
+		for _, e := range fromFile {
+			if changes[e.Name] == nil {
+				add(e, nil)
+			}
+		}
+		for _, e := range fromFile {
+			if changed := *e; changes[e.Name] != nil && !add(&changed, changes[e.Name]) {
+				add(e, nil)
+			}
+		}
+		for _, name := range slices.Sorted(maps.Keys(changes)) {
+			if c.Entry(kind, name) == nil {
+				add(&Entry{Name: name}, changes[name])
+			}
+		}
+		return all
+	}
+	merged.Interfaces = merge(Interface, c.Interfaces)
+	merged.Sessions = merge(Session, c.Sessions)
+	return &merged, conflicts
+}
+
+func overlay(kind Kind, e *Entry, values Values) error {
+	if values == nil {
+		return nil
+	}
+	if err := e.set(kind, values); err != nil {
+		return err
+	}
+	return errors.Join(e.finish(kind)...)
+}
+
+// ErrInFile marks an attempt to delete what the file defines.
+var ErrInFile = errors.New("the agent never changes that file: edit it and reload")
+
+// An Edit is a transaction on a Layer. The Layer that it began with is untouched.
+type Edit struct {
+	file, before *Config
+	layer        Layer
+	touched      [2]map[string]bool
+}
+
+// Edit begins a transaction on a layer over the file c. Current is what they
+// make together.
+func (c *Config) Edit(layer Layer, current *Config) *Edit {
+	e := &Edit{file: c, before: current, layer: Layer{map[string]Values{}, map[string]Values{}}, touched: [2]map[string]bool{{}, {}}}
+	maps.Copy(e.layer.Interfaces, layer.Interfaces)
+	maps.Copy(e.layer.Sessions, layer.Sessions)
+	return e
+}
+
+// Before returns the configuration as the transaction found it.
+func (e *Edit) Before() *Config { return e.before }
+
+// Names lists the entries of a kind, from the file and the layer.
+func (e *Edit) Names(kind Kind) []string {
+	names := slices.Collect(maps.Keys(e.layer.of(kind)))
+	for _, entry := range [][]*Entry{e.file.Interfaces, e.file.Sessions}[kind] {
+		names = append(names, entry.Name)
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// values returns an entry's values in the layer, ready to be changed.
+func (e *Edit) values(kind Kind, name string) Values {
+	all := e.layer.of(kind)
+	if !e.touched[kind][name] || all[name] == nil {
+		own := Values{}
+		maps.Copy(own, all[name])
+		all[name], e.touched[kind][name] = own, true
+	}
+	return all[name]
+}
+
+// Set makes the entry if need be, and sets values in it.
+func (e *Edit) Set(kind Kind, name string, values Values) error {
+	parsed := &Entry{}
+	err := parsed.set(kind, Values{"name": name})
+	if err == nil && parsed.Name != name {
+		err = fmt.Errorf("name: %s has spaces around it", quote(name))
+	}
+	if err == nil && values[KeySecret] != "" && values[KeySecretHex] != "" {
+		err = errors.New("give only one of " + KeySecret + " and " + KeySecretHex)
+	}
+	if err == nil {
+		err = parsed.set(kind, values)
+	}
+	if err != nil {
+		return err
+	}
+	stored := e.values(kind, name)
+	for key, text := range values {
+		if key = storedKey(key); key == "name" {
+			continue
+		}
+		// Only a false boolean has no text of its own.
+		if stored[key] = kind.fields().find(key).format(parsed); stored[key] == "" {
+			stored[key] = text
+		}
+	}
+	return nil
+}
+
+// storedKey gives the two spellings of the secret one place.
+func storedKey(key string) string {
+	if key == KeySecret {
+		return KeySecretHex
+	}
+	return key
+}
+
+// Unset removes keys from an entry, which brings back the file's values. A key
+// that only the file sets cannot be removed.
+func (e *Edit) Unset(kind Kind, name string, keys ...string) error {
+	for _, key := range keys {
+		key = storedKey(key)
+		if _, set := e.layer.of(kind)[name][key]; set {
+			delete(e.values(kind, name), key)
+		} else if e.inFile(kind, name, key) {
+			return fmt.Errorf("%s of %v %s is set in %s, and %w", key, kind, quote(name), e.file.File, ErrInFile)
+		}
+	}
+	return nil
+}
+
+func (e *Edit) inFile(kind Kind, name, key string) bool {
+	entry := e.file.Entry(kind, name)
+	return entry != nil && kind.fields().find(key).format(entry) != ""
+}
+
+// Replace makes values all that an entry has. They must cover what the file
+// sets, apart from secrets, which a client cannot have read.
+func (e *Edit) Replace(kind Kind, name string, values Values) error {
+	for _, f := range kind.fields()[1:] {
+		if _, given := values[f.Key]; !given && !f.Secret && e.inFile(kind, name, f.Key) {
+			return fmt.Errorf("replacing %v %s would delete its %s, which is set in %s, and %w", kind, quote(name), f.Key, e.file.File, ErrInFile)
+		}
+	}
+	clear(e.values(kind, name))
+	return e.Set(kind, name, values)
+}
+
+// Delete removes an entry. Deleting one that is absent succeeds.
+func (e *Edit) Delete(kind Kind, name string) error {
+	if entry := e.file.Entry(kind, name); entry != nil {
+		return fmt.Errorf("%v %s is defined on line %d of %s, and %w", kind, quote(name), entry.line, e.file.File, ErrInFile)
+	}
+	delete(e.layer.of(kind), name)
+	return nil
+}
+
+// Finish returns the new layer and configuration. It fails if an entry that was
+// changed, or that fitted before, does not fit.
+func (e *Edit) Finish() (Layer, *Config, error) {
+	for kind, names := range e.touched {
+		for name := range names {
+			e.dropRedundant(Kind(kind), name)
+		}
+	}
+	if n := len(e.layer.Interfaces); n > maxInterfaces {
+		return Layer{}, nil, fmt.Errorf("there would be %d interfaces; the limit is %d", n, maxInterfaces)
+	}
+	merged, conflicts := e.file.With(e.layer)
+	// The entry that was changed is the more telling one to blame.
+	for _, blame := range []func(Conflict) bool{
+		func(c Conflict) bool { return e.touched[c.Kind][c.Name] },
+		func(c Conflict) bool {
+			return e.before.Entry(c.Kind, c.Name) != nil && merged.Entry(c.Kind, c.Name) == nil
+		},
+	} {
+		if i := slices.IndexFunc(conflicts, blame); i >= 0 {
+			return Layer{}, nil, conflicts[i]
+		}
+	}
+	return e.layer, merged, nil
+}
+
+// dropRedundant forgets what only repeats the file, so that a later edit of the
+// file is not hidden by it.
+func (e *Edit) dropRedundant(kind Kind, name string) {
+	entry, values := e.file.Entry(kind, name), e.layer.of(kind)[name]
+	if entry == nil {
+		return
+	}
+	maps.DeleteFunc(values, func(key, text string) bool { return kind.fields().find(key).format(entry) == text })
+	if len(values) == 0 {
+		delete(e.layer.of(kind), name)
+	}
+}

@@ -1,0 +1,218 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/crypto/bcrypt"
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// The fields of everything that only the file can set.
+var (
+	fileName = label(4096)
+
+	topFields = fields[Config]{
+		newField("orphan-timeout", "", duration(time.Second, 24*time.Hour), func(c *Config) *time.Duration { return &c.OrphanTimeout }),
+		newField("client-grace", "", duration(0, time.Hour), func(c *Config) *time.Duration { return &c.ClientGrace }),
+	}
+
+	dynamic     = number[wire.Discriminator](MaxStaticDiscriminator+1, math.MaxUint32)
+	rangeFields = fields[Range]{
+		newField("min", "", dynamic, func(r *Range) *wire.Discriminator { return &r.Min }),
+		newField("max", "", dynamic, func(r *Range) *wire.Discriminator { return &r.Max }),
+	}
+
+	targetFields = slices.Concat(fields[Target]{
+		newField("session", "", label(128), func(t *Target) *string { return &t.Session }),
+		newField("hold-down", "", duration(0, MaxHoldDown), func(t *Target) *time.Duration { return &t.HoldDown }),
+	}, within(sessionFields, func(t *Target) *Entry { return &t.Request }, "local", "tx", "rx", "multiplier", "peer", "interface", "vrf", "multihop"))
+
+	routeFields = slices.Concat(fields[Route]{
+		newField("prefix", "", prefix(), func(r *Route) *netip.Prefix { return &r.Prefix }),
+		newField("via", "", address(), func(r *Route) *netip.Addr { return &r.Via }),
+		newField("interface", "", device(), func(r *Route) *string { return &r.Interface }),
+		newField("vrf", "", device(), func(r *Route) *string { return &r.VRF }),
+		newField("table", "", table(), func(r *Route) *uint32 { return &r.Table }),
+		newField("metric", "", number[uint32](0, math.MaxUint32), func(r *Route) *uint32 { return &r.Metric }),
+		newField("bfd", "", toggle(), func(r *Route) *Switch { return &r.BFD }),
+	}, within(targetFields, func(r *Route) *Target { return &r.Target }, "session", "hold-down", "local", "tx", "rx", "multiplier"))
+
+	ruleFields = slices.Concat(fields[Rule]{
+		newField("priority", "", number[uint32](1, math.MaxUint32), func(r *Rule) *uint32 { return &r.Priority }),
+		newField("from", "", prefix(), func(r *Rule) *netip.Prefix { return &r.From }),
+		newField("to", "", prefix(), func(r *Rule) *netip.Prefix { return &r.To }),
+		newField("iif", "", device(), func(r *Rule) *string { return &r.Input }),
+		newField("oif", "", device(), func(r *Rule) *string { return &r.Output }),
+		newField("fwmark", "", number[uint32](1, math.MaxUint32), func(r *Rule) *uint32 { return &r.Mark }),
+		newField("fwmask", "", number[uint32](1, math.MaxUint32), func(r *Rule) *uint32 { return &r.MarkMask }),
+		newField("table", "", table(), func(r *Rule) *uint32 { return &r.Table }),
+	}, within(targetFields, func(r *Rule) *Target { return &r.Target }, targetFields.keys()...))
+
+	hookFields = slices.Concat(fields[Hook]{
+		newList("on", "", keyword(wire.AdminDown, "admin-down", "down", "init", "up"), 4, func(h *Hook) *[]wire.State { return &h.On }),
+		newField("timeout", "", duration(time.Millisecond, time.Hour), func(h *Hook) *time.Duration { return &h.Timeout }),
+	}, within(targetFields, func(h *Hook) *Target { return &h.Target }, targetFields.keys()...))
+
+	cardFields = fields[Card]{
+		newField("name", "", device(), func(c *Card) *string { return &c.Name }),
+		newField("address", "", fileName, func(c *Card) *string { return &c.Address }),
+		newField("ca", "", fileName, func(c *Card) *string { return &c.CA }),
+		newField("certificate", "", fileName, func(c *Card) *string { return &c.Certificate }),
+		newField("key", "", fileName, func(c *Card) *string { return &c.Key }),
+	}
+
+	accessFields = fields[Access]{
+		newField("certificate", "", fileName, func(a *Access) *string { return &a.Certificate }),
+		newField("key", "", fileName, func(a *Access) *string { return &a.Key }),
+		newField("client-ca", "", fileName, func(a *Access) *string { return &a.ClientCA }),
+		newField("anonymous", "", keyword(NoAccess, "none", "read-only"), func(a *Access) *Permission { return &a.Anonymous }),
+	}
+
+	userFields = fields[User]{
+		newField("name", "", label(64), func(u *User) *string { return &u.Name }),
+		newField("password-hash", "", passwordHash(), func(u *User) *wire.Secret { return &u.PasswordHash }).secret(),
+		newField("role", "", keyword(ReadOnly, "read-only", "read-write"), func(u *User) *Permission { return &u.Permission }),
+	}
+)
+
+// MaxHoldDown is the longest hold-down that a client can ask for.
+const MaxHoldDown = time.Hour
+
+func table() codec[uint32] {
+	c := number[uint32](1, math.MaxUint32)
+	byNumber := c.parse
+	c.parse = func(text string) (uint32, error) {
+		if strings.EqualFold(strings.TrimSpace(text), "main") {
+			return unix.RT_TABLE_MAIN, nil
+		}
+		return byNumber(text)
+	}
+	return c
+}
+
+func passwordHash() codec[wire.Secret] {
+	c := secret()
+	c.parse = func(text string) (wire.Secret, error) {
+		if _, err := bcrypt.Cost([]byte(text)); err != nil {
+			return "", errors.New("this is not a bcrypt hash; make one with bfdctl hash-password")
+		}
+		return wire.Secret(text), nil
+	}
+	return c
+}
+
+// resolve makes t's Request valid, from the session that it names if it does.
+func (t *Target) resolve(c *Config) []error {
+	if t.Session == "" {
+		return t.Request.finish(Session)
+	}
+	if t.Request.Settings != (Settings{}) || t.Request.Path != (Entry{}).Path {
+		return []error{errors.New("session names a static session, so the session's own settings belong there")}
+	}
+	s := c.sessions[t.Session]
+	switch {
+	case s == nil:
+		return []error{fmt.Errorf("there is no session named %s", quote(t.Session))}
+	case c.Micro(s):
+		return []error{fmt.Errorf("session %s is micro-BFD, which steers its LAG and cannot be followed", quote(t.Session))}
+	}
+	t.Request.Path = s.Path
+	return nil
+}
+
+func (r *Route) finish(c *Config) []error {
+	if !r.Prefix.IsValid() {
+		return []error{errors.New("a route needs a prefix")}
+	}
+	if err := takeZone(&r.Via, &r.Interface); err != nil {
+		return []error{err}
+	}
+	if r.VRF == "default" {
+		r.VRF = ""
+	}
+	var errs []error
+	switch p := &r.Request.Path; {
+	case r.BFD == Off && (r.Session != "" || r.HoldDown != 0 || r.Request.Settings != Settings{}):
+		return []error{errors.New("a route with bfd: false takes no session or timers")}
+	case r.Session != "":
+		if errs = r.resolve(c); !r.Via.IsValid() && !p.Multihop && !strings.Contains(p.Interface, "/") {
+			r.Via, r.Interface, r.VRF = p.Peer, p.Interface, p.VRF
+		}
+	case r.Via.IsValid() && r.BFD != Off:
+		p.Peer, p.Interface, p.VRF = r.Via, r.Interface, r.VRF
+		errs = r.resolve(c)
+	}
+	switch {
+	case len(errs) > 0:
+	case !r.Via.IsValid():
+		errs = append(errs, errors.New("a route needs via, its next hop"))
+	case r.Via.Is4() != r.Prefix.Addr().Is4():
+		errs = append(errs, fmt.Errorf("prefix %v and next hop %v are of different address families", r.Prefix, r.Via))
+	case r.Via.Is6() && r.Via.IsLinkLocalUnicast() && r.Interface == "":
+		errs = append(errs, errors.New("a link-local next hop needs an interface"))
+	}
+	if r.Metric == 0 && r.Prefix.Addr().Is6() {
+		r.Metric = 1024 // what the kernel would make of it
+	}
+	return errs
+}
+
+func (r *Rule) finish(c *Config) []error {
+	errs := r.resolve(c)
+	if r.Priority == 0 || r.Table == 0 {
+		errs = append(errs, errors.New("a rule needs a priority and a table"))
+	}
+	if r.From.IsValid() && r.To.IsValid() && r.From.Addr().Is4() != r.To.Addr().Is4() {
+		errs = append(errs, fmt.Errorf("from %v and to %v are of different address families", r.From, r.To))
+	}
+	if r.Mark == 0 && r.MarkMask != 0 {
+		errs = append(errs, errors.New("fwmask needs fwmark"))
+	}
+	if r.Mark != 0 && r.MarkMask == 0 {
+		r.MarkMask = math.MaxUint32
+	}
+	return errs
+}
+
+func (h *Hook) finish(c *Config) (errs []error) {
+	if len(h.Command) == 0 || !strings.HasPrefix(h.Command[0], "/") {
+		errs = append(errs, errors.New("a hook needs a command: a list that starts with a program's absolute path"))
+	}
+	if h.Timeout == 0 {
+		h.Timeout = 10 * time.Second
+	}
+	if h.Session != "" || h.HoldDown != 0 || h.Request.Settings != (Settings{}) || h.Request.Path != (Entry{}).Path {
+		errs = append(errs, h.resolve(c)...)
+	}
+	return errs
+}
+
+func (c *Card) finish(*Config) []error {
+	_, _, notTCP := net.SplitHostPort(c.Address)
+	switch local := strings.HasPrefix(c.Address, "unix:"); {
+	case c.Name == "" || !local && notTCP != nil:
+		return []error{errors.New("a card needs a name, and an address that is HOST:PORT or unix:PATH")}
+	case !local && (c.CA == "" || c.Certificate == "" || c.Key == ""):
+		return []error{errors.New("a card that is reached over TCP needs ca, certificate and key, for mutual TLS")}
+	}
+	return nil
+}
+
+func (u *User) finish(c *Config) []error {
+	switch {
+	case u.Name == "" || u.Permission == 0:
+		return []error{errors.New("a user needs a name and a role")}
+	case u.PasswordHash == "" && c.Access.ClientCA == "":
+		return []error{errors.New("a user needs a password-hash, unless client-ca is set")}
+	}
+	return nil
+}

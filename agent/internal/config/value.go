@@ -1,0 +1,220 @@
+package config
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// Type is the kind of text that a setting takes, for interfaces that are typed.
+type Type uint8
+
+// The types.
+const (
+	Text Type = iota
+	Number
+	Boolean
+	Duration
+	Keyword
+	List // comma-separated
+)
+
+// A codec converts between a setting's text and its value. The zero value of
+// every setting means that it is not set, and has no text.
+type codec[V comparable] struct {
+	kind   Type
+	parse  func(string) (V, error)
+	format func(V) string
+}
+
+// quote shows a user's text in an error, safely and at a bounded length.
+func quote(text string) string {
+	const longest = 80
+	if len(text) > longest {
+		return strconv.Quote(text[:longest]) + "..."
+	}
+	return strconv.Quote(text)
+}
+
+func number[V ~uint8 | ~uint16 | ~uint32](low, high V) codec[V] {
+	return codec[V]{Number, func(text string) (V, error) {
+		digits, base := strings.ToLower(strings.TrimSpace(text)), 10
+		if rest, ok := strings.CutPrefix(digits, "0x"); ok {
+			digits, base = rest, 16
+		}
+		n, err := strconv.ParseUint(digits, base, 64)
+		if err != nil || n < uint64(low) || n > uint64(high) {
+			return 0, fmt.Errorf("%s is not a whole number from %d to %d", quote(text), low, high)
+		}
+		return V(n), nil
+	}, func(v V) string { return strconv.FormatUint(uint64(v), 10) }}
+}
+
+func duration(low, high time.Duration) codec[time.Duration] {
+	return codec[time.Duration]{Duration, func(text string) (time.Duration, error) {
+		allowed := func() string { return FormatDuration(low) + " to " + FormatDuration(high) }
+		compact := strings.ToLower(strings.TrimSpace(text))
+		if unit := strings.IndexFunc(compact, unicode.IsLetter); unit > 0 {
+			compact = strings.TrimSpace(compact[:unit]) + compact[unit:]
+		} else if _, err := strconv.ParseFloat(compact, 64); err == nil {
+			return 0, fmt.Errorf("%s needs a unit, as in %sms; allowed is %s", quote(text), compact[:min(len(compact), 20)], allowed())
+		}
+		d, err := time.ParseDuration(compact)
+		switch {
+		case err != nil:
+			return 0, fmt.Errorf("%s is not a duration such as 50ms or 0.05s; allowed is %s", quote(text), allowed())
+		case d < low || d > high:
+			return 0, fmt.Errorf("%s is outside the allowed range of %s", quote(text), allowed())
+		case d%time.Microsecond != 0:
+			return 0, fmt.Errorf("%s is not a whole number of microseconds", quote(text))
+		}
+		return d, nil
+	}, FormatDuration}
+}
+
+// FormatDuration writes d in seconds or milliseconds, as the file takes it.
+func FormatDuration(d time.Duration) string {
+	if d%time.Second == 0 {
+		return strconv.FormatInt(int64(d/time.Second), 10) + "s"
+	}
+	return strconv.FormatFloat(float64(d)/float64(time.Millisecond), 'f', -1, 64) + "ms"
+}
+
+// keyword numbers its names from first.
+func keyword[V ~uint8](first V, names ...string) codec[V] {
+	return codec[V]{Keyword, func(text string) (V, error) {
+		i := slices.Index(names, strings.ToLower(strings.TrimSpace(text)))
+		if i < 0 {
+			return 0, fmt.Errorf("%s is not one of %s", quote(text), strings.Join(names, ", "))
+		}
+		return first + V(i), nil
+	}, func(v V) string { return names[v-first] }}
+}
+
+// A Switch is a boolean that may be unset.
+type Switch uint8
+
+// The positions of a Switch that is set.
+const (
+	Off Switch = iota + 1
+	On
+)
+
+func toggle() codec[Switch] {
+	return codec[Switch]{Boolean, func(text string) (Switch, error) {
+		switch strings.ToLower(strings.TrimSpace(text)) {
+		case "true", "yes", "on":
+			return On, nil
+		case "false", "no", "off":
+			return Off, nil
+		}
+		return 0, fmt.Errorf("%s is neither true nor false", quote(text))
+	}, func(v Switch) string { return strconv.FormatBool(v == On) }}
+}
+
+func boolean() codec[bool] {
+	return codec[bool]{Boolean, func(text string) (bool, error) {
+		v, err := toggle().parse(text)
+		return v == On, err
+	}, strconv.FormatBool}
+}
+
+func address() codec[netip.Addr] {
+	return codec[netip.Addr]{Text, func(text string) (netip.Addr, error) {
+		addr, err := netip.ParseAddr(strings.TrimSpace(text))
+		if addr = addr.Unmap(); err != nil {
+			return addr, fmt.Errorf("%s is not an IPv4 or IPv6 address", quote(text))
+		}
+		if addr.WithZone("").IsUnspecified() || addr.IsMulticast() || addr == netip.AddrFrom4([4]byte{255, 255, 255, 255}) {
+			return netip.Addr{}, fmt.Errorf("%s is not a unicast address", quote(text))
+		}
+		return addr, nil
+	}, netip.Addr.String}
+}
+
+func prefix() codec[netip.Prefix] {
+	return codec[netip.Prefix]{Text, func(text string) (netip.Prefix, error) {
+		p, err := netip.ParsePrefix(strings.TrimSpace(text))
+		switch {
+		case err != nil || p.Addr().Is4In6():
+			return netip.Prefix{}, fmt.Errorf("%s is not a prefix such as 203.0.113.0/24", quote(text))
+		case p != p.Masked():
+			return netip.Prefix{}, fmt.Errorf("%s has bits set past its length; the prefix is %v", quote(text), p.Masked())
+		}
+		return p, nil
+	}, netip.Prefix.String}
+}
+
+func plain(text string) string { return text }
+
+func unprintable(r rune) bool { return !unicode.IsPrint(r) || r == utf8.RuneError }
+
+// label takes printable text of up to longest bytes.
+func label(longest int) codec[string] {
+	return codec[string]{Text, func(text string) (string, error) {
+		if text == "" || len(text) > longest || strings.ContainsFunc(text, unprintable) || text == "*" {
+			return "", fmt.Errorf("%s is not printable text of 1 to %d bytes", quote(text), longest)
+		}
+		return text, nil
+	}, plain}
+}
+
+// Label checks a name that a client gives itself.
+func Label(text string) error {
+	_, err := label(64).parse(text)
+	return err
+}
+
+// device takes a name that Linux allows an interface.
+func device() codec[string] {
+	return codec[string]{Text, func(text string) (string, error) {
+		name := strings.TrimSpace(text)
+		if _, err := label(15).parse(name); err != nil || strings.ContainsAny(name, " /:") || name == "." || name == ".." {
+			return "", fmt.Errorf("%s is not a Linux name: 1 to 15 bytes, without spaces, slashes or colons", quote(text))
+		}
+		return name, nil
+	}, plain}
+}
+
+// port takes an interface's name, after that of its card and a slash if it has one.
+func port() codec[string] {
+	return codec[string]{Text, func(text string) (string, error) {
+		parts := strings.SplitN(text, "/", 2)
+		for i := range parts {
+			var err error
+			if parts[i], err = device().parse(parts[i]); err != nil {
+				return "", fmt.Errorf("%s is not NAME or CARD/NAME, each of 1 to 15 bytes without spaces or colons", quote(text))
+			}
+		}
+		return strings.Join(parts, "/"), nil
+	}, plain}
+}
+
+// Errors about a secret never show it.
+func secret() codec[wire.Secret] {
+	return codec[wire.Secret]{Text, func(text string) (wire.Secret, error) {
+		if text == "" || len(text) > 256 {
+			return "", errors.New("the secret is empty or far too long")
+		}
+		return wire.Secret(text), nil
+	}, func(s wire.Secret) string { return string(s) }}
+}
+
+func hexSecret() codec[wire.Secret] {
+	return codec[wire.Secret]{Text, func(text string) (wire.Secret, error) {
+		raw, err := hex.DecodeString(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "0x"))
+		if err != nil {
+			return "", errors.New("the secret is not pairs of hexadecimal digits")
+		}
+		return secret().parse(string(raw))
+	}, func(s wire.Secret) string { return hex.EncodeToString([]byte(s)) }}
+}

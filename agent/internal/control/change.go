@@ -1,0 +1,103 @@
+package control
+
+import (
+	"context"
+	"slices"
+	"strconv"
+	"strings"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+)
+
+// AddSession implements the RPC.
+func (s *Server) AddSession(_ context.Context, in *api.AddSessionRequest) (*api.AddSessionResponse, error) {
+	session, err := config.ParseSession(in.GetSettings())
+	if err != nil {
+		return nil, rpc.Status(err)
+	}
+	err = s.store.Change(func(edit *config.Edit) error {
+		if edit.Before().Entry(config.Session, session.Name) != nil {
+			return status.Errorf(codes.AlreadyExists, "there is already a session %q", session.Name)
+		}
+		return edit.Replace(config.Session, session.Name, in.GetSettings())
+	})
+	return &api.AddSessionResponse{Name: session.Name}, rpc.Status(err)
+}
+
+// DeleteSession implements the RPC.
+func (s *Server) DeleteSession(_ context.Context, in *api.DeleteSessionRequest) (*api.DeleteSessionResponse, error) {
+	name, err := s.changeStatic(in.GetSelector(), func(edit *config.Edit, name string) error { return edit.Delete(config.Session, name) })
+	return &api.DeleteSessionResponse{Name: name}, err
+}
+
+// SetShutdown implements the RPC.
+func (s *Server) SetShutdown(_ context.Context, in *api.SetShutdownRequest) (*api.SetShutdownResponse, error) {
+	name, err := s.changeStatic(in.GetSelector(), func(edit *config.Edit, name string) error {
+		session := edit.Before().Entry(config.Session, name)
+		if session == nil {
+			return status.Errorf(codes.NotFound, "session %q is not in effect", name)
+		}
+		inherited := edit.Before().Inherited(session.Path.Interface)
+		if in.GetShutdown() == (session.Or(inherited).Shutdown == config.On) && session.Shutdown != 0 {
+			return nil
+		}
+		// Leave nothing behind that would hide a later shutdown in the file.
+		if !in.GetShutdown() && inherited.Shutdown != config.On && edit.Unset(config.Session, name, "shutdown") == nil {
+			return nil
+		}
+		return edit.Set(config.Session, name, config.Values{"shutdown": strconv.FormatBool(in.GetShutdown())})
+	})
+	return &api.SetShutdownResponse{Name: name}, err
+}
+
+// changeStatic edits the one static session that a selector picks.
+func (s *Server) changeStatic(in *api.Selector, change func(*config.Edit, string) error) (name string, err error) {
+	sel, err := parseSelector(in)
+	if err != nil {
+		return "", err
+	}
+	if in.GetPeer() == "" {
+		return "", status.Error(codes.InvalidArgument, "a peer or a session's name is needed")
+	}
+	err = s.store.Change(func(edit *config.Edit) (err error) {
+		if name, err = s.staticName(edit, sel, in.GetPeer()); err != nil {
+			return err
+		}
+		return change(edit, name)
+	})
+	return name, rpc.Status(err)
+}
+
+func (s *Server) staticName(edit *config.Edit, sel selector, asked string) (string, error) {
+	if sel.name != "" && slices.Contains(edit.Names(config.Session), sel.name) {
+		return sel.name, nil
+	}
+	var names, clients []string
+	for _, session := range s.selected(sel) {
+		if clients = session.ClientNames(); session.Name != "" {
+			names = append(names, session.Name)
+		}
+	}
+	// A LAG without members has no running session.
+	for _, e := range edit.Before().Sessions {
+		if sel.matchesPath(e.Name, e.Path) {
+			names = append(names, e.Name)
+		}
+	}
+	slices.Sort(names)
+	switch names = slices.Compact(names); {
+	case len(names) == 1:
+		return names[0], nil
+	case len(names) > 1:
+		return "", status.Errorf(codes.InvalidArgument, "%q matches %d sessions; give --interface, --local, --vrf or one of the names %s",
+			asked, len(names), strings.Join(names[:min(len(names), 5)], " "))
+	case len(clients) > 0:
+		return "", status.Errorf(codes.FailedPrecondition, "the session with %q is not static: it belongs to %s", asked, strings.Join(clients, ", "))
+	}
+	return "", status.Errorf(codes.NotFound, "there is no session with %q", asked)
+}

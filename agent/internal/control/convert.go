@@ -1,0 +1,83 @@
+package control
+
+import (
+	"net"
+	"net/netip"
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// The API's enumerations are ours, shifted past their unspecified value.
+func toState(s wire.State) api.State { return api.State(s + 1) }
+
+func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
+	out := &api.Session{
+		Name: s.Name, Peer: s.Path.Peer.String(), Local: toAddress(s.Path.Local), Interface: s.Path.Interface,
+		Member: s.Path.Member, Vrf: s.Path.VRF, Multihop: s.Path.Multihop,
+		State: toState(s.Shown()), Stale: s.Stale(), Verdict: api.Verdict(verdict + 1),
+		Since: toTime(s.Since), LastFailure: toTime(s.LastFailure), Failures: s.Failures, Ups: s.Ups,
+		LocalDiscriminator: uint32(s.LocalDiscr), Passive: s.Config.Passive,
+		Configured: toTimers(s.Config.TX, s.Config.RX, s.Config.Multiplier),
+		Auth:       s.AuthType.String(), MinTtl: uint32(s.MinTTL), PadTo: uint32(s.PadTo),
+		Clients: s.ClientNames(), Hal: s.Location.Backend, HalReason: s.Location.Note,
+	}
+	for _, t := range s.History {
+		out.History = append(out.History, &api.Transition{Time: toTime(t.Time), From: toState(t.From), To: toState(t.To), Reason: t.Reason})
+	}
+	if s.Opaque {
+		return out
+	}
+	out.Protocol = &api.Protocol{
+		Diagnostic: s.Diag.String(), RemoteDiscriminator: uint32(s.RemoteDiscr()),
+		TxInterval: durationpb.New(s.TxInterval()), RxInterval: durationpb.New(s.RxInterval()), DetectionTime: durationpb.New(s.DetectionTime()),
+		SourcePort: uint32(s.SourcePort), LocalMac: toMAC(s.Location.LocalMAC), PeerMac: toMAC(s.Location.PeerMAC),
+	}
+	if r := s.Remote; r.MyDiscriminator != 0 {
+		out.Protocol.RemoteState, out.Protocol.RemoteDiagnostic = toState(r.State), r.Diagnostic.String()
+		out.Protocol.Remote = toTimers(r.DesiredMinTx, r.RequiredMinRx, r.DetectMult)
+	}
+	return out
+}
+
+func toCounters(c hal.Counters) *api.Counters {
+	out := &api.Counters{
+		Sent: c.Sent, Received: c.Received, Dropped: c.Dropped,
+		LastReceived: toTime(c.LastReceived), LongestSilence: durationpb.New(c.LongestSilence),
+	}
+	if c.Dropped > 0 {
+		out.LastDropReason = c.LastDiscard.String()
+	}
+	return out
+}
+
+func toTimers(tx, rx time.Duration, multiplier uint8) *api.Timers {
+	return &api.Timers{Tx: durationpb.New(tx), Rx: durationpb.New(rx), Multiplier: uint32(multiplier)}
+}
+
+func toTime(t time.Time) *timestamppb.Timestamp {
+	if t.IsZero() {
+		return nil
+	}
+	return timestamppb.New(t)
+}
+
+func toAddress(a netip.Addr) string {
+	if !a.IsValid() {
+		return ""
+	}
+	return a.String()
+}
+
+func toMAC(mac [6]byte) string {
+	if mac == [6]byte{} {
+		return ""
+	}
+	return net.HardwareAddr(mac[:]).String()
+}

@@ -1,0 +1,179 @@
+// Package control serves the control API. Each call runs on its own goroutine
+// and keeps no state beyond it.
+package control
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+	"github.com/bfd-agent/bfd-agent/agent/internal/store"
+	"github.com/bfd-agent/bfd-agent/hal"
+)
+
+const (
+	listBatch  = 256
+	maxWatches = 64
+)
+
+// A Server implements the control API.
+type Server struct {
+	api.UnimplementedControlServer
+	manager *manager.Manager
+	store   *store.Store
+	reload  func() error
+
+	watches, requests atomic.Int32
+}
+
+// New returns a server. Reload reads the configuration file again.
+func New(m *manager.Manager, s *store.Store, reload func() error) *Server {
+	return &Server{manager: m, store: s, reload: reload}
+}
+
+// A selector is an api.Selector that has been checked.
+type selector struct {
+	name, iface, vrf string
+	peer, local      netip.Addr
+}
+
+func parseSelector(in *api.Selector) (s selector, err error) {
+	s.iface, s.vrf = in.GetInterface(), in.GetVrf()
+	// A name may start with an address, but never parses as one.
+	if s.peer, err = netip.ParseAddr(in.GetPeer()); err != nil || strings.ContainsAny(in.GetPeer(), "@,") {
+		s.peer, s.name = netip.Addr{}, in.GetPeer()
+	}
+	if in.GetLocal() != "" {
+		if s.local, err = netip.ParseAddr(in.GetLocal()); err != nil {
+			return s, status.Errorf(codes.InvalidArgument, "local: %q is not an IPv4 or IPv6 address", in.GetLocal())
+		}
+	}
+	if s.peer.Zone() != "" {
+		s.iface = s.peer.Zone()
+	}
+	s.peer, s.local = s.peer.WithZone("").Unmap(), s.local.WithZone("").Unmap()
+	return s, nil
+}
+
+func (s selector) matches(session *manager.Status) bool {
+	return s.matchesPath(session.Name, session.Path)
+}
+
+func (s selector) matchesPath(name string, p hal.Path) bool {
+	return (s.name == "" || s.name == name) && (!s.peer.IsValid() || s.peer == p.Peer) &&
+		(s.iface == "" || s.iface == p.Interface || s.iface == p.Member) && (!s.local.IsValid() || s.local == p.Local) &&
+		(s.vrf == "" || s.vrf == p.VRF || s.vrf == "default" && p.VRF == "")
+}
+
+func (s *Server) selected(sel selector) []*manager.Status {
+	sessions := slices.DeleteFunc(s.manager.View().Sessions, func(session *manager.Status) bool { return !sel.matches(session) })
+	slices.SortFunc(sessions, manager.Compare)
+	return sessions
+}
+
+// ListSessions implements the RPC.
+func (s *Server) ListSessions(in *api.ListSessionsRequest, stream grpc.ServerStreamingServer[api.ListSessionsResponse]) error {
+	sel, err := parseSelector(in.GetSelector())
+	if err != nil {
+		return err
+	}
+	for batch := range slices.Chunk(s.selected(sel), listBatch) {
+		counters, response := s.manager.Counters(batch...), &api.ListSessionsResponse{}
+		for _, session := range batch {
+			out := toSession(session, session.Verdict)
+			c, counted := counters[session.ID]
+			if out.Explanation = session.Explain(c); counted {
+				out.Counters = toCounters(c)
+			}
+			response.Sessions = append(response.Sessions, out)
+		}
+		if err := stream.Send(response); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// WatchSessions implements the RPC.
+func (s *Server) WatchSessions(in *api.WatchSessionsRequest, stream grpc.ServerStreamingServer[api.WatchSessionsResponse]) error {
+	sel, err := parseSelector(in.GetSelector())
+	if err != nil {
+		return err
+	}
+	release, err := rpc.Admit(&s.watches, maxWatches, "watches")
+	if err != nil {
+		return err
+	}
+	defer release()
+	_, feed := s.manager.Watch()
+	defer feed.Close()
+	// The header tells the client that nothing from now on will be missed.
+	if err := stream.SendHeader(nil); err != nil {
+		return err
+	}
+	for {
+		events, err := feed.Next(stream.Context())
+		if err != nil {
+			return rpc.Status(err)
+		}
+		for _, event := range events {
+			if response := toWatchResponse(event, sel); response != nil {
+				if err := stream.Send(response); err != nil {
+					return err
+				}
+			}
+		}
+	}
+}
+
+func toWatchResponse(event manager.Event, sel selector) *api.WatchSessionsResponse {
+	session, t := event.New, &api.Transition{Time: timestamppb.New(event.Time)}
+	switch {
+	case event.Config != nil:
+		return nil
+	case event.Old == nil:
+		t.To, t.Reason = toState(session.Shown()), "created"
+	case event.New == nil:
+		session, t.From, t.Reason = event.Old, toState(event.Old.Shown()), "deleted"
+	case event.Transition():
+		t.From, t.To, t.Reason = toState(event.Old.Shown()), toState(session.Shown()), event.Reason()
+	default:
+		return nil
+	}
+	if !sel.matches(session) {
+		return nil
+	}
+	return &api.WatchSessionsResponse{Transition: t, Session: toSession(session, session.Verdict)}
+}
+
+// Reload implements the RPC.
+func (s *Server) Reload(context.Context, *api.ReloadRequest) (*api.ReloadResponse, error) {
+	if err := errors.Join(s.reload(), s.store.Damage()); err != nil {
+		return nil, status.Error(codes.FailedPrecondition, err.Error())
+	}
+	return &api.ReloadResponse{}, nil
+}
+
+// ListBackends implements the RPC.
+func (s *Server) ListBackends(context.Context, *api.ListBackendsRequest) (*api.ListBackendsResponse, error) {
+	response := &api.ListBackendsResponse{}
+	for _, u := range s.manager.Usage() {
+		backend := &api.Backend{Name: u.Name, Problem: u.Problem, Capacity: uint32(u.Capacity), Sessions: uint32(u.Sessions), Drops: map[string]uint64{}}
+		for reason, count := range u.Drops {
+			backend.Drops[reason.String()] = count
+		}
+		response.Backends = append(response.Backends, backend)
+	}
+	return response, nil
+}

@@ -1,0 +1,109 @@
+package gnmi
+
+import (
+	"context"
+	"time"
+
+	gpb "github.com/openconfig/gnmi/proto/gnmi"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+)
+
+// Get implements the RPC, with one notification for each path.
+func (s *Server) Get(ctx context.Context, in *gpb.GetRequest) (*gpb.GetResponse, error) {
+	allowed, err := inModels(in.GetUseModels())
+	for _, check := range []error{err, checkEncoding(in.GetEncoding()), checkExtensions(in.GetExtension())} {
+		if check != nil {
+			return nil, check
+		}
+	}
+	paths := in.GetPath()
+	if len(paths) == 0 {
+		paths = []*gpb.Path{{}}
+	}
+	if len(paths) > maxPaths {
+		return nil, status.Errorf(codes.ResourceExhausted, "a Get may have up to %d paths", maxPaths)
+	}
+	release, err := rpc.Admit(&s.gets, maxGets, "Get calls")
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+
+	var reply []byte
+	s.inTurn(func() {
+		w := s.newWorld(s.manager.View())
+		for _, path := range paths {
+			if err = ctx.Err(); err == nil {
+				reply, err = w.get(reply, in, path, allowed)
+			}
+			if err != nil {
+				return
+			}
+		}
+	})
+	if err != nil {
+		return nil, rpc.Status(err)
+	}
+	response := &gpb.GetResponse{}
+	response.ProtoReflect().SetUnknown(reply) // sent as it is, and known to the client
+	return response, nil
+}
+
+func ofType(t gpb.GetRequest_DataType, l *leaf) bool {
+	switch t {
+	case gpb.GetRequest_CONFIG:
+		return l.class == configured
+	case gpb.GetRequest_STATE:
+		return l.class >= applied
+	case gpb.GetRequest_OPERATIONAL:
+		return l.class >= operational
+	default:
+		return true
+	}
+}
+
+// get appends the notification for one path.
+func (w *world) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*leaf) bool) ([]byte, error) {
+	p, err := parsePattern(in.GetPrefix(), path)
+	if err != nil {
+		return nil, err
+	}
+	sel, err := w.selectLeaves(p)
+	if err != nil {
+		return nil, err
+	}
+	sel = sel.filter(func(l *leaf) bool { return allowed(l) && ofType(in.GetType(), l) })
+
+	b, notification := open(b, responseNotification)
+	b = appendVarint(b, notificationTimestamp, uint64(time.Now().UnixNano()))
+	if prefix := prefixFields(p.origin, in.GetPrefix().GetTarget()); prefix != nil {
+		b = appendBytes(b, notificationPrefix, prefix)
+	}
+	empty := len(b)
+	out, reading := &document{b: b, encoding: in.GetEncoding()}, w.read(sel)
+	var r record
+	var head []byte
+	for _, row := range reading.rows {
+		w.load(&r, row, reading.counters)
+		head = appendElems(head[:0], row.table.steps, row.keys)
+		for i := range sel[row.table.order] {
+			switch pick := &sel[row.table.order][i]; {
+			case !pick.covers(row.keys):
+			case out.encoding == gpb.Encoding_PROTO || pick.depth == len(pick.steps):
+				out.addLeaf(head, pick, pick.get(&r))
+			default:
+				out.addToTree(pick, row.keys, pick.get(&r))
+			}
+		}
+		if len(out.b) > maxReply {
+			return nil, status.Errorf(codes.ResourceExhausted, "the reply would pass the limit of %d MiB; use Subscribe in mode ONCE, or a narrower path", maxReply>>20)
+		}
+	}
+	if out.endTree(); len(out.b) == empty {
+		return nil, status.Errorf(codes.NotFound, "there is nothing at %v", p)
+	}
+	return seal(out.b, notification), nil
+}

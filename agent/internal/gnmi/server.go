@@ -1,0 +1,97 @@
+// Package gnmi serves openconfig-bfd and our own module over gNMI.
+//
+// Everything is served from one table of leaves, the schema. A request's path
+// selects leaves, and each call reads them from its own copy of the manager's
+// state, on its own goroutine, so no client can hold up another or the manager.
+package gnmi
+
+import (
+	"context"
+	"sync/atomic"
+
+	gpb "github.com/openconfig/gnmi/proto/gnmi"
+	"github.com/openconfig/gnmi/proto/gnmi_ext"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/store"
+)
+
+// Limits.
+const (
+	maxStreams = 64
+	maxGets    = 16  // under way or waiting
+	maxPaths   = 256 // in one Get or subscription list
+	maxReply   = 96 << 20
+)
+
+// A Server implements the gNMI service.
+type Server struct {
+	gpb.UnimplementedGNMIServer
+	*schema
+	manager *manager.Manager
+	store   *store.Store
+	version string
+
+	streams, gets atomic.Int32
+	// turn lets one call at a time do bulk work, which leaves the other cores
+	// to the timers. Nobody holds it while waiting for a client.
+	turn chan struct{}
+}
+
+// New returns a server for an agent of the given version.
+func New(m *manager.Manager, s *store.Store, version string) *Server {
+	return &Server{schema: newSchema(), manager: m, store: s, version: version, turn: make(chan struct{}, 1)}
+}
+
+// inTurn runs bulk work.
+func (s *Server) inTurn(work func()) {
+	s.turn <- struct{}{}
+	defer func() { <-s.turn }()
+	work()
+}
+
+func supportedModels() []*gpb.ModelData {
+	const us = "The bfd-agent project"
+	return []*gpb.ModelData{
+		{Name: openconfigModule, Organization: "OpenConfig working group", Version: "0.5.0"},
+		{Name: agentModule, Organization: us, Version: "2026-12-21"},
+		{Name: agentModule + "-deviations", Organization: us, Version: "2026-12-21"},
+	}
+}
+
+// Capabilities implements the RPC.
+func (s *Server) Capabilities(context.Context, *gpb.CapabilityRequest) (*gpb.CapabilityResponse, error) {
+	return &gpb.CapabilityResponse{
+		SupportedModels: supportedModels(), GNMIVersion: "0.10.0",
+		SupportedEncodings: []gpb.Encoding{gpb.Encoding_JSON, gpb.Encoding_JSON_IETF, gpb.Encoding_PROTO},
+	}, nil
+}
+
+func checkEncoding(e gpb.Encoding) error {
+	if e != gpb.Encoding_JSON && e != gpb.Encoding_JSON_IETF && e != gpb.Encoding_PROTO {
+		return status.Errorf(codes.Unimplemented, "encoding %v is unsupported; use JSON, JSON_IETF or PROTO", e)
+	}
+	return nil
+}
+
+// checkExtensions refuses them all, since ignoring one such as commit-confirmed
+// would mislead.
+func checkExtensions(extensions []*gnmi_ext.Extension) error {
+	if len(extensions) > 0 {
+		return status.Error(codes.Unimplemented, "gNMI extensions are unsupported")
+	}
+	return nil
+}
+
+// prefixFields returns the origin and target that a reply's prefix echoes.
+func prefixFields(origin, target string) (b []byte) {
+	if origin != "" {
+		b = appendString(b, pathOrigin, origin)
+	}
+	if target != "" {
+		b = appendString(b, pathTarget, target)
+	}
+	return b
+}

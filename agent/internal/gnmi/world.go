@@ -1,0 +1,230 @@
+package gnmi
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// withoutInterface is the id under which multihop sessions are listed, and those
+// whose interface is not found yet. It is too long for a Linux interface.
+const withoutInterface = "without-interface"
+
+// A row is one entry of a table, with what its leaves are read from.
+type row struct {
+	table  *table
+	keys   [2]string
+	config *config.Config
+	entry  *config.Entry
+	status *manager.Status
+	usage  *hal.Usage
+	count  uint64
+}
+
+// A record is a row made ready for its leaves' functions.
+type record struct {
+	row
+	version   string
+	effective config.Entry // entry, with what it inherits
+	counters  hal.Counters
+	counted   bool
+}
+
+// A reading is the rows of a selection at one moment, in a document's order.
+type reading struct {
+	rows     []row
+	counters map[wire.Discriminator]hal.Counters
+}
+
+func (s *Server) load(r *record, from row, counters map[wire.Discriminator]hal.Counters) *record {
+	*r = record{row: from, version: s.version}
+	switch from.table {
+	case s.interfaces, s.sessions:
+		iface := from.keys[0]
+		if from.entry != nil {
+			r.effective = *from.entry
+		}
+		if from.table == s.sessions {
+			iface = from.entry.Path.Interface
+		}
+		r.effective.Settings = r.effective.Or(from.config.Inherited(iface))
+	case s.peers, s.members:
+		r.counters, r.counted = counters[from.status.ID]
+	}
+	return r
+}
+
+// compare orders rows as a document has them: an interface, its members, its
+// peers, and then the next interface.
+func (s *schema) compare(a, b row) int {
+	if c := cmp.Compare(min(a.table.order, s.interfaces.order), min(b.table.order, s.interfaces.order)); c != 0 {
+		return c
+	}
+	if c := cmp.Compare(a.keys[0], b.keys[0]); c != 0 {
+		return c
+	}
+	return cmp.Or(cmp.Compare(a.table.order, b.table.order), cmp.Compare(a.keys[1], b.keys[1]))
+}
+
+// A world is one call's copy of the manager's state. A stream moves its copy on
+// event by event, so all that it sends is in order. It belongs to one goroutine.
+type world struct {
+	*Server
+	config *config.Config
+	// onInterface has the sessions that are listed under each interface.
+	onInterface map[string]map[wire.Discriminator]*manager.Status
+}
+
+func (s *Server) newWorld(view manager.View) *world {
+	w := &world{Server: s, config: view.Config, onInterface: map[string]map[wire.Discriminator]*manager.Status{}}
+	for _, status := range view.Sessions {
+		w.apply(manager.Event{New: status})
+	}
+	return w
+}
+
+func interfaceOf(s *manager.Status) string { return cmp.Or(s.Path.Interface, withoutInterface) }
+
+// listed is false until an ASIC has picked the discriminator that is the key.
+func listed(s *manager.Status) bool { return s != nil && s.LocalDiscr != 0 }
+
+func (w *world) apply(event manager.Event) {
+	w.config = cmp.Or(event.Config, w.config)
+	if s := event.Old; listed(s) {
+		if delete(w.onInterface[interfaceOf(s)], s.ID); len(w.onInterface[interfaceOf(s)]) == 0 {
+			delete(w.onInterface, interfaceOf(s))
+		}
+	}
+	if s := event.New; listed(s) {
+		if w.onInterface[interfaceOf(s)] == nil {
+			w.onInterface[interfaceOf(s)] = map[wire.Discriminator]*manager.Status{}
+		}
+		w.onInterface[interfaceOf(s)][s.ID] = s
+	}
+}
+
+// rows gathers the rows that a selection covers.
+type rows struct {
+	*world
+	sel selection
+	all []row
+}
+
+func (r *rows) add(candidate row) {
+	if r.sel.covers(candidate.table, candidate.keys) {
+		candidate.config = r.config
+		r.all = append(r.all, candidate)
+	}
+}
+
+func (r *rows) addInterface(id string) {
+	if entry := r.config.Entry(config.Interface, id); entry != nil || r.onInterface[id] != nil {
+		r.add(row{table: r.interfaces, keys: [2]string{id}, entry: entry})
+	}
+}
+
+func (r *rows) addPeer(s *manager.Status) {
+	r.add(row{table: r.peers, keys: [2]string{interfaceOf(s), discriminator(s.LocalDiscr)}, status: s})
+}
+
+// addMember adds a LAG member. The model has one entry for it, so of an IPv4 and
+// an IPv6 session it shows the first. Both are among the peers.
+func (r *rows) addMember(path hal.Path) {
+	if path.Member == "" {
+		return
+	}
+	var first *manager.Status
+	for _, s := range r.onInterface[path.Interface] {
+		if s.Path.Member == path.Member && (first == nil || manager.Compare(s, first) < 0) {
+			first = s
+		}
+	}
+	if first != nil {
+		r.add(row{table: r.members, keys: [2]string{path.Interface, path.Member}, status: first})
+	}
+}
+
+func (r *rows) addConfiguration() {
+	r.add(row{table: r.agent})
+	for _, e := range r.config.Sessions {
+		r.add(row{table: r.sessions, keys: [2]string{e.Name}, entry: e})
+	}
+	for _, e := range r.config.Interfaces {
+		r.addInterface(e.Name)
+	}
+	for id := range r.onInterface {
+		r.addInterface(id)
+	}
+}
+
+func (r *rows) addBackends() {
+	if len(r.sel[r.backends.order])+len(r.sel[r.drops.order]) == 0 {
+		return
+	}
+	drops := map[wire.Discard]uint64{}
+	for _, usage := range r.manager.Usage() {
+		r.add(row{table: r.backends, keys: [2]string{usage.Name}, usage: &usage})
+		for reason, count := range usage.Drops {
+			drops[reason] += count
+		}
+	}
+	for reason, count := range drops {
+		r.add(row{table: r.drops, keys: [2]string{reason.String()}, count: count})
+	}
+}
+
+func (r *rows) sorted() []row {
+	slices.SortFunc(r.all, r.compare)
+	return slices.CompactFunc(r.all, func(a, b row) bool { return r.compare(a, b) == 0 })
+}
+
+// read returns all that a selection covers.
+func (w *world) read(sel selection) reading {
+	r := rows{world: w, sel: sel}
+	r.addBackends()
+	if len(sel[w.agent.order])+len(sel[w.sessions.order])+len(sel[w.interfaces.order]) > 0 {
+		r.addConfiguration()
+	}
+	if len(sel[w.peers.order])+len(sel[w.members.order]) > 0 {
+		for _, sessions := range w.onInterface {
+			for _, s := range sessions {
+				r.addPeer(s)
+				r.addMember(s.Path)
+			}
+		}
+	}
+	result := reading{rows: r.sorted()}
+	if sel.has(func(l *leaf) bool { return l.class == counter }) {
+		var sessions []*manager.Status
+		for _, row := range result.rows {
+			if row.status != nil {
+				sessions = append(sessions, row.status)
+			}
+		}
+		result.counters = w.manager.Counters(sessions...)
+	}
+	return result
+}
+
+// near returns the rows that an event can affect, where subject is its session
+// as this world has it now, if it does.
+func (w *world) near(event manager.Event, subject *manager.Status, sel selection) reading {
+	r := rows{world: w, sel: sel}
+	if event.Config != nil {
+		r.addConfiguration()
+	}
+	for _, s := range [...]*manager.Status{event.Old, event.New} {
+		if s != nil {
+			r.addInterface(interfaceOf(s))
+			r.addMember(s.Path)
+		}
+	}
+	if listed(subject) {
+		r.addPeer(subject)
+	}
+	return reading{rows: r.sorted()}
+}

@@ -1,0 +1,94 @@
+// Package rpc is what the agent's gRPC services share: status codes and limits.
+// It has no state.
+package rpc
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/store"
+)
+
+// Status gives an error its gRPC code. One that has no other is the caller's fault.
+func Status(err error) error {
+	code := codes.InvalidArgument
+	switch _, coded := status.FromError(err); {
+	case coded:
+		return err
+	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
+		return status.FromContextError(err).Err()
+	case errors.Is(err, manager.ErrClosed):
+		code = codes.Unavailable
+	case errors.Is(err, manager.ErrBehind), errors.Is(err, store.ErrStorage):
+		code = codes.ResourceExhausted
+	case errors.Is(err, config.ErrInFile), errors.Is(err, store.ErrDamaged):
+		code = codes.FailedPrecondition
+	}
+	return status.Error(code, err.Error())
+}
+
+// Admit counts a call in, or refuses it at once if limit are under way.
+func Admit(count *atomic.Int32, limit int32, what string) (release func(), err error) {
+	release = func() { count.Add(-1) }
+	if count.Add(1) > limit {
+		release()
+		return nil, status.Errorf(codes.ResourceExhausted, "the agent has its limit of %d %s", limit, what)
+	}
+	return release, nil
+}
+
+// NewServer returns a gRPC server that takes requests of up to 4 MiB, and up to
+// streams calls on one connection.
+func NewServer(streams uint32, options ...grpc.ServerOption) *grpc.Server {
+	return grpc.NewServer(append(options,
+		grpc.MaxRecvMsgSize(4<<20), grpc.MaxHeaderListSize(16<<10), grpc.MaxConcurrentStreams(streams),
+		grpc.ConnectionTimeout(10*time.Second),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 500 * time.Millisecond, PermitWithoutStream: true}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, MaxConnectionIdle: 10 * time.Minute}))...)
+}
+
+// Limit closes connections past a number at once, so that their clients do not
+// hang in the backlog.
+func Limit(l net.Listener, connections int32) net.Listener {
+	return &limited{Listener: l, limit: connections}
+}
+
+type limited struct {
+	net.Listener
+	limit int32
+	open  atomic.Int32
+}
+
+func (l *limited) Accept() (net.Conn, error) {
+	for {
+		conn, err := l.Listener.Accept()
+		if err != nil {
+			return nil, err
+		}
+		if release, err := Admit(&l.open, l.limit, "connections"); err == nil {
+			return &counted{Conn: conn, release: sync.OnceFunc(release)}, nil
+		}
+		_ = conn.Close()
+	}
+}
+
+type counted struct {
+	net.Conn
+	release func()
+}
+
+func (c *counted) Close() error {
+	c.release()
+	return c.Conn.Close()
+}

@@ -1,0 +1,205 @@
+// Package store owns the running configuration: the file, the layer of changes
+// made at run time over it, and that layer's copy in the state directory.
+//
+// Any goroutine may use a Store. Changes happen one at a time.
+package store
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+)
+
+const (
+	layerFile     = "runtime.json"
+	formatVersion = 1
+	maxLayerSize  = 64 << 20
+)
+
+// Errors that callers tell from invalid input.
+var (
+	ErrDamaged = errors.New("the state file cannot be used")
+	ErrStorage = errors.New("cannot save the change, so nothing was changed")
+)
+
+// stored is the state file's format.
+type stored struct {
+	Version int `json:"version"`
+	config.Layer
+}
+
+// A Store is the running configuration.
+type Store struct {
+	path    string
+	log     *slog.Logger
+	current atomic.Pointer[config.Config]
+	damage  atomic.Pointer[error]
+
+	mu        sync.Mutex
+	file      *config.Config
+	layer     config.Layer
+	followers []func(*config.Config)
+}
+
+// Open puts the layer stored in dir over file. A damaged state file is left as it
+// is: the agent runs on file alone, and takes no changes until that is mended.
+func Open(dir string, file *config.Config, log *slog.Logger) *Store {
+	s := &Store{path: filepath.Join(dir, layerFile), log: log, file: file}
+	s.read()
+	s.merge()
+	return s
+}
+
+func (s *Store) read() {
+	layer, err := readLayer(s.path)
+	if err != nil {
+		err = fmt.Errorf("%w: %s: %w; it is kept as it is, so mend it or move it away, and reload", ErrDamaged, s.path, err)
+		s.log.Error("changes made at run time are not applied", "error", err)
+		s.damage.Store(&err)
+		return
+	}
+	s.layer = layer
+	s.damage.Store(nil)
+}
+
+func readLayer(path string) (config.Layer, error) {
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return config.Layer{}, nil
+	case err != nil:
+		return config.Layer{}, err
+	case info.Size() > maxLayerSize:
+		return config.Layer{}, fmt.Errorf("it is larger than the limit of %d MiB", maxLayerSize>>20)
+	}
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return config.Layer{}, err
+	}
+	var header struct {
+		Version int `json:"version"`
+	}
+	if err := json.Unmarshal(data, &header); err != nil {
+		return config.Layer{}, err
+	}
+	if header.Version != formatVersion {
+		return config.Layer{}, fmt.Errorf("its format version is %d, and this agent reads version %d", header.Version, formatVersion)
+	}
+	var content stored
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&content); err != nil {
+		return config.Layer{}, err
+	}
+	return content.Layer, content.Validate()
+}
+
+func (s *Store) merge() {
+	merged, conflicts := s.file.With(s.layer)
+	for _, conflict := range conflicts {
+		s.log.Warn("a change made at run time does not fit the file, so it is kept but not applied", "error", conflict)
+	}
+	s.publish(merged)
+}
+
+func (s *Store) publish(c *config.Config) {
+	s.current.Store(c)
+	for _, follow := range s.followers {
+		follow(c)
+	}
+}
+
+// Config returns the running configuration.
+func (s *Store) Config() *config.Config { return s.current.Load() }
+
+// Damage returns what is wrong with the state file, or nil.
+func (s *Store) Damage() error {
+	if err := s.damage.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Follow calls f with the configuration now and after each change, before that
+// change returns. Followers are called in the order in which they came.
+func (s *Store) Follow(f func(*config.Config)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.followers = append(s.followers, f)
+	f(s.Config())
+}
+
+// Replace takes a new version of the file. The layer stays, though a damaged
+// state file gets another try.
+func (s *Store) Replace(file *config.Config) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.file = file; s.Damage() != nil {
+		s.read()
+	}
+	s.merge()
+}
+
+// Change runs a transaction. When it returns nil the change is on disk and in
+// effect, and otherwise nothing has changed.
+func (s *Store) Change(edit func(*config.Edit) error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.Damage(); err != nil {
+		return err
+	}
+	e := s.file.Edit(s.layer, s.Config())
+	if err := edit(e); err != nil {
+		return err
+	}
+	layer, merged, err := e.Finish()
+	if err != nil {
+		return err
+	}
+	data, err := json.MarshalIndent(stored{formatVersion, layer}, "", "  ")
+	if err == nil && len(data) >= maxLayerSize {
+		err = fmt.Errorf("%s would pass its limit of %d MiB", s.path, maxLayerSize>>20)
+	}
+	if err == nil {
+		err = WriteFile(s.path, append(data, '\n'), 0o600)
+	}
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrStorage, err)
+	}
+	s.layer = layer
+	s.publish(merged)
+	return nil
+}
+
+// WriteFile replaces a file so that a crash at any moment leaves the old content
+// or the new. On success the new content is on disk.
+func WriteFile(path string, data []byte, mode fs.FileMode) error {
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	temporary := path + ".new"
+	f, err := os.OpenFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, mode)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
+		err = os.Rename(temporary, path)
+	}
+	if err != nil {
+		_ = os.Remove(temporary) // the next write starts afresh anyway
+		return err
+	}
+	return dir.Sync()
+}

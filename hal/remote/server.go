@@ -1,0 +1,251 @@
+package remote
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// maxBacklog is how many messages may wait on either side of a link. Past it the
+// link is made anew, and the two sides reconcile.
+const maxBacklog = 1 << 16
+
+// A Server offers a card's own HAL to a controller.
+type Server struct {
+	grpc *grpc.Server
+	card *service
+}
+
+// held is a session, with what a controller that attaches has to be told.
+type held struct {
+	session           hal.Session
+	location, failure hal.Event // of kind zero if there is none
+}
+
+type service struct {
+	cardapi.UnimplementedCardServer
+	hal     hal.HAL
+	log     *slog.Logger
+	done    chan struct{}
+	running sync.WaitGroup
+
+	mu       sync.Mutex
+	sessions map[wire.Discriminator]*held
+	link     *outbox[hal.Event] // nil while no controller is attached
+}
+
+// NewServer starts reading the events of h. Files is nil for a Unix socket.
+func NewServer(h hal.HAL, files *TLS, log *slog.Logger) (*Server, error) {
+	options := []grpc.ServerOption{
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 10 * time.Second, Timeout: 10 * time.Second}),
+		grpc.MaxConcurrentStreams(64), grpc.WaitForHandlers(true),
+	}
+	if files != nil {
+		config, err := files.load()
+		if err != nil {
+			return nil, err
+		}
+		options = append(options, grpc.Creds(credentials.NewTLS(config)))
+	}
+	card := &service{hal: h, log: log, done: make(chan struct{}), sessions: map[wire.Discriminator]*held{}}
+	if adopter, ok := h.(hal.Adopter); ok {
+		for _, s := range adopter.Survivors() {
+			card.sessions[s.ID()] = &held{session: s}
+		}
+	}
+	s := &Server{grpc: grpc.NewServer(options...), card: card}
+	cardapi.RegisterCardServer(s.grpc, card)
+	card.running.Go(card.readEvents)
+	return s, nil
+}
+
+// Serve takes connections until Stop.
+func (s *Server) Serve(l net.Listener) error { return s.grpc.Serve(l) }
+
+// Stop ends the server, and has sessions tell their peers AdminDown. In a
+// handover, those that can outlive the process are left as they are.
+func (s *Server) Stop(handover bool) {
+	s.grpc.Stop()
+	close(s.card.done)
+	s.card.running.Wait()
+	for _, h := range s.card.sessions {
+		if l := h.location.Location; !handover || l != nil && !l.Durable {
+			hal.Dismiss(s.card.hal, h.session)
+		}
+	}
+}
+
+func (c *service) readEvents() {
+	for {
+		select {
+		case <-c.done:
+			return
+		case event := <-c.hal.Events():
+			c.mu.Lock()
+			c.note(event)
+			c.mu.Unlock()
+		}
+	}
+}
+
+// note passes an event on, and keeps what a later controller will need. Packets
+// are not kept: they come up again once their session is programmed.
+func (c *service) note(event hal.Event) {
+	if h := c.sessions[event.ID]; h != nil {
+		if event.Kind == hal.PathChanged {
+			h.location = event
+		} else if int32(event.Epoch-h.session.Epoch) > 0 && h.failure.Kind == 0 {
+			h.failure = event
+		}
+	}
+	if c.link != nil {
+		c.link.put(event)
+	}
+}
+
+// Attach implements the RPC.
+func (c *service) Attach(stream grpc.BidiStreamingServer[cardapi.Command, cardapi.Report]) error {
+	ctx, cancel := context.WithCancelCause(stream.Context())
+	defer cancel(nil)
+	link := newOutbox[hal.Event](cancel)
+	reports := c.attach(link)
+	c.log.Info("a controller is attached", "sessions", len(reports)-1)
+	go func() {
+		for ctx.Err() == nil {
+			command, err := stream.Recv()
+			if err != nil {
+				cancel(err)
+				return
+			}
+			c.obey(link, command)
+		}
+	}()
+	var err error
+	for i := 0; i < len(reports) && err == nil; i++ {
+		err = stream.Send(reports[i])
+	}
+	if err == nil {
+		err = link.run(ctx, func(event hal.Event) error {
+			return stream.Send(&cardapi.Report{Report: &cardapi.Report_Event{Event: toEvent(event)}})
+		})
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.link == link {
+		c.link = nil
+		c.log.Warn("the controller is gone; sessions carry on", "error", err)
+	}
+	return status.Error(codes.Aborted, err.Error())
+}
+
+// attach makes link the one to the controller, and returns what to send first.
+func (c *service) attach(link *outbox[hal.Event]) (reports []*cardapi.Report) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.link != nil {
+		c.link.fail(errors.New("another controller has attached"))
+	}
+	c.link = link
+	for _, h := range c.sessions {
+		s := h.session
+		s.Auth = wire.Auth{}
+		report := &cardapi.Held{Session: toSession(s)}
+		for _, event := range []hal.Event{h.failure, h.location} {
+			if event.Kind != 0 {
+				report.Events = append(report.Events, toEvent(event))
+			}
+		}
+		reports = append(reports, &cardapi.Report{Report: &cardapi.Report_Held{Held: report}})
+	}
+	capabilities := c.hal.Capabilities()
+	return append(reports, &cardapi.Report{Report: &cardapi.Report_Ready{Ready: &cardapi.Capabilities{
+		Name: capabilities.Name, Capacity: uint32(capabilities.Capacity),
+		MinIntervalUs: toMicros(capabilities.MinInterval), Features: uint32(capabilities.Features),
+	}}})
+}
+
+func (c *service) obey(from *outbox[hal.Event], command *cardapi.Command) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.link != from {
+		return
+	}
+	switch command := command.GetCommand().(type) {
+	case *cardapi.Command_Program:
+		c.program(fromSession(command.Program))
+	case *cardapi.Command_Send:
+		_ = c.hal.Send(wire.Decode(command.Send)) // fails for a session that was refused
+	case *cardapi.Command_Remove:
+		id := wire.Discriminator(command.Remove)
+		delete(c.sessions, id)
+		if err := c.hal.Remove(id); err != nil {
+			c.log.Warn("cannot remove a session", "discriminator", id, "error", err)
+		}
+	}
+}
+
+func (c *service) program(s hal.Session) {
+	if err := c.hal.Program(s); err != nil {
+		delete(c.sessions, s.ID())
+		location := &hal.Location{Interface: s.Path.Interface, Fault: hal.Refused, Detail: err.Error()}
+		c.link.put(hal.Event{Kind: hal.PathChanged, ID: s.ID(), Time: time.Now(), Location: location})
+		return
+	}
+	h := c.sessions[s.ID()]
+	if h == nil {
+		h = &held{}
+		c.sessions[s.ID()] = h
+	}
+	if h.session = s; int32(h.failure.Epoch-s.Epoch) <= 0 {
+		h.failure = hal.Event{}
+	}
+}
+
+// GetCounters implements the RPC.
+func (c *service) GetCounters(_ context.Context, in *cardapi.GetCountersRequest) (*cardapi.GetCountersResponse, error) {
+	if len(in.GetDiscriminators()) > countersPerCall {
+		return nil, status.Errorf(codes.InvalidArgument, "ask for at most %d sessions at a time", countersPerCall)
+	}
+	var ids []wire.Discriminator
+	for _, id := range in.GetDiscriminators() {
+		ids = append(ids, wire.Discriminator(id))
+	}
+	response := &cardapi.GetCountersResponse{Counters: map[uint32]*cardapi.Counters{}}
+	for id, counters := range c.hal.Counters(ids) {
+		response.Counters[uint32(id)] = toCounters(counters)
+	}
+	return response, nil
+}
+
+// GetUsage implements the RPC, for all the card's backends together.
+func (c *service) GetUsage(context.Context, *cardapi.GetUsageRequest) (*cardapi.GetUsageResponse, error) {
+	response := &cardapi.GetUsageResponse{Drops: map[uint32]uint64{}}
+	for _, usage := range c.hal.Usage() {
+		response.Problem += clean(usage.Problem)
+		response.LatenessSumUs += toMicros(usage.LatenessSum)
+		for reason, count := range usage.Drops {
+			response.Drops[uint32(reason)] += count
+		}
+		for i, count := range usage.Lateness {
+			if i == len(response.Lateness) {
+				response.Lateness = append(response.Lateness, 0)
+			}
+			response.Lateness[i] += count
+		}
+	}
+	return response, nil
+}
