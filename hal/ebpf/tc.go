@@ -8,6 +8,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/platform"
 )
 
 const (
@@ -25,10 +27,6 @@ const (
 	// passes on what it does not consume, so running first harms nobody.
 	lastPriority = 16
 )
-
-func clsact(link int) netlink.Qdisc {
-	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0)}}
-}
 
 // findFilter returns our filter on one side of a link, and how many others are there.
 func findFilter(link int, side uint32) (ours *netlink.BpfFilter, others int, err error) {
@@ -71,7 +69,7 @@ func attach(link int, side uint32, program *ebpf.Program, name string) (added bo
 		filter.Handle, filter.Priority = old.Handle, old.Priority
 		return false, netlink.FilterReplace(filter)
 	}
-	if err := netlink.QdiscAdd(clsact(link)); errors.Is(err, unix.EEXIST) {
+	if err := netlink.QdiscAdd(platform.Clsact(link)); errors.Is(err, unix.EEXIST) {
 		filter.Handle = handleGuest
 	} else if err != nil {
 		return false, err
@@ -98,7 +96,7 @@ func detach(link int) error {
 		}
 	}
 	if owner && others == 0 {
-		if err := netlink.QdiscDel(clsact(link)); err != nil && !linkGone(err) {
+		if err := netlink.QdiscDel(platform.Clsact(link)); err != nil && !linkGone(err) {
 			return fmt.Errorf("remove the clsact qdisc from interface %d: %w", link, err)
 		}
 	}

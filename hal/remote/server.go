@@ -2,10 +2,12 @@ package remote
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -25,8 +27,10 @@ const maxBacklog = 1 << 16
 
 // A Server offers a card's own HAL to a controller.
 type Server struct {
-	grpc *grpc.Server
-	card *service
+	grpc  *grpc.Server
+	card  *service
+	files *TLS
+	tls   atomic.Pointer[tls.Config]
 }
 
 // held is a session, with what a controller that attaches has to be told.
@@ -47,34 +51,53 @@ type service struct {
 	link     *outbox[hal.Event] // nil while no controller is attached
 }
 
-// NewServer starts reading the events of h. Files is nil for a Unix socket.
-func NewServer(h hal.HAL, files *TLS, log *slog.Logger) (*Server, error) {
+// NewServer returns a server that has not started. Files is nil for a Unix socket.
+func NewServer(files *TLS, log *slog.Logger) (*Server, error) {
+	s := &Server{files: files, card: &service{log: log, done: make(chan struct{}), sessions: map[wire.Discriminator]*held{}}}
+	return s, s.Reload()
+}
+
+// Reload reads the TLS files again, for the connections to come.
+func (s *Server) Reload() error {
+	if s.files == nil {
+		return nil
+	}
+	config, err := s.files.load()
+	if err == nil {
+		config.NextProtos = []string{"h2"}
+		s.tls.Store(config)
+	}
+	return err
+}
+
+// Start offers h on a listener, until Stop.
+func (s *Server) Start(h hal.HAL, l net.Listener) {
 	options := []grpc.ServerOption{
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 10 * time.Second, Timeout: 10 * time.Second}),
-		grpc.MaxConcurrentStreams(64), grpc.WaitForHandlers(true),
+		grpc.MaxConcurrentStreams(64), grpc.WaitForHandlers(true), grpc.ConnectionTimeout(5 * time.Second),
 	}
-	if files != nil {
-		config, err := files.load()
-		if err != nil {
-			return nil, err
-		}
-		options = append(options, grpc.Creds(credentials.NewTLS(config)))
+	if s.files != nil {
+		options = append(options, grpc.Creds(credentials.NewTLS(&tls.Config{
+			MinVersion:         tls.VersionTLS13,
+			GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return s.tls.Load(), nil },
+		})))
 	}
-	card := &service{hal: h, log: log, done: make(chan struct{}), sessions: map[wire.Discriminator]*held{}}
+	card := s.card
 	if adopter, ok := h.(hal.Adopter); ok {
-		for _, s := range adopter.Survivors() {
-			card.sessions[s.ID()] = &held{session: s}
+		for _, survivor := range adopter.Survivors() {
+			card.sessions[survivor.ID()] = &held{session: survivor}
 		}
 	}
-	s := &Server{grpc: grpc.NewServer(options...), card: card}
+	card.hal, s.grpc = h, grpc.NewServer(options...)
 	cardapi.RegisterCardServer(s.grpc, card)
 	card.running.Go(card.readEvents)
-	return s, nil
+	card.running.Go(func() {
+		if err := s.grpc.Serve(l); err != nil && !errors.Is(err, grpc.ErrServerStopped) {
+			card.log.Error("the listener has failed", "error", err)
+		}
+	})
 }
-
-// Serve takes connections until Stop.
-func (s *Server) Serve(l net.Listener) error { return s.grpc.Serve(l) }
 
 // Stop ends the server, and has sessions tell their peers AdminDown. In a
 // handover, those that can outlive the process are left as they are.

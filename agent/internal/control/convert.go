@@ -3,6 +3,7 @@ package control
 import (
 	"net"
 	"net/netip"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -19,17 +20,17 @@ func toState(s wire.State) api.State { return api.State(s + 1) }
 
 func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 	out := &api.Session{
-		Name: s.Name, Peer: s.Path.Peer.String(), Local: toAddress(s.Path.Local), Interface: s.Path.Interface,
-		Member: s.Path.Member, Vrf: s.Path.VRF, Multihop: s.Path.Multihop,
+		Name: s.Name, Peer: s.Path.Peer.String(), Local: toAddress(s.Path.Local), Interface: toText(s.Path.Interface),
+		Member: toText(s.Path.Member), Vrf: toText(s.Path.VRF), Multihop: s.Path.Multihop,
 		State: toState(s.Shown()), Stale: s.Stale(), Verdict: api.Verdict(verdict + 1),
 		Since: toTime(s.Since), LastFailure: toTime(s.LastFailure), Failures: s.Failures, Ups: s.Ups,
 		LocalDiscriminator: uint32(s.LocalDiscr), Passive: s.Config.Passive,
 		Configured: toTimers(s.Config.TX, s.Config.RX, s.Config.Multiplier),
 		Auth:       s.AuthType.String(), MinTtl: uint32(s.MinTTL), PadTo: uint32(s.PadTo),
-		Clients: s.ClientNames(), Hal: s.Location.Backend, HalReason: s.Location.Note,
+		Clients: s.ClientNames(), Hal: s.Location.Backend, HalReason: toText(s.Location.Note),
 	}
 	for _, t := range s.History {
-		out.History = append(out.History, &api.Transition{Time: toTime(t.Time), From: toState(t.From), To: toState(t.To), Reason: t.Reason})
+		out.History = append(out.History, &api.Transition{Time: toTime(t.Time), From: toState(t.From), To: toState(t.To), Reason: toText(t.Reason)})
 	}
 	if s.Opaque {
 		return out
@@ -81,3 +82,7 @@ func toMAC(mac [6]byte) string {
 	}
 	return net.HardwareAddr(mac[:]).String()
 }
+
+// toText makes text that may hold the kernel's names, which are any bytes, fit a
+// protobuf string.
+func toText(s string) string { return strings.ToValidUTF8(s, "?") }

@@ -93,7 +93,7 @@ func (s *Server) ListSessions(in *api.ListSessionsRequest, stream grpc.ServerStr
 		for _, session := range batch {
 			out := toSession(session, session.Verdict)
 			c, counted := counters[session.ID]
-			if out.Explanation = session.Explain(c); counted {
+			if out.Explanation = toText(session.Explain(c)); counted {
 				out.Counters = toCounters(c)
 			}
 			response.Sessions = append(response.Sessions, out)
@@ -147,7 +147,7 @@ func toWatchResponse(event manager.Event, sel selector) *api.WatchSessionsRespon
 	case event.New == nil:
 		session, t.From, t.Reason = event.Old, toState(event.Old.Shown()), "deleted"
 	case event.Transition():
-		t.From, t.To, t.Reason = toState(event.Old.Shown()), toState(session.Shown()), event.Reason()
+		t.From, t.To, t.Reason = toState(event.Old.Shown()), toState(session.Shown()), toText(event.Reason())
 	default:
 		return nil
 	}
@@ -169,7 +169,7 @@ func (s *Server) Reload(context.Context, *api.ReloadRequest) (*api.ReloadRespons
 func (s *Server) ListBackends(context.Context, *api.ListBackendsRequest) (*api.ListBackendsResponse, error) {
 	response := &api.ListBackendsResponse{}
 	for _, u := range s.manager.Usage() {
-		backend := &api.Backend{Name: u.Name, Problem: u.Problem, Capacity: uint32(u.Capacity), Sessions: uint32(u.Sessions), Drops: map[string]uint64{}}
+		backend := &api.Backend{Name: u.Name, Problem: toText(u.Problem), Capacity: uint32(u.Capacity), Sessions: uint32(u.Sessions), Drops: map[string]uint64{}}
 		for reason, count := range u.Drops {
 			backend.Drops[reason.String()] = count
 		}

@@ -35,7 +35,7 @@ func text(s string) value {
 	if s == "" {
 		return value{}
 	}
-	return value{kind: textKind, text: s}
+	return value{kind: textKind, text: strings.ToValidUTF8(s, "?")} // the kernel's names are any bytes
 }
 
 func flag(b bool) value {

@@ -87,7 +87,9 @@ func (s *Server) newWorld(view manager.View) *world {
 	return w
 }
 
-func interfaceOf(s *manager.Status) string { return cmp.Or(s.Path.Interface, withoutInterface) }
+func interfaceOf(s *manager.Status) string {
+	return cmp.Or(text(s.Path.Interface).text, withoutInterface)
+}
 
 // listed is false until an ASIC has picked the discriminator that is the key.
 func listed(s *manager.Status) bool { return s != nil && s.LocalDiscr != 0 }
@@ -144,7 +146,7 @@ func (r *rows) addMember(path hal.Path) {
 		}
 	}
 	if first != nil {
-		r.add(row{table: r.members, keys: [2]string{path.Interface, path.Member}, status: first})
+		r.add(row{table: r.members, keys: [2]string{path.Interface, text(path.Member).text}, status: first})
 	}
 }
 

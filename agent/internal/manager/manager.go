@@ -70,6 +70,12 @@ func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 	return m
 }
 
+// Ping returns unless the manager is stuck.
+func (m *Manager) Ping() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+}
+
 // Start deletes the survivors that nobody claimed, and follows the HAL's events.
 func (m *Manager) Start() {
 	m.mu.Lock()

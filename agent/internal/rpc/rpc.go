@@ -59,15 +59,25 @@ func NewServer(streams uint32, options ...grpc.ServerOption) *grpc.Server {
 }
 
 // Limit closes connections past a number at once, so that their clients do not
-// hang in the backlog.
+// hang in the backlog. Closing the listener closes its connections.
 func Limit(l net.Listener, connections int32) net.Listener {
-	return &limited{Listener: l, limit: connections}
+	ended, end := context.WithCancel(context.Background())
+	return &limited{Listener: l, limit: connections, ended: ended, end: end}
 }
 
 type limited struct {
 	net.Listener
 	limit int32
 	open  atomic.Int32
+	// ended closes the connections. gRPC's Stop would wait for those that are
+	// still in their handshake.
+	ended context.Context
+	end   context.CancelFunc
+}
+
+func (l *limited) Close() error {
+	l.end()
+	return l.Listener.Close()
 }
 
 func (l *limited) Accept() (net.Conn, error) {
@@ -77,7 +87,8 @@ func (l *limited) Accept() (net.Conn, error) {
 			return nil, err
 		}
 		if release, err := Admit(&l.open, l.limit, "connections"); err == nil {
-			return &counted{Conn: conn, release: sync.OnceFunc(release)}, nil
+			forget := context.AfterFunc(l.ended, func() { _ = conn.Close() })
+			return &counted{Conn: conn, release: sync.OnceFunc(func() { forget(); release() })}, nil
 		}
 		_ = conn.Close()
 	}

@@ -1,0 +1,247 @@
+// Package agent assembles the daemon and runs it.
+//
+// Each of its functions owns the process while it runs: its signals, its
+// priority and its standard error. Call one of them, once, from main.
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/access"
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/frr"
+	"github.com/bfd-agent/bfd-agent/agent/internal/hooks"
+	"github.com/bfd-agent/bfd-agent/agent/internal/lag"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/process"
+	"github.com/bfd-agent/bfd-agent/agent/internal/static"
+	"github.com/bfd-agent/bfd-agent/agent/internal/store"
+	"github.com/bfd-agent/bfd-agent/agent/internal/track"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/auto"
+	"github.com/bfd-agent/bfd-agent/hal/ebpf"
+	"github.com/bfd-agent/bfd-agent/hal/remote"
+	"github.com/bfd-agent/bfd-agent/hal/sonic"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// Options are the flags of bfd-agent. An empty address turns its listener off.
+type Options struct {
+	Config, StateDir, Socket string
+	HAL                      string
+	GNMIListen               string
+	GNMIInsecure             bool
+	MetricsListen            string
+	FRRDataPlane             string // unix:PATH
+	SONiCDatabases           string // SONiC's database_config.json
+	LogFormat                string // text or json
+	Version                  string
+}
+
+// A daemon is a running agent.
+type daemon struct {
+	Options
+	log     *slog.Logger
+	network *platform.Network
+	store   *store.Store
+	guard   *access.Guard   // nil without a gNMI listener
+	chassis *remote.Chassis // nil under SONiC
+	manager *manager.Manager
+
+	// stops undo the start, the last first. Each is told whether it is a handover.
+	stops []func(handover bool)
+
+	reloading    sync.Mutex
+	reloadFailed atomic.Bool
+}
+
+// Run runs the agent until a signal ends it.
+func Run(o Options) error {
+	if err := o.validate(); err != nil {
+		return err
+	}
+	p, err := process.Start(o.LogFormat)
+	if err != nil {
+		return err
+	}
+	defer p.Close()
+	d := &daemon{Options: o, log: p.Log}
+	// A start that fails leaves what an earlier agent handed over.
+	handover := true
+	defer func() {
+		for i := len(d.stops) - 1; i >= 0; i-- {
+			d.stops[i](handover)
+		}
+	}()
+	if err := d.start(p); err != nil {
+		return err
+	}
+	d.log.Info("ready", "version", o.Version, "sessions", len(d.manager.View().Sessions), "socket", o.Socket)
+	debug.FreeOSMemory()
+	handover = p.Serve(func() { _ = d.reload() }, d.manager.Ping) // reload logs its error
+	return nil
+}
+
+func (o Options) validate() error {
+	if o.HAL != "auto" && o.HAL != "software" && o.HAL != "ebpf" && o.HAL != "sonic" {
+		return fmt.Errorf("--hal: %q is not one of auto, software, ebpf, sonic", o.HAL)
+	}
+	if path, ok := strings.CutPrefix(o.FRRDataPlane, "unix:"); o.FRRDataPlane != "" && (!ok || path == "") {
+		return fmt.Errorf("--frr-dplane: %q is not unix:PATH", o.FRRDataPlane)
+	}
+	return nil
+}
+
+// load reads the configuration file, and checks it against the flags.
+func (o Options) load() (*config.Config, error) {
+	file, err := config.Load(o.Config)
+	if err == nil && o.HAL == "sonic" && len(file.Cards) > 0 {
+		return nil, fmt.Errorf("%s: cards cannot be used with --hal sonic", o.Config)
+	}
+	return file, err
+}
+
+// Check validates the configuration file, and returns a summary of it.
+func Check(o Options) (string, error) {
+	if err := o.validate(); err != nil {
+		return "", err
+	}
+	c, err := o.load()
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("%s is valid: sessions %d, routes %d, rules %d, hooks %d", o.Config, len(c.Sessions), len(c.Routes), len(c.Rules), len(c.Hooks)), nil
+}
+
+func (d *daemon) atStop(stop func(handover bool)) { d.stops = append(d.stops, stop) }
+
+// start does all that can fail for an ordinary reason before it touches sessions.
+func (d *daemon) start(p *process.Process) error {
+	file, err := d.load()
+	if err != nil {
+		return err
+	}
+	if err := p.LockNamespace(); err != nil {
+		return err
+	}
+	if err := p.LockDirectory(d.StateDir); err != nil {
+		return err
+	}
+	d.store = store.Open(d.StateDir, file, d.log)
+	listeners, err := d.listen()
+	if err != nil {
+		return err
+	}
+	commitAccess, err := d.prepareAccess(file)
+	if err != nil {
+		return err
+	}
+	commitAccess()
+	if d.network, err = platform.OpenNetwork(); err != nil {
+		return err
+	}
+	d.atStop(func(bool) { d.network.Close() })
+	h, err := d.openHAL()
+	if err != nil {
+		return err
+	}
+	d.manager = manager.New(h, d.store.Config(), d.log)
+	if err := d.startClients(); err != nil {
+		return err
+	}
+	d.serve(listeners)
+	return nil
+}
+
+func (d *daemon) openHAL() (h hal.HAL, err error) {
+	if d.HAL == "sonic" {
+		h, err = sonic.Open(d.network, d.log, sonic.Options{Databases: d.SONiCDatabases, Grace: d.store.Config().ClientGrace})
+	} else {
+		// The cards' files are read first, so that a bad one changes nothing.
+		if _, err := remote.NewChassis(nil, d.log).Prepare(cardsOf(d.store.Config())); err != nil {
+			return nil, err
+		}
+		h, err = auto.Open(d.HAL, d.network, d.log, ebpf.Options{
+			OrphanTimeout: func() time.Duration { return d.store.Config().OrphanTimeout }, Guard: d.FRRDataPlane != "",
+		})
+	}
+	if err != nil {
+		return nil, err
+	}
+	if d.HAL != "sonic" {
+		d.chassis = remote.NewChassis(h, d.log)
+		h = d.chassis
+	}
+	d.atStop(func(handover bool) { closeHAL(h, handover, d.log) })
+	commit, err := d.prepareCards(d.store.Config())
+	if err == nil {
+		commit()
+	}
+	return h, err
+}
+
+func closeHAL(h hal.HAL, handover bool, log *slog.Logger) {
+	end := h.Close
+	if adopter, ok := h.(hal.Adopter); ok && handover {
+		end = adopter.Detach
+	}
+	if err := end(); err != nil {
+		log.Error("the HAL did not stop cleanly; run bfd-agent --cleanup", "error", err)
+	}
+}
+
+// startClients has the configuration claim its sessions, and starts the manager.
+func (d *daemon) startClients() error {
+	tracker, err := track.New(d.manager, d.network, d.log)
+	if err != nil {
+		return err
+	}
+	lags, commands := lag.New(d.manager, d.network, d.log), hooks.New(d.manager, d.log)
+	for _, follow := range []func(*config.Config){d.manager.Configure, static.New(d.manager, d.log).Configure, lags.Configure, tracker.Configure, commands.Configure} {
+		d.store.Follow(follow)
+	}
+	d.manager.Start()
+
+	ctx, cancel := context.WithCancel(context.Background())
+	var dataPlane sync.WaitGroup
+	if socket, ok := strings.CutPrefix(d.FRRDataPlane, "unix:"); ok {
+		dataPlane.Go(func() {
+			frr.Run(ctx, socket, d.manager, func() time.Duration { return d.store.Config().ClientGrace }, d.log)
+		})
+	}
+	d.atStop(func(handover bool) {
+		d.manager.Stop(handover)
+		cancel()
+		dataPlane.Wait()
+		commands.Close()
+		lags.Close(handover)
+		tracker.Close(handover)
+	})
+	return nil
+}
+
+// Cleanup removes what a dead agent left in the kernel.
+func Cleanup(o Options) error {
+	p, err := process.Start(o.LogFormat)
+	if err != nil {
+		return err
+	}
+	defer p.Close()
+	if err := p.LockNamespace(); err != nil {
+		return err
+	}
+	network, err := platform.OpenNetwork()
+	if err != nil {
+		return err
+	}
+	defer network.Close()
+	return errors.Join(lag.Cleanup(network), track.Cleanup(network, p.Log), ebpf.Cleanup(network, p.Log))
+}

@@ -1,0 +1,93 @@
+package ctl
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/client"
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+)
+
+func (p *program) add() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "add PEER", Short: "Add a static session, which is kept across restarts", Args: cobra.ExactArgs(1),
+		Example: "  bfdctl add 192.0.2.2 --interface eth0 --tx 50ms --rx 50ms",
+	}
+	// The flags are the file's keys, and the agent validates them.
+	flags, texts := cmd.Flags(), map[string]*string{}
+	texts["name"] = flags.String("name", "", "name of the session")
+	for _, setting := range config.Session.Settings() {
+		if setting.Key == "peer" {
+			continue
+		}
+		if texts[setting.Key] = flags.String(setting.Key, "", setting.Help); setting.Type == config.Boolean {
+			flags.Lookup(setting.Key).NoOptDefVal = "true"
+		}
+	}
+	secretFile := flags.String("auth-secret-file", "", "`FILE` with the secret, which keeps it out of the process list")
+	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
+		settings := map[string]string{"peer": args[0]}
+		for key, text := range texts {
+			if flags.Changed(key) {
+				settings[key] = *text
+			}
+		}
+		if *secretFile != "" {
+			if flags.Changed(config.KeySecret) || flags.Changed(config.KeySecretHex) {
+				return errors.New("give the secret in only one way")
+			}
+			secret, err := config.ReadSecret(*secretFile)
+			if err != nil {
+				return err
+			}
+			settings[config.KeySecretHex] = hex.EncodeToString([]byte(secret))
+		}
+		response, err := c.AddSession(ctx, &api.AddSessionRequest{Settings: settings})
+		return p.done("added", response.GetName(), err)
+	})
+	return cmd
+}
+
+func (p *program) done(verb, name string, err error) error {
+	if err == nil {
+		p.line(verb + " " + printable(name, ""))
+	}
+	return err
+}
+
+func (p *program) delete() *cobra.Command {
+	cmd := &cobra.Command{Use: "delete PEER", Short: "Delete a session that was added at run time", Args: cobra.ExactArgs(1)}
+	selector := selecting(cmd)
+	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
+		response, err := c.DeleteSession(ctx, &api.DeleteSessionRequest{Selector: selector(args)})
+		return p.done("deleted", response.GetName(), err)
+	})
+	return cmd
+}
+
+func (p *program) shutdown(down bool) *cobra.Command {
+	cmd, verb := &cobra.Command{Use: "enable PEER", Short: "Undo shutdown", Args: cobra.ExactArgs(1)}, "enabled"
+	if down {
+		cmd.Use, cmd.Short, verb = "shutdown PEER", "Hold a static session in AdminDown", "shut down"
+	}
+	selector := selecting(cmd)
+	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
+		response, err := c.SetShutdown(ctx, &api.SetShutdownRequest{Selector: selector(args), Shutdown: down})
+		return p.done(verb, response.GetName(), err)
+	})
+	return cmd
+}
+
+func (p *program) reload() *cobra.Command {
+	return &cobra.Command{
+		Use: "reload", Short: "Have the agent read its configuration file again", Args: cobra.NoArgs,
+		RunE: p.call(func(ctx context.Context, c *client.Client, _ []string) error {
+			_, err := c.Reload(ctx, &api.ReloadRequest{})
+			return p.done("reloaded", "the configuration", err)
+		}),
+	}
+}

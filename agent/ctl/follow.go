@@ -1,0 +1,146 @@
+package ctl
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/durationpb"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/client"
+)
+
+func (p *program) watch() *cobra.Command {
+	cmd := &cobra.Command{Use: "watch [PEER]", Short: "Print each change of state as it happens", Args: cobra.MaximumNArgs(1)}
+	selector := selecting(cmd)
+	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
+		for began := false; ; time.Sleep(100 * time.Millisecond) {
+			stream, err := c.WatchSessions(ctx, &api.WatchSessionsRequest{Selector: selector(args)}, grpc.WaitForReady(began))
+			began = began || err == nil
+			for err == nil {
+				var event *api.WatchSessionsResponse
+				if event, err = stream.Recv(); err == nil {
+					err = p.printEvent(event.GetTransition(), event.GetSession())
+				}
+			}
+			if ctx.Err() != nil {
+				return nil
+			}
+			if !began || status.Code(err) != codes.Unavailable {
+				return err
+			}
+			fmt.Fprintln(os.Stderr, "bfdctl: the agent has gone, and changes are missed until it is back")
+		}
+	})
+	return p.jsonFlag(cmd)
+}
+
+func (p *program) printEvent(t *api.Transition, s *api.Session) (err error) {
+	if p.json {
+		err = writeJSON(p.screen, eventJSON{toTransitionJSON(t), toJSON(s)}, "")
+	} else {
+		p.line(fmt.Sprintf("%s  %s  %s  %s", clock(t.GetTime().AsTime()), s.GetPeer(), printable(place(s), ""), p.transition(t)))
+	}
+	return cmp.Or(err, p.out.Flush())
+}
+
+func (p *program) request() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "request PEER", Short: "Ask for a session, and print its state until interrupted", Args: cobra.ExactArgs(1),
+		Long: "Ask for a session, and print its present state and then each change, until interrupted.\nThe session lasts while this command runs, plus a grace time.",
+	}
+	r := &api.RequestSessionRequest{Timers: &api.Timers{}}
+	flags := cmd.Flags()
+	flags.StringVar(&r.Client, "client", "bfdctl", "name to show under clients")
+	flags.StringVar(&r.Protocol, "protocol", "", "OpenConfig's name for the client's protocol, such as BGP")
+	flags.StringVar(&r.Interface, "interface", "", "interface, as NAME or CARD/NAME")
+	flags.StringVar(&r.Local, "local", "", "source address")
+	flags.StringVar(&r.Vrf, "vrf", "", "VRF")
+	flags.BoolVar(&r.Multihop, "multihop", false, "the peer is beyond a router")
+	flags.BoolVar(&r.Passive, "passive", false, "wait for the peer to speak first")
+	flags.Uint32Var(&r.Timers.Multiplier, "multiplier", 0, "packets that the peer may miss")
+	flags.Uint32Var(&r.MinTtl, "min-ttl", 0, "lowest TTL accepted on a multihop session")
+	flags.Uint32Var(&r.PadTo, "pad-to", 0, "UDP payload size in bytes")
+	tx, rx := flags.Duration("tx", 0, "desired minimum transmit interval"), flags.Duration("rx", 0, "required minimum receive interval")
+	holdDown := flags.Duration("hold-down", 0, "how long the session must stay Up after a failure to be usable")
+	grace := flags.Duration("grace", 0, "how long the session outlasts this command; client-grace if left out")
+	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
+		r.Peer, r.Timers.Tx, r.Timers.Rx, r.HoldDown = args[0], durationpb.New(*tx), durationpb.New(*rx), durationpb.New(*holdDown)
+		if flags.Changed("grace") {
+			r.Grace = durationpb.New(*grace)
+		}
+		// Track would wait in silence for an agent that is not there.
+		if _, err := c.ListBackends(ctx, &api.ListBackendsRequest{}); err != nil {
+			return err
+		}
+		for s, err := range c.Track(ctx, r) {
+			if err != nil {
+				return err
+			}
+			if p.json {
+				err = writeJSON(p.screen, toJSON(s), "")
+			} else {
+				p.line(fmt.Sprintf("%s  %s  %s  %s", clock(time.Now()), s.GetPeer(), p.paint(stateTitle(s), stateTitle(s)), verdictKeywords[s.GetVerdict()]))
+			}
+			if err := cmp.Or(err, p.out.Flush()); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return p.jsonFlag(cmd)
+}
+
+// The exit statuses of check.
+const (
+	checkUp = iota
+	checkDown
+	checkError
+	checkShutDown
+)
+
+func (p *program) check() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "check PEER", Short: "Tell by the exit status whether a session is Up", Args: cobra.ExactArgs(1),
+		Long: `Tell by the exit status whether a session is Up. Of several that match, the best counts.
+
+    0  Up
+    1  Down
+    2  no such session, or no agent
+    3  shut down at either end, which says nothing about the path`,
+	}
+	selector := selecting(cmd)
+	lenient := cmd.Flags().Bool("admin-down-ok", false, "exit 0 for a session that is shut down")
+	holdDown := cmd.Flags().Duration("hold-down", 0, "how long the session must stay Up after a failure to count as Up")
+	wait := cmd.Flags().Duration("wait", 0, "how long to wait for an agent that is restarting")
+	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
+		const answerTime = 5 * time.Second
+		ctx, cancel := context.WithTimeout(ctx, cmp.Or(*wait, answerTime))
+		defer cancel()
+		sessions, err := list(ctx, c, selector(args), grpc.WaitForReady(*wait > 0))
+		if err != nil || len(sessions) == 0 {
+			return cmp.Or(err, noSession(selector(args)))
+		}
+		result, word := checkDown, "down"
+		for _, s := range sessions {
+			heldDown := s.GetFailures() > 0 && time.Since(s.GetSince().AsTime()) < *holdDown
+			if s.GetVerdict() == api.Verdict_VERDICT_USABLE && !heldDown {
+				result, word = checkUp, "up"
+			} else if s.GetVerdict() == api.Verdict_VERDICT_SHUT_DOWN && result != checkUp {
+				result, word = checkShutDown, "admin-down"
+			}
+		}
+		if p.line(word); result == checkUp || result == checkShutDown && *lenient {
+			return nil
+		}
+		return exit{status: result}
+	})
+	return cmd
+}

@@ -1,0 +1,152 @@
+package ctl
+
+import (
+	"time"
+
+	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+)
+
+// These fields are promised for good. What is not known is null.
+type sessionJSON struct {
+	Name      string `json:"name"`
+	Peer      string `json:"peer"`
+	Local     string `json:"local"`
+	Interface string `json:"interface"`
+	Member    string `json:"member"`
+	VRF       string `json:"vrf"`
+	Multihop  bool   `json:"multihop"`
+
+	State            string     `json:"state"`
+	Stale            bool       `json:"stale"`
+	Verdict          string     `json:"verdict"`
+	Explanation      string     `json:"explanation"`
+	Diagnostic       *string    `json:"diagnostic"`
+	RemoteState      *string    `json:"remote_state"`
+	RemoteDiagnostic *string    `json:"remote_diagnostic"`
+	Since            *time.Time `json:"since"`
+	LastFailure      *time.Time `json:"last_failure"`
+	Failures         uint64     `json:"failures"`
+
+	LocalDiscriminator  uint32      `json:"local_discriminator"`
+	RemoteDiscriminator *uint32     `json:"remote_discriminator"`
+	SourcePort          *uint32     `json:"source_port"`
+	TXInterval          *int64      `json:"tx_interval_us"`
+	RXInterval          *int64      `json:"rx_interval_us"`
+	DetectionTime       *int64      `json:"detection_time_us"`
+	Configured          *timersJSON `json:"configured"`
+	Remote              *timersJSON `json:"remote"`
+	Role                string      `json:"role"`
+	Auth                string      `json:"auth"`
+	MinTTL              uint32      `json:"min_ttl"`
+	PadTo               uint32      `json:"pad_to"`
+
+	HAL       string           `json:"hal"`
+	HALReason string           `json:"hal_reason"`
+	Clients   []string         `json:"clients"`
+	Counters  *countersJSON    `json:"counters"`
+	History   []transitionJSON `json:"history"`
+}
+
+type timersJSON struct {
+	TX         int64  `json:"tx_us"`
+	RX         int64  `json:"rx_us"`
+	Multiplier uint32 `json:"multiplier"`
+}
+
+type countersJSON struct {
+	Sent           uint64 `json:"sent"`
+	Received       uint64 `json:"received"`
+	Dropped        uint64 `json:"dropped"`
+	LastDropReason string `json:"last_drop_reason"`
+	LongestSilence int64  `json:"longest_silence_us"`
+}
+
+// From is null for a session that is new, and To for one that is deleted.
+type transitionJSON struct {
+	Time   time.Time `json:"time"`
+	From   *string   `json:"from"`
+	To     *string   `json:"to"`
+	Reason string    `json:"reason"`
+}
+
+// An eventJSON is a line of watch: a transition, beside its session's fields.
+type eventJSON struct {
+	transitionJSON
+	sessionJSON
+}
+
+type backendJSON struct {
+	Name     string            `json:"name"`
+	Healthy  bool              `json:"healthy"`
+	Problem  string            `json:"problem"`
+	Sessions uint32            `json:"sessions"`
+	Capacity *uint32           `json:"capacity"`
+	Drops    map[string]uint64 `json:"drops"`
+}
+
+var verdictKeywords = map[api.Verdict]string{
+	api.Verdict_VERDICT_UNDECIDED: "undecided", api.Verdict_VERDICT_USABLE: "usable",
+	api.Verdict_VERDICT_FAILED: "failed", api.Verdict_VERDICT_SHUT_DOWN: "shut-down",
+}
+
+func role(s *api.Session) string {
+	if s.GetPassive() {
+		return "passive"
+	}
+	return "active"
+}
+
+// known returns nil for the zero value.
+func known[T string | uint32](v T) *T {
+	var zero T
+	if v == zero {
+		return nil
+	}
+	return &v
+}
+
+func micros(d *durationpb.Duration) int64 { return d.AsDuration().Microseconds() }
+
+func instant(t *timestamppb.Timestamp) *time.Time {
+	if t == nil {
+		return nil
+	}
+	return new(t.AsTime())
+}
+
+func toTimersJSON(t *api.Timers) *timersJSON {
+	if t == nil {
+		return nil
+	}
+	return &timersJSON{micros(t.GetTx()), micros(t.GetRx()), t.GetMultiplier()}
+}
+
+func toTransitionJSON(t *api.Transition) transitionJSON {
+	return transitionJSON{t.GetTime().AsTime(), known(stateKeywords[t.GetFrom()]), known(stateKeywords[t.GetTo()]), t.GetReason()}
+}
+
+func toJSON(s *api.Session) sessionJSON {
+	out := sessionJSON{
+		Name: s.GetName(), Peer: s.GetPeer(), Local: s.GetLocal(), Interface: s.GetInterface(), Member: s.GetMember(), VRF: s.GetVrf(), Multihop: s.GetMultihop(),
+		State: stateKeywords[s.GetState()], Stale: s.GetStale(), Verdict: verdictKeywords[s.GetVerdict()], Explanation: s.GetExplanation(),
+		Since: instant(s.GetSince()), LastFailure: instant(s.GetLastFailure()), Failures: s.GetFailures(),
+		LocalDiscriminator: s.GetLocalDiscriminator(), Configured: toTimersJSON(s.GetConfigured()),
+		Role: role(s), Auth: s.GetAuth(), MinTTL: s.GetMinTtl(), PadTo: s.GetPadTo(),
+		HAL: s.GetHal(), HALReason: s.GetHalReason(), Clients: append([]string{}, s.GetClients()...), History: []transitionJSON{},
+	}
+	if p := s.GetProtocol(); p != nil {
+		out.Diagnostic, out.RemoteDiscriminator, out.SourcePort = new(p.GetDiagnostic()), new(p.GetRemoteDiscriminator()), new(p.GetSourcePort())
+		out.TXInterval, out.RXInterval, out.DetectionTime = new(micros(p.GetTxInterval())), new(micros(p.GetRxInterval())), new(micros(p.GetDetectionTime()))
+		out.RemoteState, out.RemoteDiagnostic, out.Remote = known(stateKeywords[p.GetRemoteState()]), known(p.GetRemoteDiagnostic()), toTimersJSON(p.GetRemote())
+	}
+	if c := s.GetCounters(); c != nil {
+		out.Counters = &countersJSON{c.GetSent(), c.GetReceived(), c.GetDropped(), c.GetLastDropReason(), micros(c.GetLongestSilence())}
+	}
+	for _, t := range s.GetHistory() {
+		out.History = append(out.History, toTransitionJSON(t))
+	}
+	return out
+}

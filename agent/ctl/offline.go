@@ -1,0 +1,77 @@
+package ctl
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"os/signal"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/crypto/bcrypt"
+	"golang.org/x/term"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/os9"
+	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
+)
+
+// The commands here need no agent, and have nothing to finish when interrupted.
+
+func importer() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "os9 FILE", Short: "Turn Dell OS9's show running-config into a configuration file", Args: cobra.ExactArgs(1),
+		Long: "Turn a saved show running-config of Dell OS9 into a configuration file, on standard output.\nBFD lines that cannot be carried over are named on standard error. FILE may be - for standard input.",
+	}
+	renames := cmd.Flags().StringArray("rename", nil, "`OS9=LINUX` name of an interface, as in 'Te 0/1=eth0'; may be repeated")
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		signal.Reset()
+		read := textfile.Read
+		if args[0] == "-" {
+			read = func(string) ([]byte, error) { return textfile.ReadAll("standard input", os.Stdin) }
+		}
+		capture, err := read(args[0])
+		if err != nil {
+			return err
+		}
+		yaml, notes, err := os9.Import(capture, *renames)
+		for _, note := range notes {
+			fmt.Fprintln(os.Stderr, printable(args[0]+":"+note.String(), ""))
+		}
+		if err == nil {
+			_, err = os.Stdout.Write(yaml)
+		}
+		return err
+	}
+	return group("import", "Convert another product's configuration", cmd)
+}
+
+func hashPassword() *cobra.Command {
+	return &cobra.Command{
+		Use: "hash-password", Short: "Read a password from standard input, and print its hash for a gNMI user", Args: cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error {
+			password, err := readPassword()
+			if err != nil {
+				return err
+			}
+			const longest = 72
+			if len(password) == 0 || len(password) > longest || bytes.ContainsFunc(password, func(r rune) bool { return r < ' ' || r > '~' }) {
+				return fmt.Errorf("a password is 1 to %d printable ASCII characters, which is what gRPC can carry", longest)
+			}
+			hash, err := bcrypt.GenerateFromPassword(password, bcrypt.DefaultCost)
+			if err == nil {
+				_, err = fmt.Println(string(hash))
+			}
+			return err
+		},
+	}
+}
+
+func readPassword() ([]byte, error) {
+	if fd := int(os.Stdin.Fd()); term.IsTerminal(fd) {
+		fmt.Fprint(os.Stderr, "Password: ")
+		defer fmt.Fprintln(os.Stderr)
+		return term.ReadPassword(fd)
+	}
+	signal.Reset()
+	password, err := textfile.ReadAll("standard input", os.Stdin)
+	return bytes.TrimRight(password, "\r\n"), err
+}

@@ -1,0 +1,201 @@
+package ctl
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"google.golang.org/grpc"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/client"
+)
+
+func (p *program) show() *cobra.Command {
+	return group("show", "Show sessions or backends", p.showSessions(), p.showSession(), p.showBackends())
+}
+
+func list(ctx context.Context, c *client.Client, selector *api.Selector, options ...grpc.CallOption) (all []*api.Session, err error) {
+	stream, err := c.ListSessions(ctx, &api.ListSessionsRequest{Selector: selector}, options...)
+	for err == nil {
+		var batch *api.ListSessionsResponse
+		batch, err = stream.Recv()
+		all = append(all, batch.GetSessions()...)
+	}
+	if errors.Is(err, io.EOF) {
+		return all, nil
+	}
+	return nil, err
+}
+
+func noSession(selector *api.Selector) error {
+	return fmt.Errorf("there is no session with %q; bfdctl show sessions lists them", selector.GetPeer())
+}
+
+func (p *program) showSessions() *cobra.Command {
+	cmd := &cobra.Command{Use: "sessions [PEER]", Aliases: []string{"neighbors", "peers"}, Short: "List the sessions", Args: cobra.MaximumNArgs(1)}
+	selector := selecting(cmd)
+	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
+		sessions, err := list(ctx, c, selector(args))
+		if err != nil {
+			return err
+		}
+		if p.json {
+			all := make([]sessionJSON, len(sessions))
+			for i, s := range sessions {
+				all[i] = toJSON(s)
+			}
+			return writeJSON(p.screen, all, "  ")
+		}
+		rows := [][]string{{"  LocalAddr", "RemoteAddr", "Interface", "State", "Rx-int", "Tx-int", "Mult", "Since", "Fails", "HAL", "Clients"}}
+		for _, s := range sessions {
+			star := "* "
+			if s.GetPassive() {
+				star = "  "
+			}
+			rows = append(rows, []string{
+				star + orDash(s.GetLocal()), s.GetPeer(), place(s), stateTitle(s), millis(s.GetProtocol().GetRxInterval()), millis(s.GetProtocol().GetTxInterval()),
+				number(s.GetConfigured().GetMultiplier()), age(s.GetSince().AsTime()), number(s.GetFailures()), orDash(s.GetHal()), strings.Join(s.GetClients(), ","),
+			})
+		}
+		p.printTable(rows)
+		p.line("\n" + tally(sessions) + ". * is the active role. Intervals are negotiated, in ms.")
+		return nil
+	})
+	return p.jsonFlag(cmd)
+}
+
+// tally counts sessions by state.
+func tally(sessions []*api.Session) string {
+	count := map[string]int{}
+	for _, s := range sessions {
+		count[stateTitle(s)]++
+	}
+	text := fmt.Sprintf("Sessions: %d", len(sessions))
+	for _, title := range []string{"Up", "Init", "Down", "AdminDown", "Stale"} {
+		if count[title] > 0 {
+			text += fmt.Sprintf(", %d %s", count[title], title)
+		}
+	}
+	return text
+}
+
+func (p *program) showSession() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "session PEER", Short: "Show one session in full, and why it is not Up", Args: cobra.ExactArgs(1),
+		Long: "Show one session in full, and why it is not Up. PEER is an address, or the name of a static session.\nWith --json it prints one object, so exactly one session has to match.",
+	}
+	selector := selecting(cmd)
+	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
+		sessions, err := list(ctx, c, selector(args))
+		switch {
+		case err != nil:
+			return err
+		case len(sessions) == 0:
+			return noSession(selector(args))
+		case p.json && len(sessions) > 1:
+			return fmt.Errorf("%q matches %d sessions; give --interface, --local or --vrf, or use show sessions", args[0], len(sessions))
+		case p.json:
+			return writeJSON(p.screen, toJSON(sessions[0]), "  ")
+		}
+		for i, s := range sessions {
+			if i > 0 {
+				p.line("")
+			}
+			p.detail(s)
+		}
+		return nil
+	})
+	return p.jsonFlag(cmd)
+}
+
+func (p *program) detail(s *api.Session) {
+	field := func(name, text string) {
+		if text != "" {
+			p.line(fmt.Sprintf("%-18s%s", name+":", printable(text, "")))
+		}
+	}
+	protocol, title := s.GetProtocol(), stateTitle(s)
+	p.line(fmt.Sprintf("Session with %s on %s is %s, for %s.", s.GetPeer(), printable(place(s), ""), p.paint(title, title), age(s.GetSince().AsTime())))
+	if s.GetExplanation() != "" {
+		p.line(printable(s.GetExplanation(), ""))
+	}
+	p.line("")
+	p.printTable([][]string{
+		{"", "Local", "Neighbor", "Actual"},
+		{"Address", orDash(s.GetLocal()), s.GetPeer(), ""},
+		{"MAC", orDash(protocol.GetLocalMac()), orDash(protocol.GetPeerMac()), ""},
+		{"Discriminator", orDash(number(s.GetLocalDiscriminator())), orDash(number(protocol.GetRemoteDiscriminator())), ""},
+		{"State", title, stateTitles[protocol.GetRemoteState()], ""},
+		{"Diagnostic", orDash(protocol.GetDiagnostic()), orDash(protocol.GetRemoteDiagnostic()), ""},
+		{"TX interval", withUnit(s.GetConfigured().GetTx()), withUnit(protocol.GetRemote().GetTx()), withUnit(protocol.GetTxInterval())},
+		{"RX interval", withUnit(s.GetConfigured().GetRx()), withUnit(protocol.GetRemote().GetRx()), withUnit(protocol.GetRxInterval())},
+		{"Multiplier", number(s.GetConfigured().GetMultiplier()), orDash(number(protocol.GetRemote().GetMultiplier())), ""},
+		{"Detection time", "", "", withUnit(protocol.GetDetectionTime())},
+	})
+	p.line("")
+	field("Name", s.GetName())
+	field("Role", role(s))
+	field("Authentication", s.GetAuth())
+	field("Minimum TTL", strings.Trim(orDash(number(s.GetMinTtl())), "-"))
+	field("Padded to", strings.Trim(orDash(number(s.GetPadTo())), "-"))
+	field("Clients", strings.Join(s.GetClients(), ", "))
+	field("HAL", strings.TrimSuffix(s.GetHal()+", because "+s.GetHalReason(), ", because "))
+	failures := number(s.GetFailures())
+	if s.GetLastFailure() != nil {
+		failures += ", the last at " + clock(s.GetLastFailure().AsTime())
+	}
+	field("Failures", failures)
+	if c := s.GetCounters(); c != nil {
+		field("Packets", fmt.Sprintf("%d sent, %d received, %d dropped", c.GetSent(), c.GetReceived(), c.GetDropped()))
+		field("Last drop", c.GetLastDropReason())
+		if silence, limit := c.GetLongestSilence().AsDuration(), protocol.GetDetectionTime().AsDuration(); silence > 0 && limit > 0 {
+			field("Longest silence", fmt.Sprintf("%.1f ms, which is %d%% of the detection time", silence.Seconds()*1000, 100*silence/limit))
+		}
+	}
+	if len(s.GetHistory()) > 0 {
+		p.line("\nLast transitions:")
+	}
+	for _, t := range s.GetHistory() {
+		p.line("  " + clock(t.GetTime().AsTime()) + "  " + p.transition(t))
+	}
+}
+
+func (s screen) transition(t *api.Transition) string {
+	from, to := stateTitles[t.GetFrom()], stateTitles[t.GetTo()]
+	return from + " -> " + s.paint(to, to) + ": " + printable(t.GetReason(), "")
+}
+
+func (p *program) showBackends() *cobra.Command {
+	return p.jsonFlag(&cobra.Command{
+		Use: "backends", Aliases: []string{"cards"}, Short: "Show the health, capacity and use of each HAL and line card", Args: cobra.NoArgs,
+		RunE: p.call(func(ctx context.Context, c *client.Client, _ []string) error {
+			response, err := c.ListBackends(ctx, &api.ListBackendsRequest{})
+			if err != nil {
+				return err
+			}
+			all, rows := []backendJSON{}, [][]string{{"Backend", "Sessions", "Capacity", "Health", "Drops"}}
+			for _, b := range response.GetBackends() {
+				all = append(all, backendJSON{b.GetName(), b.GetProblem() == "", b.GetProblem(), b.GetSessions(), known(b.GetCapacity()), b.GetDrops()})
+				var drops []string
+				for _, reason := range slices.Sorted(maps.Keys(b.GetDrops())) {
+					if n := b.GetDrops()[reason]; n > 0 {
+						drops = append(drops, reason+"="+number(n))
+					}
+				}
+				rows = append(rows, []string{b.GetName(), number(b.GetSessions()), orDash(number(b.GetCapacity())), cmp.Or(b.GetProblem(), "ok"), orDash(strings.Join(drops, " "))})
+			}
+			if p.json {
+				return writeJSON(p.screen, all, "  ")
+			}
+			p.printTable(rows)
+			return nil
+		}),
+	})
+}

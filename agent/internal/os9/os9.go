@@ -1,0 +1,228 @@
+// Package os9 turns Dell Networking OS 9's running-config into our configuration.
+// It has no state.
+package os9
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
+)
+
+// A Note names a line that was not carried over, or only in part.
+type Note struct {
+	Line         int
+	Text, Reason string
+}
+
+func (n Note) String() string { return fmt.Sprintf("%d: %.200s: %.200s", n.Line, n.Text, n.Reason) }
+
+// Import converts a capture of show running-config. Each of renames is OS9=LINUX.
+// The YAML that it returns is a valid configuration.
+func Import(capture []byte, renames []string) (yaml []byte, notes []Note, err error) {
+	names, err := parseRenames(renames)
+	if err != nil {
+		return nil, nil, err
+	}
+	if capture, err = textfile.Decode(capture); err != nil {
+		return nil, nil, err
+	}
+	c := &switchConfig{portsByName: map[string]*port{}, lists: map[string][]prefixRule{}}
+	for number, text := range lines(string(capture)) {
+		c.read(source{number, text})
+	}
+	if !c.recognized {
+		return nil, nil, errors.New("this is not the output of OS9's show running-config: it has none of its commands")
+	}
+	for _, name := range slices.Sorted(maps.Keys(names)) {
+		if c.portsByName[name] == nil && !slices.ContainsFunc(c.routes, func(r staticRoute) bool { return r.port == name }) {
+			return nil, nil, fmt.Errorf("--rename: the capture has no interface that the rule would call %s", name)
+		}
+	}
+	w := &writer{switchConfig: c, names: names, seen: map[string]bool{}, subnets: map[subnet]*port{}}
+	yaml = w.write()
+	slices.SortStableFunc(c.notes, func(a, b Note) int { return cmp.Compare(a.Line, b.Line) })
+	if _, err := config.Parse("the result", yaml); err != nil {
+		return nil, c.notes, fmt.Errorf("the capture does not make a valid configuration: %w", err)
+	}
+	return yaml, c.notes, nil
+}
+
+type subnet struct {
+	prefix netip.Prefix
+	vrf    string
+}
+
+type writer struct {
+	*switchConfig
+	names   map[string]string
+	seen    map[string]bool // sessions and next hops
+	subnets map[subnet]*port
+}
+
+func (w *writer) write() []byte {
+	var interfaces, sessions, routes []string
+	for _, p := range w.ports {
+		for _, prefix := range p.subnets {
+			w.subnets[subnet{prefix, p.vrf}] = p
+		}
+		if p.timers != (timers{}) || p.disabled {
+			interfaces = append(interfaces, item(slices.Concat([]string{"name", w.name(p.name)}, p.timers.pairs(), []string{"shutdown", when(p.disabled, "true")})))
+		}
+	}
+	for _, n := range w.neighbors {
+		sessions = append(sessions, w.session(n)...)
+	}
+	for _, cover := range w.coverages {
+		if cover.list != "" && len(w.lists[cover.list]) == 0 {
+			w.note(cover.source, "the prefix list is empty or not in the capture, so it covers no route")
+		}
+	}
+	for _, r := range w.routes {
+		session, route := w.route(r)
+		sessions, routes = append(sessions, session...), append(routes, route...)
+	}
+	out := "# Imported from Dell OS9.\n"
+	if !w.enabled && len(sessions)+len(routes) > 0 {
+		out += "# The capture has no global \"bfd enable\", so the switch was not running these.\n"
+	}
+	out += "defaults: {tx: 200ms, rx: 200ms, multiplier: 3, role: active}\n"
+	for i, items := range [][]string{interfaces, sessions, routes} {
+		if len(items) > 0 {
+			out += []string{"interfaces", "sessions", "routes"}[i] + ":\n" + strings.Join(items, "")
+		}
+	}
+	return []byte(out)
+}
+
+func (w *writer) name(ruled string) string { return cmp.Or(w.names[ruled], ruled) }
+
+// facing returns the interface whose subnet holds an address, or nil.
+func (w *writer) facing(address netip.Addr, vrf string) *port {
+	for bits := address.BitLen(); bits > 0; bits-- {
+		if p := w.subnets[subnet{netip.PrefixFrom(address, bits).Masked(), vrf}]; p != nil {
+			return p
+		}
+	}
+	return nil
+}
+
+// path returns the keys that place a session or a next hop, or why they cannot.
+func (w *writer) path(address netip.Addr, iface, vrf string, t timers) (pairs []string, err error) {
+	if p := w.facing(address, vrf); iface == "" && p != nil {
+		iface = p.name
+	}
+	if p := w.portsByName[iface]; p != nil {
+		vrf = cmp.Or(vrf, p.vrf)
+	}
+	pairs = slices.Concat([]string{"interface", w.name(iface), "vrf", vrf}, t.pairs())
+	values := config.Values{"peer": address.String()}
+	for pair := range slices.Chunk(pairs, 2) {
+		if pair[1] != "" {
+			values[pair[0]] = pair[1]
+		}
+	}
+	_, err = config.ParseSession(values)
+	return pairs, err
+}
+
+// first reports whether this is the first line to bring something.
+func (w *writer) first(identity ...string) bool {
+	key := strings.Join(identity, " ")
+	first := !w.seen[key]
+	w.seen[key] = true
+	return first
+}
+
+func (w *writer) session(n neighbor) []string {
+	pairs, err := w.path(n.address, cmp.Or(n.port, &port{}).name, n.vrf, *n.timers)
+	switch {
+	case err != nil:
+		w.note(n.source, err.Error())
+	case w.first(n.address.String(), pairs[1], pairs[3]):
+		return []string{item(append([]string{"peer", n.address.String()}, pairs...))}
+	case *n.timers != (timers{}):
+		w.note(n.source, "an earlier line has made this session, and its timers stand")
+	}
+	return nil
+}
+
+// route converts a static route that BFD covers. A route has no role, so a
+// passive one brings a static session too.
+func (w *writer) route(r staticRoute) (session, route []string) {
+	i := slices.IndexFunc(w.coverages, func(c coverage) bool {
+		return c.ipv6 == r.prefix.Addr().Is6() && c.vrf == r.vrf && (c.list == "" || permits(w.lists[c.list], r.prefix))
+	})
+	if i < 0 {
+		if slices.ContainsFunc(w.coverages, func(c coverage) bool { return c.ipv6 == r.prefix.Addr().Is6() && c.vrf == r.vrf }) {
+			w.note(r.source, "the prefix list leaves this route out of BFD")
+		}
+		return nil, nil
+	}
+	t := w.coverages[i].timers
+	passive := t.role == "passive"
+	t.role = ""
+	pairs, err := w.path(r.via, r.port, r.vrf, t)
+	switch {
+	case r.problem != "":
+		w.note(r.source, r.problem)
+	case !r.via.IsValid() || r.via.Is4() != r.prefix.Addr().Is4():
+		w.note(r.source, "it has no next hop to run BFD with")
+	case err != nil:
+		w.note(r.source, err.Error())
+	case w.first(r.prefix.String(), r.via.String(), pairs[1], pairs[3], strconv.Itoa(r.distance)):
+		if passive && w.first(r.via.String(), pairs[1], pairs[3]) {
+			session = []string{item(slices.Concat([]string{"peer", r.via.String()}, pairs, []string{"role", "passive"}))}
+		}
+		// The default distance is 1, and every route needs one to keep their order.
+		route = []string{item(slices.Concat([]string{"prefix", r.prefix.String(), "via", r.via.String(), "metric", strconv.Itoa(max(r.distance, 1))}, pairs))}
+	}
+	return session, route
+}
+
+func permits(rules []prefixRule, p netip.Prefix) bool {
+	for _, r := range rules {
+		if (!r.prefix.IsValid() || r.prefix.Contains(p.Addr())) && p.Bits() >= r.least && p.Bits() <= r.most {
+			return r.permit
+		}
+	}
+	return false
+}
+
+func when(condition bool, text string) string {
+	if condition {
+		return text
+	}
+	return ""
+}
+
+func (t timers) pairs() []string {
+	return []string{
+		"tx", when(t.tx != 0, strconv.Itoa(t.tx)+"ms"), "rx", when(t.rx != 0, strconv.Itoa(t.rx)+"ms"),
+		"multiplier", when(t.multiplier != 0, strconv.Itoa(t.multiplier)), "role", t.role,
+	}
+}
+
+// item writes keys and values as an item of a list, without the empty values.
+func item(pairs []string) string {
+	var fields []string
+	for pair := range slices.Chunk(pairs, 2) {
+		value := pair[1]
+		if strings.EqualFold(value, "null") || strings.ContainsFunc(value, func(r rune) bool {
+			return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789./-_", r)
+		}) || strings.HasPrefix(value, "-") {
+			value = strconv.Quote(value)
+		}
+		if value != "" {
+			fields = append(fields, pair[0]+": "+value)
+		}
+	}
+	return "  - {" + strings.Join(fields, ", ") + "}\n"
+}

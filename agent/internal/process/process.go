@@ -1,0 +1,124 @@
+// Package process is what a daemon owes its host: signals, systemd's
+// notifications, priority, locks, listeners and a log that never blocks.
+//
+// A Process belongs to the goroutine that runs main.
+package process
+
+import (
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"runtime"
+	"runtime/debug"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// niceness keeps the runtime's threads ahead of busy programs. The software
+	// loop is real-time, but waits for them during a collection.
+	niceness = -15
+	// spareProcessors lets the software loop find a Go processor at once, even
+	// while bulk work and the collector hold one for each core.
+	spareProcessors = 4
+	gcPercent       = 50
+)
+
+// A Process is the running program.
+type Process struct {
+	Log *slog.Logger
+
+	output        *logWriter
+	stops, reload chan os.Signal
+	locks         []io.Closer
+}
+
+// Start takes over the signals, so that one that comes during start-up is kept
+// for Serve. LogFormat is text or json.
+func Start(logFormat string) (*Process, error) {
+	p := &Process{output: newLogWriter(os.Stderr), stops: make(chan os.Signal, 1), reload: make(chan os.Signal, 1)}
+	switch logFormat {
+	case "text", "":
+		p.Log = slog.New(slog.NewTextHandler(p.output, nil))
+	case "json":
+		p.Log = slog.New(slog.NewJSONHandler(p.output, nil))
+	default:
+		return nil, fmt.Errorf("--log-format: %q is neither text nor json", logFormat)
+	}
+	go p.output.run(p.Log)
+	signal.Notify(p.stops, syscall.SIGTERM, syscall.SIGINT, syscall.SIGUSR2)
+	signal.Notify(p.reload, syscall.SIGHUP)
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a log reader that goes must not end the agent
+	tune()
+	return p, nil
+}
+
+func tune() {
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(min(runtime.NumCPU(), 4) + spareProcessors)
+	}
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
+	if priority, err := unix.Getpriority(unix.PRIO_PROCESS, 0); err != nil || priority != 20 {
+		return // the operator has chosen one
+	}
+	// Threads inherit it. The second round catches those born during the first.
+	for range 2 {
+		threads, _ := os.ReadDir("/proc/self/task")
+		for _, thread := range threads {
+			if id, err := strconv.Atoi(thread.Name()); err == nil {
+				_ = unix.Setpriority(unix.PRIO_PROCESS, id, niceness) // needs CAP_SYS_NICE
+			}
+		}
+	}
+}
+
+// Serve says that the program is ready, and waits for the signal that ends it. It
+// reports whether that asks for a handover. It calls reload on SIGHUP, and alive
+// before each sign of life to systemd's watchdog.
+func (p *Process) Serve(reload, alive func()) (handover bool) {
+	notify := func(state string) { _, _ = daemon.SdNotify(false, state) } // there may be no systemd
+	var watchdog <-chan time.Time
+	if interval, err := daemon.SdWatchdogEnabled(false); err == nil && interval > 0 {
+		watchdog = time.Tick(interval / 3)
+	}
+	// A long reload holds up neither the watchdog nor the end.
+	go func() {
+		for range p.reload {
+			notify(daemon.SdNotifyReloading)
+			reload()
+			notify(daemon.SdNotifyReady)
+		}
+	}()
+	notify(daemon.SdNotifyReady)
+	for {
+		select {
+		case <-watchdog:
+			alive()
+			notify(daemon.SdNotifyWatchdog)
+		case s := <-p.stops:
+			notify(daemon.SdNotifyStopping)
+			if handover = s == syscall.SIGUSR2; handover {
+				p.Log.Info("handing over: offloaded sessions keep running for the next agent")
+			} else {
+				p.Log.Info("stopping: sessions say AdminDown", "signal", s.String())
+			}
+			return handover
+		}
+	}
+}
+
+// Close flushes the log and releases the locks.
+func (p *Process) Close() {
+	p.output.flush()
+	for _, lock := range p.locks {
+		_ = lock.Close()
+	}
+}

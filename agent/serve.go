@@ -1,0 +1,98 @@
+package agent
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+
+	gpb "github.com/openconfig/gnmi/proto/gnmi"
+	"google.golang.org/grpc"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/internal/access"
+	"github.com/bfd-agent/bfd-agent/agent/internal/control"
+	"github.com/bfd-agent/bfd-agent/agent/internal/gnmi"
+	"github.com/bfd-agent/bfd-agent/agent/internal/metrics"
+	"github.com/bfd-agent/bfd-agent/agent/internal/process"
+	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+)
+
+// Limits on connections, and on the calls of one connection.
+const (
+	socketConnections  = 1024
+	gnmiConnections    = 128
+	metricsConnections = 32
+	socketCalls        = control.MaxRequests + 256
+	gnmiCalls          = 128
+)
+
+// Those of listeners that are off are nil.
+type listeners struct{ socket, gnmi, metrics net.Listener }
+
+func (d *daemon) listen() (l listeners, err error) {
+	d.atStop(func(bool) {
+		for _, listener := range []net.Listener{l.socket, l.gnmi, l.metrics} {
+			if listener != nil {
+				_ = listener.Close() // its server may have done so
+			}
+		}
+	})
+	if l.socket, err = process.ListenUnix(d.Socket); err != nil {
+		return l, fmt.Errorf("--socket: %w", err)
+	}
+	if d.GNMIListen != "" {
+		if l.gnmi, err = process.ListenTCP(d.GNMIListen); err != nil {
+			return l, fmt.Errorf("--gnmi-listen: %w", err)
+		}
+		address, _ := l.gnmi.Addr().(*net.TCPAddr)
+		d.guard = access.New(access.Listener{Loopback: address.IP.IsLoopback(), Plaintext: d.GNMIInsecure, StateDir: d.StateDir})
+	}
+	if d.MetricsListen != "" {
+		if l.metrics, err = process.ListenTCP(d.MetricsListen); err != nil {
+			return l, fmt.Errorf("--metrics-listen: %w", err)
+		}
+	}
+	return l, nil
+}
+
+func (d *daemon) serve(l listeners) {
+	run := func(serve func(net.Listener) error, stop func(), listener net.Listener, connections int32) {
+		go func() {
+			err := serve(rpc.Limit(listener, connections))
+			if err != nil && !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, grpc.ErrServerStopped) {
+				d.log.Error("a listener has failed", "address", listener.Addr().String(), "error", err)
+			}
+		}()
+		d.atStop(func(bool) { stop() })
+	}
+	target := gnmi.New(d.manager, d.store, d.Version)
+	local := rpc.NewServer(socketCalls)
+	gpb.RegisterGNMIServer(local, target)
+	api.RegisterControlServer(local, control.New(d.manager, d.store, d.reload))
+	run(local.Serve, local.Stop, l.socket, socketConnections)
+	if l.gnmi != nil {
+		server := rpc.NewServer(gnmiCalls, d.guard.Credentials())
+		gpb.RegisterGNMIServer(server, d.guard.Protect(target))
+		run(server.Serve, server.Stop, l.gnmi, gnmiConnections)
+		d.log.Info("serving gNMI", "address", l.gnmi.Addr().String(), "tls", !d.GNMIInsecure)
+	}
+	if l.metrics != nil {
+		server := metrics.NewServer(metrics.Source{Manager: d.manager, Version: d.Version, Problems: d.problems, ReloadFailed: d.reloadFailed.Load})
+		run(server.Serve, func() { _ = server.Close() }, l.metrics, metricsConnections)
+	}
+}
+
+// problems lists what keeps the agent from doing its job. A session that is Down
+// is none: to report that is the job.
+func (d *daemon) problems() (all []string) {
+	if err := d.store.Damage(); err != nil {
+		all = append(all, err.Error())
+	}
+	for _, usage := range d.manager.Usage() {
+		if usage.Problem != "" {
+			all = append(all, usage.Name+": "+usage.Problem)
+		}
+	}
+	return all
+}

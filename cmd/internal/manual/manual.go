@@ -1,0 +1,22 @@
+// Package manual makes man pages from a program's own help. It has no state.
+package manual
+
+import (
+	"github.com/spf13/cobra"
+	"github.com/spf13/cobra/doc"
+)
+
+// Command returns the hidden command that writes the pages, for packaging.
+func Command(section string) *cobra.Command {
+	return &cobra.Command{
+		Use: "man DIR", Short: "Write the man pages", Hidden: true, Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			root := cmd.Root()
+			root.DisableAutoGenTag, root.CompletionOptions.HiddenDefaultCmd = true, true
+			for _, sub := range root.Commands() {
+				sub.Hidden = sub.Hidden || sub.Name() == "completion"
+			}
+			return doc.GenManTree(root, &doc.GenManHeader{Section: section, Source: "bfd-agent " + root.Version, Manual: "bfd-agent"}, args[0])
+		},
+	}
+}

@@ -1,0 +1,182 @@
+// Package sonic runs sessions in the BFD engine of a switch ASIC under SONiC. It
+// asks orchagent for them through APPL_DB, and follows them in STATE_DB. The ASIC
+// runs the whole state machine, so this HAL is a hal.Autonomous.
+//
+// Run and Remove only note what is wanted. One goroutine compares that with what
+// Redis holds, whenever either changes and once a second, so a restart of Redis,
+// orchagent or the agent needs no handling of its own.
+package sonic
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// capacity bounds our own tables. SONiC does not tell the ASIC's.
+const capacity = 16384
+
+// Options are the backend's settings.
+type Options struct {
+	// Databases names SONiC's database_config.json. If it is empty that file is
+	// looked for in its usual place, and without one Redis is at 127.0.0.1:6379.
+	Databases string
+	// Grace is how long an earlier agent's sessions are left as they are, for
+	// their clients to return.
+	Grace time.Duration
+}
+
+type backend struct {
+	table  *paths.Table // resolves addresses and MACs; it is told nothing else
+	db     *databases
+	log    *slog.Logger
+	events chan hal.Event
+
+	wake    chan struct{}
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	mu      sync.Mutex
+	wishes  map[wire.Discriminator]wish
+	changed map[wire.Discriminator]bool
+	touched map[key]bool // in STATE_DB
+	problem string
+}
+
+// A wish is a session as it is wanted.
+type wish struct {
+	hal.Intent
+	route paths.Route
+}
+
+// Open starts the backend. Redis need not be there yet. The result is also a
+// hal.Autonomous and a hal.Adopter.
+func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL, error) {
+	db, err := openDatabases(options.Databases)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	b := &backend{
+		db: db, log: log, events: make(chan hal.Event, paths.EventQueue), wake: make(chan struct{}, 1), cancel: cancel,
+		wishes: map[wire.Discriminator]wish{}, changed: map[wire.Discriminator]bool{}, touched: map[key]bool{},
+	}
+	limits, resolved := b.Capabilities(), make(chan hal.Event)
+	limits.Capacity = capacity
+	b.table = paths.NewTable(limits, network, b, resolved)
+	b.running.Go(func() { newKeeper(b, options.Grace).run(ctx, resolved) })
+	b.running.Go(func() { db.subscribe(ctx, func(k key) { b.note(func() { b.touched[k] = true }) }) })
+	log.Info("sessions run in the ASIC", "hal", "sonic", "reason", "as asked")
+	return b, nil
+}
+
+// note changes the backend under its lock, and wakes the keeper.
+func (b *backend) note(change func()) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	change()
+	select {
+	case b.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (b *backend) Capabilities() hal.Capabilities {
+	return hal.Capabilities{Name: "sonic", MinInterval: time.Millisecond, Features: hal.FeatureVRF | hal.FeatureMultihop | hal.FeatureDurable}
+}
+
+// Run implements hal.Autonomous.
+func (b *backend) Run(i hal.Intent) error {
+	err := refusal(i)
+	if err == nil {
+		b.note(func() { b.wishes[i.ID], b.changed[i.ID] = wish{i, b.wishes[i.ID].route}, true })
+		// Up keeps the table from probing a neighbour that it knows.
+		err = b.table.Program(hal.Session{Path: i.Path, Packet: wire.Packet{MyDiscriminator: i.ID, State: wire.Up}, PadTo: i.PadTo, Auth: i.Auth})
+	}
+	if err != nil {
+		_ = b.Remove(i.ID) // which cannot fail
+	}
+	return err
+}
+
+func refusal(i hal.Intent) error {
+	what := ""
+	switch {
+	case i.Shutdown:
+		what = "shutdown, which needs AdminDown,"
+	case i.LocalDiscriminator != 0 || i.PeerDiscriminator != 0:
+		what = "a static discriminator"
+	case i.MinTTL > 1:
+		what = "min-ttl"
+	case i.TX%time.Millisecond != 0 || i.RX%time.Millisecond != 0:
+		what = "an interval that is not whole milliseconds"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%s is %w by the sonic HAL", what, hal.ErrUnsupported)
+}
+
+func (b *backend) Admit(paths.Route) error { return nil }
+
+func (b *backend) Install(e *paths.Entry, _ paths.Route) error {
+	id := e.Session.ID()
+	b.note(func() { b.wishes[id], b.changed[id] = wish{b.wishes[id].Intent, e.Route}, true })
+	return nil
+}
+
+func (b *backend) Uninstall(*paths.Entry) error { return nil }
+
+func (b *backend) Remove(id wire.Discriminator) error {
+	err := b.table.Remove(id)
+	b.note(func() {
+		delete(b.wishes, id)
+		b.changed[id] = true
+	})
+	return err
+}
+
+var errAutonomous = fmt.Errorf("a state machine outside the ASIC is %w by the sonic HAL", hal.ErrUnsupported)
+
+func (b *backend) Program(hal.Session) error { return errAutonomous }
+
+func (b *backend) Send(wire.Packet) error { return errAutonomous }
+
+// Counters has none: SONiC does not report them.
+func (b *backend) Counters([]wire.Discriminator) map[wire.Discriminator]hal.Counters { return nil }
+
+func (b *backend) Usage() []hal.Usage {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return []hal.Usage{{Capabilities: b.Capabilities(), Sessions: len(b.wishes), Problem: b.problem}}
+}
+
+func (b *backend) Events() <-chan hal.Event { return b.events }
+
+// Survivors has none to hand over. Run finds a running session by its path.
+func (b *backend) Survivors() []hal.Session { return nil }
+
+func (b *backend) Detach() error {
+	b.stop()
+	return b.db.close()
+}
+
+func (b *backend) Close() error {
+	b.stop()
+	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
+	defer cancel()
+	return errors.Join(b.db.deleteAll(ctx), b.db.close())
+}
+
+func (b *backend) stop() {
+	b.table.Stop()
+	b.cancel()
+	b.running.Wait()
+}

@@ -1,0 +1,152 @@
+package platform
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Our egress filters on a LAG member are known by their priority. That of the
+// redirect also remembers whether we made the qdisc.
+const (
+	priorityPass     = 0xbfd0
+	priorityRedirect = 0xbfd1
+	priorityOwner    = 0xbfd2
+)
+
+// Steer has a bond or team send its traffic by the members in use, and not by
+// those in avoid. It is idempotent.
+//
+// A LAG with one active member is told to pick another. One that balances cannot
+// be told to leave a member out, so what it sends there is redirected to a
+// sibling, until Undivert.
+func Steer(lag Link, avoid, use []Link) (err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("steer %s: %w", lag.Name, err)
+		}
+	}()
+	activate := activateInBond
+	if lag.Kind == "team" {
+		activate = activateInTeam
+	}
+	if done, err := activate(lag.Index, func(active, preferred int) int {
+		is := func(index int) func(Link) bool { return func(l Link) bool { return l.Index == index } }
+		switch {
+		case slices.ContainsFunc(use, is(preferred)):
+			return preferred
+		case slices.ContainsFunc(avoid, is(active)):
+			return use[0].Index
+		}
+		return active
+	}); done || err != nil {
+		return err
+	}
+	for _, member := range avoid {
+		err = errors.Join(err, divert(member.Index, use[member.Index%len(use)].Index))
+	}
+	return err
+}
+
+// activateInBond has choose pick the active member, and reports whether the bond
+// needs nothing more.
+func activateInBond(index int, choose func(active, preferred int) int) (done bool, err error) {
+	link, err := netlink.LinkByIndex(index)
+	bond, ok := link.(*netlink.Bond)
+	switch {
+	case !ok || bond.Mode == netlink.BOND_MODE_BROADCAST:
+		return true, err
+	case bond.Mode == netlink.BOND_MODE_BALANCE_TLB || bond.Mode == netlink.BOND_MODE_BALANCE_ALB:
+		return true, fmt.Errorf("in mode %v each member has its own MAC, so no other can send for it", bond.Mode)
+	case bond.Mode != netlink.BOND_MODE_ACTIVE_BACKUP:
+		return false, nil
+	}
+	if chosen := choose(bond.ActiveSlave, bond.Primary); chosen != bond.ActiveSlave {
+		change := netlink.NewLinkBond(netlink.LinkAttrs{Index: index, Name: bond.Name, TxQLen: -1})
+		change.ActiveSlave = chosen
+		err = netlink.LinkModify(change)
+	}
+	return true, err
+}
+
+// diversion lists a member's egress filters: our redirect if any, and how many
+// are not ours.
+func diversion(member int) (redirect *netlink.U32, ours bool, others int) {
+	filters, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: member}}, netlink.HANDLE_MIN_EGRESS)
+	for _, filter := range filters {
+		u32, ok := filter.(*netlink.U32)
+		if !ok || u32.Priority < priorityPass || u32.Priority > priorityOwner {
+			others++
+		} else if ours = true; u32.Priority != priorityPass {
+			redirect = u32
+		}
+	}
+	return redirect, ours, others
+}
+
+// Diverted reports whether Steer has left filters on an interface.
+func Diverted(member int) bool {
+	_, ours, _ := diversion(member)
+	return ours
+}
+
+func egressFilter(member int, priority uint16) netlink.FilterAttrs {
+	return netlink.FilterAttrs{LinkIndex: member, Parent: netlink.HANDLE_MIN_EGRESS, Priority: priority, Protocol: unix.ETH_P_ALL}
+}
+
+// Clsact returns the qdisc that holds an interface's tc filters.
+func Clsact(link int) netlink.Qdisc {
+	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0)}}
+}
+
+func divert(member, to int) error {
+	if redirect, _, _ := diversion(member); redirect != nil && redirect.RedirIndex == to {
+		return nil
+	}
+	if err := Undivert(member); err != nil {
+		return err
+	}
+	priority := uint16(priorityOwner)
+	if err := netlink.QdiscAdd(Clsact(member)); errors.Is(err, unix.EEXIST) {
+		priority = priorityRedirect
+	} else if err != nil {
+		return err
+	}
+	// Micro-BFD stays on the member, and so do LACP and LLDP. Offsets count from
+	// the end of the Ethernet header.
+	for _, destination := range [][]netlink.TcU32Key{
+		{{Off: -ethernetLen, Val: 0x01005e90, Mask: 0xffffffff}, {Off: 4 - ethernetLen, Val: 0x00010000, Mask: 0xffff0000}},
+		{{Off: -ethernetLen, Val: 0x0180c200, Mask: 0xffffffff}},
+	} {
+		selector := &netlink.TcU32Sel{Flags: netlink.TC_U32_TERMINAL, Keys: destination}
+		if err := netlink.FilterAdd(&netlink.U32{FilterAttrs: egressFilter(member, priorityPass), ClassId: 1, Sel: selector}); err != nil {
+			return fmt.Errorf("add a u32 filter: %w", err)
+		}
+	}
+	if err := netlink.FilterAdd(&netlink.U32{FilterAttrs: egressFilter(member, priority), Actions: []netlink.Action{netlink.NewMirredAction(to)}}); err != nil {
+		return fmt.Errorf("add a mirred action: %w", err)
+	}
+	return nil
+}
+
+// Undivert lets a member carry its own traffic again.
+func Undivert(member int) error {
+	redirect, ours, others := diversion(member)
+	if !ours {
+		return nil
+	}
+	for _, priority := range []uint16{priorityOwner, priorityRedirect, priorityPass} {
+		err := netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: egressFilter(member, priority), FilterType: "u32"})
+		if err != nil && !errors.Is(err, unix.ENOENT) {
+			return fmt.Errorf("remove a tc filter from interface %d: %w", member, err)
+		}
+	}
+	ingress, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: member}}, netlink.HANDLE_MIN_INGRESS)
+	if redirect != nil && redirect.Priority == priorityOwner && others+len(ingress) == 0 {
+		return netlink.QdiscDel(Clsact(member))
+	}
+	return nil
+}

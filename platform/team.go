@@ -1,0 +1,70 @@
+package platform
+
+import (
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// From linux/if_team.h.
+const (
+	teamSetOptions, teamGetOptions               = 1, 2
+	teamIndex, teamOptions                       = 1, 2
+	teamOption                                   = 1
+	teamOptionName, teamOptionType, teamOptionIs = 1, 3, 4
+	teamTypeUint32                               = 3
+
+	// Only a team in mode activebackup has this option.
+	teamActivePort = "activeport"
+)
+
+// activateInTeam is activateInBond for a team.
+func activateInTeam(index int, choose func(active, preferred int) int) (done bool, err error) {
+	family, err := netlink.GenlFamilyGet("team")
+	if err != nil {
+		return false, err
+	}
+	request := func(command uint8, flags int) *nl.NetlinkRequest {
+		r := nl.NewNetlinkRequest(int(family.ID), flags)
+		r.AddData(&nl.Genlmsg{Command: command, Version: 1})
+		r.AddData(nl.NewRtAttr(teamIndex, nl.Uint32Attr(uint32(index))))
+		return r
+	}
+	replies, err := request(teamGetOptions, 0).Execute(unix.NETLINK_GENERIC, 0)
+	active, found := activePort(replies)
+	if err != nil || !found {
+		return false, err
+	}
+	if chosen := choose(active, 0); chosen != active {
+		options := nl.NewRtAttr(teamOptions|unix.NLA_F_NESTED, nil)
+		option := options.AddRtAttr(teamOption|unix.NLA_F_NESTED, nil)
+		option.AddRtAttr(teamOptionName, nl.ZeroTerminated(teamActivePort))
+		option.AddRtAttr(teamOptionType, nl.Uint8Attr(teamTypeUint32))
+		option.AddRtAttr(teamOptionIs, nl.Uint32Attr(uint32(chosen)))
+		set := request(teamSetOptions, unix.NLM_F_ACK)
+		set.AddData(options)
+		_, err = set.Execute(unix.NETLINK_GENERIC, 0)
+	}
+	return true, err
+}
+
+func activePort(replies [][]byte) (index int, found bool) {
+	for _, reply := range replies {
+		for _, option := range attributes(attribute(reply[min(nl.SizeofGenlmsg, len(reply)):], teamOptions)) {
+			if unix.ByteSliceToString(attribute(option, teamOptionName)) == teamActivePort {
+				return int(uint32Of(attribute(option, teamOptionIs))), true
+			}
+		}
+	}
+	return 0, false
+}
+
+// attribute returns the value of the first attribute of a kind, or nil.
+func attribute(b []byte, wanted uint16) []byte {
+	for kind, value := range attributes(b) {
+		if kind == wanted {
+			return value
+		}
+	}
+	return nil
+}
