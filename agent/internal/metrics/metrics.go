@@ -74,6 +74,7 @@ var (
 	lateness    = describe("timer_lateness_seconds", "How late the backend's timers woke.", "hal")
 
 	sessionState    = describe("session_state", "0 AdminDown, 1 Down, 2 Init, 3 Up; -1 while stale.", sessionLabels...)
+	sessionShutDown = describe("session_shut_down", "1 if the session is shut down at either end, which is no failure.", sessionLabels...)
 	sessionFailures = describe("session_failures_total", "The session's changes from Up to Down.", sessionLabels...)
 	sessionSent     = describe("session_sent_packets_total", "Packets that the session sent.", sessionLabels...)
 	sessionReceived = describe("session_received_packets_total", "Valid packets that the session received.", sessionLabels...)
@@ -169,6 +170,7 @@ func (s sink) sessions(all []*manager.Status, counters map[wire.Discriminator]ha
 			labels[i] = strings.ToValidUTF8(labels[i], "?") // the kernel's names are bytes
 		}
 		s.gauge(sessionState, state, labels...)
+		s.flag(sessionShutDown, session.Verdict == manager.ShutDown, labels...)
 		s.counter(sessionFailures, session.Failures, labels...)
 		if c, ok := counters[session.ID]; ok {
 			s.counter(sessionSent, c.Sent, labels...)

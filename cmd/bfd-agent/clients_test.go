@@ -1,0 +1,196 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+)
+
+func TestRequestedSessions(t *testing.T) {
+	r := newRig(t, "ebpf")
+	a, peer := r.agent(timers), r.peer(timers+toNear)
+	slow := r.start(r.near, a.Ctl("request", far4, "--client", "slow", "--tx", "300ms", "--rx", "300ms", "--grace", "1s"))
+	r.awaitOutput(slow, "Up  usable")
+	fast := r.start(r.near, a.Ctl("request", far4, "--interface", "eth0", "--client", "fast", "--tx", "150ms", "--grace", "0s", "--json"))
+	r.awaitOutput(fast, `"state":"up"`)
+	sendsEvery := func(want time.Duration, clients ...string) {
+		a.awaitThat("", fmt.Sprint("at ", want, " for ", clients), func(s *api.Session) bool {
+			return s.GetProtocol().GetTxInterval().AsDuration() == want && slices.Equal(s.GetClients(), clients)
+		})
+	}
+	sendsEvery(150*time.Millisecond, "fast", "slow")
+	fast.Kill()
+	sendsEvery(300*time.Millisecond, "slow")
+	a.refuses("delete "+far4, "belongs to slow")
+	a.refuses("request 192.0.2.9 --tx 90s", "allowed range")
+
+	// The client finds the next agent by itself.
+	a.stop(syscall.SIGUSR2)
+	a.start()
+	sendsEvery(300*time.Millisecond, "slow")
+	peer.neverFlapped("")
+	r.must(r.cable.Cut())
+	r.awaitOutput(slow, "Down  failed")
+	slow.Kill()
+	r.eventually("the session to end with its last client", func() bool { return len(a.sessions("")) == 0 })
+}
+
+func TestCheckAndKeepalived(t *testing.T) {
+	r := newRig(t, "auto")
+	labtest.NeedPrograms(t, "keepalived")
+	a, peer := r.pair("")
+	expect := func(want int, args ...string) {
+		t.Helper()
+		r.eventually(fmt.Sprint("check ", args, " to exit with ", want), func() bool {
+			_, status := a.tryCtl(append([]string{"check"}, args...)...)
+			return status == want
+		})
+	}
+	expect(0, far4)
+	expect(2, "192.0.2.99")
+	expect(2)
+	dir := r.dir()
+	config := fmt.Sprintf(`global_defs {
+  script_user root
+}
+vrrp_script uplink {
+  script "/usr/bin/env %s %s"
+  interval 1
+  timeout 10
+}
+vrrp_instance gateway {
+  interface eth0
+  virtual_router_id 7
+  version 3
+  advert_int 0.1
+  virtual_ipaddress {
+    192.0.2.254/24
+  }
+  track_script {
+    uplink
+  }
+}
+`, a.Env[0], a.Ctl("check", far4, "--admin-down-ok"))
+	r.must(os.WriteFile(dir+"/keepalived.conf", []byte(config), 0o600))
+	r.start(r.near, exec.Command("keepalived", "--dont-fork", "--log-console", "--no-syslog", "--vrrp", "-f", dir+"/keepalived.conf", "-p", dir+"/pid", "-r", dir+"/vrrp.pid"))
+	awaitAddress := func(present bool) {
+		t.Helper()
+		r.eventually("the virtual address", func() bool { return strings.Contains(r.run(r.near, "ip address"), "192.0.2.254") == present })
+	}
+	awaitAddress(true)
+	r.must(r.cable.Cut())
+	expect(1, far4)
+	awaitAddress(false)
+	r.must(r.cable.Mend())
+	awaitAddress(true)
+	expect(1, far4, "--hold-down", "1h")
+	peer.ctl("shutdown", near4)
+	expect(3, far4)
+	expect(0, far4, "--admin-down-ok")
+}
+
+func TestHooks(t *testing.T) {
+	r := newRig(t, "software")
+	dir := r.dir()
+	r.write(dir+"/hook", "echo \"$1 $BFD_PEER $BFD_INTERFACE $BFD_PREVIOUS_STATE>$BFD_STATE\" >>"+dir+"/log\n")
+	a, peer := r.pair(fmt.Sprintf(`hooks:
+  - {command: [/bin/sleep, "1000"], timeout: 1h}
+  - {command: [/bin/sleep, "1001"], timeout: 50ms}
+  - {command: [/bin/sh, %s/hook, "$(id);*"], on: [up, down, admin-down]}
+`, dir))
+	r.must(r.cable.Cut())
+	a.await("", down)
+	r.must(r.cable.Mend())
+	a.steady("")
+	peer.ctl("shutdown", near4)
+	var lines []string
+	r.eventually("four runs", func() bool {
+		log, _ := os.ReadFile(dir + "/log")
+		lines = strings.Split(strings.TrimSpace(string(log)), "\n")
+		return len(lines) == 4
+	})
+	for i, want := range []string{">up", " up>down", ">up", " up>admin-down"} {
+		if !strings.HasPrefix(lines[i], "$(id);* 192.0.2.2 eth0 ") || !strings.HasSuffix(lines[i], want) {
+			t.Errorf("run %d is %q, want it to end in %q", i, lines[i], want)
+		}
+	}
+	r.awaitOutput(a.Process, "killed after its timeout of 50ms")
+	a.stop(syscall.SIGTERM)
+}
+
+func (f frr) awaitAnswer(daemon, command, text string, present bool) {
+	f.r.Helper()
+	f.r.eventually(fmt.Sprintf("%q in %q to be %t", text, command, present), func() bool {
+		out, err := f.Ask(daemon, command)
+		return err == nil && strings.Contains(out, text) == present
+	})
+}
+
+// The protocols' own timers are far longer than the test's patience, so only BFD
+// can end an adjacency.
+func TestFRRDataPlane(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		const profile = "bfd\n profile test\n" + frrTimers
+		near, far := r.frr(r.near), r.frr(r.far)
+		socket := "unix:" + near.Dir + "/dplane.sock"
+		a := r.agent("", "--frr-dplane", socket)
+		bfdd := near.start("bfdd", profile, "--dplaneaddr", socket)
+		r.awaitOutput(a.Process, "connected to bfdd")
+		far.start("bfdd", profile)
+		for i, f := range []frr{near, far} {
+			f.start("bgpd", fmt.Sprintf("router bgp 6500%d\n neighbor 192.0.2.%d remote-as external\n neighbor 192.0.2.%[2]d timers connect 1\n neighbor 192.0.2.%[2]d bfd profile test\n", i, 2-i))
+			f.start("ospfd", "interface eth0\n ip ospf network point-to-point\n ip ospf hello-interval 1\n ip ospf dead-interval 600\n ip ospf bfd\n ip ospf bfd profile test\nrouter ospf\n network 192.0.2.0/24 area 0\n")
+		}
+		adjacent := func(want bool) {
+			r.Helper()
+			near.awaitAnswer("bgpd", "show bgp neighbors", "BGP state = Established", want)
+			near.awaitAnswer("ospfd", "show ip ospf neighbor", "Full", want)
+		}
+		adjacent(true)
+		first := a.steady(far4)
+		near.awaitAnswer("bfdd", "show bfd peers brief", " up", true)
+		if !slices.Equal(first.GetClients(), []string{"frr"}) || first.GetHal() != r.hal {
+			r.Errorf("the session is %v", first)
+		}
+
+		bfdd.Kill()
+		near.start("bfdd", profile, "--dplaneaddr", socket)
+		near.awaitAnswer("bfdd", "show bfd peers brief", " up", true)
+		if r.hal == "ebpf" {
+			a.stop(syscall.SIGUSR2)
+			a.start().awaitThat(far4, "FRR's again", func(s *api.Session) bool { return slices.Equal(s.GetClients(), []string{"frr"}) })
+		}
+		a.outlast()
+		a.neverFlapped(far4)
+		near.awaitAnswer("bgpd", "show bgp neighbors", "Connections established 1; dropped 0", true)
+		near.awaitAnswer("bfdd", "show bfd peers counters", "Control packet input", true)
+		near.awaitAnswer("bgpd", "show bgp neighbors", "Status: Up", true)
+
+		r.must(r.cable.Cut())
+		adjacent(false)
+	})
+}
+
+func TestFRRHandsOverManySessions(t *testing.T) {
+	r := newRig(t, "software")
+	const count = 150
+	f, config := r.frr(r.near), "bfd\n"
+	for i := range count {
+		config += fmt.Sprintf(" peer 192.0.2.%d\n exit\n", 10+i)
+	}
+	socket := "unix:" + f.Dir + "/dplane.sock"
+	a := r.agent("", "--frr-dplane", socket)
+	f.start("bfdd", config, "--dplaneaddr", socket)
+	r.eventually("the sessions", func() bool { return len(a.sessions("")) == count })
+	a.stop(syscall.SIGKILL)
+	a.start()
+	r.eventually("the sessions to return", func() bool { return len(a.sessions("")) == count })
+}

@@ -1,0 +1,265 @@
+package main
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform/lab"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+)
+
+func (a daemon) explains(peer, why string) {
+	a.r.Helper()
+	a.awaitThat(peer, "explained by "+why, func(s *api.Session) bool { return strings.Contains(s.GetExplanation(), why) })
+}
+
+// twoLinks has the usual session, and one on eth1 that does not exist yet.
+const twoLinks = timers + "sessions: [{peer: 192.0.2.%d, interface: eth0}, {peer: 192.0.3.%[1]d, interface: eth1}]\n"
+
+func TestTheNetworkChanges(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		const moving = "192.0.3.2"
+		a, peer := r.agent(fmt.Sprintf(twoLinks, 2)), r.peer(fmt.Sprintf(twoLinks, 1))
+		a.explains(moving, "no interface eth1")
+		cable := labtest.Cable(r, r.near, r.far, "eth1")
+		a.explains(moving, "no address")
+		r.must(r.near.AddAddresses("eth1", "192.0.3.1/24"))
+		a.explains(moving, "unresolved")
+		r.must(r.far.AddAddresses("eth1", moving+"/24"))
+		a.steady("")
+
+		r.run(r.near, "ip neigh flush all")
+		a.outlast()
+		a.neverFlapped("")
+
+		r.must(cable.SetCarrier(false))
+		if s := a.await(moving, down); s.GetProtocol().GetDiagnostic() != "path-down" {
+			r.Errorf("the loss of carrier was left to the detection time: %v", s)
+		}
+		r.must(cable.SetCarrier(true))
+		a.steady("")
+
+		r.run(r.far, "ip link set eth1 address 02:00:00:00:00:02")
+		r.run(r.near, "ip link set eth1 address 02:00:00:00:00:01")
+		a.awaitThat(moving, "Up with the new MACs", func(s *api.Session) bool {
+			return s.GetState() == up && s.GetProtocol().GetPeerMac() == "02:00:00:00:00:02" && s.GetProtocol().GetLocalMac() == "02:00:00:00:00:01"
+		})
+
+		r.run(r.near, "ip link del eth1")
+		r.run(r.far, "ip link del eth1")
+		a.explains(moving, "no interface eth1")
+		r.link("eth1", 1)
+		a.steady("")
+		a.neverFlapped(far4)
+		peer.neverFlapped(near4)
+	})
+}
+
+func TestNetlinkOverflow(t *testing.T) {
+	r := newRig(t, "ebpf")
+	a := r.agent(fmt.Sprintf(twoLinks, 2))
+	r.peer(fmt.Sprintf(twoLinks, 1))
+	a.steady(far4)
+	r.must(a.Signal(syscall.SIGSTOP))
+	var batch strings.Builder
+	for i := range 15000 {
+		fmt.Fprintf(&batch, "neigh replace 192.0.2.99 lladdr 02:00:00:00:%02x:%02x dev eth0\n", i>>8, i&255)
+	}
+	r.run(r.near, "ip -batch "+r.write(r.dir()+"/batch", batch.String()))
+	r.link("eth1", 1)
+	overflowed := false
+	for line := range strings.Lines(r.run(r.near, "cat /proc/thread-self/net/netlink")) {
+		drops := strings.Fields(line)[8]
+		overflowed = overflowed || drops != "0" && drops != "Drops"
+	}
+	r.must(a.Signal(syscall.SIGCONT))
+	if !overflowed {
+		t.Fatal("no netlink socket overflowed")
+	}
+	a.steady("")
+	a.neverFlapped(far4)
+}
+
+func TestTheSameAddressesOnManyLinks(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		config := timers + "sessions:\n"
+		var cable *lab.Cable
+		for _, name := range []string{"eth1", "eth2", "eth3"} {
+			cable = labtest.Cable(r, r.near, r.far, name)
+			r.must(r.near.AddAddresses(name, "fe80::1/64", "10.0.0.1/24"), r.far.AddAddresses(name, "fe80::2/64", "10.0.0.2/24"))
+			config += fmt.Sprintf("  - {name: %s, peer: 'fe80::THERE%%%[1]s', local: 'fe80::HERE'}\n  - {name: %[1]s-4, peer: 10.0.0.THERE, interface: %[1]s}\n", name)
+		}
+		a := r.agent(strings.NewReplacer("THERE", "2", "HERE", "1").Replace(config))
+		r.peer(strings.NewReplacer("THERE", "1", "HERE", "2").Replace(config))
+		a.steady("")
+		r.must(cable.Cut())
+		a.await("eth3", down)
+		a.await("eth3-4", down)
+		a.outlast()
+		for _, name := range []string{"eth1", "eth2", "eth1-4", "eth2-4"} {
+			a.neverFlapped(name)
+		}
+	})
+}
+
+// tunnel joins the hosts by tun devices, whose packets the test carries.
+func (r *rig) tunnel(name string) {
+	r.Helper()
+	var ends []*os.File
+	for _, host := range []*lab.Host{r.near, r.far} {
+		request, _ := unix.NewIfreq(name)
+		request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
+		if err := host.Do(func() error {
+			fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+			if err == nil {
+				err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
+				ends = append(ends, os.NewFile(uintptr(fd), name))
+			}
+			return err
+		}); err != nil {
+			labtest.Skip(r, "this test needs /dev/net/tun: "+err.Error())
+		}
+	}
+	for i, end := range ends {
+		r.Cleanup(func() { _ = end.Close() })
+		go func() {
+			for packet := make([]byte, 2048); ; {
+				n, err := end.Read(packet)
+				if err != nil {
+					return
+				}
+				_, _ = ends[1-i].Write(packet[:n])
+			}
+		}()
+	}
+}
+
+func TestKindsOfInterface(t *testing.T) {
+	t.Parallel()
+	for _, hal := range []string{"software", "auto"} {
+		t.Run(hal, func(t *testing.T) {
+			r := newRig(t, hal)
+			labtest.Cable(r, r.near, r.far, "port")
+			r.tunnel("tun0")
+			var agents []daemon
+			for i, host := range []*lab.Host{r.near, r.far} {
+				r.run(host, "ip link add br0 type bridge", "ip link set port master br0", "ip link add mv0 link eth0 type macvlan mode bridge",
+					fmt.Sprintf("ip link add vx0 type vxlan id 7 dstport 4789 remote 192.0.2.%d", 2-i))
+				config := timers + "sessions:\n"
+				for n, name := range []string{"br0", "mv0", "vx0", "tun0"} {
+					r.must(host.SetUp(name, true), host.AddAddresses(name, fmt.Sprintf("10.0.%d.%d/24", n, 1+i), fmt.Sprintf("fd00:%d::%d/64", n, 1+i)))
+					config += fmt.Sprintf("  - {peer: 10.0.%d.%d, interface: %s}\n  - {peer: 'fd00:%[1]d::%[2]d'}\n", n, 2-i, name)
+				}
+				agents = append(agents, r.prepare(host, hal, config).start())
+			}
+			agents[0].steady("")
+			agents[0].awaitThat("", "on the best HAL", func(s *api.Session) bool {
+				return (s.GetHal() == "ebpf") == (hal == "auto" && s.GetInterface() != "tun0")
+			})
+			if hal == "auto" {
+				r.contains(agents[0].session("10.0.3.2").GetHalReason(), "not plain Ethernet")
+			}
+		})
+	}
+}
+
+func TestEbpfRefusesVisibly(t *testing.T) {
+	r := newRig(t, "ebpf")
+	a := r.agent("sessions: [{peer: 192.0.2.2, interface: eth0, auth: {type: simple, secret: x}}]")
+	a.explains(far4, "authentication is not supported by the ebpf HAL")
+}
+
+func TestAFloodFlapsNothing(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		a, peer := r.pair("")
+		var conn net.Conn
+		r.must(r.far.Do(func() (err error) {
+			conn, err = net.Dial("udp", near4+":3784")
+			return err
+		}))
+		defer conn.Close()
+		logged, heard := len(a.Output()), a.session("").GetCounters().GetReceived()
+		for sent := 0; a.session("").GetCounters().GetReceived() < heard+15; {
+			for range 2000 {
+				sent++
+				p := wire.Packet{State: wire.Down, DetectMult: 3, MyDiscriminator: 1, YourDiscriminator: wire.Discriminator(sent)}
+				_, _ = conn.Write(p.Append(nil)[:20+sent%5])
+			}
+		}
+		a.neverFlapped("")
+		peer.neverFlapped("")
+		r.contains(a.ctl("show", "backends"), "bad-length=", "unknown-discriminator=")
+		if more := a.Output()[logged:]; strings.Count(more, "\n") > 5 {
+			r.Errorf("the flood was logged:\n%s", more)
+		}
+	})
+}
+
+func TestReloadTouchesOnlyWhatChanged(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		a, peer := r.pair("")
+		descriptors := func() int {
+			entries, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", a.PID()))
+			r.must(err)
+			return len(entries)
+		}
+		before, config := descriptors(), "defaults: {tx: 150ms, rx: 150ms, multiplier: 6}\nsessions:\n  - {name: renamed, peer: 192.0.2.2, interface: eth0}\n"
+		for i := range 200 {
+			config += fmt.Sprintf("  - {peer: 192.0.2.%d}\n", 10+i)
+		}
+		r.must(a.Configure(config), a.Signal(syscall.SIGHUP))
+		peer.awaitThat("", "slower", func(s *api.Session) bool { return s.GetProtocol().GetDetectionTime().AsDuration() == detection*3/2 })
+		r.eventually("200 more sessions on no more descriptors", func() bool { return len(a.sessions("")) == 201 && descriptors() <= before })
+
+		r.must(a.Configure("sessions:\n  - {peer: 192.0.2.2, tx: 90s}\n"), a.Signal(syscall.SIGHUP))
+		r.awaitOutput(a.Process, `config.yaml:2: tx: \"90s\" is outside the allowed range of 1ms to 60s`)
+		a.refuses("reload", "config.yaml:2: tx")
+		a.outlast()
+		a.neverFlapped("renamed")
+		peer.neverFlapped("")
+	})
+}
+
+func TestLargePackets(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		config := timers + "interfaces: [{name: eth0, pad-to: 1400}]\nsessions: [{peer: 192.0.2.%d}, {peer: '2001:db8::%[1]d'}]"
+		a := r.agent(fmt.Sprintf(config, 2))
+		r.peer(fmt.Sprintf(config, 1))
+		a.steady("")
+		r.must(r.cable.SetMTU(1400))
+		a.await("", down)
+		r.must(r.cable.SetMTU(1500))
+		a.steady("")
+		r.run(r.near, "ip link set eth0 mtu 1400")
+		a.explains("", "exceeds the MTU")
+	})
+}
+
+func TestUnsolicitedSessions(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		r.must(r.far.AddAddresses("eth0", "192.0.2.3/24", "192.0.2.200/24"))
+		a := r.agent(timers + "interfaces: [{name: eth0, unsolicited: {from: [192.0.2.0/25], max: 1}}]")
+		from := func(locals ...string) string {
+			return timers + "sessions: [{peer: 192.0.2.1, local: 192.0.2." + strings.Join(locals, "}, {peer: 192.0.2.1, local: 192.0.2.") + "}]"
+		}
+		peer := r.peer(from("200", "2"))
+		if s := a.steady(""); s.GetPeer() != far4 || !s.GetPassive() || s.GetClients()[0] != "unsolicited" {
+			r.Errorf("the session is %v", s)
+		}
+		peer.reload(from("200", "2", "3"))
+		r.awaitOutput(a.Process, "has its max of 1")
+		if all := a.sessions(""); len(all) != 1 {
+			r.Errorf("the sessions are %v", all)
+		}
+		peer.stop(syscall.SIGKILL)
+		r.eventually("the session to go", func() bool { return len(a.sessions("")) == 0 })
+	})
+}
