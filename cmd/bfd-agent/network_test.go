@@ -30,9 +30,8 @@ func TestTheNetworkChanges(t *testing.T) {
 		a, peer := r.agent(fmt.Sprintf(twoLinks, 2)), r.peer(fmt.Sprintf(twoLinks, 1))
 		a.explains(moving, "no interface eth1")
 		cable := labtest.Cable(r, r.near, r.far, "eth1")
-		a.explains(moving, "no address")
-		r.must(r.near.AddAddresses("eth1", "192.0.3.1/24"))
 		a.explains(moving, "unresolved")
+		r.must(r.near.AddAddresses("eth1", "192.0.3.1/24"))
 		r.must(r.far.AddAddresses("eth1", moving+"/24"))
 		a.steady("")
 
@@ -52,6 +51,11 @@ func TestTheNetworkChanges(t *testing.T) {
 		a.awaitThat(moving, "Up with the new MACs", func(s *api.Session) bool {
 			return s.GetState() == up && s.GetProtocol().GetPeerMac() == "02:00:00:00:00:02" && s.GetProtocol().GetLocalMac() == "02:00:00:00:00:01"
 		})
+
+		r.run(r.near, "ip address del 192.0.3.1/24 dev eth1")
+		peer.await("192.0.3.1", down)
+		r.run(r.near, "ip address add 192.0.3.1/24 dev eth1")
+		a.steady("")
 
 		r.run(r.near, "ip link del eth1")
 		r.run(r.far, "ip link del eth1")

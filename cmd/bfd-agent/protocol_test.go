@@ -230,6 +230,7 @@ func TestTimersChangeThroughAPoll(t *testing.T) {
 		if gap := s.medianGap(); gap < 3*interval {
 			r.Errorf("after the Final packets come every %v", gap)
 		}
+		s.says.RequiredMinRx = time.Millisecond
 		s.a.reload(s.config("tx: 50ms"))
 		s.finishPoll()
 		if gap := s.medianGap(); gap > interval/2 {

@@ -215,8 +215,8 @@ func TestNothingIsLeftBehind(t *testing.T) {
 		labtest.NeedPrograms(t, "unshare", "nsenter")
 		// This namespace ends with the agent, and nobody deletes its links.
 		a := r.prepare(r.near, "ebpf", timers+"sessions: [{peer: 192.0.9.2}]")
-		setUp := `ip link add a type veth peer name b; ip link set a up; ip link set b up; ip addr add 192.0.9.1/24 dev a
-			ip neigh add 192.0.9.2 lladdr 02:00:00:00:00:02 dev a; exec "$@"`
+		setUp := `ip link add v0 type veth peer name v1; ip link set v0 up; ip link set v1 up; ip addr add 192.0.9.1/24 dev v0
+			ip neigh add 192.0.9.2 lladdr 02:00:00:00:00:02 dev v0; exec "$@"`
 		p := r.start(r.near, exec.Command("unshare", append([]string{"--net", "sh", "-ec", setUp, "sh"}, a.Command().Args...)...))
 		r.awaitOutput(p, "ready")
 		a.awaitThat("", "sending", func(s *api.Session) bool { return s.GetCounters().GetSent() > 0 })

@@ -47,8 +47,9 @@ type Chassis struct {
 	homes map[wire.Discriminator]*card // of the sessions that are not local
 }
 
-// NewChassis returns a chassis without cards. Local may be nil. Call Prepare
-// and then Survivors, which lets the cards' events flow.
+// NewChassis returns a chassis without cards. Call Prepare and then Survivors,
+// which lets the cards' events flow. Local may be nil if there is one card, which
+// then takes every session.
 func NewChassis(local hal.HAL, log *slog.Logger) *Chassis {
 	c := &Chassis{
 		local: local, log: log, events: make(chan hal.Event, 64), started: make(chan struct{}), done: make(chan struct{}),
@@ -131,6 +132,9 @@ func (c *Chassis) Program(s hal.Session) error {
 	}
 	c.mu.Lock()
 	card := cmp.Or(c.cards[name], c.homes[s.ID()])
+	if !onCard && len(c.cards) == 1 {
+		card = slices.Collect(maps.Values(c.cards))[0]
+	}
 	if card != nil {
 		c.homes[s.ID()] = card
 	}

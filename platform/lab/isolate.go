@@ -1,10 +1,10 @@
 package lab
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"os/signal"
 	"runtime"
 	"syscall"
 )
@@ -41,10 +41,17 @@ func Isolate() error {
 	cmd.Env = append(os.Environ(), isolationVariable+"="+identity, "PATH="+os.Getenv("PATH")+":/usr/sbin:/sbin:/usr/lib/frr")
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	var exit *exec.ExitError
-	if err := cmd.Run(); err != nil && !errors.As(err, &exit) {
+	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("make a network namespace: %w; run as root, or allow user namespaces", err)
 	}
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGQUIT)
+	go func() {
+		for s := range signals {
+			_ = cmd.Process.Signal(s) // so that it can tidy up
+		}
+	}()
+	_ = cmd.Wait() // its status says it all
 	os.Exit(cmd.ProcessState.ExitCode())
 	return nil
 }

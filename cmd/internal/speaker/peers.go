@@ -2,11 +2,16 @@ package speaker
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"os/user"
 	"path/filepath"
 	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/platform/lab"
 )
@@ -50,19 +55,44 @@ type FRR struct {
 
 // Start starts one daemon, and waits until it answers. Start zebra first.
 func (f FRR) Start(daemon, config string, flags ...string) (*lab.Process, error) {
+	account, err := frrAccount()
+	if err != nil {
+		return nil, err
+	}
 	file := filepath.Join(f.Dir, daemon+".conf")
-	if err := os.WriteFile(file, []byte(config), 0o600); err != nil {
+	uid := int(account.Uid)
+	if err := errors.Join(os.WriteFile(file, []byte(config), 0o600), os.Chown(file, uid, -1), os.Chown(f.Dir, uid, -1)); err != nil {
 		return nil, err
 	}
 	if daemon == "bfdd" {
 		flags = append(flags, "--bfdctl", filepath.Join(f.Dir, "bfdd.sock"))
 	}
-	p, err := f.Host.Start(exec.Command(daemon, append(flags, "--skip-runas", "--vty_port", "0", "--vty_socket", f.Dir, "--log", "stdout",
-		"--config_file", file, "--pid_file", filepath.Join(f.Dir, daemon+".pid"), "--socket", filepath.Join(f.Dir, "zserv.api"))...))
+	cmd := exec.Command(daemon, append(flags, "--vty_port", "0", "--vty_socket", f.Dir, "--log", "stdout",
+		"--config_file", file, "--pid_file", filepath.Join(f.Dir, daemon+".pid"), "--socket", filepath.Join(f.Dir, "zserv.api"))...)
+	// A daemon that changed its user itself would no longer die with this process.
+	cmd.SysProcAttr = &syscall.SysProcAttr{
+		Credential: account, AmbientCaps: []uintptr{unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_NET_BIND_SERVICE, unix.CAP_SYS_ADMIN, unix.CAP_CHOWN},
+	}
+	p, err := f.Host.Start(cmd)
 	if err != nil {
 		return nil, err
 	}
 	return p, await(p, func() error { _, err := f.Ask(daemon, "show version"); return err })
+}
+
+func frrAccount() (*syscall.Credential, error) {
+	account, err := user.Lookup("frr")
+	if err != nil {
+		return nil, err
+	}
+	groups, err := account.GroupIds()
+	ids := make([]uint32, 2+len(groups))
+	for i, text := range append([]string{account.Uid, account.Gid}, groups...) {
+		if _, scanErr := fmt.Sscan(text, &ids[i]); scanErr != nil {
+			return nil, scanErr
+		}
+	}
+	return &syscall.Credential{Uid: ids[0], Gid: ids[1], Groups: ids[2:]}, err
 }
 
 // Ask runs commands in a daemon's shell.

@@ -1,0 +1,157 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/client"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+)
+
+// An orchagent is a simulator of SONiC's orchagent and the ASIC under it, written
+// from the behaviour of bfdorch. Its sessions are real: an agent with the software
+// HAL runs them.
+type orchagent struct {
+	appl, state *redis.Client
+	asic        *client.Client
+	stop        func()
+
+	mu       sync.Mutex
+	sessions map[string]func() // ends each
+	requests map[string]map[string]string
+	lastID   int
+	full     bool // creates fail, in silence
+}
+
+// pop takes one key as a ConsumerStateTable does. A delete that a set has followed
+// comes out as that set alone.
+var pop = redis.NewScript(`
+local key = redis.call('SPOP', 'BFD_SESSION_TABLE_KEY_SET')
+if not key then return {} end
+if redis.call('SREM', 'BFD_SESSION_TABLE_DEL_SET', key) == 1 then redis.call('DEL', 'BFD_SESSION_TABLE:'..key) end
+local fields = redis.call('HGETALL', '_BFD_SESSION_TABLE:'..key)
+if #fields > 0 then redis.call('HSET', 'BFD_SESSION_TABLE:'..key, unpack(fields)) end
+redis.call('DEL', '_BFD_SESSION_TABLE:'..key)
+table.insert(fields, 1, key)
+return fields`)
+
+func (s *sonic) startOrchagent() {
+	o := &orchagent{appl: s.database(0), state: s.database(6), sessions: map[string]func(){}, requests: map[string]map[string]string{}}
+	var err error
+	o.asic, err = client.New(s.asic.Socket())
+	labtest.Must(s, err)
+	ctx, cancel := context.WithCancel(context.Background())
+	for _, row := range o.state.Keys(ctx, "BFD_SESSION_TABLE|*").Val() {
+		o.state.Del(ctx, row)
+	}
+	wakes := o.appl.Subscribe(ctx, "BFD_SESSION_TABLE_CHANNEL@0")
+	_, err = wakes.Receive(ctx)
+	labtest.Must(s, err)
+	var running sync.WaitGroup
+	running.Go(func() {
+		o.drain(ctx)
+		for range wakes.Channel() { // it reads only when it is told to
+			o.drain(ctx)
+		}
+	})
+	o.stop = sync.OnceFunc(func() {
+		cancel()
+		_ = wakes.Close()
+		running.Wait()
+		for _, end := range o.sessions {
+			end()
+		}
+		_ = o.asic.Close()
+	})
+	s.Cleanup(o.stop)
+	s.orchagent = o
+}
+
+func (o *orchagent) drain(ctx context.Context) {
+	time.Sleep(30 * time.Millisecond) // so that hasty writes merge
+	for {
+		entry, _ := pop.Run(ctx, o.appl, nil).StringSlice()
+		if len(entry) == 0 {
+			return
+		}
+		key, fields := entry[0], map[string]string{}
+		for i := 1; i < len(entry); i += 2 {
+			fields[entry[i]] = entry[i+1]
+		}
+		o.mu.Lock()
+		switch end := o.sessions[key]; {
+		case len(fields) > 0 && end == nil:
+			o.create(ctx, key, fields)
+		case len(fields) == 0 && end != nil:
+			end()
+			delete(o.sessions, key)
+			delete(o.requests, key)
+			o.state.Del(ctx, stateRow(key))
+		}
+		o.mu.Unlock()
+	}
+}
+
+func stateRow(key string) string { return "BFD_SESSION_TABLE|" + strings.Replace(key, ":", "|", 2) }
+
+func (o *orchagent) create(ctx context.Context, key string, fields map[string]string) {
+	parts := strings.SplitN(key, ":", 3)
+	named := parts[1] != "default"
+	if o.full || fields["local_addr"] == "" || named != (fields["dst_mac"] != "") || named && parts[0] != "default" {
+		return
+	}
+	o.lastID++
+	settings := map[string]string{
+		"name": key, "peer": parts[2], "local": fields["local_addr"], "tx": fields["tx_interval"] + "ms", "rx": fields["rx_interval"] + "ms",
+		"multiplier": fields["multiplier"], "multihop": fields["multihop"], "role": strings.TrimPrefix(fields["type"], "async_"),
+		"local-discriminator": strconv.Itoa(o.lastID),
+	}
+	if named {
+		settings["interface"] = parts[1]
+	}
+	watching, cancel := context.WithCancel(ctx)
+	selector := &api.Selector{Peer: key}
+	changes, err := o.asic.WatchSessions(watching, &api.WatchSessionsRequest{Selector: selector})
+	if err == nil {
+		_, _ = changes.Header()
+		_, err = o.asic.AddSession(ctx, &api.AddSessionRequest{Settings: settings})
+	}
+	if err != nil {
+		cancel()
+		return
+	}
+	o.state.HSet(ctx, stateRow(key), "state", "Down", "local_discriminator", o.lastID, "local_addr", fields["local_addr"], "type", fields["type"])
+	var following sync.WaitGroup
+	following.Go(func() {
+		for change, err := changes.Recv(); err == nil; change, err = changes.Recv() {
+			o.state.HSet(watching, stateRow(key), "state", []string{"Down", "Admin_Down", "Down", "Init", "Up"}[change.GetTransition().GetTo()])
+		}
+	})
+	o.requests[key] = fields
+	o.sessions[key] = func() {
+		cancel()
+		following.Wait()
+		_, _ = o.asic.DeleteSession(context.Background(), &api.DeleteSessionRequest{Selector: selector})
+	}
+}
+
+// holds describes what the ASIC runs.
+func (o *orchagent) holds() string {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return fmt.Sprint(maps.Clone(o.requests))
+}
+
+func (o *orchagent) setFull(full bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.full = full
+}

@@ -1,0 +1,135 @@
+package main
+
+import (
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/platform/lab"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+)
+
+// A sonic is a switch: a real Redis, a simulated orchagent and our agent. BIRD is
+// its peer. The ASIC has the cable, and the agent's host a copy of its interface,
+// as a switch's kernel has.
+type sonic struct {
+	*rig
+	a, asic   daemon
+	redis     *lab.Process
+	orchagent *orchagent
+}
+
+func newSONiC(t *testing.T, config string) *sonic {
+	s := &sonic{rig: newRig(t, "software")}
+	labtest.NeedPrograms(t, "redis-server")
+	s.asic = s.agent("")
+	s.near = labtest.Host(t)
+	s.must(lab.Join(s.near, "eth0", labtest.Host(t), "eth0"), s.near.AddAddresses("eth0", near4+"/24", near6+"/64"))
+	s.run(s.near, "ip neigh add 192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0")
+	s.a = s.prepare(s.near, "sonic", timers+config)
+	s.startRedis()
+	s.startOrchagent()
+	s.a.start()
+	return s
+}
+
+func (s *sonic) startRedis() {
+	s.redis = s.start(s.near, exec.Command("redis-server", "--bind", "127.0.0.1", "--save", "", "--dir", s.a.Dir, "--notify-keyspace-events", "AKE"))
+	s.awaitOutput(s.redis, "Ready to accept")
+}
+
+func (s *sonic) database(n int) *redis.Client {
+	c := redis.NewClient(&redis.Options{Addr: "127.0.0.1:6379", DB: n, Dialer: s.dial, Protocol: 2, MaxRetries: -1})
+	s.Cleanup(func() { _ = c.Close() })
+	return c
+}
+
+func (s *sonic) awaitASIC(text string, present bool) {
+	s.Helper()
+	s.eventually("the ASIC, for "+text, func() bool { return strings.Contains(s.orchagent.holds(), text) == present })
+}
+
+func TestSONiCRunsSessions(t *testing.T) {
+	const sessions = "sessions: [{peer: 192.0.2.2, interface: eth0}, {peer: '2001:db8::2', role: passive}]\n" + aRoute
+	s := newSONiC(t, sessions)
+	bird := s.bird(s.far, `interface "*" {`+birdTimers+`}; neighbor 192.0.2.1 dev "eth0"; neighbor 2001:db8::1 dev "eth0";`)
+	s.a.await("", up)
+	s.awaitStates(bird, 2, "up")
+	s.awaitRoute("203.0.113.0/24", far4)
+	s.contains(s.orchagent.holds(), "default:eth0:192.0.2.2:map[dst_mac:02:00:00:00:00:02 local_addr:192.0.2.1 multihop:false multiplier:6 rx_interval:100",
+		"default:default:2001:db8::2:map[local_addr:2001:db8::1", "type:async_passive")
+	s.contains(s.a.ctl("show", "session", far4, "--json"), `"hal": "sonic"`, `"remote_discriminator": null`, `"detection_time_us": null`, `"counters": null`)
+	if ours, its := s.a.session(far4), s.asic.steady(far4); ours.GetLocalDiscriminator() != its.GetLocalDiscriminator() {
+		t.Errorf("the agent shows %v for %v", ours, its)
+	}
+
+	s.a.stop(syscall.SIGKILL)
+	s.a.start().await("", up)
+	s.asic.steady("")
+	s.asic.outlast()
+	s.asic.neverFlapped("")
+
+	s.must(s.cable.Cut())
+	s.a.awaitThat("", "failed", func(s *api.Session) bool { return s.GetFailures() == 1 })
+	s.awaitRoute("203.0.113.0/24")
+	s.must(s.cable.Mend())
+	s.a.await("", up)
+
+	s.a.stop(syscall.SIGTERM)
+	s.awaitASIC("local_addr", false)
+}
+
+func TestSONiCChangesAndRestarts(t *testing.T) {
+	s := newSONiC(t, toFar)
+	s.birdPeer()
+	s.a.await("", up)
+	s.a.reload("defaults: {tx: 150ms, multiplier: 6}\n" + toFar)
+	s.awaitASIC("tx_interval:150", true)
+	s.a.await("", up)
+	s.contains(s.a.Output(), "flaps it")
+
+	s.orchagent.stop()
+	s.startOrchagent()
+	s.awaitASIC("tx_interval:150", true)
+	s.a.await("", up)
+
+	// This Redis comes back empty, under an orchagent that still has the session.
+	s.redis.Kill()
+	s.a.awaitThat("", "stale", (*api.Session).GetStale)
+	s.contains(s.a.ctl("show", "backends"), "Redis is out of reach")
+	s.startRedis()
+	s.a.await("", up)
+}
+
+func TestSONiCRefusals(t *testing.T) {
+	s := newSONiC(t, "")
+	ctx, appl := t.Context(), s.database(0)
+	appl.HSet(ctx, "_BFD_SESSION_TABLE:default:default:192.0.2.7", "local_addr", near4, "tx_interval", 999, "rx_interval", 999, "multiplier", 3, "multihop", "false", "type", "async_active")
+	appl.SAdd(ctx, "BFD_SESSION_TABLE_KEY_SET", "default:default:192.0.2.7")
+	appl.Publish(ctx, "BFD_SESSION_TABLE_CHANNEL@0", "G")
+	s.awaitASIC("tx_interval:999", true)
+	s.orchagent.setFull(true)
+	s.a.reload(timers + `sessions:
+  - {peer: 192.0.2.2}
+  - {peer: 192.0.2.3, auth: {type: simple, secret: x}}
+  - {peer: 192.0.2.4, tx: 3.3ms}
+  - {peer: 192.0.2.5, local-discriminator: 5}
+  - {peer: 192.0.2.6, pad-to: 1000}
+  - {peer: 192.0.2.7}
+`)
+	for peer, why := range map[string]string{
+		"2": "made no session", "3": "authentication is not supported", "4": "whole milliseconds", "5": "static discriminator", "6": "padding", "7": "another program",
+	} {
+		s.a.explains("192.0.2."+peer, why)
+	}
+	s.orchagent.setFull(false)
+	s.birdPeer()
+	s.a.await(far4, up)
+	s.a.stop(syscall.SIGTERM)
+	s.awaitASIC("192.0.2.2", false)
+	s.awaitASIC("tx_interval:999", true)
+}

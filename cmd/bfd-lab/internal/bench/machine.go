@@ -1,0 +1,117 @@
+package bench
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+)
+
+// field returns the number after a label in a file of /proc, or zero.
+func field(file, label string) int {
+	data, _ := os.ReadFile(file)
+	_, rest, _ := strings.Cut(string(data), label)
+	n := 0
+	_, _ = fmt.Sscan(rest, &n)
+	return n
+}
+
+func idleTime() time.Duration {
+	data, _ := os.ReadFile("/proc/stat")
+	var user, nice, system, idle, waiting time.Duration
+	_, _ = fmt.Sscanf(string(data), "cpu %d %d %d %d %d", &user, &nice, &system, &idle, &waiting)
+	return (idle + waiting) * 10 * time.Millisecond
+}
+
+// busy sleeps, and returns how many cores the whole machine used meanwhile. Work
+// in interrupts is charged to no process, so it goes by the idle time.
+func busy(d time.Duration) float64 {
+	idle, start := idleTime(), time.Now()
+	time.Sleep(d)
+	return float64(runtime.NumCPU()) - (idleTime()-idle).Seconds()/time.Since(start).Seconds()
+}
+
+func megabytes(pid int, label string) float64 {
+	return float64(field(fmt.Sprintf("/proc/%d/status", pid), label)) * 1024 / 1e6
+}
+
+// mapMegabytes returns the kernel's memory for a process's BPF maps.
+func mapMegabytes(pid int) float64 {
+	files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", pid))
+	sizes, total := map[int]int{}, 0
+	for _, file := range files {
+		if id := field(file, "map_id:"); id != 0 && sizes[id] == 0 {
+			sizes[id] = field(file, "memlock:")
+			total += sizes[id]
+		}
+	}
+	return float64(total) / 1e6
+}
+
+// processTime returns the CPU time of all of a process's threads.
+func processTime(pid int) time.Duration {
+	var ts unix.Timespec
+	_ = unix.ClockGettime(int32(^pid<<3|2), &ts) // the clock of clock_getcpuclockid
+	return time.Duration(ts.Nano())
+}
+
+// Spinner returns the hidden command that burns one core for a while.
+func Spinner() *cobra.Command {
+	return &cobra.Command{Use: "spin CORE PRIORITY DURATION", Hidden: true, Args: cobra.ExactArgs(3), RunE: func(_ *cobra.Command, args []string) error {
+		core, _ := strconv.Atoi(args[0])
+		priority, _ := strconv.ParseUint(args[1], 10, 8)
+		d, err := time.ParseDuration(args[2])
+		runtime.LockOSThread()
+		var cores unix.CPUSet
+		if cores.Set(core); err == nil {
+			err = unix.SchedSetaffinity(0, &cores)
+		}
+		if err == nil && priority > 0 {
+			err = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: uint32(priority)}, 0)
+		}
+		for end := time.Now().Add(d); err == nil && time.Now().Before(end); {
+			continue
+		}
+		return err
+	}}
+}
+
+// spin keeps every core busy with loops, and returns when they have ended.
+func spin(perCore, priority int, d time.Duration) (err error) {
+	var loops []*exec.Cmd
+	for i := range perCore * runtime.NumCPU() {
+		cmd := exec.Command("/proc/self/exe", "spin", strconv.Itoa(i%runtime.NumCPU()), strconv.Itoa(priority), d.String())
+		// Preemption would hand the loop between threads, and leave gaps.
+		cmd.Env, cmd.Stderr = []string{"GODEBUG=asyncpreemptoff=1", "GOGC=off"}, os.Stderr
+		if err = cmd.Start(); err != nil {
+			break
+		}
+		loops = append(loops, cmd)
+	}
+	for _, cmd := range loops {
+		if waitErr := cmd.Wait(); err == nil {
+			err = waitErr
+		}
+	}
+	return err
+}
+
+func describeMachine() string {
+	data, _ := os.ReadFile("/proc/cpuinfo")
+	_, model, _ := strings.Cut(string(data), "model name\t: ")
+	model, _, _ = strings.Cut(model, "\n")
+	release, _ := os.ReadFile("/proc/sys/kernel/osrelease")
+	version := func(program string) string {
+		out, _ := exec.Command(program, "--version").CombinedOutput()
+		return append(strings.Fields(string(out)), "", "", "")[2]
+	}
+	linux := strings.Join(strings.SplitN(string(release), ".", 3)[:2], ".")
+	return fmt.Sprintf("Measured with `make bench` on %d cores (%s), Linux %s, with BIRD %s and FRR %s.", runtime.NumCPU(), model, linux, version("bird"), version("bfdd"))
+}

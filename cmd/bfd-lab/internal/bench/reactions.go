@@ -1,0 +1,178 @@
+package bench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/client"
+	"github.com/bfd-agent/bfd-agent/cmd/bfd-lab/internal/farend"
+	"github.com/bfd-agent/bfd-agent/platform"
+	"github.com/bfd-agent/bfd-agent/platform/lab"
+)
+
+// The measures of what the agent itself does.
+
+const patience = 30 * time.Second
+
+func (b *bench) mass() error {
+	w := sessions(10000, 100)
+	start, cut := b.row(w.String()+": all Up after the start", "5 s"), b.row(w.String()+": all reported after one cut", "detection time + 200 ms")
+	return b.each(ours, w, func(t *trial) error {
+		start.set(t.name, fmt.Sprintf("%.1f s", t.allUp.Seconds()), t.allUp > 0 && t.allUp <= 5*time.Second)
+		c, err := client.New(t.agent.Socket())
+		if err != nil {
+			return err
+		}
+		defer c.Close()
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		stream, err := c.WatchSessions(ctx, &api.WatchSessionsRequest{})
+		if err == nil {
+			_, err = stream.Header()
+		}
+		begin := time.Now()
+		err = errors.Join(err, t.far.Cut(w.sessions))
+		for n := 0; n < w.sessions && err == nil; n++ {
+			_, err = stream.Recv()
+		}
+		after := time.Since(begin) - 3*w.interval
+		cut.set(t.name, "detection time + "+millis(after), after <= 200*time.Millisecond)
+		return err
+	})
+}
+
+// deletions delivers the time at which each IPv4 route of a host is deleted.
+func deletions(host *lab.Host) (times <-chan time.Time, stop func(), err error) {
+	var socket *nl.NetlinkSocket
+	if err := host.Do(func() (err error) {
+		socket, err = nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_IPV4_ROUTE)
+		return err
+	}); err != nil {
+		return nil, nil, err
+	}
+	platform.GrowBuffers(socket.GetFd(), 64<<20)
+	deleted := make(chan time.Time, 1<<15)
+	go func() {
+		for messages, _, err := socket.Receive(); err == nil; messages, _, err = socket.Receive() {
+			for _, m := range messages {
+				if m.Header.Type == unix.RTM_DELROUTE {
+					deleted <- time.Now()
+				}
+			}
+		}
+	}()
+	return deleted, socket.Close, nil
+}
+
+func (b *bench) routes() (err error) {
+	for _, c := range []struct {
+		title, target string
+		routes, cuts  int
+		limit         time.Duration
+	}{{"From Down to a route's removal", "median < 2 ms", 1, 9, 2 * time.Millisecond}, {"From Down to the removal of 10,000 routes", "< 200 ms", 10000, 3, 200 * time.Millisecond}} {
+		w, row := sessions(1, 50), b.row(c.title, c.target)
+		w.more = "routes:\n" + strings.ReplaceAll(sessions(c.routes, 0).forPeers("  - {prefix: %v/32, via: VIA, table: 7}\n"), "VIA", farend.Address(0).String())
+		err = errors.Join(err, b.each(ours, w, func(t *trial) error {
+			deleted, stop, err := deletions(t.near)
+			if err != nil {
+				return err
+			}
+			defer stop()
+			var delays []time.Duration
+			for range c.cuts {
+				time.Sleep(500 * time.Millisecond)
+				if err := t.fail(1); err != nil {
+					return err
+				}
+				if !within(patience, func() bool { return len(deleted) == c.routes }) {
+					return fmt.Errorf("%d routes of %d were removed", len(deleted), c.routes)
+				}
+				var last time.Time
+				for range c.routes {
+					last = <-deleted
+				}
+				_, failed := t.far.Failure(0)
+				delays = append(delays, last.Sub(failed))
+				if err := t.far.Cut(0); err != nil {
+					return err
+				}
+				within(patience, func() bool { return t.far.Tally().Up == 1 })
+			}
+			row.set(t.name, millis(median(delays)), median(delays) < c.limit)
+			return nil
+		}))
+	}
+	return err
+}
+
+func (b *bench) cards() error {
+	const cards, each = 40, 100
+	w := sessions(cards*each, 200)
+	row := b.row(fmt.Sprintf("%d cards with %v each, through a SIGKILL of the controller", cards, sessions(each, 200)), "held")
+	for _, name := range ours {
+		t, dir, err := b.prepare(name, w)
+		var hosts []*lab.Host
+		list, peers := "cards:\n", "sessions:\n"
+		for n := 0; n < cards && err == nil; n++ {
+			var host *lab.Host
+			if host, err = lab.NewHost(); err != nil {
+				break
+			}
+			address := fmt.Sprintf("unix:%s/pe%d", dir, n)
+			hosts, list = append(hosts, host), list+fmt.Sprintf("  - {name: pe%d, address: %q}\n", n, address)
+			for i := range each {
+				peers += fmt.Sprintf("  - {peer: %v, interface: pe%d/eth0}\n", farend.Address(n*each+i), n)
+			}
+			_, err = host.Start(exec.Command(filepath.Join(b.Bin, "bfd-agent"), "linecard", "--hal", name, "--listen", address))
+			err = errors.Join(err, t.far.Connect(host, each))
+		}
+		if err == nil {
+			err = t.startAgent(b.Bin, dir, software, w.defaults()+list+peers)
+		}
+		if err == nil {
+			t.settle(time.Now())
+			err = b.restartController(t, row)
+		}
+		for _, host := range hosts {
+			host.Close()
+		}
+		if t.close(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *bench) restartController(t *trial, row *row) (err error) {
+	var used time.Duration
+	o := t.watch(func() {
+		err = t.agent.Stop(syscall.SIGKILL)
+		time.Sleep(2 * time.Second)
+		if err = errors.Join(err, t.agent.Start()); err == nil {
+			time.Sleep(2 * time.Second)
+			before := processTime(t.agent.PID())
+			time.Sleep(b.scaled(10))
+			used = processTime(t.agent.PID()) - before
+		}
+	})
+	if err != nil {
+		return err
+	}
+	resident := megabytes(t.agent.PID(), "VmRSS:")
+	all, err := t.agent.Sessions("")
+	for _, s := range all {
+		o.held = o.held && s.GetState() == api.State_STATE_UP && s.GetFailures() == 0
+	}
+	row.set(t.name, fmt.Sprintf("%v; the controller uses %.1f%% of a core and %.0f MB", o, 100*used.Seconds()/b.scaled(10).Seconds(), resident), o.held && len(all) == t.sessions)
+	return err
+}

@@ -1,0 +1,112 @@
+package bench
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+// The table stands between these two lines of the page.
+const (
+	tableStart = "<!-- The table below is written by make bench. -->\n"
+	tableEnd   = "<!-- End of the table. -->\n"
+)
+
+type report struct {
+	rows   []*row
+	panels []panel
+}
+
+type row struct {
+	title, target string
+	cells         map[string]string
+}
+
+type panel struct {
+	title string
+	bars  map[string]bar
+}
+
+type bar struct {
+	value float64
+	label string
+}
+
+func (r *report) row(title, target string) *row {
+	r.rows = append(r.rows, &row{title, target, map[string]string{}})
+	return r.rows[len(r.rows)-1]
+}
+
+func (r *report) panel(title string, bars map[string]bar) {
+	r.panels = append(r.panels, panel{title, bars})
+}
+
+// set records a result. Only ours are judged by the target.
+func (r *row) set(speaker, text string, met bool) {
+	if !met && slices.Contains(ours, speaker) {
+		text += " (**missed**)"
+	}
+	r.cells[speaker] = text
+	fmt.Printf("  %s, %s: %s\n", r.title, speaker, text)
+}
+
+func (r *report) table() string {
+	var b strings.Builder
+	b.WriteString("| Measure | Target | " + strings.Join(everyone, " | ") + " |\n|---|---|---|---|---|---|\n")
+	for _, row := range r.rows {
+		b.WriteString("| " + row.title + " | " + row.target + " |")
+		for _, speaker := range everyone {
+			b.WriteString(" " + cmp.Or(row.cells[speaker], "-") + " |")
+		}
+		b.WriteString("\n")
+	}
+	return b.String() + "\n" + describeMachine() + "\n"
+}
+
+func (r *report) chart() string {
+	const left, span, pitch, gap = 150, 380, 24, 46
+	var b strings.Builder
+	y := 0
+	for _, p := range r.panels {
+		y += gap - 16
+		fmt.Fprintf(&b, `<text x="12" y="%d" font-weight="bold">%s</text>`+"\n", y, p.title)
+		largest := 0.0
+		for _, bar := range p.bars {
+			largest = max(largest, bar.value)
+		}
+		for _, speaker := range everyone {
+			name, colour := speaker, "#9aa3ad"
+			if slices.Contains(ours, speaker) {
+				name, colour = "bfd-agent, "+speaker, "#1f6feb"
+			}
+			y += pitch
+			width := max(1, int(span*p.bars[speaker].value/largest))
+			fmt.Fprintf(&b, `<text x="%d" y="%d" text-anchor="end">%s</text><rect x="%d" y="%d" width="%d" height="16" fill="%s"/><text x="%d" y="%[2]d">%[9]s</text>`+"\n",
+				left-8, y, name, left, y-13, width, colour, left+width+8, p.bars[speaker].label)
+		}
+		y += 16
+	}
+	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="740" height="%d" font-family="sans-serif" font-size="13" fill="#1f2328">
+<rect width="100%%" height="100%%" fill="white"/>
+%s</svg>
+`, y, b.String())
+}
+
+func (r *report) write(page string) error {
+	data, err := os.ReadFile(page)
+	if err != nil {
+		return err
+	}
+	before, rest, started := strings.Cut(string(data), tableStart)
+	_, after, ended := strings.Cut(rest, tableEnd)
+	if !started || !ended {
+		return fmt.Errorf("%s lacks the lines %q and %q", page, tableStart, tableEnd)
+	}
+	const mode = 0o644
+	return errors.Join(os.WriteFile(page, []byte(before+tableStart+"\n"+r.table()+"\n"+tableEnd+after), mode),
+		os.WriteFile(filepath.Join(filepath.Dir(page), "performance.svg"), []byte(r.chart()), mode))
+}
