@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -85,7 +84,6 @@ func Run(o Options) error {
 		return err
 	}
 	d.log.Info("ready", "version", o.Version, "sessions", len(d.manager.View().Sessions), "socket", o.Socket)
-	debug.FreeOSMemory()
 	handover = p.Serve(func() { _ = d.reload() }, d.manager.Ping) // reload logs its error
 	return nil
 }

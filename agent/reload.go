@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"runtime/debug"
 	"strings"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -12,7 +11,6 @@ import (
 func (d *daemon) reload() error {
 	d.reloading.Lock()
 	defer d.reloading.Unlock()
-	defer debug.FreeOSMemory()
 	err := d.tryReload()
 	if d.reloadFailed.Store(err != nil); err != nil {
 		for line := range strings.Lines(err.Error()) {

@@ -37,7 +37,7 @@ const (
 )
 
 // An Event is something that the agent has to know. After each one it programs
-// the session again.
+// the session again, though after an expiry it may take its time.
 type Event struct {
 	Kind EventKind
 	ID   wire.Discriminator

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"iter"
+	"math"
 	"os"
 	"slices"
 	"syscall"
@@ -22,13 +23,13 @@ type monitor struct {
 	buf  []byte
 }
 
-func openMonitor(groups ...int) (*monitor, error) {
+func openMonitor(buffer int, groups ...int) (*monitor, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, err
 	}
 	m := &monitor{file: os.NewFile(uintptr(fd), "netlink"), buf: make([]byte, 64<<10)}
-	GrowBuffers(fd, 4<<20)
+	GrowBuffers(fd, buffer)
 	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK})
 	for _, group := range groups {
 		err = errors.Join(err, unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, group))
@@ -41,6 +42,22 @@ func openMonitor(groups ...int) (*monitor, error) {
 		return nil, err
 	}
 	return m, nil
+}
+
+// ignore has the kernel drop the messages that a netlink port caused.
+func (m *monitor) ignore(port uint32) error {
+	const portAt = 12
+	filter := []unix.SockFilter{
+		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: portAt}, // which loads big-endian
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, port)), Jf: 1},
+		{Code: unix.BPF_RET | unix.BPF_K},
+		{Code: unix.BPF_RET | unix.BPF_K, K: math.MaxUint32},
+	}
+	var err error
+	closed := m.conn.Control(func(fd uintptr) {
+		err = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
+	})
+	return errors.Join(closed, err)
 }
 
 func (m *monitor) close() {

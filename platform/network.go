@@ -48,12 +48,12 @@ func OpenNetwork() (_ *Network, err error) {
 		return nil, err
 	}
 	// Subscribe first, so that nothing falls between the dump and the stream.
-	n.monitor, err = openMonitor(unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR,
+	n.monitor, err = openMonitor(4<<20, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR,
 		unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC)
 	if err != nil {
 		return nil, err
 	}
-	n.routes, err = openMonitor(unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE,
+	n.routes, err = openMonitor(1, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE,
 		unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE)
 	if err != nil {
 		return nil, err
@@ -97,12 +97,15 @@ func (n *Network) follow() {
 	}
 }
 
+// followRoutes needs only to know that something changed. So its socket is tiny
+// and it rests, which has the kernel drop most of a flood.
 func (n *Network) followRoutes() {
 	for {
 		if _, err := n.routes.read(false); errors.Is(err, errMonitorClosed) {
 			return
 		}
 		n.publish(Changes{Routes: true})
+		time.Sleep(5 * time.Millisecond)
 	}
 }
 

@@ -41,7 +41,6 @@ type RouteChange struct {
 // others. One goroutine at a time may use it.
 type Router struct {
 	fd      int
-	port    uint32
 	monitor *monitor
 	running sync.WaitGroup
 }
@@ -61,8 +60,10 @@ func OpenRouter(meddled func(RouteKey)) (_ *Router, err error) {
 		self, err = unix.Getsockname(r.fd)
 	}
 	if address, ok := self.(*unix.SockaddrNetlink); ok {
-		r.port = address.Pid
-		r.monitor, err = openMonitor(unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE)
+		r.monitor, err = openMonitor(4<<20, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE)
+		if err == nil {
+			err = r.monitor.ignore(address.Pid)
+		}
 	}
 	if err != nil {
 		r.Close()
@@ -90,7 +91,6 @@ func (r *Router) follow(meddled func(RouteKey)) {
 		}
 		for _, m := range messages {
 			switch {
-			case m.Header.Pid == r.port:
 			case m.Header.Type == unix.RTM_NEWROUTE || m.Header.Type == unix.RTM_DELROUTE:
 				if key, _, _ := parseRoute(m.Data); key.Prefix.IsValid() {
 					meddled(key)

@@ -289,9 +289,10 @@ type Session struct {
 	Since       *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=since,proto3" json:"since,omitempty"`
 	LastFailure *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=last_failure,json=lastFailure,proto3" json:"last_failure,omitempty"`
 	// Up to Down, with AdminDown not counted.
-	Failures uint64        `protobuf:"varint,14,opt,name=failures,proto3" json:"failures,omitempty"`
-	Ups      uint64        `protobuf:"varint,15,opt,name=ups,proto3" json:"ups,omitempty"`
-	History  []*Transition `protobuf:"bytes,16,rep,name=history,proto3" json:"history,omitempty"`
+	Failures uint64 `protobuf:"varint,14,opt,name=failures,proto3" json:"failures,omitempty"`
+	Ups      uint64 `protobuf:"varint,15,opt,name=ups,proto3" json:"ups,omitempty"`
+	// The last ten, oldest first. Only ListSessions fills it in.
+	History []*Transition `protobuf:"bytes,16,rep,name=history,proto3" json:"history,omitempty"`
 	// Zero until an ASIC has picked one.
 	LocalDiscriminator uint32   `protobuf:"varint,17,opt,name=local_discriminator,json=localDiscriminator,proto3" json:"local_discriminator,omitempty"`
 	Passive            bool     `protobuf:"varint,18,opt,name=passive,proto3" json:"passive,omitempty"`
@@ -942,10 +943,8 @@ func (x *WatchSessionsRequest) GetSelector() *Selector {
 }
 
 type WatchSessionsResponse struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// From is unset for a new session, and to for a deleted one.
-	Transition    *Transition `protobuf:"bytes,1,opt,name=transition,proto3" json:"transition,omitempty"`
-	Session       *Session    `protobuf:"bytes,2,opt,name=session,proto3" json:"session,omitempty"`
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Changes       []*Change              `protobuf:"bytes,1,rep,name=changes,proto3" json:"changes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -980,14 +979,60 @@ func (*WatchSessionsResponse) Descriptor() ([]byte, []int) {
 	return file_agent_api_control_proto_rawDescGZIP(), []int{9}
 }
 
-func (x *WatchSessionsResponse) GetTransition() *Transition {
+func (x *WatchSessionsResponse) GetChanges() []*Change {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
+type Change struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// From is unset for a new session, and to for a deleted one.
+	Transition    *Transition `protobuf:"bytes,1,opt,name=transition,proto3" json:"transition,omitempty"`
+	Session       *Session    `protobuf:"bytes,2,opt,name=session,proto3" json:"session,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Change) Reset() {
+	*x = Change{}
+	mi := &file_agent_api_control_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Change) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Change) ProtoMessage() {}
+
+func (x *Change) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Change.ProtoReflect.Descriptor instead.
+func (*Change) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Change) GetTransition() *Transition {
 	if x != nil {
 		return x.Transition
 	}
 	return nil
 }
 
-func (x *WatchSessionsResponse) GetSession() *Session {
+func (x *Change) GetSession() *Session {
 	if x != nil {
 		return x.Session
 	}
@@ -1020,7 +1065,7 @@ type RequestSessionRequest struct {
 
 func (x *RequestSessionRequest) Reset() {
 	*x = RequestSessionRequest{}
-	mi := &file_agent_api_control_proto_msgTypes[10]
+	mi := &file_agent_api_control_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1032,7 +1077,7 @@ func (x *RequestSessionRequest) String() string {
 func (*RequestSessionRequest) ProtoMessage() {}
 
 func (x *RequestSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[10]
+	mi := &file_agent_api_control_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1045,7 +1090,7 @@ func (x *RequestSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RequestSessionRequest.ProtoReflect.Descriptor instead.
 func (*RequestSessionRequest) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{10}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *RequestSessionRequest) GetClient() string {
@@ -1149,7 +1194,7 @@ type RequestSessionResponse struct {
 
 func (x *RequestSessionResponse) Reset() {
 	*x = RequestSessionResponse{}
-	mi := &file_agent_api_control_proto_msgTypes[11]
+	mi := &file_agent_api_control_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1161,7 +1206,7 @@ func (x *RequestSessionResponse) String() string {
 func (*RequestSessionResponse) ProtoMessage() {}
 
 func (x *RequestSessionResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[11]
+	mi := &file_agent_api_control_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1174,7 +1219,7 @@ func (x *RequestSessionResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RequestSessionResponse.ProtoReflect.Descriptor instead.
 func (*RequestSessionResponse) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{11}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *RequestSessionResponse) GetSession() *Session {
@@ -1195,7 +1240,7 @@ type AddSessionRequest struct {
 
 func (x *AddSessionRequest) Reset() {
 	*x = AddSessionRequest{}
-	mi := &file_agent_api_control_proto_msgTypes[12]
+	mi := &file_agent_api_control_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1207,7 +1252,7 @@ func (x *AddSessionRequest) String() string {
 func (*AddSessionRequest) ProtoMessage() {}
 
 func (x *AddSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[12]
+	mi := &file_agent_api_control_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1220,7 +1265,7 @@ func (x *AddSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddSessionRequest.ProtoReflect.Descriptor instead.
 func (*AddSessionRequest) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{12}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *AddSessionRequest) GetSettings() map[string]string {
@@ -1239,7 +1284,7 @@ type AddSessionResponse struct {
 
 func (x *AddSessionResponse) Reset() {
 	*x = AddSessionResponse{}
-	mi := &file_agent_api_control_proto_msgTypes[13]
+	mi := &file_agent_api_control_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1251,7 +1296,7 @@ func (x *AddSessionResponse) String() string {
 func (*AddSessionResponse) ProtoMessage() {}
 
 func (x *AddSessionResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[13]
+	mi := &file_agent_api_control_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1264,7 +1309,7 @@ func (x *AddSessionResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddSessionResponse.ProtoReflect.Descriptor instead.
 func (*AddSessionResponse) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{13}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *AddSessionResponse) GetName() string {
@@ -1283,7 +1328,7 @@ type DeleteSessionRequest struct {
 
 func (x *DeleteSessionRequest) Reset() {
 	*x = DeleteSessionRequest{}
-	mi := &file_agent_api_control_proto_msgTypes[14]
+	mi := &file_agent_api_control_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1295,7 +1340,7 @@ func (x *DeleteSessionRequest) String() string {
 func (*DeleteSessionRequest) ProtoMessage() {}
 
 func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[14]
+	mi := &file_agent_api_control_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1308,7 +1353,7 @@ func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteSessionRequest.ProtoReflect.Descriptor instead.
 func (*DeleteSessionRequest) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{14}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *DeleteSessionRequest) GetSelector() *Selector {
@@ -1327,7 +1372,7 @@ type DeleteSessionResponse struct {
 
 func (x *DeleteSessionResponse) Reset() {
 	*x = DeleteSessionResponse{}
-	mi := &file_agent_api_control_proto_msgTypes[15]
+	mi := &file_agent_api_control_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1339,7 +1384,7 @@ func (x *DeleteSessionResponse) String() string {
 func (*DeleteSessionResponse) ProtoMessage() {}
 
 func (x *DeleteSessionResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[15]
+	mi := &file_agent_api_control_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1352,7 +1397,7 @@ func (x *DeleteSessionResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteSessionResponse.ProtoReflect.Descriptor instead.
 func (*DeleteSessionResponse) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{15}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *DeleteSessionResponse) GetName() string {
@@ -1372,7 +1417,7 @@ type SetShutdownRequest struct {
 
 func (x *SetShutdownRequest) Reset() {
 	*x = SetShutdownRequest{}
-	mi := &file_agent_api_control_proto_msgTypes[16]
+	mi := &file_agent_api_control_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1384,7 +1429,7 @@ func (x *SetShutdownRequest) String() string {
 func (*SetShutdownRequest) ProtoMessage() {}
 
 func (x *SetShutdownRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[16]
+	mi := &file_agent_api_control_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1397,7 +1442,7 @@ func (x *SetShutdownRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetShutdownRequest.ProtoReflect.Descriptor instead.
 func (*SetShutdownRequest) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{16}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *SetShutdownRequest) GetSelector() *Selector {
@@ -1423,7 +1468,7 @@ type SetShutdownResponse struct {
 
 func (x *SetShutdownResponse) Reset() {
 	*x = SetShutdownResponse{}
-	mi := &file_agent_api_control_proto_msgTypes[17]
+	mi := &file_agent_api_control_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1435,7 +1480,7 @@ func (x *SetShutdownResponse) String() string {
 func (*SetShutdownResponse) ProtoMessage() {}
 
 func (x *SetShutdownResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[17]
+	mi := &file_agent_api_control_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1448,7 +1493,7 @@ func (x *SetShutdownResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetShutdownResponse.ProtoReflect.Descriptor instead.
 func (*SetShutdownResponse) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{17}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *SetShutdownResponse) GetName() string {
@@ -1466,7 +1511,7 @@ type ReloadRequest struct {
 
 func (x *ReloadRequest) Reset() {
 	*x = ReloadRequest{}
-	mi := &file_agent_api_control_proto_msgTypes[18]
+	mi := &file_agent_api_control_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1478,7 +1523,7 @@ func (x *ReloadRequest) String() string {
 func (*ReloadRequest) ProtoMessage() {}
 
 func (x *ReloadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[18]
+	mi := &file_agent_api_control_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1491,7 +1536,7 @@ func (x *ReloadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReloadRequest.ProtoReflect.Descriptor instead.
 func (*ReloadRequest) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{18}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{19}
 }
 
 type ReloadResponse struct {
@@ -1502,7 +1547,7 @@ type ReloadResponse struct {
 
 func (x *ReloadResponse) Reset() {
 	*x = ReloadResponse{}
-	mi := &file_agent_api_control_proto_msgTypes[19]
+	mi := &file_agent_api_control_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1514,7 +1559,7 @@ func (x *ReloadResponse) String() string {
 func (*ReloadResponse) ProtoMessage() {}
 
 func (x *ReloadResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[19]
+	mi := &file_agent_api_control_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1527,7 +1572,7 @@ func (x *ReloadResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReloadResponse.ProtoReflect.Descriptor instead.
 func (*ReloadResponse) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{19}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{20}
 }
 
 type ListBackendsRequest struct {
@@ -1538,7 +1583,7 @@ type ListBackendsRequest struct {
 
 func (x *ListBackendsRequest) Reset() {
 	*x = ListBackendsRequest{}
-	mi := &file_agent_api_control_proto_msgTypes[20]
+	mi := &file_agent_api_control_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1550,7 +1595,7 @@ func (x *ListBackendsRequest) String() string {
 func (*ListBackendsRequest) ProtoMessage() {}
 
 func (x *ListBackendsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[20]
+	mi := &file_agent_api_control_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1563,7 +1608,7 @@ func (x *ListBackendsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListBackendsRequest.ProtoReflect.Descriptor instead.
 func (*ListBackendsRequest) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{20}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{21}
 }
 
 type ListBackendsResponse struct {
@@ -1575,7 +1620,7 @@ type ListBackendsResponse struct {
 
 func (x *ListBackendsResponse) Reset() {
 	*x = ListBackendsResponse{}
-	mi := &file_agent_api_control_proto_msgTypes[21]
+	mi := &file_agent_api_control_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1587,7 +1632,7 @@ func (x *ListBackendsResponse) String() string {
 func (*ListBackendsResponse) ProtoMessage() {}
 
 func (x *ListBackendsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[21]
+	mi := &file_agent_api_control_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1600,7 +1645,7 @@ func (x *ListBackendsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListBackendsResponse.ProtoReflect.Descriptor instead.
 func (*ListBackendsResponse) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{21}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ListBackendsResponse) GetBackends() []*Backend {
@@ -1625,7 +1670,7 @@ type Backend struct {
 
 func (x *Backend) Reset() {
 	*x = Backend{}
-	mi := &file_agent_api_control_proto_msgTypes[22]
+	mi := &file_agent_api_control_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1637,7 +1682,7 @@ func (x *Backend) String() string {
 func (*Backend) ProtoMessage() {}
 
 func (x *Backend) ProtoReflect() protoreflect.Message {
-	mi := &file_agent_api_control_proto_msgTypes[22]
+	mi := &file_agent_api_control_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1650,7 +1695,7 @@ func (x *Backend) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backend.ProtoReflect.Descriptor instead.
 func (*Backend) Descriptor() ([]byte, []int) {
-	return file_agent_api_control_proto_rawDescGZIP(), []int{22}
+	return file_agent_api_control_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Backend) GetName() string {
@@ -1772,8 +1817,10 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x14ListSessionsResponse\x128\n" +
 	"\bsessions\x18\x01 \x03(\v2\x1c.bfdagent.control.v1.SessionR\bsessions\"Q\n" +
 	"\x14WatchSessionsRequest\x129\n" +
-	"\bselector\x18\x01 \x01(\v2\x1d.bfdagent.control.v1.SelectorR\bselector\"\x90\x01\n" +
-	"\x15WatchSessionsResponse\x12?\n" +
+	"\bselector\x18\x01 \x01(\v2\x1d.bfdagent.control.v1.SelectorR\bselector\"N\n" +
+	"\x15WatchSessionsResponse\x125\n" +
+	"\achanges\x18\x01 \x03(\v2\x1b.bfdagent.control.v1.ChangeR\achanges\"\x81\x01\n" +
+	"\x06Change\x12?\n" +
 	"\n" +
 	"transition\x18\x01 \x01(\v2\x1f.bfdagent.control.v1.TransitionR\n" +
 	"transition\x126\n" +
@@ -1864,7 +1911,7 @@ func file_agent_api_control_proto_rawDescGZIP() []byte {
 }
 
 var file_agent_api_control_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_agent_api_control_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
+var file_agent_api_control_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_agent_api_control_proto_goTypes = []any{
 	(State)(0),                     // 0: bfdagent.control.v1.State
 	(Verdict)(0),                   // 1: bfdagent.control.v1.Verdict
@@ -1878,80 +1925,82 @@ var file_agent_api_control_proto_goTypes = []any{
 	(*ListSessionsResponse)(nil),   // 9: bfdagent.control.v1.ListSessionsResponse
 	(*WatchSessionsRequest)(nil),   // 10: bfdagent.control.v1.WatchSessionsRequest
 	(*WatchSessionsResponse)(nil),  // 11: bfdagent.control.v1.WatchSessionsResponse
-	(*RequestSessionRequest)(nil),  // 12: bfdagent.control.v1.RequestSessionRequest
-	(*RequestSessionResponse)(nil), // 13: bfdagent.control.v1.RequestSessionResponse
-	(*AddSessionRequest)(nil),      // 14: bfdagent.control.v1.AddSessionRequest
-	(*AddSessionResponse)(nil),     // 15: bfdagent.control.v1.AddSessionResponse
-	(*DeleteSessionRequest)(nil),   // 16: bfdagent.control.v1.DeleteSessionRequest
-	(*DeleteSessionResponse)(nil),  // 17: bfdagent.control.v1.DeleteSessionResponse
-	(*SetShutdownRequest)(nil),     // 18: bfdagent.control.v1.SetShutdownRequest
-	(*SetShutdownResponse)(nil),    // 19: bfdagent.control.v1.SetShutdownResponse
-	(*ReloadRequest)(nil),          // 20: bfdagent.control.v1.ReloadRequest
-	(*ReloadResponse)(nil),         // 21: bfdagent.control.v1.ReloadResponse
-	(*ListBackendsRequest)(nil),    // 22: bfdagent.control.v1.ListBackendsRequest
-	(*ListBackendsResponse)(nil),   // 23: bfdagent.control.v1.ListBackendsResponse
-	(*Backend)(nil),                // 24: bfdagent.control.v1.Backend
-	nil,                            // 25: bfdagent.control.v1.AddSessionRequest.SettingsEntry
-	nil,                            // 26: bfdagent.control.v1.Backend.DropsEntry
-	(*durationpb.Duration)(nil),    // 27: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil),  // 28: google.protobuf.Timestamp
+	(*Change)(nil),                 // 12: bfdagent.control.v1.Change
+	(*RequestSessionRequest)(nil),  // 13: bfdagent.control.v1.RequestSessionRequest
+	(*RequestSessionResponse)(nil), // 14: bfdagent.control.v1.RequestSessionResponse
+	(*AddSessionRequest)(nil),      // 15: bfdagent.control.v1.AddSessionRequest
+	(*AddSessionResponse)(nil),     // 16: bfdagent.control.v1.AddSessionResponse
+	(*DeleteSessionRequest)(nil),   // 17: bfdagent.control.v1.DeleteSessionRequest
+	(*DeleteSessionResponse)(nil),  // 18: bfdagent.control.v1.DeleteSessionResponse
+	(*SetShutdownRequest)(nil),     // 19: bfdagent.control.v1.SetShutdownRequest
+	(*SetShutdownResponse)(nil),    // 20: bfdagent.control.v1.SetShutdownResponse
+	(*ReloadRequest)(nil),          // 21: bfdagent.control.v1.ReloadRequest
+	(*ReloadResponse)(nil),         // 22: bfdagent.control.v1.ReloadResponse
+	(*ListBackendsRequest)(nil),    // 23: bfdagent.control.v1.ListBackendsRequest
+	(*ListBackendsResponse)(nil),   // 24: bfdagent.control.v1.ListBackendsResponse
+	(*Backend)(nil),                // 25: bfdagent.control.v1.Backend
+	nil,                            // 26: bfdagent.control.v1.AddSessionRequest.SettingsEntry
+	nil,                            // 27: bfdagent.control.v1.Backend.DropsEntry
+	(*durationpb.Duration)(nil),    // 28: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil),  // 29: google.protobuf.Timestamp
 }
 var file_agent_api_control_proto_depIdxs = []int32{
-	27, // 0: bfdagent.control.v1.Timers.tx:type_name -> google.protobuf.Duration
-	27, // 1: bfdagent.control.v1.Timers.rx:type_name -> google.protobuf.Duration
+	28, // 0: bfdagent.control.v1.Timers.tx:type_name -> google.protobuf.Duration
+	28, // 1: bfdagent.control.v1.Timers.rx:type_name -> google.protobuf.Duration
 	0,  // 2: bfdagent.control.v1.Session.state:type_name -> bfdagent.control.v1.State
 	1,  // 3: bfdagent.control.v1.Session.verdict:type_name -> bfdagent.control.v1.Verdict
-	28, // 4: bfdagent.control.v1.Session.since:type_name -> google.protobuf.Timestamp
-	28, // 5: bfdagent.control.v1.Session.last_failure:type_name -> google.protobuf.Timestamp
+	29, // 4: bfdagent.control.v1.Session.since:type_name -> google.protobuf.Timestamp
+	29, // 5: bfdagent.control.v1.Session.last_failure:type_name -> google.protobuf.Timestamp
 	7,  // 6: bfdagent.control.v1.Session.history:type_name -> bfdagent.control.v1.Transition
 	3,  // 7: bfdagent.control.v1.Session.configured:type_name -> bfdagent.control.v1.Timers
 	5,  // 8: bfdagent.control.v1.Session.protocol:type_name -> bfdagent.control.v1.Protocol
 	6,  // 9: bfdagent.control.v1.Session.counters:type_name -> bfdagent.control.v1.Counters
-	27, // 10: bfdagent.control.v1.Protocol.tx_interval:type_name -> google.protobuf.Duration
-	27, // 11: bfdagent.control.v1.Protocol.rx_interval:type_name -> google.protobuf.Duration
-	27, // 12: bfdagent.control.v1.Protocol.detection_time:type_name -> google.protobuf.Duration
+	28, // 10: bfdagent.control.v1.Protocol.tx_interval:type_name -> google.protobuf.Duration
+	28, // 11: bfdagent.control.v1.Protocol.rx_interval:type_name -> google.protobuf.Duration
+	28, // 12: bfdagent.control.v1.Protocol.detection_time:type_name -> google.protobuf.Duration
 	0,  // 13: bfdagent.control.v1.Protocol.remote_state:type_name -> bfdagent.control.v1.State
 	3,  // 14: bfdagent.control.v1.Protocol.remote:type_name -> bfdagent.control.v1.Timers
-	28, // 15: bfdagent.control.v1.Counters.last_received:type_name -> google.protobuf.Timestamp
-	27, // 16: bfdagent.control.v1.Counters.longest_silence:type_name -> google.protobuf.Duration
-	28, // 17: bfdagent.control.v1.Transition.time:type_name -> google.protobuf.Timestamp
+	29, // 15: bfdagent.control.v1.Counters.last_received:type_name -> google.protobuf.Timestamp
+	28, // 16: bfdagent.control.v1.Counters.longest_silence:type_name -> google.protobuf.Duration
+	29, // 17: bfdagent.control.v1.Transition.time:type_name -> google.protobuf.Timestamp
 	0,  // 18: bfdagent.control.v1.Transition.from:type_name -> bfdagent.control.v1.State
 	0,  // 19: bfdagent.control.v1.Transition.to:type_name -> bfdagent.control.v1.State
 	2,  // 20: bfdagent.control.v1.ListSessionsRequest.selector:type_name -> bfdagent.control.v1.Selector
 	4,  // 21: bfdagent.control.v1.ListSessionsResponse.sessions:type_name -> bfdagent.control.v1.Session
 	2,  // 22: bfdagent.control.v1.WatchSessionsRequest.selector:type_name -> bfdagent.control.v1.Selector
-	7,  // 23: bfdagent.control.v1.WatchSessionsResponse.transition:type_name -> bfdagent.control.v1.Transition
-	4,  // 24: bfdagent.control.v1.WatchSessionsResponse.session:type_name -> bfdagent.control.v1.Session
-	3,  // 25: bfdagent.control.v1.RequestSessionRequest.timers:type_name -> bfdagent.control.v1.Timers
-	27, // 26: bfdagent.control.v1.RequestSessionRequest.hold_down:type_name -> google.protobuf.Duration
-	27, // 27: bfdagent.control.v1.RequestSessionRequest.grace:type_name -> google.protobuf.Duration
-	4,  // 28: bfdagent.control.v1.RequestSessionResponse.session:type_name -> bfdagent.control.v1.Session
-	25, // 29: bfdagent.control.v1.AddSessionRequest.settings:type_name -> bfdagent.control.v1.AddSessionRequest.SettingsEntry
-	2,  // 30: bfdagent.control.v1.DeleteSessionRequest.selector:type_name -> bfdagent.control.v1.Selector
-	2,  // 31: bfdagent.control.v1.SetShutdownRequest.selector:type_name -> bfdagent.control.v1.Selector
-	24, // 32: bfdagent.control.v1.ListBackendsResponse.backends:type_name -> bfdagent.control.v1.Backend
-	26, // 33: bfdagent.control.v1.Backend.drops:type_name -> bfdagent.control.v1.Backend.DropsEntry
-	8,  // 34: bfdagent.control.v1.Control.ListSessions:input_type -> bfdagent.control.v1.ListSessionsRequest
-	10, // 35: bfdagent.control.v1.Control.WatchSessions:input_type -> bfdagent.control.v1.WatchSessionsRequest
-	12, // 36: bfdagent.control.v1.Control.RequestSession:input_type -> bfdagent.control.v1.RequestSessionRequest
-	14, // 37: bfdagent.control.v1.Control.AddSession:input_type -> bfdagent.control.v1.AddSessionRequest
-	16, // 38: bfdagent.control.v1.Control.DeleteSession:input_type -> bfdagent.control.v1.DeleteSessionRequest
-	18, // 39: bfdagent.control.v1.Control.SetShutdown:input_type -> bfdagent.control.v1.SetShutdownRequest
-	20, // 40: bfdagent.control.v1.Control.Reload:input_type -> bfdagent.control.v1.ReloadRequest
-	22, // 41: bfdagent.control.v1.Control.ListBackends:input_type -> bfdagent.control.v1.ListBackendsRequest
-	9,  // 42: bfdagent.control.v1.Control.ListSessions:output_type -> bfdagent.control.v1.ListSessionsResponse
-	11, // 43: bfdagent.control.v1.Control.WatchSessions:output_type -> bfdagent.control.v1.WatchSessionsResponse
-	13, // 44: bfdagent.control.v1.Control.RequestSession:output_type -> bfdagent.control.v1.RequestSessionResponse
-	15, // 45: bfdagent.control.v1.Control.AddSession:output_type -> bfdagent.control.v1.AddSessionResponse
-	17, // 46: bfdagent.control.v1.Control.DeleteSession:output_type -> bfdagent.control.v1.DeleteSessionResponse
-	19, // 47: bfdagent.control.v1.Control.SetShutdown:output_type -> bfdagent.control.v1.SetShutdownResponse
-	21, // 48: bfdagent.control.v1.Control.Reload:output_type -> bfdagent.control.v1.ReloadResponse
-	23, // 49: bfdagent.control.v1.Control.ListBackends:output_type -> bfdagent.control.v1.ListBackendsResponse
-	42, // [42:50] is the sub-list for method output_type
-	34, // [34:42] is the sub-list for method input_type
-	34, // [34:34] is the sub-list for extension type_name
-	34, // [34:34] is the sub-list for extension extendee
-	0,  // [0:34] is the sub-list for field type_name
+	12, // 23: bfdagent.control.v1.WatchSessionsResponse.changes:type_name -> bfdagent.control.v1.Change
+	7,  // 24: bfdagent.control.v1.Change.transition:type_name -> bfdagent.control.v1.Transition
+	4,  // 25: bfdagent.control.v1.Change.session:type_name -> bfdagent.control.v1.Session
+	3,  // 26: bfdagent.control.v1.RequestSessionRequest.timers:type_name -> bfdagent.control.v1.Timers
+	28, // 27: bfdagent.control.v1.RequestSessionRequest.hold_down:type_name -> google.protobuf.Duration
+	28, // 28: bfdagent.control.v1.RequestSessionRequest.grace:type_name -> google.protobuf.Duration
+	4,  // 29: bfdagent.control.v1.RequestSessionResponse.session:type_name -> bfdagent.control.v1.Session
+	26, // 30: bfdagent.control.v1.AddSessionRequest.settings:type_name -> bfdagent.control.v1.AddSessionRequest.SettingsEntry
+	2,  // 31: bfdagent.control.v1.DeleteSessionRequest.selector:type_name -> bfdagent.control.v1.Selector
+	2,  // 32: bfdagent.control.v1.SetShutdownRequest.selector:type_name -> bfdagent.control.v1.Selector
+	25, // 33: bfdagent.control.v1.ListBackendsResponse.backends:type_name -> bfdagent.control.v1.Backend
+	27, // 34: bfdagent.control.v1.Backend.drops:type_name -> bfdagent.control.v1.Backend.DropsEntry
+	8,  // 35: bfdagent.control.v1.Control.ListSessions:input_type -> bfdagent.control.v1.ListSessionsRequest
+	10, // 36: bfdagent.control.v1.Control.WatchSessions:input_type -> bfdagent.control.v1.WatchSessionsRequest
+	13, // 37: bfdagent.control.v1.Control.RequestSession:input_type -> bfdagent.control.v1.RequestSessionRequest
+	15, // 38: bfdagent.control.v1.Control.AddSession:input_type -> bfdagent.control.v1.AddSessionRequest
+	17, // 39: bfdagent.control.v1.Control.DeleteSession:input_type -> bfdagent.control.v1.DeleteSessionRequest
+	19, // 40: bfdagent.control.v1.Control.SetShutdown:input_type -> bfdagent.control.v1.SetShutdownRequest
+	21, // 41: bfdagent.control.v1.Control.Reload:input_type -> bfdagent.control.v1.ReloadRequest
+	23, // 42: bfdagent.control.v1.Control.ListBackends:input_type -> bfdagent.control.v1.ListBackendsRequest
+	9,  // 43: bfdagent.control.v1.Control.ListSessions:output_type -> bfdagent.control.v1.ListSessionsResponse
+	11, // 44: bfdagent.control.v1.Control.WatchSessions:output_type -> bfdagent.control.v1.WatchSessionsResponse
+	14, // 45: bfdagent.control.v1.Control.RequestSession:output_type -> bfdagent.control.v1.RequestSessionResponse
+	16, // 46: bfdagent.control.v1.Control.AddSession:output_type -> bfdagent.control.v1.AddSessionResponse
+	18, // 47: bfdagent.control.v1.Control.DeleteSession:output_type -> bfdagent.control.v1.DeleteSessionResponse
+	20, // 48: bfdagent.control.v1.Control.SetShutdown:output_type -> bfdagent.control.v1.SetShutdownResponse
+	22, // 49: bfdagent.control.v1.Control.Reload:output_type -> bfdagent.control.v1.ReloadResponse
+	24, // 50: bfdagent.control.v1.Control.ListBackends:output_type -> bfdagent.control.v1.ListBackendsResponse
+	43, // [43:51] is the sub-list for method output_type
+	35, // [35:43] is the sub-list for method input_type
+	35, // [35:35] is the sub-list for extension type_name
+	35, // [35:35] is the sub-list for extension extendee
+	0,  // [0:35] is the sub-list for field type_name
 }
 
 func init() { file_agent_api_control_proto_init() }
@@ -1965,7 +2014,7 @@ func file_agent_api_control_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_agent_api_control_proto_rawDesc), len(file_agent_api_control_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   25,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -25,10 +25,12 @@ func (p *program) watch() *cobra.Command {
 			stream, err := c.WatchSessions(ctx, &api.WatchSessionsRequest{Selector: selector(args)}, grpc.WaitForReady(began))
 			began = began || err == nil
 			for err == nil {
-				var event *api.WatchSessionsResponse
-				if event, err = stream.Recv(); err == nil {
-					err = p.printEvent(event.GetTransition(), event.GetSession())
+				var batch *api.WatchSessionsResponse
+				batch, err = stream.Recv()
+				for _, change := range batch.GetChanges() {
+					err = cmp.Or(err, p.printEvent(change.GetTransition(), change.GetSession()))
 				}
+				err = cmp.Or(err, p.out.Flush())
 			}
 			if ctx.Err() != nil {
 				return nil
@@ -48,7 +50,7 @@ func (p *program) printEvent(t *api.Transition, s *api.Session) (err error) {
 	} else {
 		p.line(fmt.Sprintf("%s  %s  %s  %s", clock(t.GetTime().AsTime()), s.GetPeer(), printable(place(s), ""), p.transition(t)))
 	}
-	return cmp.Or(err, p.out.Flush())
+	return err
 }
 
 func (p *program) request() *cobra.Command {

@@ -131,8 +131,10 @@ func (o *orchagent) create(ctx context.Context, key string, fields map[string]st
 	o.state.HSet(ctx, stateRow(key), "state", "Down", "local_discriminator", o.lastID, "local_addr", fields["local_addr"], "type", fields["type"])
 	var following sync.WaitGroup
 	following.Go(func() {
-		for change, err := changes.Recv(); err == nil; change, err = changes.Recv() {
-			o.state.HSet(watching, stateRow(key), "state", []string{"Down", "Admin_Down", "Down", "Init", "Up"}[change.GetTransition().GetTo()])
+		for batch, err := changes.Recv(); err == nil; batch, err = changes.Recv() {
+			for _, change := range batch.GetChanges() {
+				o.state.HSet(watching, stateRow(key), "state", []string{"Down", "Admin_Down", "Down", "Init", "Up"}[change.GetTransition().GetTo()])
+			}
 		}
 	})
 	o.requests[key] = fields

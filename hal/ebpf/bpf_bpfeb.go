@@ -36,6 +36,7 @@ type bpfClock struct {
 	Next        uint64
 	Woke        uint64
 	StalledAt   uint64
+	AlarmAt     uint64
 	Earliest    [512]uint64
 	Command     bpfCommand
 }
@@ -89,6 +90,11 @@ type bpfEvent struct {
 type bpfGroup struct {
 	_   structs.HostLayout
 	Due [32]uint64
+}
+
+type bpfHints struct {
+	_     structs.HostLayout
+	Slots [65536]uint16
 }
 
 type bpfPathKey struct {
@@ -166,7 +172,7 @@ type bpfWindow struct {
 	_        structs.HostLayout
 	Earliest uint64
 	Width    uint64
-	Grid     uint64
+	GridBits uint64
 }
 
 // Names of all BPF objects in the ELF.
@@ -181,6 +187,7 @@ const (
 	bpfMapBfdDrops      = "bfd_drops"
 	bpfMapBfdEvents     = "bfd_events"
 	bpfMapBfdGroups     = "bfd_groups"
+	bpfMapBfdHints      = "bfd_hints"
 	bpfMapBfdRecords    = "bfd_records"
 	bpfMapBfdSessions   = "bfd_sessions"
 	bpfMapBfdSum        = "bfd_sum"
@@ -251,6 +258,7 @@ type bpfMapSpecs struct {
 	BfdDrops    *ebpf.MapSpec `ebpf:"bfd_drops"`
 	BfdEvents   *ebpf.MapSpec `ebpf:"bfd_events"`
 	BfdGroups   *ebpf.MapSpec `ebpf:"bfd_groups"`
+	BfdHints    *ebpf.MapSpec `ebpf:"bfd_hints"`
 	BfdRecords  *ebpf.MapSpec `ebpf:"bfd_records"`
 	BfdSessions *ebpf.MapSpec `ebpf:"bfd_sessions"`
 	BfdSum      *ebpf.MapSpec `ebpf:"bfd_sum"`
@@ -291,6 +299,7 @@ type bpfMaps struct {
 	BfdDrops    *ebpf.Map `ebpf:"bfd_drops"`
 	BfdEvents   *ebpf.Map `ebpf:"bfd_events"`
 	BfdGroups   *ebpf.Map `ebpf:"bfd_groups"`
+	BfdHints    *ebpf.Map `ebpf:"bfd_hints"`
 	BfdRecords  *ebpf.Map `ebpf:"bfd_records"`
 	BfdSessions *ebpf.Map `ebpf:"bfd_sessions"`
 	BfdSum      *ebpf.Map `ebpf:"bfd_sum"`
@@ -307,6 +316,7 @@ func (m *bpfMaps) Close() error {
 		m.BfdDrops,
 		m.BfdEvents,
 		m.BfdGroups,
+		m.BfdHints,
 		m.BfdRecords,
 		m.BfdSessions,
 		m.BfdSum,

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 
@@ -100,7 +101,7 @@ func installCommand(e *paths.Entry) *bpfCommand {
 }
 
 func window(w pace.Window) bpfWindow {
-	return bpfWindow{Earliest: uint64(w.Earliest), Width: uint64(w.Width), Grid: uint64(w.Grid)}
+	return bpfWindow{Earliest: uint64(w.Earliest), Width: uint64(w.Width), GridBits: uint64(w.GridBits)}
 }
 
 func encode(p wire.Packet) (b [wire.PacketLen]byte) {
@@ -131,7 +132,7 @@ func keyOf(k bpfPathKey) paths.Key {
 }
 
 func eventOf(sample []byte) (e bpfEvent) {
-	_, _ = binary.Decode(sample, binary.NativeEndian, &e) // the ring holds nothing else
+	copy(unsafe.Slice((*byte)(unsafe.Pointer(&e)), unsafe.Sizeof(e)), sample) // the ring holds nothing else
 	return e
 }
 

@@ -24,7 +24,7 @@ import (
 const (
 	sleepUnit    = 64 * time.Microsecond
 	tokenBase    = 64
-	longestSleep = 200
+	longestSleep = 1000
 
 	shaperName = "bfd-pacer0"
 	walkerName = "bfd-pacer1"
@@ -32,6 +32,10 @@ const (
 	heartbeatInterval = 250 * time.Millisecond
 	// commandWait is how long the pacer may take to make room for a command.
 	commandWait = time.Second
+	// Commands wake the pacer at once, up to nudgeBurst in each nudgeRest. Past
+	// that one seed serves them all.
+	nudgeBurst = 4
+	nudgeRest  = time.Millisecond
 )
 
 var errNoPacer = errors.New("no pacer is running")
@@ -45,6 +49,9 @@ type pacer struct {
 	mu     sync.Mutex
 	socket int // zero until opened
 	shaper int
+	// nudges counts the commands since restFrom.
+	nudges   int
+	restFrom time.Time
 }
 
 // findPacer returns the filter that runs the pacer.
@@ -191,6 +198,9 @@ func (p *pacer) heartbeat() error {
 func (p *pacer) seed() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.socket == 0 {
+		return errNoPacer
+	}
 	// It goes past the qdisc, where it would have to wait. The walker reads
 	// the protocol from the Ethernet header.
 	frame := [tokenBase + 2]byte{12: unix.ETH_P_IP >> 8}
@@ -202,13 +212,30 @@ func (p *pacer) seed() error {
 func (p *pacer) command(c *bpfCommand) error {
 	for deadline := time.Now().Add(commandWait); ; time.Sleep(time.Millisecond) {
 		err := p.objects.BfdCommands.Update(nil, c, ebpf.UpdateAny)
-		_ = p.seed() // see above
 		if err == nil {
+			p.nudge()
 			return nil
 		}
+		_ = p.seed() // see above
 		if !errors.Is(err, unix.E2BIG) || time.Now().After(deadline) {
 			return fmt.Errorf("the pacer takes no commands: %w", err)
 		}
+	}
+}
+
+func (p *pacer) nudge() {
+	p.mu.Lock()
+	if now := time.Now(); now.Sub(p.restFrom) > nudgeRest {
+		p.restFrom, p.nudges = now, 0
+	}
+	p.nudges++
+	nudges := p.nudges
+	p.mu.Unlock()
+	switch {
+	case nudges <= nudgeBurst:
+		_ = p.seed() // the heartbeat sends another
+	case nudges == nudgeBurst+1:
+		time.AfterFunc(nudgeRest, func() { _ = p.seed() })
 	}
 }
 
@@ -229,7 +256,10 @@ func (p *pacer) clock() (*bpfClock, error) {
 }
 
 func (p *pacer) close() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if p.socket != 0 {
 		_ = unix.Close(p.socket)
+		p.socket = 0
 	}
 }

@@ -39,7 +39,7 @@ func load(inherited map[string]*ebpf.Map) (*bpfObjects, error) {
 		return nil, err
 	}
 	// The pacer's filter is the root from which the next agent finds every map.
-	for _, m := range []*ebpf.Map{objects.BfdById, objects.BfdByPath, objects.BfdVrfs, objects.BfdRecords, objects.BfdDrops, objects.BfdSum} {
+	for _, m := range []*ebpf.Map{objects.BfdHints, objects.BfdById, objects.BfdByPath, objects.BfdVrfs, objects.BfdRecords, objects.BfdDrops, objects.BfdSum} {
 		if err := objects.BfdPace.BindMap(m); err != nil {
 			_ = objects.Close()
 			return nil, err

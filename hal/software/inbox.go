@@ -16,8 +16,9 @@ import (
 const (
 	batch = 64
 
-	// maxPerRound is how many packets one socket yields before timers run again.
-	maxPerRound = 64 * batch
+	// A socket yields two packets for each session, and spareShare more, before
+	// timers run again. So under overload sending slows down, and reading keeps up.
+	spareShare = 16 * batch
 
 	// Packets that name no session are read at one per strayEvery, in bursts
 	// of strayBurst. The kernel drops the rest.
@@ -178,7 +179,7 @@ func (l *loop) drain(s *socket) {
 		case n < batch:
 			s.readUntil = l.now
 			return
-		case total >= maxPerRound:
+		case total >= 2*len(l.demux.byID)+spareShare:
 			l.heardUntil = min(l.heardUntil, l.in.arrival.at)
 			return
 		}

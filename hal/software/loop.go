@@ -172,7 +172,7 @@ func (l *loop) obey(c command) {
 func (l *loop) sleep(next pace.Instant, busy bool) {
 	now := pace.Now()
 	if busy {
-		next = min(next, now+napLimit/2)
+		next = min(next, now+napLimit)
 	}
 	polls := l.polls
 	if next-now <= napLimit {

@@ -29,9 +29,6 @@ func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 		Auth:       s.AuthType.String(), MinTtl: uint32(s.MinTTL), PadTo: uint32(s.PadTo),
 		Clients: s.ClientNames(), Hal: s.Location.Backend, HalReason: toText(s.Location.Note),
 	}
-	for _, t := range s.History {
-		out.History = append(out.History, &api.Transition{Time: toTime(t.Time), From: toState(t.From), To: toState(t.To), Reason: toText(t.Reason)})
-	}
 	if s.Opaque {
 		return out
 	}
@@ -43,6 +40,13 @@ func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 	if r := s.Remote; r.MyDiscriminator != 0 {
 		out.Protocol.RemoteState, out.Protocol.RemoteDiagnostic = toState(r.State), r.Diagnostic.String()
 		out.Protocol.Remote = toTimers(r.DesiredMinTx, r.RequiredMinRx, r.DetectMult)
+	}
+	return out
+}
+
+func toHistory(history []manager.Transition) (out []*api.Transition) {
+	for _, t := range history {
+		out = append(out, &api.Transition{Time: toTime(t.Time), From: toState(t.From), To: toState(t.To), Reason: toText(t.Reason)})
 	}
 	return out
 }

@@ -92,6 +92,7 @@ func (s *Server) ListSessions(in *api.ListSessionsRequest, stream grpc.ServerStr
 		counters, response := s.manager.Counters(batch...), &api.ListSessionsResponse{}
 		for _, session := range batch {
 			out := toSession(session, session.Verdict)
+			out.History = toHistory(session.History)
 			c, counted := counters[session.ID]
 			if out.Explanation = toText(session.Explain(c)); counted {
 				out.Counters = toCounters(c)
@@ -127,17 +128,24 @@ func (s *Server) WatchSessions(in *api.WatchSessionsRequest, stream grpc.ServerS
 		if err != nil {
 			return rpc.Status(err)
 		}
-		for _, event := range events {
-			if response := toWatchResponse(event, sel); response != nil {
-				if err := stream.Send(response); err != nil {
-					return err
+		for batch := range slices.Chunk(events, listBatch) {
+			response := &api.WatchSessionsResponse{}
+			for _, event := range batch {
+				if change := toChange(event, sel); change != nil {
+					response.Changes = append(response.Changes, change)
 				}
+			}
+			if len(response.Changes) == 0 {
+				continue
+			}
+			if err := stream.Send(response); err != nil {
+				return err
 			}
 		}
 	}
 }
 
-func toWatchResponse(event manager.Event, sel selector) *api.WatchSessionsResponse {
+func toChange(event manager.Event, sel selector) *api.Change {
 	session, t := event.New, &api.Transition{Time: timestamppb.New(event.Time)}
 	switch {
 	case event.Config != nil:
@@ -154,7 +162,7 @@ func toWatchResponse(event manager.Event, sel selector) *api.WatchSessionsRespon
 	if !sel.matches(session) {
 		return nil
 	}
-	return &api.WatchSessionsResponse{Transition: t, Session: toSession(session, session.Verdict)}
+	return &api.Change{Transition: t, Session: toSession(session, session.Verdict)}
 }
 
 // Reload implements the RPC.

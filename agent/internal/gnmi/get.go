@@ -2,6 +2,7 @@ package gnmi
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
@@ -47,9 +48,7 @@ func (s *Server) Get(ctx context.Context, in *gpb.GetRequest) (*gpb.GetResponse,
 	if err != nil {
 		return nil, rpc.Status(err)
 	}
-	response := &gpb.GetResponse{}
-	response.ProtoReflect().SetUnknown(reply) // sent as it is, and known to the client
-	return response, nil
+	return rpc.Encoded(&gpb.GetResponse{}, reply), nil
 }
 
 func ofType(t gpb.GetRequest_DataType, l *leaf) bool {
@@ -86,7 +85,9 @@ func (w *world) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*
 	out, reading := &document{b: b, encoding: in.GetEncoding()}, w.read(sel)
 	var r record
 	var head []byte
-	for _, row := range reading.rows {
+	var previous *table
+	for n, row := range reading.rows {
+		before := len(out.b)
 		w.load(&r, row, reading.counters)
 		head = appendElems(head[:0], row.table.steps, row.keys)
 		for i := range sel[row.table.order] {
@@ -98,7 +99,11 @@ func (w *world) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*
 				out.addToTree(pick, row.keys, pick.get(&r))
 			}
 		}
-		if len(out.b) > maxReply {
+		// Room for the rest at once spares the copies of a reply that grows.
+		if size := len(out.b) - before; row.table == previous && cap(out.b)-len(out.b) < 2*size {
+			out.b = slices.Grow(out.b, min(size*(len(reading.rows)-n)*17/16, maxReply-min(len(out.b), maxReply))+2*size)
+		}
+		if previous = row.table; len(out.b) > maxReply {
 			return nil, status.Errorf(codes.ResourceExhausted, "the reply would pass the limit of %d MiB; use Subscribe in mode ONCE, or a narrower path", maxReply>>20)
 		}
 	}

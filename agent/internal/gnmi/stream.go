@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 )
 
 const (
@@ -168,9 +169,7 @@ func (st *stream) notification(prefix []byte, sel selection, at time.Time, from,
 	if len(st.head) > 0 {
 		b = appendBytes(b, notificationPrefix, st.head)
 	}
-	response := &gpb.SubscribeResponse{}
-	response.ProtoReflect().SetUnknown(seal(append(b, st.body...), start)) // sent as it is, and known to the client
-	return response
+	return rpc.Encoded(&gpb.SubscribeResponse{}, seal(append(b, st.body...), start))
 }
 
 func (st *stream) appendUpdates(picks []pick, from, to *record, everything bool) {

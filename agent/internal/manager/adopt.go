@@ -24,8 +24,8 @@ type memo struct {
 	Multiplier                    uint8
 	Poll                          session.PollState
 	Verdict                       Verdict
-	Config, Effective             session.Timers
 	Remote                        [wire.PacketLen]byte
+	Config, Effective             session.Timers
 	Failures, Ups                 uint64
 	Since, LastFailure            int64 // Unix nanoseconds
 }
@@ -44,8 +44,24 @@ func encodeMemo(e *entry, s *Status) []byte {
 		m.Dynamic = m.Dynamic || c.request.Origin == Dynamic || c.request.Origin == handover
 		m.Unsolicited = m.Unsolicited || c.request.Origin == unsolicited
 	}
-	data, _ := binary.Append(nil, binary.BigEndian, &m) // it has a fixed size
-	return data
+	return m.encode()
+}
+
+// encode writes what binary.Append would, without the cost of its reflection.
+func (m *memo) encode() []byte {
+	b := append(make([]byte, 0, hal.MaxMemo), m.Version)
+	for _, set := range [...]bool{m.Dynamic, m.Unsolicited, m.Leaving, m.Fixed, m.Passive, m.Shutdown, m.Heard} {
+		if b = append(b, 0); set {
+			b[len(b)-1] = 1
+		}
+	}
+	b = append(append(b, m.Multiplier, byte(m.Poll), byte(m.Verdict)), m.Remote[:]...)
+	for _, n := range [...]uint64{
+		uint64(m.Config.TX), uint64(m.Config.RX), uint64(m.Effective.TX), uint64(m.Effective.RX), m.Failures, m.Ups, uint64(m.Since), uint64(m.LastFailure),
+	} {
+		b = binary.BigEndian.AppendUint64(b, n)
+	}
+	return b
 }
 
 // restore returns the entry that a survivor was, without its claims, or nil if

@@ -16,6 +16,9 @@ const (
 	settleTime = 5 * time.Second
 	// retryTime is the pause before a session that the HAL refused is offered again.
 	retryTime = 2 * time.Second
+
+	owedTime   = 500 * time.Millisecond
+	owedAtOnce = 128
 )
 
 // A cause is why a session's status changes.
@@ -32,7 +35,9 @@ type cause struct {
 // peer, and then tells everybody else. Old is nil for a new session.
 func (m *Manager) commit(e *entry, old, next *Status, c cause) {
 	m.book(old, next, c)
-	if err := m.program(e, next); err != nil {
+	if e.owed = c.said; e.owed {
+		m.owe(e)
+	} else if err := m.program(e, next); err != nil {
 		next = m.refuse(e, old, next, c, err)
 	} else if e.refused {
 		e.refused = false
@@ -58,6 +63,27 @@ func (m *Manager) commit(e *entry, old, next *Status, c cause) {
 	m.publish(Event{Time: c.at, Old: old, New: next})
 	if old != nil {
 		m.report(old, next)
+	}
+}
+
+// owe puts off programming a session whose HAL already says the right thing. When
+// thousands fail at once, their clients then hear of it first.
+func (m *Manager) owe(e *entry) {
+	if m.owed = append(m.owed, e); len(m.owed) == 1 {
+		m.repay.set(m, owedTime, m.programOwed)
+	}
+}
+
+func (m *Manager) programOwed() {
+	n := min(len(m.owed), owedAtOnce)
+	batch := m.owed[:n]
+	if m.owed = m.owed[n:]; len(m.owed) > 0 {
+		m.repay.set(m, time.Millisecond, m.programOwed)
+	}
+	for _, e := range batch {
+		if e.owed && !e.leaving && m.entries[e.status.ID] == e {
+			m.commit(e, e.status, new(*e.status), cause{at: time.Now()})
+		}
 	}
 }
 
@@ -118,8 +144,7 @@ func (m *Manager) send(p wire.Packet) {
 func (m *Manager) refuse(e *entry, old, next *Status, c cause, err error) *Status {
 	e.refused = true
 	e.retry.set(m, retryTime, func() {
-		again := *e.status
-		m.commit(e, e.status, &again, cause{at: time.Now()})
+		m.commit(e, e.status, new(*e.status), cause{at: time.Now()})
 	})
 	refused := *next
 	refused.Location = &hal.Location{Interface: next.Location.Interface, Fault: hal.Refused, Detail: err.Error()}

@@ -30,6 +30,7 @@ type entry struct {
 
 	located bool // the HAL has said where it runs
 	refused bool // the HAL does not hold it
+	owed    bool // the HAL has yet to be told of its expiry
 	leaving bool
 
 	settle alarm // ends the verdict Undecided

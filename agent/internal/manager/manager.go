@@ -41,6 +41,8 @@ type Manager struct {
 	unsolicited map[string]int // sessions on each interface
 	totals      Totals
 	warnedAt    time.Time
+	owed        []*entry
+	repay       alarm
 }
 
 // Totals count transitions since the start, those of deleted sessions too.

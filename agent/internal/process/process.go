@@ -10,24 +10,10 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"runtime"
-	"runtime/debug"
-	"strconv"
 	"syscall"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
-	"golang.org/x/sys/unix"
-)
-
-const (
-	// niceness keeps the runtime's threads ahead of busy programs. The software
-	// loop is real-time, but waits for them during a collection.
-	niceness = -15
-	// spareProcessors lets the software loop find a Go processor at once, even
-	// while bulk work and the collector hold one for each core.
-	spareProcessors = 4
-	gcPercent       = 50
 )
 
 // A Process is the running program.
@@ -56,28 +42,8 @@ func Start(logFormat string) (*Process, error) {
 	signal.Notify(p.reload, syscall.SIGHUP)
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a log reader that goes must not end the agent
 	tune()
+	go returnMemory()
 	return p, nil
-}
-
-func tune() {
-	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(min(runtime.NumCPU(), 4) + spareProcessors)
-	}
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
-	}
-	if priority, err := unix.Getpriority(unix.PRIO_PROCESS, 0); err != nil || priority != 20 {
-		return // the operator has chosen one
-	}
-	// Threads inherit it. The second round catches those born during the first.
-	for range 2 {
-		threads, _ := os.ReadDir("/proc/self/task")
-		for _, thread := range threads {
-			if id, err := strconv.Atoi(thread.Name()); err == nil {
-				_ = unix.Setpriority(unix.PRIO_PROCESS, id, niceness) // needs CAP_SYS_NICE
-			}
-		}
-	}
 }
 
 // Serve says that the program is ready, and waits for the signal that ends it. It

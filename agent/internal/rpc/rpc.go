@@ -12,8 +12,11 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
@@ -53,9 +56,27 @@ func Admit(count *atomic.Int32, limit int32, what string) (release func(), err e
 func NewServer(streams uint32, options ...grpc.ServerOption) *grpc.Server {
 	return grpc.NewServer(append(options,
 		grpc.MaxRecvMsgSize(4<<20), grpc.MaxHeaderListSize(16<<10), grpc.MaxConcurrentStreams(streams),
-		grpc.ConnectionTimeout(10*time.Second),
+		grpc.ConnectionTimeout(10*time.Second), grpc.ForceServerCodecV2(codec{encoding.GetCodecV2("proto")}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 500 * time.Millisecond, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, MaxConnectionIdle: 10 * time.Minute}))...)
+}
+
+// Encoded makes a message of its encoding. A server of NewServer sends those bytes
+// without a copy.
+func Encoded[M proto.Message](empty M, encoded []byte) M {
+	empty.ProtoReflect().SetUnknown(encoded)
+	return empty
+}
+
+type codec struct{ encoding.CodecV2 }
+
+func (c codec) Marshal(v any) (mem.BufferSlice, error) {
+	if m, ok := v.(proto.Message); ok {
+		if encoded := m.ProtoReflect().GetUnknown(); len(encoded) > 0 && len(encoded) == proto.Size(m) {
+			return mem.BufferSlice{mem.SliceBuffer(encoded)}, nil
+		}
+	}
+	return c.CodecV2.Marshal(v)
 }
 
 // Limit closes connections past a number at once, so that their clients do not

@@ -18,23 +18,38 @@
 
 struct datagram {
 	struct path_key key; /* as for a received packet: the peer is the source */
+	__u64 ip_sum, udp_sum; /* of the IPv4 header without its options, and of the UDP header */
 	__u32 ip_at, udp_at, ip_end;
 	__u16 udp_len;
 	__be16 checksum;
 	__u8 ttl;
 };
 
+/* As bpf_skb_load_bytes, without the call where the bytes are at hand. */
+#define load(skb, at, to)                                                     \
+	({                                                                    \
+		__u8 *from = (__u8 *)(long)(skb)->data + ((at) & 0x1ffe);     \
+		long failed = 0;                                              \
+		if (from + sizeof(*(to)) <= (__u8 *)(long)(skb)->data_end)    \
+			copy_halves(to, from, sizeof(*(to)));                 \
+		else                                                          \
+			failed = bpf_skb_load_bytes(skb, at, to, sizeof(*(to))); \
+		failed;                                                       \
+	})
+
 static __always_inline bool parse_ipv4(struct __sk_buff *skb, struct datagram *d)
 {
 	struct iphdr ip;
 
-	if (bpf_skb_load_bytes(skb, d->ip_at, &ip, sizeof(ip)) || ip.protocol != IPPROTO_UDP)
+	if (load(skb, d->ip_at, &ip) || ip.protocol != IPPROTO_UDP)
 		return false;
 	if (ip.version != 4 || ip.ihl < 5 || ip.frag_off & bpf_htons(IPV4_FRAGMENT))
 		return false;
 	*(__be32 *)d->key.peer = ip.saddr;
 	*(__be32 *)d->key.local = ip.daddr;
 	d->ttl = ip.ttl;
+	for (int i = 0; i < sizeof(ip) / 4; i++)
+		d->ip_sum += ((__u32 *)&ip)[i];
 	d->udp_at = d->ip_at + ip.ihl * 4;
 	d->ip_end = d->ip_at + bpf_ntohs(ip.tot_len);
 	return true;
@@ -44,7 +59,7 @@ static __always_inline bool parse_ipv6(struct __sk_buff *skb, struct datagram *d
 {
 	struct ipv6hdr ip;
 
-	if (bpf_skb_load_bytes(skb, d->ip_at, &ip, sizeof(ip)) || ip.version != 6)
+	if (load(skb, d->ip_at, &ip) || ip.version != 6)
 		return false;
 	__builtin_memcpy(d->key.peer, &ip.saddr, sizeof(ip.saddr));
 	__builtin_memcpy(d->key.local, &ip.daddr, sizeof(ip.daddr));
@@ -72,11 +87,12 @@ static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
 	if (!(skb->protocol == bpf_htons(ETH_P_IP) ? parse_ipv4(skb, d)
 						   : skb->protocol == bpf_htons(ETH_P_IPV6) && parse_ipv6(skb, d)))
 		return false;
-	if (bpf_skb_load_bytes(skb, d->udp_at, &udp, sizeof(udp)))
+	if (load(skb, d->udp_at, &udp))
 		return false;
 	d->key.port = bpf_ntohs(udp.dest);
 	d->udp_len = bpf_ntohs(udp.len);
 	d->checksum = udp.check;
+	d->udp_sum = udp.source + udp.dest + udp.len + udp.check;
 	if (d->key.port == PORT_MULTIHOP) {
 		__u32 *vrf = element(&bfd_vrfs, skb->ifindex);
 		d->key.scope = vrf ? *vrf : 0;
@@ -121,9 +137,11 @@ static long sum_step(__u32 i, struct summing *s)
 	return 0;
 }
 
-static __always_inline bool checksums_hold(struct __sk_buff *skb, const struct datagram *d)
+static __always_inline bool checksums_hold(struct __sk_buff *skb, const struct datagram *d, const union control *c)
 {
-	if (!d->key.ipv6 && sum_chunk(skb, d->ip_at, d->udp_at - d->ip_at) != 0xffff)
+	__u32 ip_len = d->udp_at - d->ip_at;
+
+	if (!d->key.ipv6 && (ip_len == sizeof(struct iphdr) ? fold(d->ip_sum) : sum_chunk(skb, d->ip_at, ip_len)) != 0xffff)
 		return false;
 	if (!d->checksum)
 		return !d->key.ipv6;
@@ -137,8 +155,8 @@ static __always_inline bool checksums_hold(struct __sk_buff *skb, const struct d
 	 */
 	if (d->checksum == fold(pseudo))
 		return true;
-	if (d->udp_len <= CHUNK)
-		return fold(pseudo + (__u32)sum_chunk(skb, d->udp_at, d->udp_len)) == 0xffff;
+	if (d->udp_len == sizeof(struct udphdr) + sizeof(*c))
+		return fold(pseudo + d->udp_sum + sum_control(c)) == 0xffff;
 
 	struct summing s = {.skb = skb, .at = d->udp_at, .len = d->udp_len, .sum = element(&bfd_sum, 0)};
 	if (!s.sum)

@@ -74,7 +74,7 @@ struct path_key {
 
 /* As pace.Window. */
 struct window {
-	__u64 earliest, width, grid;
+	__u64 earliest, width, grid_bits;
 };
 
 /* What the agent has asked of a session. All zero for a free slot. */
@@ -166,7 +166,7 @@ struct clock {
 	__u32 running; /* that token is under way */
 	__u32 groups; /* in use */
 	__u32 cursor, sends;
-	__u64 now, next, woke, stalled_at;
+	__u64 now, next, woke, stalled_at, alarm_at;
 	__u64 earliest[GROUPS];
 	struct command command;
 };
@@ -193,6 +193,14 @@ struct record {
 		__type(value, value_type);            \
 	} name SEC(".maps")
 
+/* The slot last seen with each value of a discriminator's low bits. It is only a
+ * hint, but saves the cache misses of the hash table.
+ */
+struct hints {
+	__u16 slots[1 << 16];
+};
+
+ARRAY(bfd_hints, struct hints, 1);
 ARRAY(bfd_sessions, struct session, CAPACITY);
 ARRAY(bfd_groups, struct group, GROUPS);
 ARRAY(bfd_clock, struct clock, 1);

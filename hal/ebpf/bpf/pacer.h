@@ -138,6 +138,8 @@ static __always_inline void pass(struct __sk_buff *skb, struct clock *clock, con
 	 */
 	clock->now = bpf_ktime_get_ns();
 	if (backlog || clock->sends || clock->cursor < clock->groups || clock->next <= clock->now) {
+		if (resumed && clock->sends >= SENDS_PER_PASS)
+			keep_going(skb, clock, agent->shaper);
 		run_token(skb, clock);
 	} else if (clock->next != NEVER) {
 		rest_token(skb, clock, agent->shaper, clock->next);
@@ -163,8 +165,10 @@ static __always_inline void on_token(struct __sk_buff *skb)
 		return;
 	}
 	clock->now = bpf_ktime_get_ns();
-	if (token.kind == SLEPT)
+	if (token.kind == SLEPT) {
 		clock->woke = clock->now;
+		clock->alarm_at = 0;
+	}
 	if (token.kind == RAN ? token.generation == clock->generation
 			      : !clock->running || clock->now > clock->wake_by + LOST_AFTER) {
 		note_lateness(clock, token.kind);

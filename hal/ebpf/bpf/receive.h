@@ -28,12 +28,35 @@ static __always_inline bool same_destination(const struct path_key *a, const str
 	return !((x[2] ^ y[2]) | (x[3] ^ y[3]) | (x[4] ^ y[4]));
 }
 
-static __always_inline struct session *session_in(void *index, const void *key, const struct path_key *path)
+static __always_inline struct session *session_in(__u32 slot, const struct path_key *path)
 {
-	__u32 *slot = bpf_map_lookup_elem(index, key);
-	struct session *s = slot ? element(&bfd_sessions, *slot) : NULL;
+	struct session *s = element(&bfd_sessions, slot);
 
 	return s && same_destination(&s->program.key, path) && !s->farewells ? s : NULL;
+}
+
+static __always_inline struct session *session_by_path(const struct path_key *path)
+{
+	__u32 *slot = bpf_map_lookup_elem(&bfd_by_path, path);
+
+	return slot ? session_in(*slot, path) : NULL;
+}
+
+static __always_inline struct session *session_by_id(const __be32 *id, const struct path_key *path)
+{
+	struct hints *hints = element(&bfd_hints, 0);
+
+	if (!hints)
+		return NULL;
+	__u16 *hint = &hints->slots[bpf_ntohl(*id) & 0xffff];
+	struct session *s = session_in(*hint, path);
+	if (s && s->program.packet.my_discriminator == *id)
+		return s;
+	__u32 *slot = bpf_map_lookup_elem(&bfd_by_id, id);
+	if (!slot)
+		return NULL;
+	*hint = *slot;
+	return session_in(*slot, path);
 }
 
 /* The checks of RFC 5880 §6.8.6, in its order, and those of RFC 5881 §5. */
@@ -140,16 +163,16 @@ static __always_inline int receive(struct __sk_buff *skb, const __u32 ip_at)
 	if (skb->pkt_type == PACKET_OTHERHOST || !parse(skb, &d))
 		return TC_ACT_UNSPEC;
 	/* A short packet reads as zeros, and validate names the fault. */
-	bpf_skb_load_bytes(skb, d.udp_at + sizeof(struct udphdr), &e.packet, sizeof(e.packet));
+	load(skb, d.udp_at + sizeof(struct udphdr), &e.packet);
 	if (e.packet.your_discriminator)
-		s = session_in(&bfd_by_id, &e.packet.your_discriminator, &d.key);
+		s = session_by_id(&e.packet.your_discriminator, &d.key);
 	if (!s)
-		s = session_in(&bfd_by_path, &d.key, &d.key);
+		s = session_by_path(&d.key);
 	if (!s)
 		return TC_ACT_UNSPEC;
 
 	e.time = bpf_ktime_get_ns();
-	enum discard reason = checksums_hold(skb, &d) ? validate(&d, &e.packet, &s->program) : BAD_CHECKSUM;
+	enum discard reason = checksums_hold(skb, &d, &e.packet) ? validate(&d, &e.packet, &s->program) : BAD_CHECKSUM;
 	if (reason != ACCEPTED) {
 		discard(s, reason, e.time);
 		return TC_ACT_SHOT;
@@ -171,6 +194,6 @@ static __always_inline int guard(struct __sk_buff *skb)
 	struct path_key key = d.key;
 	__builtin_memcpy(key.peer, d.key.local, sizeof(key.peer));
 	__builtin_memcpy(key.local, d.key.peer, sizeof(key.local));
-	struct session *s = session_in(&bfd_by_path, &key, &key);
+	struct session *s = session_by_path(&key);
 	return s && c.my_discriminator != s->program.packet.my_discriminator ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }

@@ -15,10 +15,12 @@
 /* These three are also in ../pacer.go. */
 #define UNIT (64 * US)
 #define TOKEN_BASE 64
-#define LONGEST_SLEEP 200 /* units */
+#define LONGEST_SLEEP 1000 /* units */
 
 #define SHORTEST_SLEEP 2
 #define SEED_LEN (TOKEN_BASE + SHORTEST_SLEEP)
+
+#define LONGEST_RUN (1500 * US)
 
 /* A token this overdue is taken for lost. */
 #define LOST_AFTER (5 * MS)
@@ -51,19 +53,34 @@ static __always_inline void run_token(struct __sk_buff *skb, struct clock *clock
 	bpf_clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
 }
 
-/* Puts the token to sleep until about then, or less if that is far off. tbf
- * counts from when it last let the token go, up to the longest sleep.
+/* Queues a frame that the shaper lets go about then, or sooner if that is far off,
+ * and returns when. tbf counts from when it last let one go, up to the longest sleep.
  */
-static __always_inline void rest_token(struct __sk_buff *skb, struct clock *clock, __u32 shaper, __u64 until)
+static __always_inline __u64 set_alarm(struct __sk_buff *skb, struct clock *clock, __u32 shaper, __u64 until)
 {
 	__u64 from = MAX(clock->woke, clock->now - LONGEST_SLEEP * UNIT);
 	__u64 units = until > from ? (until - from + UNIT / 2) / UNIT + 1 : 0;
 
 	units = MIN(MAX(units, SHORTEST_SLEEP), LONGEST_SLEEP);
-	clock->running = false;
-	clock->wake_by = MAX(from + units * UNIT, clock->now);
 	stamp_token(skb, SLEPT, 0, TOKEN_BASE + units);
 	bpf_clone_redirect(skb, shaper, 0);
+	return MAX(from + units * UNIT, clock->now);
+}
+
+static __always_inline void rest_token(struct __sk_buff *skb, struct clock *clock, __u32 shaper, __u64 until)
+{
+	clock->running = false;
+	clock->alarm_at = 0;
+	clock->wake_by = set_alarm(skb, clock, shaper, until);
+}
+
+/* The kernel leaves a long run of passes to ksoftirqd, which real-time tasks can
+ * starve, or else to the next interrupt. So there had better be one soon.
+ */
+static __always_inline void keep_going(struct __sk_buff *skb, struct clock *clock, __u32 shaper)
+{
+	if (clock->alarm_at < clock->now)
+		clock->alarm_at = set_alarm(skb, clock, shaper, clock->now + LONGEST_RUN);
 }
 
 /* Makes a seed of a received packet if the token is lost. It goes in by the

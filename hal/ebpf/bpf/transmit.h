@@ -20,6 +20,14 @@ static __always_inline __u64 sum_word(__u64 word)
 	return (word & 0xffffffff) + (word >> 32);
 }
 
+static __always_inline __u64 sum_control(const union control *c)
+{
+	return sum_word(c->words[0]) + sum_word(c->words[1]) + sum_word(c->words[2]);
+}
+
+/* Two bytes is the only alignment that a frame has on every machine. */
+#define copy_halves(to, from, len) __builtin_memcpy(__builtin_assume_aligned(to, 2), __builtin_assume_aligned(from, 2), len)
+
 /* Gives the token the protocol and length of a session's frames. Padding is
  * grown anew, which zeroes it.
  */
@@ -36,15 +44,17 @@ static __always_inline long shape_frame(struct __sk_buff *skb, const struct prog
 
 static __always_inline long write_frame(struct __sk_buff *skb, const struct program *p, const union control *c, const __u32 headers)
 {
-	if (shape_frame(skb, p, headers + sizeof(*c)) || bpf_skb_store_bytes(skb, 0, p->header, headers, 0))
+	if (shape_frame(skb, p, headers + sizeof(*c)))
 		return -1;
 
 	__u8 *data = (__u8 *)(long)skb->data;
 	if (data + headers + sizeof(*c) > (__u8 *)(long)skb->data_end)
 		return -1;
-	__u16 checksum = ~fold(bpf_htons(p->header_sum) + sum_word(c->words[0]) + sum_word(c->words[1]) + sum_word(c->words[2]));
+	__u16 checksum = ~fold(bpf_htons(p->header_sum) + sum_control(c));
+	copy_halves(data, p->header, headers - 2);
 	*(__u16 *)(data + headers - 2) = checksum ?: 0xffff;
-	return bpf_skb_store_bytes(skb, headers, c, sizeof(*c), 0);
+	copy_halves(data + headers, c, sizeof(*c));
+	return 0;
 }
 
 static __noinline int transmit(struct __sk_buff *skb, struct clock *clock, struct session *s, const union control *c)
@@ -67,8 +77,8 @@ static __noinline int transmit(struct __sk_buff *skb, struct clock *clock, struc
 /* As pace.Window.Next. */
 static __always_inline __u64 next_in_window(const struct window *w, __u64 last)
 {
-	__u64 first = (last + w->earliest + w->grid - 1) & ~(w->grid - 1);
-	__u64 points = (last + w->earliest + w->width - first) / w->grid + 1;
+	__u64 first = ((last + w->earliest - 1) >> w->grid_bits) + 1;
+	__u64 points = ((last + w->earliest + w->width) >> w->grid_bits) - first + 1;
 
-	return first + bpf_get_prandom_u32() % points * w->grid;
+	return (first + (bpf_get_prandom_u32() * points >> 32)) << w->grid_bits;
 }

@@ -39,10 +39,11 @@ func (c Converter) Time(i Instant) time.Time {
 // A Window is the range in which the next periodic packet may leave, counted
 // from the previous one (RFC 5880 §6.8.7). The zero Window means never.
 //
-// Packets leave on multiples of Grid, which is a power of two, so that sessions
+// Packets leave on multiples of two to the power of GridBits, so that sessions
 // share wake-ups. The window always holds two such points or more.
 type Window struct {
-	Earliest, Width, Grid time.Duration
+	Earliest, Width time.Duration
+	GridBits        int
 }
 
 // NewWindow returns the window for an interval. It closes a little early, which
@@ -59,15 +60,13 @@ func NewWindow(interval time.Duration, multiplier uint8) Window {
 	width := latest - earliest
 	width -= max(width/8, min(width/3, 250*time.Microsecond))
 	const coarsest = 1 << 20 // about a millisecond
-	grid := time.Duration(1) << (bits.Len64(uint64(min(width/2, coarsest))|1) - 1)
-	return Window{Earliest: earliest, Width: width, Grid: grid}
+	return Window{Earliest: earliest, Width: width, GridBits: bits.Len64(uint64(min(width/2, coarsest))|1) - 1}
 }
 
 // Next returns when to send after a packet at last. The kernel program computes
 // the same.
 func (w Window) Next(last Instant, random uint32) Instant {
-	grid := Instant(w.Grid)
-	first := (last + Instant(w.Earliest) + grid - 1) &^ (grid - 1)
-	points := (last+Instant(w.Earliest+w.Width)-first)/grid + 1
-	return first + Instant(random)%points*grid
+	first := (last+Instant(w.Earliest)-1)>>w.GridBits + 1
+	points := (last+Instant(w.Earliest+w.Width))>>w.GridBits - first + 1
+	return (first + Instant(random)*points>>32) << w.GridBits
 }

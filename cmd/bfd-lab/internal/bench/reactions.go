@@ -42,8 +42,10 @@ func (b *bench) mass() error {
 		}
 		begin := time.Now()
 		err = errors.Join(err, t.far.Cut(w.sessions))
-		for n := 0; n < w.sessions && err == nil; n++ {
-			_, err = stream.Recv()
+		for n := 0; n < w.sessions && err == nil; {
+			var batch *api.WatchSessionsResponse
+			batch, err = stream.Recv()
+			n += len(batch.GetChanges())
 		}
 		after := time.Since(begin) - 3*w.interval
 		cut.set(t.name, "detection time + "+millis(after), after <= 200*time.Millisecond)

@@ -171,7 +171,7 @@ func (b *bench) memory() (err error) {
 		w := sessions(c.sessions, 200)
 		row := b.row("Resident memory at "+w.String(), fmt.Sprintf("≤ %.0f MB", c.limit))
 		err = errors.Join(err, b.each(c.speakers, w, func(t *trial) error {
-			time.Sleep(b.scaled(3))
+			time.Sleep(5 * time.Second) // the agent returns memory once it is at rest
 			resident := megabytes(t.process.PID(), "VmRSS:")
 			text := fmt.Sprintf("%.0f MB", resident)
 			if t.name == ebpf {

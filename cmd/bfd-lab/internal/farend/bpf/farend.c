@@ -131,5 +131,5 @@ int answer(struct __sk_buff *skb)
 	total += sum(&f->ip.saddr, 8 + sizeof(f->udp) + 24) + bpf_htons(IPPROTO_UDP) + f->udp.len;
 	total = (total & 0xffff) + (total >> 16);
 	f->udp.check = (__u16)~(total + (total >> 16)) ?: 0xffff;
-	return bpf_redirect(skb->ifindex, 0);
+	return bpf_redirect_peer(skb->ifindex, 0);
 }
