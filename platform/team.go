@@ -1,6 +1,8 @@
 package platform
 
 import (
+	"errors"
+
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -43,7 +45,10 @@ func activateInTeam(index int, choose func(active, preferred int) int) (done boo
 		option.AddRtAttr(teamOptionIs, nl.Uint32Attr(uint32(chosen)))
 		set := request(teamSetOptions, unix.NLM_F_ACK)
 		set.AddData(options)
-		_, err = set.Execute(unix.NETLINK_GENERIC, 0)
+		// ESRCH only says that nobody listens for the kernel's notice of the change.
+		if _, err = set.Execute(unix.NETLINK_GENERIC, 0); errors.Is(err, unix.ESRCH) {
+			err = nil
+		}
 	}
 	return true, err
 }

@@ -28,6 +28,18 @@ type session struct {
 	entry   *config.Entry // the configured one that it was made from
 	claim   *manager.Claim
 	verdict atomic.Uint32
+	// joined is set for a member that came after micro-BFD was on. It has to
+	// prove itself first. The others are trusted until they fail.
+	joined bool
+}
+
+// judge returns the verdict that steering goes by.
+func (s *session) judge() manager.Verdict {
+	verdict := manager.Verdict(s.verdict.Load())
+	if verdict == manager.Undecided && s.joined {
+		return manager.Failed
+	}
+	return verdict
 }
 
 // LAGs holds the micro-BFD sessions.
@@ -112,10 +124,14 @@ func (l *LAGs) reconcile() {
 		if verdicts[lag] == nil {
 			verdicts[lag] = map[platform.Link][]manager.Verdict{}
 		}
+		running := false
+		for _, s := range previous {
+			running = running || s.entry.Name == e.Name
+		}
 		for _, member := range members[lag.Index] {
-			s, err := l.hold(e, member.Name, previous)
+			s, err := l.hold(e, member.Name, previous, running || l.avoided[member.Index])
 			if errs = append(errs, err); err == nil {
-				verdicts[lag][member] = append(verdicts[lag][member], manager.Verdict(s.verdict.Load()))
+				verdicts[lag][member] = append(verdicts[lag][member], s.judge())
 			}
 		}
 	}
@@ -126,11 +142,11 @@ func (l *LAGs) reconcile() {
 }
 
 // hold keeps or makes a member's session, and takes it out of previous.
-func (l *LAGs) hold(e *config.Entry, member string, previous map[hal.Path]*session) (s *session, err error) {
+func (l *LAGs) hold(e *config.Entry, member string, previous map[hal.Path]*session, joined bool) (s *session, err error) {
 	own := *e
 	own.Path.Member = member
 	if s = previous[own.Path]; s == nil {
-		s = &session{}
+		s = &session{joined: joined}
 		s.claim, err = l.manager.Claim(manager.Request{
 			Client: manager.Client{Name: "lag"}, Origin: manager.Static, Entry: &own,
 			Notify: func(_ *manager.Status, verdict manager.Verdict) {
@@ -152,16 +168,16 @@ func (l *LAGs) hold(e *config.Entry, member string, previous map[hal.Path]*sessi
 	return s, err
 }
 
-// steer keeps traffic off each member that has a session which is neither Up nor
-// shut down (RFC 7130 §3 and Appendix A). While no member is Up it avoids none,
-// so that turning micro-BFD on at one end first stops nothing.
+// steer keeps traffic off each member that has a failed session (RFC 7130 §3).
+// While no member is Up it avoids none, so that turning micro-BFD on at one end
+// first stops nothing (Appendix A).
 func (l *LAGs) steer(verdicts map[platform.Link]map[platform.Link][]manager.Verdict) (err error) {
 	avoided := map[int]bool{}
 	for lag, members := range verdicts {
 		var avoid, use []platform.Link
 		for member, all := range members {
 			switch {
-			case slices.Contains(all, manager.Failed) || slices.Contains(all, manager.Undecided):
+			case slices.Contains(all, manager.Failed):
 				avoid = append(avoid, member)
 			case slices.Contains(all, manager.Usable):
 				use = append(use, member)

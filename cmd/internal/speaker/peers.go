@@ -73,6 +73,9 @@ func (f FRR) Start(daemon, config string, flags ...string) (*lab.Process, error)
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Credential: account, AmbientCaps: []uintptr{unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_NET_BIND_SERVICE, unix.CAP_SYS_ADMIN, unix.CAP_CHOWN},
 	}
+	if daemon == "ospfd" {
+		cmd.SysProcAttr = nil // it insists on starting as root
+	}
 	p, err := f.Host.Start(cmd)
 	if err != nil {
 		return nil, err

@@ -107,10 +107,11 @@ static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
 /* Returns the ones' complement sum of at most CHUNK bytes, or -1. */
 __noinline int sum_chunk(struct __sk_buff *skb, __u32 at, __u32 len)
 {
-	__u64 words[CHUNK / 8] = {}, sum = 0, n = len;
+	__u64 words[CHUNK / 8] = {}, sum = 0, last = len - 1;
 
-	asm volatile("" : "+r"(n)); /* keeps the bounds on the register that is passed on */
-	if (n < 1 || n > CHUNK || bpf_skb_load_bytes(skb, at, words, n))
+	/* Only in this form can the verifier of Linux 6.1 see that len is not zero. */
+	asm volatile("" : "+r"(last));
+	if (last >= CHUNK || bpf_skb_load_bytes(skb, at, words, last + 1))
 		return -1;
 	for (int i = 0; i < CHUNK / 8; i++)
 		sum += sum_word(words[i]);

@@ -1,0 +1,95 @@
+# Go alone builds everything. The other targets say what more they need.
+
+PREFIX ?= /usr/local
+SYSCONFDIR ?= /etc
+# The release, then the number of commits, so that every package is an upgrade.
+VERSION ?= 0.1.$(shell git rev-list --count HEAD 2>/dev/null || echo 0)
+ARCHITECTURES := amd64 arm64
+OTHER_ARCHITECTURES := arm s390x
+PACKAGING := cmd/bfd-agent/packaging
+
+export CGO_ENABLED ?= 0
+export GOFLAGS += -trimpath -buildvcs=false
+export PATH := $(CURDIR)/bin/tools:$(PATH):/usr/sbin:/sbin:/usr/lib/frr
+BUILD := go build -ldflags '-X main.version=$(VERSION) $(STRIP)'
+
+# The tools, pinned. Each is built into bin/tools when it is first needed.
+golangci-lint := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+gnmi_cli := github.com/openconfig/gnmi/cmd/gnmi_cli@v0.14.1
+nfpm := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+protoc-gen-go := google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
+protoc-gen-go-grpc := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
+
+.PHONY: build lab demo bench test test-vm test-cross test-package fuzz lint generate install package clean
+
+build:
+	$(BUILD) -o bin/ ./cmd/bfd-agent ./cmd/bfdctl
+
+lab: build
+	$(BUILD) -o bin/ ./cmd/bfd-lab
+
+demo: lab
+	bin/bfd-lab demo
+
+# Needs root, bird2 and frr. MEASURES picks some; a full run rewrites the figures in docs/.
+bench: lab
+	bin/bfd-lab bench --page docs/performance.md $(MEASURES)
+
+# A test that needs root or a peer skips, unless CI is set. RACE=1 needs a C compiler.
+test:
+	$(if $(RACE),CGO_ENABLED=1) go test $(if $(RACE),-race) -count=1 -p 3 -parallel 5 -timeout 15m $(TESTFLAGS) ./...
+
+# Needs root, qemu-system-x86, busybox-static, cpio, kmod, libteam-utils and systemd, on Debian 12.
+test-vm: build
+	go test -c -tags vm -o bin/vm/ ./cmd/bfd-agent ./hal/auto
+	.ci/vm
+
+# Needs qemu-user.
+test-cross: $(addprefix bin/linux-,$(OTHER_ARCHITECTURES))
+	for arch in $(OTHER_ARCHITECTURES); do \
+		GOARCH=$$arch go test -vet=off -exec qemu-$$arch ./hal/wire ./agent/internal/session || exit; \
+	done
+
+# Needs root, git, bird2, rpm and systemd.
+test-package: package
+	BFD_TEST_BIN=$(CURDIR)/bin go test -count=1 -tags packaged -run Packaged ./cmd/bfd-agent
+
+FUZZTIME ?= 20s
+fuzz:
+	grep -r --include '*_test.go' -o '^func Fuzz[A-Za-z0-9]*' . | while IFS=': ' read -r file _ target; do \
+		go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) "$$(dirname "$$file")" || exit; \
+	done
+
+lint: bin/tools/golangci-lint
+	go vet -tags vm,packaged ./...
+	golangci-lint run
+
+# Needs Debian 12's clang, llvm, libbpf-dev, protobuf-compiler and libprotobuf-dev.
+generate: bin/tools/protoc-gen-go bin/tools/protoc-gen-go-grpc
+	BPF2GO_CFLAGS="-O2 -g -I/usr/include/$$(uname -m)-linux-gnu" go generate ./...
+
+bin/tools/%:
+	GOBIN=$(CURDIR)/bin/tools go install $($*)
+
+# Static programs for any architecture of Go's, as in make bin/linux-arm64.
+bin/linux-%: STRIP := -s
+bin/linux-%: FORCE
+	GOARCH=$* $(BUILD) -o $@/ ./cmd/bfd-agent ./cmd/bfdctl
+FORCE:
+
+install: build
+	$(PACKAGING)/install bin '$(DESTDIR)' '$(PREFIX)' '$(SYSCONFDIR)'
+
+package: build bin/tools/nfpm $(addprefix bin/linux-,$(ARCHITECTURES))
+	rm -rf dist && mkdir dist
+	set -e; for arch in $(ARCHITECTURES); do \
+		rm -rf bin/stage; \
+		$(PACKAGING)/install bin/linux-$$arch bin/stage /usr /etc; \
+		tar -C bin/stage --owner=0 --group=0 -czf dist/bfd-agent_$(VERSION)_$$arch.tar.gz etc usr; \
+		for format in deb rpm; do \
+			ARCH=$$arch VERSION=$(VERSION) nfpm package --config $(PACKAGING)/nfpm.yaml --packager $$format --target dist; \
+		done; \
+	done
+
+clean:
+	rm -rf bin dist

@@ -1,0 +1,95 @@
+package gnmi
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	gpb "github.com/openconfig/gnmi/proto/gnmi"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/hal/haltest"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+const (
+	sessionC = "/bfd/sessions/session[name=c]"
+	eth0     = "/bfd/interfaces/interface[id=eth0]"
+)
+
+func TestSet(t *testing.T) {
+	run(t, func(r *rig) {
+		r.set(&gpb.SetRequest{
+			Update: append(update(sessionC+"/config/role", `"PASSIVE"`),
+				&gpb.Update{Path: path(eth0 + "/config/required-minimum-receive"), Val: &gpb.TypedValue{Value: &gpb.TypedValue_UintVal{UintVal: 3300}}}),
+			Replace: update(sessionC, `{"name": "c", "config": {"remote-address": "192.0.2.3", "local-discriminator": 3, "role": "ACTIVE", "auth-type": "KEYED_SHA1", "auth-secret": "sesame"}}`),
+			Delete:  []*gpb.Path{path(sessionC), path("/absent")},
+		})
+		if s, _ := r.fake.Session(3); s.Auth.Type != wire.KeyedSHA1 || s.Auth.Keys[0].Secret != "sesame" || s.Interval != 0 {
+			t.Errorf("session c is %+v", s)
+		}
+		if s, _ := r.fake.Session(1); s.Packet.RequiredMinRx != 3300*time.Microsecond {
+			t.Errorf("session a is %+v", s)
+		}
+		if all, _ := r.get(&gpb.GetRequest{}, "/bfd"); strings.Contains(all, "secret") || !strings.Contains(all, "KEYED_SHA1") {
+			t.Errorf("the tree is %s", all)
+		}
+		r.set(&gpb.SetRequest{Update: update("/bfd", `{"openconfig-bfd:interfaces": {"interface": [{"id": "eth0", "config": {"id": "eth0", "enabled": false}}]}}`)})
+		if got, _ := r.get(&gpb.GetRequest{}, stateA); !strings.HasSuffix(got, `"ADMIN_DOWN"`) {
+			t.Errorf("got %s", got)
+		}
+		r.set(&gpb.SetRequest{Delete: []*gpb.Path{path(sessionC), path(eth0 + "/config/enabled")}})
+		if got, _ := r.get(&gpb.GetRequest{}, "/.../session-state"); strings.Count(got, `="DOWN"`) != 2 || strings.Count(got, "\n") != 1 {
+			t.Errorf("got %s", got)
+		}
+	})
+}
+
+func TestASetThatFailsChangesNothing(t *testing.T) {
+	run(t, func(r *rig) {
+		before := r.server.store.Config()
+		for _, c := range []struct {
+			request *gpb.SetRequest
+			code    codes.Code
+			says    string
+		}{
+			{&gpb.SetRequest{Update: update(eth0+"/config/desired-minimum-tx-interval", "5")}, codes.InvalidArgument, "allowed range"},
+			{&gpb.SetRequest{Update: update(eth0+"/config/enabled", `"yes"`)}, codes.InvalidArgument, "true or false"},
+			{&gpb.SetRequest{Update: update(eth0+"/config/id", `"eth1"`)}, codes.InvalidArgument, "key"},
+			{&gpb.SetRequest{Update: update(eth0+"/config", `{`)}, codes.InvalidArgument, "JSON"},
+			{&gpb.SetRequest{Update: update(eth0+"/config/colour", `1`)}, codes.NotFound, "colour"},
+			{&gpb.SetRequest{Update: update(stateA, `"UP"`)}, codes.InvalidArgument, "read-only"},
+			{&gpb.SetRequest{Update: update(sessionC+"/config/role", `"ACTIVE"`)}, codes.InvalidArgument, "needs a peer"},
+			{&gpb.SetRequest{Update: update(sessionC+"/config/remote-address", `"192.0.2.2"`)}, codes.InvalidArgument, "repeats the path"},
+			{&gpb.SetRequest{Delete: []*gpb.Path{path("/bfd/sessions/session[name=a]")}}, codes.FailedPrecondition, "f.yaml"},
+			{&gpb.SetRequest{Replace: update("/bfd/sessions", `{}`)}, codes.FailedPrecondition, "f.yaml"},
+		} {
+			c.request.Replace = append(update("/bfd/interfaces/interface[id=eth1]/config", `{"enabled": false}`), c.request.Replace...)
+			if _, err := r.client.Set(t.Context(), c.request); status.Code(err) != c.code || !strings.Contains(err.Error(), c.says) || r.server.store.Config() != before {
+				t.Errorf("%v gives %v", c.request, err)
+			}
+		}
+	})
+}
+
+func FuzzSet(f *testing.F) {
+	f.Add(sessionC, `{"config": {"remote-address": "192.0.2.3", "auth-type": "SIMPLE", "auth-secret": "x"}}`, true)
+	f.Add("/bfd", `{"interfaces": {"interface": [{"id": "e", "config": {"unsolicited-from": ["10.0.0.0/8"]}}]}}`, false)
+	f.Add(eth0+"/config/detection-multiplier", "4", false)
+	s := newServer(f, haltest.NewFake(99))
+	f.Fuzz(func(t *testing.T, at, json string, replace bool) {
+		request, before := &gpb.SetRequest{Update: update(at, json)}, s.store.Config()
+		if replace {
+			request = &gpb.SetRequest{Replace: update(at, json), Delete: []*gpb.Path{path(at)}}
+		}
+		_, err := s.Set(t.Context(), request)
+		if now := s.store.Config(); status.Code(err) == codes.Unknown || err != nil && now != before || now.Entry(config.Session, "a") == nil {
+			t.Errorf("got %v", err)
+		}
+		if _, err := s.Get(t.Context(), &gpb.GetRequest{}); err != nil {
+			t.Errorf("afterwards Get gives %v", err)
+		}
+	})
+}

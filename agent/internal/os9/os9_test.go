@@ -1,0 +1,82 @@
+package os9
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/unicode"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+)
+
+// The capture is written from the syntax in Dell's manuals, not taken from a switch.
+var capture, _ = os.ReadFile("testdata/running-config.txt")
+
+const converted = `# Imported from Dell OS9.
+defaults: {tx: 200ms, rx: 200ms, multiplier: 3, role: active}
+interfaces:
+  - {name: te0-1, tx: 100ms, rx: 150ms, multiplier: 4, role: passive}
+  - {name: pegi1-0-3, shutdown: true}
+sessions:
+  - {peer: 192.0.2.2, interface: te0-1}
+  - {peer: 198.51.100.3, interface: vlan100, vrf: red, tx: 300ms, rx: 300ms, multiplier: 3, role: active}
+  - {peer: 192.0.2.7, interface: te0-1, tx: 250ms, rx: 250ms, multiplier: 5, role: active}
+  - {peer: 198.51.100.2, interface: vlan100, vrf: red, tx: 200ms, rx: 200ms, multiplier: 3, role: passive}
+routes:
+  - {prefix: 203.0.113.0/24, via: 192.0.2.2, metric: 1, interface: te0-1, tx: 50ms, rx: 50ms, multiplier: 3}
+  - {prefix: 203.0.113.0/24, via: 192.0.2.3, metric: 200, interface: te0-1, tx: 50ms, rx: 50ms, multiplier: 3}
+  - {prefix: 10.1.0.0/16, via: 198.51.100.2, metric: 1, interface: vlan100, vrf: red, tx: 200ms, rx: 200ms, multiplier: 3}
+`
+
+func TestCapturesAsPeopleSaveThem(t *testing.T) {
+	text := string(capture)
+	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(text, "\n", "\r\n"))
+	legacy, _ := charmap.Windows1252.NewEncoder().String(text)
+	paged := func(mark string) string { return strings.ReplaceAll(text, "\n", "\n"+mark) }
+	for name, variant := range map[string]string{
+		"clean": text, "UTF-16": utf16, "a code page": legacy, "a byte-order mark": "\ufeff" + text, "no indentation": strings.ReplaceAll(text, "\n ", "\n"),
+		"pager marks": paged("--More--  "), "wiped marks": paged("--More--\b\b\b\b\b\b\b\b        \b\b\b\b\b\b\b\b"), "escapes": paged("\x1b[7m--More--\x1b[m\r\x1b[K"),
+		"prompts": paged("R1(conf-if-te-0/1)#"), "capitals": strings.NewReplacer("bfd ", "BFD ", "passive", "Passive", "interface", "INTERFACE").Replace(text),
+	} {
+		yaml, notes, err := Import([]byte(variant), nil)
+		var named []int
+		for _, note := range notes {
+			named = append(named, note.Line)
+		}
+		if err != nil || string(yaml) != converted || !slices.Equal(named, []int{12, 27, 29, 32, 35, 37, 41, 43}) {
+			t.Errorf("%s gives %v, %v and:\n%s", name, err, notes, yaml)
+		}
+	}
+}
+
+func TestRenames(t *testing.T) {
+	if yaml, _, err := Import(capture, []string{"te 0/1=eth0"}); err != nil || string(yaml) != strings.ReplaceAll(converted, "te0-1", "eth0") {
+		t.Errorf("got %v and:\n%s", err, yaml)
+	}
+	for rename, want := range map[string]string{"eth0": "is not OS9=LINUX", "Te 0/9=eth0": "has no interface", "Te 0/1=far-too-long-for-linux": "1 to 15 bytes"} {
+		if _, _, err := Import(capture, []string{rename}); !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("%s gives %v", rename, err)
+		}
+	}
+}
+
+func TestOtherTextIsRefused(t *testing.T) {
+	if _, _, err := Import([]byte(converted), nil); err == nil {
+		t.Error("our own YAML passed for a capture")
+	}
+}
+
+func FuzzImport(f *testing.F) {
+	f.Add(capture)
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if yaml, _, err := Import(data, nil); err == nil {
+			if c, err := config.Parse("f.yaml", yaml); err != nil || len(c.Hooks)+len(c.Cards)+len(c.Rules) > 0 {
+				t.Errorf("%v:\n%s", err, yaml)
+			}
+		}
+	})
+}

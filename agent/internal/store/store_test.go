@@ -1,0 +1,96 @@
+package store
+
+import (
+	"errors"
+	"log/slog"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+)
+
+const file = "sessions: [{peer: 192.0.2.2, interface: eth0}]"
+
+func parse(t *testing.T, text string) *config.Config {
+	t.Helper()
+	c, err := config.Parse("f.yaml", []byte(text))
+	labtest.Must(t, err)
+	return c
+}
+
+func open(t *testing.T, stored string) *Store {
+	t.Helper()
+	dir := t.TempDir()
+	labtest.Must(t, os.WriteFile(dir+"/"+layerFile, []byte(stored), 0o600))
+	return Open(dir, parse(t, file), slog.New(slog.DiscardHandler))
+}
+
+func read(t *testing.T, name string) string {
+	t.Helper()
+	data, err := os.ReadFile(name)
+	labtest.Must(t, err)
+	return string(data)
+}
+
+func add(e *config.Edit) error {
+	return e.Set(config.Session, "new", config.Values{"peer": "192.0.2.9"})
+}
+
+func TestVersion1Opens(t *testing.T) {
+	fixture := read(t, "testdata/runtime-v1.json")
+	s := open(t, fixture)
+	labtest.Must(t, s.Damage())
+	c := s.Config()
+	auth := wire.Auth{Type: wire.KeyedSHA1, Keys: []wire.Key{{ID: 7, Secret: "sesame"}, {ID: 8, Secret: "\x00\xff"}}}
+	if eth1, added := c.Entry(config.Interface, "eth1"), c.Entry(config.Session, "added"); eth1.TX != 3300*time.Microsecond || len(eth1.Unsolicited.From) != 2 ||
+		!added.Path.Multihop || !added.Auth.Wire().Equal(auth) || c.Entry(config.Session, "192.0.2.2@eth0").Shutdown != config.On {
+		t.Errorf("got %+v and %+v", eth1, added)
+	}
+	if labtest.Must(t, s.Change(func(*config.Edit) error { return nil })); read(t, s.path) != fixture {
+		t.Errorf("it is written back as %s", read(t, s.path))
+	}
+}
+
+func TestADamagedFileIsKept(t *testing.T) {
+	for _, damaged := range []string{"", `{"version": 1, "sess`, `{"version": 2}`, `{"version": 1, "routes": {}}`, `{"version": 1, "sessions": {"x": {"tx": "5"}}}`} {
+		s := open(t, damaged)
+		if err := s.Change(add); !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), s.path) || read(t, s.path) != damaged || len(s.Config().Sessions) != 1 {
+			t.Errorf("with %q a change gives %v", damaged, err)
+		}
+		labtest.Must(t, os.Remove(s.path))
+		s.Replace(parse(t, file))
+		labtest.Must(t, s.Change(add))
+	}
+}
+
+func TestAFullDiskChangesNothing(t *testing.T) {
+	fixture := read(t, "testdata/runtime-v1.json")
+	s := open(t, fixture)
+	before := s.Config()
+	labtest.Must(t, os.Symlink("/dev/full", s.path+".new"))
+	if err := s.Change(add); !errors.Is(err, ErrStorage) || !errors.Is(err, syscall.ENOSPC) || s.Config() != before || read(t, s.path) != fixture {
+		t.Errorf("got %v", err)
+	}
+	labtest.Must(t, s.Change(func(*config.Edit) error { return nil }))
+	if read(t, s.path) != fixture {
+		t.Error("the change that failed was saved with the next")
+	}
+}
+
+func TestAChangeThatNoLongerFitsIsKept(t *testing.T) {
+	s := open(t, `{"version": 1}`)
+	labtest.Must(t, s.Change(add))
+	s.Replace(parse(t, "sessions: [{peer: 192.0.2.9}]"))
+	labtest.Must(t, s.Change(func(e *config.Edit) error { return e.Set(config.Interface, "eth0", config.Values{"tx": "1s"}) }))
+	if s.Config().Entry(config.Session, "new") != nil {
+		t.Error("the file did not win")
+	}
+	if s.Replace(parse(t, file)); s.Config().Entry(config.Session, "new") == nil {
+		t.Error("the change was lost")
+	}
+}

@@ -1,0 +1,15 @@
+# Check this file with bfd-agent --check, and apply it with bfdctl reload.
+# Settings fall through from session to interface to defaults.
+
+defaults: {tx: 200ms, rx: 200ms, multiplier: 3, role: active}
+
+#interfaces:
+#  - {name: eth1, tx: 50ms, rx: 50ms}
+
+#sessions:
+#  - {peer: 192.0.2.2, interface: eth0}
+#  - {peer: "fe80::2", interface: eth1, role: passive}
+#  - {peer: 198.51.100.9, local: 192.0.2.1, multihop: true, min-ttl: 250}
+
+#routes:
+#  - {prefix: 203.0.113.0/24, via: 192.0.2.2, interface: eth0}

@@ -1,0 +1,70 @@
+package ebpf
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"maps"
+	"net/netip"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cilium/ebpf/btf"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+func describe(t btf.Type) string {
+	var members []btf.Member
+	switch t := btf.UnderlyingType(t).(type) {
+	case *btf.Struct:
+		members = t.Members
+	case *btf.Union:
+		members = t.Members
+	case *btf.Array:
+		return fmt.Sprint(t.Nelems, "*", describe(t.Type))
+	}
+	size, _ := btf.Sizeof(t)
+	text := fmt.Sprint(size)
+	for _, m := range members {
+		text += fmt.Sprintf("{%s %d %s}", m.Name, m.Offset, describe(m.Type))
+	}
+	return text
+}
+
+var largest = hal.Session{
+	Path: hal.Path{
+		Peer: netip.MustParseAddr("2001:db8::2"), Local: netip.MustParseAddr("2001:db8::1"), Multihop: true,
+		Interface: strings.Repeat("i", 15), Member: strings.Repeat("m", 15), VRF: strings.Repeat("v", 15),
+	},
+	Packet: wire.Packet{MyDiscriminator: 1}, Fallback: wire.Packet{MyDiscriminator: 2}, Expect: wire.Packet{MyDiscriminator: 3},
+	SourcePort: 4, Interval: 5, DetectionTime: 6, FallbackInterval: 7, Epoch: 8, PeerDiscriminator: 9, MinTTL: 10, PadTo: 11,
+	Memo: []byte(strings.Repeat("x", hal.MaxMemo)),
+}
+
+// An agent that is upgraded reads the maps of the one before it.
+func TestAChangeOfLayoutHasANewVersion(t *testing.T) {
+	spec, err := loadBpf()
+	if err != nil {
+		t.Fatal(err)
+	}
+	layout := fmt.Sprint(encodeRecord(largest).Bytes)
+	for _, name := range slices.Sorted(maps.Keys(spec.Maps)) {
+		m := spec.Maps[name]
+		if layout += fmt.Sprint(name, m.Type, m.KeySize, m.MaxEntries); m.Value != nil {
+			layout += describe(m.Value)
+		}
+	}
+	known := map[int]string{1: "4cdab0b18d652a20"}
+	if got := fmt.Sprintf("%.8x", sha256.Sum256([]byte(layout))); got != known[layoutVersion] {
+		t.Errorf("the layout is %s, which is not that of version %d: raise layoutVersion, and list it here", got, layoutVersion)
+	}
+}
+
+func TestARecordHoldsTheLargestSession(t *testing.T) {
+	if got := decodeRecord(encodeRecord(largest)); !reflect.DeepEqual(got, largest) {
+		t.Errorf("got %+v", got)
+	}
+}
