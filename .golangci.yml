@@ -19,7 +19,9 @@ linters:
         - G103 # system calls and BPF maps take unsafe pointers
         - G115 # wire formats narrow integers on purpose
         - G204 # hooks and the lab run the programs that they are told to
+        - G702
         - G304 # the operator names the files
+        - G703
         - G401 # RFC 5880 prescribes MD5 and SHA1
         - G501
         - G505

@@ -90,12 +90,12 @@ func (r *Router) follow(meddled func(RouteKey)) {
 			meddled(RouteKey{})
 		}
 		for _, m := range messages {
-			switch {
-			case m.Header.Type == unix.RTM_NEWROUTE || m.Header.Type == unix.RTM_DELROUTE:
+			switch m.Header.Type {
+			case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
 				if key, _, _ := parseRoute(m.Data); key.Prefix.IsValid() {
 					meddled(key)
 				}
-			case m.Header.Type == unix.RTM_DELRULE:
+			case unix.RTM_DELRULE:
 				meddled(RouteKey{})
 			}
 		}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -124,6 +125,16 @@ func TestACardDies(t *testing.T) {
 			c.controller.outlast()
 			c.peer.neverFlapped("")
 		}
+	})
+}
+
+func TestACardPassesTheConformanceSuite(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		bin, address := os.Getenv(binVariable), "unix:"+r.dir()+"/card.sock"
+		r.awaitOutput(r.start(r.near, exec.Command(bin+"/bfd-agent", "linecard", "--hal", r.hal, "--listen", address)), "ready")
+		suite := r.start(r.far, exec.Command(bin+"/bfd-lab", "conformance", address, "--interface", "eth0", "--near", near4, "--far", far4))
+		r.must(suite.Wait())
+		r.contains(suite.Output(), "--- PASS: Conformance/ExpiresAndLatches")
 	})
 }
 

@@ -43,6 +43,17 @@ func TestRequestedSessions(t *testing.T) {
 	r.eventually("the session to end with its last client", func() bool { return len(a.sessions("")) == 0 })
 }
 
+func TestTheClientsExample(t *testing.T) {
+	r := newRig(t, "software")
+	a := r.prepare(r.near, "software", timers)
+	example := r.start(r.near, exec.Command(a.Bin+"/example", "-socket", a.Socket(), far4))
+	a.start()
+	r.peer(timers + toNear)
+	r.awaitOutput(example, "use the path")
+	r.must(r.cable.Cut())
+	r.awaitOutput(example, "use the path\navoid the path")
+}
+
 func TestCheckAndKeepalived(t *testing.T) {
 	r := newRig(t, "auto")
 	labtest.NeedPrograms(t, "keepalived")

@@ -33,8 +33,8 @@ func (a daemon) fails(message string, flags ...string) {
 
 func TestStartUpErrorsSayWhatToDo(t *testing.T) {
 	r := newRig(t, "software")
-	a := r.prepare(r.near, "software", "sessions:\n  - {peer: 192.0.2.2, multiplyer: 3}\n  - {peer: 192.0.2.3, tx: 50}\n")
-	a.fails(`config.yaml:2: unknown key "multiplyer"; did you mean "multiplier"?`)
+	a := r.prepare(r.near, "software", "sessions:\n  - {peer: 192.0.2.2, mutliplier: 3}\n  - {peer: 192.0.2.3, tx: 50}\n")
+	a.fails(`config.yaml:2: unknown key "mutliplier"; did you mean "multiplier"?`)
 	a.fails(`config.yaml:3: tx: "50" needs a unit`, "--check")
 	r.must(a.Configure(toFar))
 	a.fails("not one of auto", "--hal", "asic")
@@ -227,6 +227,25 @@ func TestMetricsAndHealth(t *testing.T) {
 			r.Errorf("with a damaged state file it answers %d %s", status, body)
 		}
 	})
+}
+
+func TestAlertRules(t *testing.T) {
+	r := newRig(t, "software")
+	labtest.NeedPrograms(t, "promtool")
+	r.run(r.near, "promtool check rules packaging/alerts.yaml", "promtool test rules packaging/alerts_test.yaml")
+}
+
+func TestImportedConfigurationIsValid(t *testing.T) {
+	r := newRig(t, "software")
+	a := r.prepare(r.near, "software", "")
+	cmd, notes := a.Ctl("import", "os9", "../../agent/internal/os9/testdata/running-config.txt", "--rename", "Te 0/1=eth0"), &strings.Builder{}
+	cmd.Stderr, cmd.Env = notes, a.Env
+	yaml, err := cmd.Output()
+	r.must(err, a.Configure(string(yaml)))
+	r.contains(notes.String(), "running-config.txt:32: bfd all-neighbors")
+	r.peer(timers + toNear)
+	a.start().steady(far4)
+	r.awaitRoute("203.0.113.0/24", far4)
 }
 
 func TestSystemdIsNotified(t *testing.T) {

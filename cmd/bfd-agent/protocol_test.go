@@ -6,10 +6,13 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/haltest"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
 )
 
 // A scripted peer checks RFC 5880 §6.8 on the wire. The HAL's own suite has the
@@ -63,14 +66,13 @@ func (s *script) sync() haltest.Heard {
 	return final
 }
 
-// finishPoll answers the agent's Poll, and returns it.
-func (s *script) finishPoll() haltest.Heard {
+// finishPoll answers the agent's Poll.
+func (s *script) finishPoll() {
 	s.Helper()
-	poll := s.Await("a Poll", flagged(wire.Poll))
+	s.Await("a Poll", flagged(wire.Poll))
 	s.say(wire.Up, wire.Final)
 	s.Await("the end of the Poll", func(h haltest.Heard) bool { return h.Flags == 0 })
 	s.say(wire.Up, 0)
-	return poll
 }
 
 func (s *script) handshake() {
@@ -187,6 +189,45 @@ func TestBadPacketsNeitherEndNorSustainASession(t *testing.T) {
 		if h.At.Sub(last) < 6*interval || h.Diagnostic != wire.DetectionTimeExpired || h.YourDiscriminator != 0 || h.DesiredMinTx < time.Second {
 			r.Errorf("%v after the last good packet came %+v", h.At.Sub(last), h.Packet)
 		}
+	})
+}
+
+// A frame from a packet socket owes no checksum, so a wrong one is really wrong.
+func TestAWrongChecksumIsDropped(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		s := newScript(r, "")
+		s.handshake()
+		near, errNear := r.near.Netlink.LinkByName("eth0")
+		far, errFar := r.far.Netlink.LinkByName("eth0")
+		var fd int
+		r.must(errNear, errFar, r.far.Do(func() (err error) {
+			fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+			return err
+		}))
+		defer unix.Close(fd)
+		flow := platform.Flow{
+			Ethernet: true, SrcMAC: [6]byte(far.Attrs().HardwareAddr), DstMAC: [6]byte(near.Attrs().HardwareAddr),
+			Src: netip.MustParseAddrPort(far4 + ":50000"), Dst: netip.MustParseAddrPort(near4 + ":3784"),
+		}
+		inject := func(state wire.State, spoil ...int) {
+			p := s.says
+			p.State = state
+			frame := flow.Headers().Append(nil, p.Append(nil))
+			for _, at := range spoil {
+				frame[at] ^= 1
+			}
+			r.must(unix.Sendto(fd, frame, 0, &unix.SockaddrLinklayer{Ifindex: far.Attrs().Index}))
+		}
+		const ipChecksum, udpChecksum = 24, 40
+		for _, flow.PayloadLen = range []int{wire.PacketLen, 333} {
+			inject(wire.Down, ipChecksum)
+			inject(wire.Down, udpChecksum)
+		}
+		if h := s.sync(); h.State != wire.Up {
+			r.Fatalf("a damaged packet took the session to %v", h.State)
+		}
+		inject(wire.Down)
+		s.AwaitState(wire.Down)
 	})
 }
 

@@ -55,7 +55,7 @@ func build() (string, error) {
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		cmd.Args = append(cmd.Args, "-race")
 	}
-	cmd.Args, cmd.Stderr = append(cmd.Args, ".", "../bfdctl"), os.Stderr
+	cmd.Args, cmd.Stderr = append(cmd.Args, ".", "../bfdctl", "../bfd-lab", "../../agent/client/example"), os.Stderr
 	return bin, cmd.Run()
 }
 
@@ -129,7 +129,7 @@ func (r *rig) contains(text string, parts ...string) {
 // dir makes a directory whose name is short enough for sockets.
 func (r *rig) dir() string {
 	r.Helper()
-	dir, err := os.MkdirTemp("", "bfd") //nolint:usetesting // see above
+	dir, err := os.MkdirTemp("", "bfd")
 	r.must(err)
 	r.Cleanup(func() { _ = os.RemoveAll(dir) })
 	return dir

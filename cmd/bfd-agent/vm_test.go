@@ -77,9 +77,10 @@ func newLAG(r *rig, kind, mode string) *lag {
 		} else {
 			r.run(host, "ip link add lag0 type bond miimon 100 mode "+mode)
 		}
+		mac := fmt.Sprint(" address 02:00:00:00:00:0", 1+i) // teamd would see to this
+		r.run(host, "ip link set lag0"+mac)
 		for _, member := range []string{"m0", "m1"} {
-			r.must(host.SetUp(member, false))
-			r.run(host, "ip link set "+member+" master lag0")
+			r.run(host, "ip link set "+member+" down"+mac, "ip link set "+member+" master lag0")
 		}
 		r.must(host.SetUp("lag0", true), host.AddAddresses("lag0", fmt.Sprintf("10.0.0.%d/24", 1+i), fmt.Sprintf("fd00::%d/64", 1+i)))
 		if mode == "activebackup" {

@@ -1,9 +1,11 @@
 package auto_test
 
 import (
+	"errors"
 	"log/slog"
 	"net/netip"
 	"os"
+	"strings"
 	"testing"
 
 	"go.uber.org/goleak"
@@ -12,6 +14,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/auto"
 	"github.com/bfd-agent/bfd-agent/hal/ebpf"
 	"github.com/bfd-agent/bfd-agent/hal/haltest"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/lab"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
@@ -64,6 +67,30 @@ func (l link) open(t *testing.T, mode string, options ebpf.Options) hal.HAL {
 		}
 	})
 	return h
+}
+
+func TestSessionsPastTheKernelsCapacity(t *testing.T) {
+	for _, mode := range []string{"auto", "ebpf"} {
+		t.Run(mode, func(t *testing.T) {
+			h := newLink(t).open(t, mode, ebpf.Options{Capacity: 1})
+			program := func(id wire.Discriminator) error {
+				path := hal.Path{Peer: netip.AddrFrom4([4]byte{192, 0, 2, byte(id)}), Interface: "eth0"}
+				return h.Program(hal.Session{Path: path, Packet: wire.Packet{MyDiscriminator: id}})
+			}
+			labtest.Must(t, program(2))
+			if err := program(3); errors.Is(err, hal.ErrFull) != (mode == "ebpf") {
+				t.Fatalf("the second session gives %v", err)
+			}
+			for mode == "auto" {
+				if event := <-h.Events(); event.ID == 3 {
+					if l := event.Location; l.Backend != "software" || !strings.Contains(l.Note, "no capacity left") {
+						t.Errorf("it is at %+v", l)
+					}
+					break
+				}
+			}
+		})
+	}
 }
 
 func TestConformance(t *testing.T) {

@@ -75,7 +75,7 @@ type loop struct {
 func newLoop(network *platform.Network, events chan<- hal.Event, log *slog.Logger) (*loop, error) {
 	l := &loop{
 		network: network, log: log, events: events, commands: make(chan command, commandQueue),
-		stopped: make(chan struct{}), random: rand.NewPCG(rand.Uint64(), rand.Uint64()), demux: newDemux(),
+		stopped: make(chan struct{}), random: rand.NewPCG(rand.Uint64(), rand.Uint64()), demux: newDemux(), //nolint:gosec // for jitter
 	}
 	var err error
 	if l.doorbell, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {

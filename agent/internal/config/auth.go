@@ -22,7 +22,7 @@ type Auth struct {
 // Keys of the settings that hold secrets.
 const (
 	KeySecret    = "auth-secret"
-	KeySecretHex = "auth-secret-hex"
+	KeySecretHex = "auth-secret-hex" //nolint:gosec // a key's name
 	KeyAccept    = "auth-accept"
 )
 

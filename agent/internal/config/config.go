@@ -76,9 +76,9 @@ func (c *Config) Entry(kind Kind, name string) *Entry {
 // Inherited returns what a session on an interface gets unless it says otherwise.
 func (c *Config) Inherited(iface string) Settings {
 	builtIn := Settings{TX: 200 * time.Millisecond, RX: 200 * time.Millisecond, Multiplier: 3, Role: Active}
-	settings := c.Defaults.Settings.Or(builtIn)
+	settings := c.Defaults.Or(builtIn)
 	if e := c.interfaces[iface]; e != nil {
-		return e.Settings.Or(settings)
+		return e.Or(settings)
 	}
 	return settings
 }

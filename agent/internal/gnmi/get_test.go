@@ -54,7 +54,7 @@ func TestGetFilters(t *testing.T) {
 			}
 		}
 		for _, target := range []string{"", "box"} {
-			reply, err := r.client.Get(t.Context(), &gpb.GetRequest{Prefix: &gpb.Path{Target: target, Elem: path("/bfd").GetElem()}, Path: []*gpb.Path{path("/agent"), path("/sessions")}})
+			reply, err := r.client.Get(r.Context(), &gpb.GetRequest{Prefix: &gpb.Path{Target: target, Elem: path("/bfd").GetElem()}, Path: []*gpb.Path{path("/agent"), path("/sessions")}})
 			if all := reply.GetNotification(); err != nil || len(all) != 2 || all[1].GetPrefix().GetTarget() != target || all[1].GetTimestamp() == 0 {
 				t.Errorf("got %v, %v", reply, err)
 			}

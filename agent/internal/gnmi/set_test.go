@@ -67,7 +67,7 @@ func TestASetThatFailsChangesNothing(t *testing.T) {
 			{&gpb.SetRequest{Replace: update("/bfd/sessions", `{}`)}, codes.FailedPrecondition, "f.yaml"},
 		} {
 			c.request.Replace = append(update("/bfd/interfaces/interface[id=eth1]/config", `{"enabled": false}`), c.request.Replace...)
-			if _, err := r.client.Set(t.Context(), c.request); status.Code(err) != c.code || !strings.Contains(err.Error(), c.says) || r.server.store.Config() != before {
+			if _, err := r.client.Set(r.Context(), c.request); status.Code(err) != c.code || !strings.Contains(err.Error(), c.says) || r.server.store.Config() != before {
 				t.Errorf("%v gives %v", c.request, err)
 			}
 		}
