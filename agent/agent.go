@@ -156,6 +156,8 @@ func (d *daemon) start(p *process.Process) error {
 		return err
 	}
 	d.serve(listeners)
+	// It stops first, so that clients which are cut off release nothing.
+	d.atStop(d.manager.Stop)
 	return nil
 }
 
@@ -216,7 +218,6 @@ func (d *daemon) startClients() error {
 		})
 	}
 	d.atStop(func(handover bool) {
-		d.manager.Stop(handover)
 		cancel()
 		dataPlane.Wait()
 		commands.Close()
@@ -241,5 +242,8 @@ func Cleanup(o Options) error {
 		return err
 	}
 	defer network.Close()
-	return errors.Join(lag.Cleanup(network), track.Cleanup(network, p.Log), ebpf.Cleanup(network, p.Log))
+	if o.HAL == "sonic" {
+		err = sonic.Cleanup(o.SONiCDatabases)
+	}
+	return errors.Join(err, lag.Cleanup(network), track.Cleanup(network, p.Log), ebpf.Cleanup(network, p.Log))
 }

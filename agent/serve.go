@@ -18,7 +18,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 )
 
-// Limits on connections, and on the calls of one connection.
+// Limits on connections and calls.
 const (
 	socketConnections  = 1024
 	gnmiConnections    = 128
@@ -72,7 +72,7 @@ func (d *daemon) serve(l listeners) {
 	api.RegisterControlServer(local, control.New(d.manager, d.store, d.reload))
 	run(local.Serve, local.Stop, l.socket, socketConnections)
 	if l.gnmi != nil {
-		server := rpc.NewServer(gnmiCalls, d.guard.Credentials())
+		server := rpc.NewServer(2*gnmiCalls, d.guard.Credentials(), rpc.LimitCalls(gnmiCalls))
 		gpb.RegisterGNMIServer(server, d.guard.Protect(target))
 		run(server.Serve, server.Stop, l.gnmi, gnmiConnections)
 		d.log.Info("serving gNMI", "address", l.gnmi.Addr().String(), "tls", !d.GNMIInsecure)

@@ -34,6 +34,7 @@ type HAL interface {
 	Program(Session) error
 
 	// Send transmits one packet now, on the session that MyDiscriminator names.
+	// While a failure is latched, one that says Init or Up is dropped.
 	Send(wire.Packet) error
 
 	// Remove forgets a session. Removing an unknown one succeeds.

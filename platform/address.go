@@ -14,6 +14,13 @@ type Address struct {
 	Link   int
 	Addr   netip.Addr
 	Subnet netip.Prefix // on a point-to-point link, the far end
+	// rank orders IPv6 addresses, which the kernel lists newest first: by age, with
+	// temporary ones last.
+	rank uint64
+}
+
+func (a Address) is(b Address) bool {
+	return a.Link == b.Link && a.Addr == b.Addr && a.Subnet == b.Subnet
 }
 
 type addressTable struct {
@@ -65,12 +72,17 @@ func (t *addressTable) absorb(m syscall.NetlinkMessage) bool {
 		return false
 	}
 	usable = usable && m.Header.Type == unix.RTM_NEWADDR
-	if usable == slices.Contains(t.byAddr[a.Addr], a) {
+	if usable == slices.ContainsFunc(t.byAddr[a.Addr], a.is) {
 		return false
 	}
 	if usable {
 		t.byAddr[a.Addr] = append(t.byAddr[a.Addr], a)
-		t.bySubnet[a.Subnet] = append(t.bySubnet[a.Subnet], a)
+		subnet := t.bySubnet[a.Subnet]
+		if at := slices.IndexFunc(subnet, func(b Address) bool { return b.rank > a.rank }); at >= 0 {
+			t.bySubnet[a.Subnet] = slices.Concat(subnet[:at], []Address{a}, subnet[at:])
+		} else {
+			t.bySubnet[a.Subnet] = append(subnet, a)
+		}
 		t.lengths[a.Subnet.Bits()]++
 	} else {
 		unlist(t.byAddr, a.Addr, a)
@@ -81,7 +93,7 @@ func (t *addressTable) absorb(m syscall.NetlinkMessage) bool {
 }
 
 func unlist[K comparable](index map[K][]Address, key K, a Address) {
-	index[key] = slices.DeleteFunc(slices.Clone(index[key]), func(b Address) bool { return a == b })
+	index[key] = slices.DeleteFunc(slices.Clone(index[key]), a.is)
 	if len(index[key]) == 0 {
 		delete(index, key)
 	}
@@ -96,6 +108,10 @@ func parseAddress(b []byte) (a Address, usable bool) {
 		switch kind {
 		case unix.IFA_LOCAL:
 			a.Addr = addrOf(value)
+		case unix.IFA_CACHEINFO:
+			if b[0] == unix.AF_INET6 && len(value) >= unix.SizeofIfaCacheinfo {
+				a.rank = uint64(b[2]&unix.IFA_F_TEMPORARY)<<32 | uint64(uint32Of(value[8:]))
+			}
 		case unix.IFA_ADDRESS:
 			a.Subnet = netip.PrefixFrom(addrOf(value), int(b[1])).Masked()
 			if !a.Addr.IsValid() {

@@ -32,7 +32,10 @@ func openMonitor(buffer int, groups ...int) (*monitor, error) {
 	GrowBuffers(fd, buffer)
 	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK})
 	for _, group := range groups {
-		err = errors.Join(err, unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, group))
+		// A kernel that does not know a group has nothing to tell in it.
+		if joined := unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, group); !errors.Is(joined, unix.EINVAL) {
+			err = errors.Join(err, joined)
+		}
 	}
 	if err == nil {
 		m.conn, err = m.file.SyscallConn()

@@ -32,9 +32,9 @@ type NextHop struct {
 type RouteChange struct {
 	RouteKey
 	Hops []NextHop
-	// Ours says that the route exists and is ours. Otherwise a route with this
-	// key is somebody else's, and the change fails.
-	Ours bool
+	// Installed are the next hops that our route has now. If there are none, a
+	// route with this key is somebody else's, and the change fails.
+	Installed []NextHop
 }
 
 // A Router reads and writes the routes and rules that bear our mark, and no
@@ -212,16 +212,27 @@ func (c RouteChange) append(b []byte, seq uint32) []byte {
 	body := append(make([]byte, 0, 128), family(c.Prefix.Addr().Is6()), byte(c.Prefix.Bits()), 0, 0, 0, routeProtocol, unix.RT_SCOPE_UNIVERSE, unix.RTN_UNICAST, 0, 0, 0, 0)
 	body = appendAttribute(body, unix.RTA_DST, c.Prefix.Addr().AsSlice())
 	body = appendUint32(appendUint32(body, unix.RTA_TABLE, c.Table), unix.RTA_PRIORITY, c.Metric)
-	if len(c.Hops) == 0 {
-		return appendMessage(b, unix.RTM_DELROUTE, 0, seq, body) // which matches only our protocol
+	// A deletion matches only our protocol. With the metric 0 it matches any metric,
+	// so then its next hops have to tell it from a floating backup.
+	switch {
+	case len(c.Hops) == 0 && c.Metric == 0:
+		return appendMessage(b, unix.RTM_DELROUTE, 0, seq, appendHops(body, c.Installed))
+	case len(c.Hops) == 0:
+		return appendMessage(b, unix.RTM_DELROUTE, 0, seq, body)
+	case len(c.Installed) > 0:
+		return appendMessage(b, unix.RTM_NEWROUTE, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, seq, appendHops(body, c.Hops))
 	}
+	return appendMessage(b, unix.RTM_NEWROUTE, unix.NLM_F_CREATE|unix.NLM_F_EXCL, seq, appendHops(body, c.Hops))
+}
+
+func appendHops(body []byte, all []NextHop) []byte {
 	var hops []byte
-	for _, hop := range c.Hops {
+	for _, hop := range all {
 		gateway, flags := appendAttribute(nil, unix.RTA_GATEWAY, hop.Via.AsSlice()), byte(0)
 		if hop.OnLink {
 			flags = unix.RTNH_F_ONLINK
 		}
-		if len(c.Hops) == 1 {
+		if len(all) == 1 {
 			binary.NativeEndian.PutUint32(body[8:], uint32(flags))
 			body = appendUint32(append(body, gateway...), unix.RTA_OIF, uint32(hop.Link))
 			break
@@ -232,10 +243,7 @@ func (c RouteChange) append(b []byte, seq uint32) []byte {
 	if len(hops) > 0 {
 		body = appendAttribute(body, unix.RTA_MULTIPATH, hops)
 	}
-	if c.Ours {
-		return appendMessage(b, unix.RTM_NEWROUTE, unix.NLM_F_CREATE|unix.NLM_F_REPLACE, seq, body)
-	}
-	return appendMessage(b, unix.RTM_NEWROUTE, unix.NLM_F_CREATE|unix.NLM_F_EXCL, seq, body)
+	return body
 }
 
 func parseRoute(b []byte) (key RouteKey, hops []NextHop, ours bool) {

@@ -45,10 +45,24 @@ func Steer(lag Link, avoid, use []Link) (err error) {
 	}); done || err != nil {
 		return err
 	}
+	if distributing := slices.DeleteFunc(slices.Clone(use), standsBy); len(distributing) > 0 {
+		use = distributing
+	}
 	for _, member := range avoid {
 		err = errors.Join(err, divert(member.Index, use[member.Index%len(use)].Index))
 	}
 	return err
+}
+
+// standsBy reports whether a bond sends nothing by a member, as when LACP has left
+// it out of the active aggregator.
+func standsBy(member Link) bool {
+	link, err := netlink.LinkByIndex(member.Index)
+	if err != nil {
+		return true
+	}
+	slave, ok := link.Attrs().Slave.(*netlink.BondSlave)
+	return ok && slave.State == netlink.BondStateBackup
 }
 
 // activateInBond has choose pick the active member, and reports whether the bond
@@ -97,11 +111,6 @@ func egressFilter(member int, priority uint16) netlink.FilterAttrs {
 	return netlink.FilterAttrs{LinkIndex: member, Parent: netlink.HANDLE_MIN_EGRESS, Priority: priority, Protocol: unix.ETH_P_ALL}
 }
 
-// Clsact returns the qdisc that holds an interface's tc filters.
-func Clsact(link int) netlink.Qdisc {
-	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0)}}
-}
-
 func divert(member, to int) error {
 	if redirect, _, _ := diversion(member); redirect != nil && redirect.RedirIndex == to {
 		return nil
@@ -109,11 +118,11 @@ func divert(member, to int) error {
 	if err := Undivert(member); err != nil {
 		return err
 	}
-	priority := uint16(priorityOwner)
-	if err := netlink.QdiscAdd(Clsact(member)); errors.Is(err, unix.EEXIST) {
-		priority = priorityRedirect
-	} else if err != nil {
+	priority := uint16(priorityRedirect)
+	if made, err := AddClsact(member); err != nil {
 		return err
+	} else if made {
+		priority = priorityOwner
 	}
 	// Micro-BFD stays on the member, and so do LACP and LLDP. Offsets count from
 	// the end of the Ethernet header.

@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -136,6 +137,18 @@ func TestACardPassesTheConformanceSuite(t *testing.T) {
 		r.must(suite.Wait())
 		r.contains(suite.Output(), "--- PASS: Conformance/ExpiresAndLatches")
 	})
+}
+
+func TestACardLeavesTheConfiguration(t *testing.T) {
+	c := newChassis(newRig(t, "software"))
+	request := c.start(c.near, c.controller.Ctl("request", "192.0.3.2", "--interface", "pe2/eth1"))
+	c.awaitOutput(request, "usable")
+	c.controller.reload(regexp.MustCompile(`.*pe2.*\n`).ReplaceAllString(c.config, ""))
+	c.awaitOutput(request, "failed")
+	c.controller.explains("192.0.3.2", "card pe2 has left the configuration")
+	c.controller.reload(c.config)
+	c.controller.steady("")
+	c.controller.neverFlapped(far4)
 }
 
 func TestACardRefusesAStranger(t *testing.T) {

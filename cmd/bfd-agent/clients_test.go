@@ -153,7 +153,7 @@ func TestFRRDataPlane(t *testing.T) {
 		near, far := r.frr(r.near), r.frr(r.far)
 		socket := "unix:" + near.Dir + "/dplane.sock"
 		a := r.agent("", "--frr-dplane", socket)
-		bfdd := near.start("bfdd", profile, "--dplaneaddr", socket)
+		near.start("bfdd", profile, "--dplaneaddr", socket)
 		r.awaitOutput(a.Process, "connected to bfdd")
 		far.start("bfdd", profile)
 		for i, f := range []frr{near, far} {
@@ -172,9 +172,6 @@ func TestFRRDataPlane(t *testing.T) {
 			r.Errorf("the session is %v", first)
 		}
 
-		bfdd.Kill()
-		near.start("bfdd", profile, "--dplaneaddr", socket)
-		near.awaitAnswer("bfdd", "show bfd peers brief", " up", true)
 		if r.hal == "ebpf" {
 			a.stop(syscall.SIGUSR2)
 			a.start().awaitThat(far4, "FRR's again", func(s *api.Session) bool { return slices.Equal(s.GetClients(), []string{"frr"}) })
@@ -187,6 +184,23 @@ func TestFRRDataPlane(t *testing.T) {
 
 		r.must(r.cable.Cut())
 		adjacent(false)
+	})
+}
+
+func TestFRRRestartsWithoutAFlap(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		f := r.frr(r.near)
+		socket, config := "unix:"+f.Dir+"/dplane.sock", "bfd\n peer 192.0.2.2 interface eth0\n"+frrTimers
+		a, peer := r.agent("", "--frr-dplane", socket), r.peer(timers+toNear)
+		for _, end := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM, syscall.SIGKILL} {
+			bfdd := f.start("bfdd", config, "--dplaneaddr", socket)
+			r.awaitStates(f, 1, "up")
+			a.steady(far4)
+			r.must(bfdd.Signal(end))
+			<-bfdd.Exited()
+			peer.outlast()
+		}
+		peer.neverFlapped("")
 	})
 }
 

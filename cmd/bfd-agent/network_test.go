@@ -7,6 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -65,6 +66,23 @@ func TestTheNetworkChanges(t *testing.T) {
 		a.neverFlapped(far4)
 		peer.neverFlapped(near4)
 	})
+}
+
+func TestTheOldestAddressIsTheSource(t *testing.T) {
+	r := newRig(t, "software")
+	time.Sleep(20 * time.Millisecond) // the kernel dates addresses in hundredths of a second
+	r.must(r.near.AddAddresses("eth0", "2001:db8::99/64", "192.0.2.99/24"))
+	a := r.agent("sessions: [{peer: 192.0.2.2}, {peer: '2001:db8::2'}]")
+	a.awaitThat("", "from the first address", func(s *api.Session) bool { return s.GetLocal() == near4 || s.GetLocal() == near6 })
+}
+
+func TestMultihopFollowsANexthopObject(t *testing.T) {
+	r := newRig(t, "software")
+	r.run(r.near, "ip nexthop add id 1 via 192.0.2.2 dev eth0", "ip route add 198.51.100.2 nhid 1")
+	a := r.agent("sessions: [{peer: 198.51.100.2, multihop: true}]")
+	a.explains("", "Nothing has been received")
+	r.run(r.near, "ip nexthop del id 1")
+	a.explains("", "no route")
 }
 
 func TestNetlinkOverflow(t *testing.T) {

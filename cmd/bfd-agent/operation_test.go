@@ -146,6 +146,24 @@ func TestTopInATerminal(t *testing.T) {
 	awaitScreen("eth0       Down ")
 }
 
+func TestEnableAndDeleteBesideTheFile(t *testing.T) {
+	r := newRig(t, "software")
+	a := r.agent(toFar)
+	a.ctl("shutdown", far4)
+	a.ctl("add", "192.0.2.4")
+	a.reload("interfaces: [{name: eth0, shutdown: true}]\nsessions: [{peer: 192.0.2.2, interface: eth0, shutdown: true}, {peer: 192.0.2.3}, {peer: 192.0.2.4, interface: eth0}]")
+	a.await("", adminDown)
+	for _, peer := range []string{far4, "192.0.2.3"} {
+		a.ctl("enable", peer)
+		a.await(peer, down)
+	}
+	a.ctl("delete", "192.0.2.4") // the one that was added, which now clashes with the file
+	a.reload("")
+	if all := a.sessions(""); len(all) > 0 {
+		t.Errorf("the sessions are %v", all)
+	}
+}
+
 func TestChangesSurviveSIGKILL(t *testing.T) {
 	r := newRig(t, "software")
 	a := r.agent(toFar)

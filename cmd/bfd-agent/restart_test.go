@@ -232,10 +232,10 @@ func TestNothingIsLeftBehind(t *testing.T) {
 
 func TestOthersFiltersAreLeftAlone(t *testing.T) {
 	r := newRig(t, "ebpf")
-	r.run(r.near, "tc qdisc add dev eth0 clsact")
+	r.run(r.near, "tc qdisc add dev eth0 ingress") // which has no egress side for FRR's guard
 	r.must(r.start(r.near, exec.Command("tc", "filter", "add", "dev", "eth0", "ingress", "prio", "1", "protocol", "ip", "bpf", "bytecode", "1,6 0 0 0")).Wait())
 	before := r.run(r.near, "tc filter show dev eth0 ingress")
-	a, _ := r.pair("")
+	a, _ := r.pair("", "--frr-dplane", "unix:"+r.dir()+"/absent")
 	a.stop(syscall.SIGTERM)
 	if after := r.run(r.near, "tc filter show dev eth0 ingress"); after != before {
 		t.Errorf("the filters were\n%sand are\n%s", before, after)

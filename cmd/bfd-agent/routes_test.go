@@ -2,6 +2,7 @@ package main
 
 import (
 	"net"
+	"os/exec"
 	"regexp"
 	"slices"
 	"strings"
@@ -88,6 +89,33 @@ rules:
 		r.expectClean(r.near)
 		r.awaitRoute("10.9.0.0/16", "192.0.2.77")
 	})
+}
+
+func TestALinkThatGoesDownTakesNoOtherRouteAlong(t *testing.T) {
+	r := newRig(t, "software")
+	r.link("eth1", 1)
+	a, _ := r.pair(`routes:
+  - {prefix: 10.1.0.0/16, via: 192.0.2.2}
+  - {prefix: 10.1.0.0/16, via: 192.0.3.2, metric: 9, bfd: false}
+  - {prefix: 10.2.0.0/16, via: 192.0.2.2}
+  - {prefix: 10.2.0.0/16, via: 192.0.9.2, bfd: false}
+  - {prefix: 10.3.0.0/16, via: 192.0.2.2}
+  - {prefix: 10.3.0.0/16, via: 192.0.2.3, bfd: false}
+`)
+	r.awaitRoute("10.2.0.0/16", far4)
+	r.awaitRoute("10.3.0.0/16", far4, "192.0.2.3")
+	r.awaitRoute("10.1.0.0/16", far4, "192.0.3.2")
+	monitor := r.start(r.near, exec.Command("ip", "monitor", "route"))
+	r.must(r.near.SetUp("eth0", false))
+	a.await(far4, down)
+	r.must(r.near.SetUp("eth0", true))
+	r.awaitRoute("10.1.0.0/16", far4, "192.0.3.2")
+	r.awaitRoute("10.3.0.0/16", far4, "192.0.2.3")
+	if strings.Contains(monitor.Output(), "Deleted 10.1.0.0/16 via 192.0.3.2") {
+		t.Errorf("the backup was touched:\n%s", monitor.Output())
+	}
+	a.stop(syscall.SIGTERM)
+	r.expectClean(r.near)
 }
 
 func TestHoldDown(t *testing.T) {

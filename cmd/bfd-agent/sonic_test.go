@@ -79,7 +79,16 @@ func TestSONiCRunsSessions(t *testing.T) {
 	s.must(s.cable.Mend())
 	s.a.await("", up)
 
-	s.a.stop(syscall.SIGTERM)
+	// A client that names the interface joins, and the ASIC keeps its session.
+	held := s.orchagent.holds()
+	s.awaitOutput(s.start(s.near, s.a.Ctl("request", far6, "--interface", "eth0")), "usable")
+	s.asic.outlast()
+	if now := s.orchagent.holds(); now != held {
+		t.Errorf("the ASIC held %s, and holds %s", held, now)
+	}
+
+	s.a.stop(syscall.SIGKILL)
+	s.must(s.start(s.near, s.a.Command("--cleanup")).Wait())
 	s.awaitASIC("local_addr", false)
 }
 
@@ -108,12 +117,14 @@ func TestSONiCChangesAndRestarts(t *testing.T) {
 func TestSONiCRefusals(t *testing.T) {
 	s := newSONiC(t, "")
 	ctx, appl := t.Context(), s.database(0)
+	s.a.stop(syscall.SIGTERM)
+	appl.HSet(ctx, "BFD_AGENT_SESSIONS", "default:default:192.0.2.7", "deleting") // as a stop leaves it
 	appl.HSet(ctx, "_BFD_SESSION_TABLE:default:default:192.0.2.7", "local_addr", near4, "tx_interval", 999, "rx_interval", 999, "multiplier", 3, "multihop", "false", "type", "async_active")
 	appl.SAdd(ctx, "BFD_SESSION_TABLE_KEY_SET", "default:default:192.0.2.7")
 	appl.Publish(ctx, "BFD_SESSION_TABLE_CHANNEL@0", "G")
 	s.awaitASIC("tx_interval:999", true)
 	s.orchagent.setFull(true)
-	s.a.reload(timers + `sessions:
+	s.a.start().reload(timers + `sessions:
   - {peer: 192.0.2.2}
   - {peer: 192.0.2.3, auth: {type: simple, secret: x}}
   - {peer: 192.0.2.4, tx: 3.3ms}

@@ -35,7 +35,7 @@ type bpfClock struct {
 	Now         uint64
 	Next        uint64
 	Woke        uint64
-	StalledAt   uint64
+	GraceUntil  uint64
 	AlarmAt     uint64
 	Earliest    [512]uint64
 	Command     bpfCommand

@@ -104,7 +104,9 @@ func (f *filters) settle(link platform.Link, verify bool) (lost bool, err error)
 	}
 	added, err := attach(link.Index, ingress, program, filterName)
 	if err == nil && f.guard && link.Ethernet {
-		_, err = attach(link.Index, egress, f.objects.BfdGuard, filterName)
+		if _, noRoom := platform.AddClsact(link.Index); noRoom == nil {
+			_, err = attach(link.Index, egress, f.objects.BfdGuard, filterName)
+		}
 	}
 	if linkGone(err) {
 		return false, nil

@@ -69,10 +69,10 @@ func attach(link int, side uint32, program *ebpf.Program, name string) (added bo
 		filter.Handle, filter.Priority = old.Handle, old.Priority
 		return false, netlink.FilterReplace(filter)
 	}
-	if err := netlink.QdiscAdd(platform.Clsact(link)); errors.Is(err, unix.EEXIST) {
-		filter.Handle = handleGuest
-	} else if err != nil {
+	if made, err := platform.AddClsact(link); err != nil && !errors.Is(err, platform.ErrIngressOnly) {
 		return false, err
+	} else if !made {
+		filter.Handle = handleGuest
 	}
 	for filter.Priority = 1; ; filter.Priority++ {
 		if err = netlink.FilterAdd(filter); !errors.Is(err, unix.EINVAL) || filter.Priority == lastPriority {

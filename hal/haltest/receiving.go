@@ -64,6 +64,7 @@ func expiresAndLatches(b *bench) {
 	}
 
 	b.program() // as if the agent had not heard yet
+	labtest.Must(b, b.HAL.Send(b.session.Packet))
 	for range 3 {
 		if h := b.peer.Next(); h.Packet != b.session.Fallback {
 			b.Fatalf("said %+v before the failure was acknowledged", h.Packet)

@@ -43,6 +43,8 @@ type card struct {
 	limbo    map[wire.Discriminator]hal.Session
 	withheld map[wire.Discriminator][]hal.Event
 	pending  []hal.Event
+	// handed has the survivors that the agent took at its start and has yet to program.
+	handed map[wire.Discriminator]hal.Path
 }
 
 type wanted struct {
@@ -76,6 +78,10 @@ func (c *card) program(s hal.Session) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	id, w := s.ID(), c.wanted[s.ID()]
+	if c.retired {
+		c.forget(id)
+		return c.gone()
+	}
 	if w != nil && time.Since(w.refusedAt) < refusalMemory {
 		return refusal(w.location.Detail)
 	}
@@ -86,7 +92,8 @@ func (c *card) program(s hal.Session) error {
 	fresh := w == nil
 	if fresh {
 		w = &wanted{location: hal.Location{Interface: s.Path.Interface}}
-		c.wanted[id] = w
+		c.wanted[id], w.placed = w, samePlace(c.handed[id], s.Path)
+		delete(c.handed, id)
 	}
 	w.session = s
 	// A session that was wanted before the survivor turned up is its rival.
@@ -169,9 +176,10 @@ func (c *card) deliver() {
 func (c *card) survivors() (all []hal.Session) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.handed = map[wire.Discriminator]hal.Path{}
 	c.pending = slices.DeleteFunc(c.pending, func(event hal.Event) bool {
 		if event.Kind == hal.Found {
-			all = append(all, *event.Survivor)
+			all, c.handed[event.ID] = append(all, *event.Survivor), event.Survivor.Path
 		}
 		return event.Kind == hal.Found
 	})

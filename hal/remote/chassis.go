@@ -22,8 +22,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// startWait is how long Survivors waits for the cards.
-const startWait = 3 * time.Second
+// startWait is how long Survivors waits for the cards. Later ones raise Found.
+const startWait = time.Second
 
 // A Card is a line card, and how to reach it.
 type Card struct {

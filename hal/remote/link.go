@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -14,6 +16,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
+	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
 )
 
@@ -67,11 +70,29 @@ func (c *card) retire() {
 	c.chassis.running.Go(func() {
 		select {
 		case <-time.After(retireTime):
+			c.evict()
 		case <-c.chassis.done:
 		}
 		c.finish(true)
 	})
 }
+
+// evict refuses the sessions that clients still hold on a card that has left.
+func (c *card) evict() {
+	c.mu.Lock()
+	c.retired = true
+	ids := slices.Collect(maps.Keys(c.wanted))
+	c.mu.Unlock()
+	for _, id := range ids {
+		location := &hal.Location{Fault: hal.Refused, Detail: c.gone().Error()}
+		select {
+		case c.chassis.events <- hal.Event{Kind: hal.PathChanged, ID: id, Time: time.Now(), Location: location}:
+		case <-c.chassis.done:
+		}
+	}
+}
+
+func (c *card) gone() error { return refusal("card " + c.name + " has left the configuration") }
 
 // finish sends what is queued and lets the card go.
 func (c *card) finish(removeSessions bool) {

@@ -156,7 +156,9 @@ func (l *loop) obey(c command) {
 		l.demux.remove(c.session)
 		l.schedule.remove(c.session)
 	case c.session != nil:
-		l.transmit(c.session, c.send)
+		if c.session.failure == nil || c.send.State <= wire.Down {
+			l.transmit(c.session, c.send)
+		}
 	case c.listen != nil:
 		l.sockets = append(l.sockets, c.listen)
 		l.polls = append(l.polls, unix.PollFd{Fd: int32(c.listen.fd), Events: unix.POLLIN})

@@ -223,7 +223,7 @@ func (l *loop) accept(s *session, p wire.Packet, at pace.Instant) {
 	if expected {
 		return
 	}
-	s.stretch = time.Duration(p.DetectMult) * p.DesiredMinTx
+	s.stretch, s.last = time.Duration(p.DetectMult)*p.DesiredMinTx, wire.Packet{}
 	event := hal.Event{Kind: hal.Received, ID: s.ID(), Epoch: s.failures, Time: l.clock.Time(at), Packet: p}
 	if s.failure == nil && s.Packet.State == wire.Up && p.State <= wire.Down {
 		say := s.Fallback

@@ -17,7 +17,8 @@ import (
 
 const (
 	usualDatabases = "/var/run/redis/sonic-db/database_config.json"
-	callTimeout    = time.Second
+	// callTimeout leaves time for two calls when the agent has to stop.
+	callTimeout = 700 * time.Millisecond
 )
 
 // databases are the two that orchagent's BFD uses.

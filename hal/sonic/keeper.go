@@ -40,6 +40,8 @@ type session struct {
 	key    key
 	fields string // as a mark; empty until the path is known
 	steady time.Time
+	on     string // the interface
+	named  bool   // the key has it
 
 	made    bool // we asked for it, even if Redis has lost our mark
 	shown   bool // it has had a row since we last asked
@@ -104,7 +106,7 @@ func (k *keeper) takeChanges(keys map[key]bool) {
 		}
 		old, oldFields := s.key, s.fields
 		s.wish = w
-		if s.describe(); w.ID == 0 {
+		if s.describe(k.isPort(w.route)); w.ID == 0 {
 			delete(k.sessions, id)
 			s.key = ""
 		}
@@ -126,13 +128,17 @@ func (k *keeper) takeChanges(keys map[key]bool) {
 
 // describe works out the session's key and fields. While its path has a fault it
 // keeps the last ones, and the ASIC judges the path.
-func (s *session) describe() {
+func (s *session) describe(onPort bool) {
 	r := s.route
-	named := s.Path.Interface != ""
+	named := s.Path.Interface != "" && onPort
+	if s.shown && s.on == r.Interface {
+		named = s.named // a client that joins or leaves must not change the key
+	}
 	// The ASIC finds the neighbour itself unless the interface is named.
 	if !r.Key.Valid() || r.Fault != hal.NoFault && (named || r.Fault != hal.NoNeighbor) {
 		return
 	}
+	s.named, s.on = named, r.Interface
 	role := "async_active"
 	if s.Passive {
 		role = "async_passive"
@@ -231,7 +237,8 @@ func (k *keeper) mend(ctx context.Context, pipe redis.Pipeliner, key key, seen s
 	switch {
 	case seen.mark == deleting:
 		// A set that came before the row has gone would merge with the delete.
-		if !seen.queued && !seen.row {
+		// With an entry in APPL_DB again, the row is another program's.
+		if !seen.queued && (!seen.row || seen.applied) {
 			pipe.HDel(ctx, marks, string(key))
 			s.made, k.again[key] = false, true
 		}

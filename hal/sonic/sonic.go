@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -35,10 +36,11 @@ type Options struct {
 }
 
 type backend struct {
-	table  *paths.Table // resolves addresses and MACs; it is told nothing else
-	db     *databases
-	log    *slog.Logger
-	events chan hal.Event
+	table   *paths.Table // resolves addresses and MACs; it is told nothing else
+	db      *databases
+	network *platform.Network
+	log     *slog.Logger
+	events  chan hal.Event
 
 	wake    chan struct{}
 	cancel  context.CancelFunc
@@ -66,7 +68,7 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	b := &backend{
-		db: db, log: log, events: make(chan hal.Event, paths.EventQueue), wake: make(chan struct{}, 1), cancel: cancel,
+		db: db, network: network, log: log, events: make(chan hal.Event, paths.EventQueue), wake: make(chan struct{}, 1), cancel: cancel,
 		wishes: map[wire.Discriminator]wish{}, changed: map[wire.Discriminator]bool{}, touched: map[key]bool{},
 	}
 	limits, resolved := b.Capabilities(), make(chan hal.Event)
@@ -124,7 +126,19 @@ func refusal(i hal.Intent) error {
 	return fmt.Errorf("%s is %w by the sonic HAL", what, hal.ErrUnsupported)
 }
 
-func (b *backend) Admit(paths.Route) error { return nil }
+func (b *backend) Admit(r paths.Route) error {
+	if r.Key.Peer.IsLinkLocalUnicast() && r.Key.Peer.Is6() && !b.isPort(r) {
+		return fmt.Errorf("a link-local peer on a LAG or VLAN is %w by the sonic HAL", hal.ErrUnsupported)
+	}
+	return nil
+}
+
+// isPort reports whether a route leaves by a physical port. orchagent can send by
+// no other kind of interface, and would give the ASIC a null port.
+func (b *backend) isPort(r paths.Route) bool {
+	link, _ := b.network.Link(r.Link)
+	return !slices.Contains([]string{"team", "bond", "bridge", "vlan"}, link.Kind)
+}
 
 func (b *backend) Install(e *paths.Entry, _ paths.Route) error {
 	id := e.Session.ID()
@@ -170,9 +184,17 @@ func (b *backend) Detach() error {
 
 func (b *backend) Close() error {
 	b.stop()
-	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
-	defer cancel()
-	return errors.Join(b.db.deleteAll(ctx), b.db.close())
+	return errors.Join(b.db.deleteAll(), b.db.close())
+}
+
+// Cleanup deletes the sessions that a dead agent left. Its argument is as
+// Options.Databases.
+func Cleanup(databases string) error {
+	db, err := openDatabases(databases)
+	if err != nil {
+		return err
+	}
+	return errors.Join(db.deleteAll(), db.close())
 }
 
 func (b *backend) stop() {

@@ -61,12 +61,16 @@ func (db *databases) queueWrite(ctx context.Context, pipe redis.Pipeliner, k key
 }
 
 // deleteAll deletes the sessions that bear our mark.
-func (db *databases) deleteAll(ctx context.Context) error {
-	ours, err := db.marked(ctx)
+func (db *databases) deleteAll() error {
+	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
+	defer cancel()
+	ours, err := db.appl.HGetAll(ctx, marks).Result()
 	if err == nil {
 		_, err = db.appl.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-			for _, k := range ours {
-				db.queueWrite(ctx, pipe, k, deleting)
+			for k, mark := range ours {
+				if mark != deleting { // or else the key may be another program's by now
+					db.queueWrite(ctx, pipe, key(k), deleting)
+				}
 			}
 			return nil
 		})

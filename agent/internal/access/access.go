@@ -183,14 +183,15 @@ func (g *Guard) identify(ctx context.Context, p *policy) (*config.User, error) {
 
 func (g *Guard) checkPassword(p *policy, name, password string) (*config.User, error) {
 	user, digest := p.user(name), sha256.Sum256([]byte(name+"\x00"+password))
-	if _, ok := p.verified.Load(digest); ok {
-		return user, nil
-	}
 	release, err := rpc.Admit(&g.checks, maxChecks, "password checks")
 	if err != nil {
 		return nil, err
 	}
 	defer release()
+	// Only now, or a client that filled the queue could guess at full speed.
+	if _, ok := p.verified.Load(digest); ok {
+		return user, nil
+	}
 	g.checking.Lock()
 	defer g.checking.Unlock()
 	// An unknown name takes as long as a known one.

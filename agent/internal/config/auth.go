@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -90,13 +92,15 @@ func (a *Auth) validate() error {
 // ReadSecret reads a secret from a file, without the newline that ends it.
 func ReadSecret(name string) (wire.Secret, error) {
 	data, err := textfile.Read(name)
-	if err == nil {
-		data, err = textfile.Decode(data)
-	}
 	if err != nil {
 		return "", err
 	}
-	s, err := secret().parse(string(bytes.TrimRight(data, "\n")))
+	marked := bytes.HasPrefix(data, []byte("\xff\xfe")) || bytes.HasPrefix(data, []byte("\xfe\xff"))
+	text, err := textfile.Decode(data)
+	if text = bytes.TrimRight(text, "\n"); err != nil || !marked && !utf8.Valid(data) || bytes.ContainsFunc(text, unicode.IsControl) {
+		return "", fmt.Errorf("%s is not one line of UTF-8 text; give a binary secret in hexadecimal", name)
+	}
+	s, err := secret().parse(string(text))
 	if err != nil {
 		return "", fmt.Errorf("%s: %w", name, err)
 	}

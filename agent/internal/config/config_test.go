@@ -86,11 +86,15 @@ func TestEveryErrorIsListedByLine(t *testing.T) {
 		{"  - {peer: 192.0.2.5, auth: {type: keyed-md5}}", "needs a secret"},
 		{"  - {peer: 192.0.2.6, auth: {type: simple, secret: sesame-sesame-sesame}}", "takes 1 to 16"},
 		{"  - {peer: 192.0.2.7, auth: {type: simple, secret: open,sesame}}", "unknown key"},
+		{"  - {peer: 192.0.2.7, auth: {type: simple, secret:sesame}}", "unknown key"},
+		{"  - {peer: 192.0.2.7, auth: {type: simple secret:sesame}}", "is not one of"},
+		{"  - {peer: 192.0.2.7, auth-secret:sesame}", "unknown key"},
 		{"  - {peer: 192.0.2.8, auth: {type: simple, secret-file: absent}}", "no such file"},
 		{"  - {peer: 192.0.2.9, interface: pe1/eth0}", "not under cards"},
 		{"routes:", ""},
 		{"  - {prefix: 10.0.0.1/8, via: 192.0.2.2}", "the prefix is 10.0.0.0/8"},
 		{"  - {prefix: 10.0.0.0/8, session: absent}", "no session named"},
+		{"  - {prefix: 10.0.0.0/8, session: 192.0.2.2@eth0, interface: eth1}", "give via too"},
 		{"hooks: [{command: echo hello}]", "no shell"},
 	}
 	text := ""
@@ -135,6 +139,12 @@ func TestSecretsFromAFile(t *testing.T) {
 	c, err := Parse(dir+"/f.yaml", []byte("defaults: {auth: {type: simple, secret-file: key}}"))
 	if err != nil || c.Defaults.Auth.Wire().Keys[0].Secret != "sesame" {
 		t.Errorf("got %v", err)
+	}
+	if err := os.WriteFile(dir+"/key", []byte("\xe9\xe9"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := ReadSecret(dir + "/key"); !strings.Contains(fmt.Sprint(err), "hexadecimal") {
+		t.Errorf("a binary key gives %v", err)
 	}
 }
 

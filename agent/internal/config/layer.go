@@ -5,6 +5,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
+	"sync"
+
+	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // Values are settings as text, by key.
@@ -109,14 +113,14 @@ var ErrInFile = errors.New("the agent never changes that file: edit it and reloa
 // An Edit is a transaction on a Layer. The Layer that it began with is untouched.
 type Edit struct {
 	file, before *Config
-	layer        Layer
+	layer, began Layer
 	touched      [2]map[string]bool
 }
 
 // Edit begins a transaction on a layer over the file c. Current is what they
 // make together.
 func (c *Config) Edit(layer Layer, current *Config) *Edit {
-	e := &Edit{file: c, before: current, layer: Layer{map[string]Values{}, map[string]Values{}}, touched: [2]map[string]bool{{}, {}}}
+	e := &Edit{file: c, before: current, began: layer, layer: Layer{map[string]Values{}, map[string]Values{}}, touched: [2]map[string]bool{{}, {}}}
 	maps.Copy(e.layer.Interfaces, layer.Interfaces)
 	maps.Copy(e.layer.Sessions, layer.Sessions)
 	return e
@@ -203,14 +207,15 @@ func (e *Edit) inFile(kind Kind, name, key string) bool {
 }
 
 // Replace makes values all that an entry has. They must cover what the file
-// sets, apart from secrets, which a client cannot have read.
+// sets. Secrets, which a client cannot have read, stay while there is a type for them.
 func (e *Edit) Replace(kind Kind, name string, values Values) error {
 	for _, f := range kind.fields()[1:] {
 		if _, given := values[f.Key]; !given && !f.Secret && e.inFile(kind, name, f.Key) {
 			return fmt.Errorf("replacing %v %s would delete its %s, which is set in %s, and %w", kind, quote(name), f.Key, e.file.File, ErrInFile)
 		}
 	}
-	clear(e.values(kind, name))
+	signs := values["auth-type"] != "" && !strings.EqualFold(values["auth-type"], wire.NoAuth.String())
+	maps.DeleteFunc(e.values(kind, name), func(key, _ string) bool { return !signs || !kind.fields().find(key).Secret })
 	return e.Set(kind, name, values)
 }
 
@@ -235,11 +240,15 @@ func (e *Edit) Finish() (Layer, *Config, error) {
 		return Layer{}, nil, fmt.Errorf("there would be %d interfaces; the limit is %d", n, maxInterfaces)
 	}
 	merged, conflicts := e.file.With(e.layer)
+	known := sync.OnceValue(func() []Conflict {
+		_, before := e.file.With(e.began)
+		return before
+	})
 	// The entry that was changed is the more telling one to blame.
 	for _, blame := range []func(Conflict) bool{
 		func(c Conflict) bool { return e.touched[c.Kind][c.Name] },
 		func(c Conflict) bool {
-			return e.before.Entry(c.Kind, c.Name) != nil && merged.Entry(c.Kind, c.Name) == nil
+			return !slices.ContainsFunc(known(), func(k Conflict) bool { return k.Kind == c.Kind && k.Name == c.Name })
 		},
 	} {
 		if i := slices.IndexFunc(conflicts, blame); i >= 0 {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -145,7 +146,10 @@ func (r *Route) finish(c *Config) []error {
 		return []error{errors.New("a route with bfd: false takes no session or timers")}
 	case r.Session != "":
 		if errs = r.resolve(c); !r.Via.IsValid() && !p.Multihop && !strings.Contains(p.Interface, "/") {
-			r.Via, r.Interface, r.VRF = p.Peer, p.Interface, p.VRF
+			if r.Interface != "" && p.Interface != "" && r.Interface != p.Interface {
+				return []error{fmt.Errorf("the route's interface is %s, and its session's %s; give via too", r.Interface, p.Interface)}
+			}
+			r.Via, r.Interface, r.VRF = p.Peer, cmp.Or(r.Interface, p.Interface), cmp.Or(r.VRF, p.VRF)
 		}
 	case r.Via.IsValid() && r.BFD != Off:
 		p.Peer, p.Interface, p.VRF = r.Via, r.Interface, r.VRF

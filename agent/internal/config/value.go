@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -36,9 +37,15 @@ type codec[V comparable] struct {
 	format func(V) string
 }
 
+var secretKey = regexp.MustCompile(`(?i)(secret|password)[a-z_-]*[:= ]`)
+
 // quote shows a user's text in an error, safely and at a bounded length.
+// A missing space or comma can glue a secret to it, so it stops at such a key.
 func quote(text string) string {
 	const longest = 80
+	if at := secretKey.FindStringIndex(text); at != nil && at[1] <= longest {
+		return strconv.Quote(text[:at[1]-1]) + "..."
+	}
 	if len(text) > longest {
 		return strconv.Quote(text[:longest]) + "..."
 	}

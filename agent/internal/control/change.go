@@ -42,12 +42,13 @@ func (s *Server) SetShutdown(_ context.Context, in *api.SetShutdownRequest) (*ap
 		if session == nil {
 			return status.Errorf(codes.NotFound, "session %q is not in effect", name)
 		}
-		inherited := edit.Before().Inherited(session.Path.Interface)
-		if in.GetShutdown() == (session.Or(inherited).Shutdown == config.On) && session.Shutdown != 0 {
-			return nil
+		iface := session.Path.Interface
+		for _, running := range s.selected(selector{name: name}) {
+			iface = running.Path.Interface
 		}
-		// Leave nothing behind that would hide a later shutdown in the file.
-		if !in.GetShutdown() && inherited.Shutdown != config.On && edit.Unset(config.Session, name, "shutdown") == nil {
+		// Leave nothing behind that would hide a later shutdown in the file. The
+		// second key is the file's, and fails if the file has one.
+		if !in.GetShutdown() && edit.Before().Inherited(iface).Shutdown != config.On && edit.Unset(config.Session, name, "shutdown", "shutdown") == nil {
 			return nil
 		}
 		return edit.Set(config.Session, name, config.Values{"shutdown": strconv.FormatBool(in.GetShutdown())})
@@ -74,8 +75,10 @@ func (s *Server) changeStatic(in *api.Selector, change func(*config.Edit, string
 }
 
 func (s *Server) staticName(edit *config.Edit, sel selector, asked string) (string, error) {
-	if sel.name != "" && slices.Contains(edit.Names(config.Session), sel.name) {
-		return sel.name, nil
+	// A session's name may be an address.
+	narrowed := sel.iface != "" || sel.vrf != "" || sel.local.IsValid()
+	if (sel.name != "" || !narrowed) && slices.Contains(edit.Names(config.Session), asked) {
+		return asked, nil
 	}
 	var names, clients []string
 	for _, session := range s.selected(sel) {

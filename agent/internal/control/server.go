@@ -50,7 +50,7 @@ type selector struct {
 
 func parseSelector(in *api.Selector) (s selector, err error) {
 	s.iface, s.vrf = in.GetInterface(), in.GetVrf()
-	// A name may start with an address, but never parses as one.
+	// A name may start with an address.
 	if s.peer, err = netip.ParseAddr(in.GetPeer()); err != nil || strings.ContainsAny(in.GetPeer(), "@,") {
 		s.peer, s.name = netip.Addr{}, in.GetPeer()
 	}

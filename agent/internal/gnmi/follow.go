@@ -1,6 +1,7 @@
 package gnmi
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -13,15 +14,20 @@ import (
 
 // sendAll sends the present state, unless quiet, and then sync_response.
 func (st *stream) sendAll(w *world, subscriptions []*subscription, quiet bool) error {
+	if !quiet {
+		st.stamped = w.at
+	}
 	for _, sub := range subscriptions {
 		var now reading
 		st.inTurn(func() { now = w.read(sub.all) })
 		for _, t := range sub.timers {
 			t.next = time.Now().Add(t.interval)
-			t.remember(now)
+			if err := st.remember(t, now); err != nil {
+				return err
+			}
 		}
 		if !quiet {
-			if err := st.sendChanges(sub.prefix, sub.all, time.Now(), reading{}, now, true); err != nil {
+			if err := st.sendChanges(sub.prefix, sub.all, w.at, reading{}, now, true); err != nil {
 				return err
 			}
 		}
@@ -30,20 +36,27 @@ func (st *stream) sendAll(w *world, subscriptions []*subscription, quiet bool) e
 }
 
 // remember keeps what the next sample is compared with.
-func (t *timer) remember(r reading) {
+func (st *stream) remember(t *timer, r reading) error {
+	before := len(t.last.rows)
 	t.last = reading{}
 	for _, row := range r.rows {
-		if t.sel.covers(row.table, row.keys) {
+		if t.compares && t.sel.covers(row.table, row.keys) {
 			t.last.rows = append(t.last.rows, row)
 		}
 	}
 	if t.suppress {
 		t.last.counters = r.counters
 	}
+	more := int64(len(t.last.rows) - before)
+	if st.rows += more; st.remembered.Add(more) > maxRemembered && more > 0 {
+		return errRemembered
+	}
+	return nil
 }
 
 // follow serves mode STREAM.
 func (st *stream) follow(subscriptions []*subscription, updatesOnly bool) error {
+	defer func() { st.remembered.Add(-st.rows) }()
 	view, feed := st.manager.Watch()
 	defer feed.Close()
 	st.feed = feed
@@ -52,6 +65,7 @@ func (st *stream) follow(subscriptions []*subscription, updatesOnly bool) error 
 		return err
 	}
 	for requests := st.requests; ; {
+		w.at = time.Now()
 		events, err := feed.Take()
 		for i := 0; err == nil && i < len(events); i++ {
 			err = st.sendEvent(w, subscriptions, events[i])
@@ -93,6 +107,10 @@ func (st *stream) sendEvent(w *world, subscriptions []*subscription, event manag
 		}
 	}
 	w.apply(event)
+	// The HAL's time for it may be just before a reading that did not show it yet.
+	if event.Time.Before(st.stamped) {
+		event.Time = st.stamped.Add(1)
+	}
 	for i, sub := range subscriptions {
 		if sub.evented != nil {
 			if err := st.sendChanges(sub.prefix, sub.evented, event.Time, before[i], w.near(event, event.New, sub.evented), false); err != nil {
@@ -106,12 +124,11 @@ func (st *stream) sendEvent(w *world, subscriptions []*subscription, event manag
 func (st *stream) sendSample(w *world, sub *subscription, t *timer) error {
 	var now reading
 	st.inTurn(func() { now = w.read(t.sel) })
-	start, last := time.Now(), t.last
-	if sub.evented != nil && !t.suppress {
-		last = reading{} // events have sent the deletes
+	start, at := time.Now(), time.Now()
+	if t.sel.has(func(l *leaf) bool { return l.class != counter && l.class != polled && l.class != listKey }) {
+		at, st.stamped = w.at, w.at
 	}
-	err := st.sendChanges(sub.prefix, t.sel, start, last, now, !t.suppress)
-	t.remember(now)
+	err := cmp.Or(st.sendChanges(sub.prefix, t.sel, at, t.last, now, !t.suppress), st.remember(t, now))
 	// A stream that cannot keep its pace rests as long as it worked.
 	if t.next = t.next.Add(t.interval); t.next.Before(time.Now()) {
 		t.next = time.Now().Add(min(time.Since(start), t.interval))

@@ -35,6 +35,10 @@ func (s *Server) Get(ctx context.Context, in *gpb.GetRequest) (*gpb.GetResponse,
 
 	var reply []byte
 	s.inTurn(func() {
+		if err = s.unsent.admit(); err != nil {
+			return
+		}
+		defer func() { s.unsent.add(reply) }()
 		w := s.newWorld(s.manager.View())
 		for _, path := range paths {
 			if err = ctx.Err(); err == nil {

@@ -2,6 +2,7 @@ package gnmi
 
 import (
 	"encoding/json"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -76,6 +77,17 @@ func TestGetErrors(t *testing.T) {
 			t.Errorf("ASCII gives %v", err)
 		}
 	})
+}
+
+func TestRepliesThatNobodyReadsAreLimited(t *testing.T) {
+	var u unsent
+	reply := make([]byte, maxUnsent+1)
+	if u.add(reply); status.Code(u.admit()) != codes.ResourceExhausted {
+		t.Error("a Get was let in")
+	}
+	if runtime.KeepAlive(reply); u.admit() != nil {
+		t.Error("a reply that is gone still counts")
+	}
 }
 
 func FuzzPath(f *testing.F) {

@@ -25,6 +25,7 @@ type payload [2]map[string]config.Values
 type place struct {
 	leaves []*leaf
 	depth  int
+	alone  bool    // it is all that the request writes
 	entry  *string // the key of the entry that it is in, if it is
 }
 
@@ -42,6 +43,7 @@ func (s *Server) parsePayload(p pattern, v *gpb.TypedValue) (payload, error) {
 			at.entry = &key
 		}
 	}
+	at.alone = true
 	var raw json.RawMessage
 	switch typed := v.GetValue().(type) {
 	case nil:
@@ -98,6 +100,9 @@ func (p payload) read(at place, raw json.RawMessage) error {
 	if json.Unmarshal(raw, &members) != nil || members == nil {
 		return errors.New("expected a JSON object")
 	}
+	if at.alone && at.depth > 0 && at.step().key != "" && len(members) == 0 {
+		return errors.New("an entry of a list cannot be empty; use delete to remove it")
+	}
 	if at.entry != nil {
 		p.values(at)
 	}
@@ -131,7 +136,7 @@ func (p payload) readList(at place, raw json.RawMessage) error {
 		if _, repeated := p[at.leaves[0].table.kind][key.text]; repeated {
 			return fmt.Errorf("%s %.128q is repeated", list.name, key.text)
 		}
-		if err := p.read(place{at.leaves, at.depth, &key.text}, raws[i]); err != nil {
+		if err := p.read(place{leaves: at.leaves, depth: at.depth, entry: &key.text}, raws[i]); err != nil {
 			return err
 		}
 	}
@@ -152,6 +157,8 @@ func (p payload) setLeaf(at place, v value) error {
 	}
 	if setting != "" || b.Type != config.List {
 		values[b.Key] = setting
+	} else if at.alone {
+		return fmt.Errorf("%s is empty; use delete to remove it", name)
 	}
 	return nil
 }

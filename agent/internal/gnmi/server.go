@@ -35,6 +35,8 @@ type Server struct {
 	version string
 
 	streams, gets atomic.Int32
+	remembered    atomic.Int64
+	unsent        unsent
 	// turn lets one call at a time do bulk work, which leaves the other cores
 	// to the timers. Nobody holds it while waiting for a client.
 	turn chan struct{}

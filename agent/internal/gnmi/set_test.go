@@ -33,6 +33,9 @@ func TestSet(t *testing.T) {
 		if s, _ := r.fake.Session(1); s.Packet.RequiredMinRx != 3300*time.Microsecond {
 			t.Errorf("session a is %+v", s)
 		}
+		// What Get returns has no secret, and writing it back keeps the one there is.
+		read, _ := r.get(&gpb.GetRequest{}, sessionC+"/config")
+		r.set(&gpb.SetRequest{Replace: update(sessionC+"/config", strings.TrimPrefix(read, sessionC+"/config="))})
 		if all, _ := r.get(&gpb.GetRequest{}, "/bfd"); strings.Contains(all, "secret") || !strings.Contains(all, "KEYED_SHA1") {
 			t.Errorf("the tree is %s", all)
 		}
@@ -60,6 +63,8 @@ func TestASetThatFailsChangesNothing(t *testing.T) {
 			{&gpb.SetRequest{Update: update(eth0+"/config/id", `"eth1"`)}, codes.InvalidArgument, "key"},
 			{&gpb.SetRequest{Update: update(eth0+"/config", `{`)}, codes.InvalidArgument, "JSON"},
 			{&gpb.SetRequest{Update: update(eth0+"/config/colour", `1`)}, codes.NotFound, "colour"},
+			{&gpb.SetRequest{Replace: update(eth0+"/config/unsolicited-from", `[]`)}, codes.InvalidArgument, "use delete"},
+			{&gpb.SetRequest{Replace: update(sessionC, `{}`)}, codes.InvalidArgument, "use delete"},
 			{&gpb.SetRequest{Update: update(stateA, `"UP"`)}, codes.InvalidArgument, "read-only"},
 			{&gpb.SetRequest{Update: update(sessionC+"/config/role", `"ACTIVE"`)}, codes.InvalidArgument, "needs a peer"},
 			{&gpb.SetRequest{Update: update(sessionC+"/config/remote-address", `"192.0.2.2"`)}, codes.InvalidArgument, "repeats the path"},

@@ -36,6 +36,9 @@ type stream struct {
 	queue    chan *gpb.SubscribeResponse
 	sent     chan struct{} // closed when all of a closed queue is sent
 
+	stamped time.Time // of the last reading that was sent
+	rows    int64     // that its timers remember
+
 	old, now   record
 	head, body []byte
 }

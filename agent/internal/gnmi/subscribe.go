@@ -18,9 +18,6 @@ const (
 	counterInterval = 10 * time.Second
 	// pollInterval is how often ON_CHANGE looks at what raises no events.
 	pollInterval = time.Second
-	// maxRemembering is how many paths of a stream may use suppress_redundant,
-	// each of which keeps its last sample.
-	maxRemembering = 32
 )
 
 // A subscription is one path of a stream.
@@ -38,6 +35,8 @@ type timer struct {
 	next     time.Time
 	// With suppress, only what differs from the last reading is sent.
 	suppress bool
+	// compares is set if the last reading is kept: for that, or for deletes that no event sends.
+	compares bool
 	last     reading
 }
 
@@ -104,7 +103,6 @@ func (s *Server) parseSubscriptions(list *gpb.SubscriptionList) ([]*subscription
 		return nil, err
 	}
 	var all []*subscription
-	remembering := 0
 	for _, in := range list.GetSubscription() {
 		p, err := parsePattern(list.GetPrefix(), in.GetPath())
 		if err != nil {
@@ -120,11 +118,7 @@ func (s *Server) parseSubscriptions(list *gpb.SubscriptionList) ([]*subscription
 				return nil, err
 			}
 		}
-		if all = append(all, sub); in.GetSuppressRedundant() {
-			if remembering++; remembering > maxRemembering {
-				return nil, status.Errorf(codes.ResourceExhausted, "up to %d paths of a stream may use suppress_redundant", maxRemembering)
-			}
-		}
+		all = append(all, sub)
 	}
 	return all, nil
 }
@@ -137,11 +131,16 @@ func (s *Server) plan(sub *subscription, in *gpb.Subscription) error {
 	}
 	every := func(interval time.Duration, sel selection, suppress bool) {
 		if interval != 0 && sel.has(func(*leaf) bool { return true }) {
-			sub.timers = append(sub.timers, &timer{sel: sel, interval: interval, suppress: suppress})
+			sub.timers = append(sub.timers, &timer{sel: sel, interval: interval, suppress: suppress, compares: suppress || sub.evented == nil})
 		}
 	}
 	isPolled := func(l *leaf) bool { return l.class != counter && (l.table == s.backends || l.table == s.drops) }
 	counters := sub.all.filter(func(l *leaf) bool { return l.class == counter })
+
+	evented := func(l *leaf) bool { return l.class != counter && !isPolled(l) }
+	if in.GetMode() != gpb.SubscriptionMode_SAMPLE && sub.all.has(evented) {
+		sub.evented = sub.all.filter(evented)
+	}
 
 	switch in.GetMode() {
 	case gpb.SubscriptionMode_SAMPLE:
@@ -164,7 +163,6 @@ func (s *Server) plan(sub *subscription, in *gpb.Subscription) error {
 	default:
 		return status.Errorf(codes.InvalidArgument, "there is no subscription mode %d", in.GetMode())
 	}
-	sub.evented = sub.all.filter(func(l *leaf) bool { return l.class != counter && !isPolled(l) })
 	every(pollInterval, sub.all.filter(isPolled), true)
 	every(heartbeat, sub.all, false)
 	return nil

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
@@ -104,12 +105,26 @@ func TestWhatIsAbsentIsWatchedAndDeleted(t *testing.T) {
 		const leaf = "/bfd/interfaces/interface[id=eth7]/peers/peer[local-discriminator=3]/state/remote-address"
 		s := r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(leaf)})
 		sampler := r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(leaf), Mode: sample, SampleInterval: uint64(time.Minute)})
+		counter := strings.Replace(leaf, "remote-address", "dropped-packets", 1)
+		counting := r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(counter), SampleInterval: uint64(time.Minute)})
 		s.expect(0, "sync")
 		r.set(&gpb.SetRequest{Update: update(sessionC+"/config", `{"remote-address": "192.0.2.3", "interface": "eth7", "local-discriminator": 3}`)})
 		s.expect(time.Minute, leaf+"=192.0.2.3")
 		r.set(&gpb.SetRequest{Delete: []*gpb.Path{path(sessionC)}})
 		s.expect(time.Minute, "-"+leaf)
 		sampler.expect(time.Hour, "sync", leaf+"=192.0.2.3", "-"+leaf)
+		counting.expect(0, "sync", counter+"=uint_val:0", "-"+counter)
+	})
+}
+
+func TestTimestampsNeverGoBack(t *testing.T) {
+	run(t, func(r *rig) {
+		s := r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(stateA)})
+		s.expect(0, "DOWN", "sync")
+		r.fake.Raise(hal.Event{Kind: hal.Received, ID: 1, Time: time.Now().Add(-time.Millisecond), Packet: wire.Packet{State: wire.Init, DetectMult: 3, MyDiscriminator: 9}})
+		if s.expect(0, "UP"); <-s.stamps >= <-s.stamps {
+			t.Error("the change is stamped before the state that it follows")
+		}
 	})
 }
 

@@ -3,6 +3,7 @@ package gnmi
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
@@ -74,13 +75,14 @@ func (s *schema) compare(a, b row) int {
 // event by event, so all that it sends is in order. It belongs to one goroutine.
 type world struct {
 	*Server
+	at     time.Time // when it was current
 	config *config.Config
 	// onInterface has the sessions that are listed under each interface.
 	onInterface map[string]map[wire.Discriminator]*manager.Status
 }
 
 func (s *Server) newWorld(view manager.View) *world {
-	w := &world{Server: s, config: view.Config, onInterface: map[string]map[wire.Discriminator]*manager.Status{}}
+	w := &world{Server: s, at: view.Time, config: view.Config, onInterface: map[string]map[wire.Discriminator]*manager.Status{}}
 	for _, status := range view.Sessions {
 		w.apply(manager.Event{New: status})
 	}

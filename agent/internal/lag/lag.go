@@ -169,19 +169,24 @@ func (l *LAGs) hold(e *config.Entry, member string, previous map[hal.Path]*sessi
 }
 
 // steer keeps traffic off each member that has a failed session (RFC 7130 §3).
-// While no member is Up it avoids none, so that turning micro-BFD on at one end
+// If that is all of them it avoids none, so that turning micro-BFD on at one end
 // first stops nothing (Appendix A).
 func (l *LAGs) steer(verdicts map[platform.Link]map[platform.Link][]manager.Verdict) (err error) {
 	avoided := map[int]bool{}
 	for lag, members := range verdicts {
-		var avoid, use []platform.Link
+		var avoid, use, unproven []platform.Link
 		for member, all := range members {
 			switch {
 			case slices.Contains(all, manager.Failed):
 				avoid = append(avoid, member)
 			case slices.Contains(all, manager.Usable):
 				use = append(use, member)
+			case member.Carrier:
+				unproven = append(unproven, member)
 			}
+		}
+		if len(use) == 0 && len(avoid) > 0 {
+			use = unproven
 		}
 		if len(use) == 0 {
 			continue

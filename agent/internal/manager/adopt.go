@@ -3,6 +3,7 @@ package manager
 import (
 	"encoding/binary"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -25,6 +26,7 @@ type memo struct {
 	Poll                          session.PollState
 	Verdict                       Verdict
 	Remote                        [wire.PacketLen]byte
+	FoundOn                       [32]byte // the interface, whose settings apply
 	Config, Effective             session.Timers
 	Failures, Ups                 uint64
 	Since, LastFailure            int64 // Unix nanoseconds
@@ -37,6 +39,7 @@ func encodeMemo(e *entry, s *Status) []byte {
 		Config: s.Config.Timers, Effective: s.Effective, Failures: s.Failures, Ups: s.Ups, Since: s.Since.UnixNano(),
 	}
 	s.Remote.Append(m.Remote[:0])
+	copy(m.FoundOn[:], s.Location.Interface)
 	if !s.LastFailure.IsZero() {
 		m.LastFailure = s.LastFailure.UnixNano()
 	}
@@ -56,6 +59,7 @@ func (m *memo) encode() []byte {
 		}
 	}
 	b = append(append(b, m.Multiplier, byte(m.Poll), byte(m.Verdict)), m.Remote[:]...)
+	b = append(b, m.FoundOn[:]...)
 	for _, n := range [...]uint64{
 		uint64(m.Config.TX), uint64(m.Config.RX), uint64(m.Effective.TX), uint64(m.Effective.RX), m.Failures, m.Ups, uint64(m.Since), uint64(m.LastFailure),
 	} {
@@ -72,7 +76,7 @@ func restore(s hal.Session) (*entry, memo) {
 		return nil, m
 	}
 	status := &Status{
-		ID: s.ID(), Path: s.Path, Location: &hal.Location{}, Verdict: m.Verdict,
+		ID: s.ID(), Path: s.Path, Location: &hal.Location{Interface: strings.TrimRight(string(m.FoundOn[:]), "\x00")}, Verdict: m.Verdict,
 		Machine: session.Machine{
 			Config: session.Config{
 				Timers: m.Config, Multiplier: m.Multiplier, Passive: m.Passive, Shutdown: m.Shutdown, RemoteDiscr: s.PeerDiscriminator,
@@ -161,11 +165,12 @@ func (m *Manager) adoptLate(s hal.Session) {
 		return
 	}
 	m.resume(e, nil)
+	m.reconfigure(e) // its discriminator may have changed meanwhile
 }
 
 // resume programs a survivor for its claims. Old is its status as last published.
 func (m *Manager) resume(e *entry, old *Status) {
 	next := *e.status
-	e.grant(&next, m.wishOf(e.claims, ""))
+	e.grant(&next, m.wishOf(e.claims, next.Location.Interface))
 	m.commit(e, old, &next, cause{at: time.Now(), reason: "the configuration changed while no agent ran"})
 }

@@ -170,9 +170,10 @@ func (m *Manager) judge(e *entry, old, next *Status) {
 	case next.Verdict != Failed:
 		next.Verdict = Undecided
 	}
-	if next.Verdict != Undecided {
+	if next.Verdict != Undecided || old != nil && old.Stale() != next.Stale() {
 		e.settle.cancel()
-	} else if e.settle.timer == nil {
+	}
+	if next.Verdict == Undecided && e.settle.timer == nil {
 		wait := settleTime
 		if next.Stale() {
 			wait = max(wait, m.config.OrphanTimeout)

@@ -32,6 +32,7 @@ type entry struct {
 	refused bool // the HAL does not hold it
 	owed    bool // the HAL has yet to be told of its expiry
 	leaving bool
+	mute    bool // it leaves without a goodbye
 
 	settle alarm // ends the verdict Undecided
 	retry  alarm // after a refusal; or ends the lingering
@@ -187,7 +188,7 @@ func (m *Manager) retire(e *entry, why string) {
 func (m *Manager) sayGoodbye(e *entry) bool {
 	last := *e.status
 	e.leaving, e.status = true, &last
-	if last.Opaque || e.refused {
+	if last.Opaque || e.refused || e.mute {
 		return false
 	}
 	last.Config.Shutdown = true

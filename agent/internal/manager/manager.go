@@ -176,6 +176,7 @@ func (a *alarm) cancel() {
 
 // A View is the state of everything at one moment.
 type View struct {
+	Time     time.Time
 	Config   *config.Config
 	Sessions []*Status // in no order
 	Totals   Totals
@@ -189,7 +190,7 @@ func (m *Manager) View() View {
 }
 
 func (m *Manager) view() View {
-	v := View{Config: m.config, Totals: m.totals, Sessions: make([]*Status, 0, len(m.entries))}
+	v := View{Time: time.Now(), Config: m.config, Totals: m.totals, Sessions: make([]*Status, 0, len(m.entries))}
 	for _, e := range m.entries {
 		if !e.leaving {
 			v.Sessions = append(v.Sessions, e.status)

@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -105,8 +107,8 @@ func TestClientsShareASession(t *testing.T) {
 func TestVerdictsAndHoldDown(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
 		request := r.request(Dynamic, "192.0.2.2")
-		var verdict Verdict
-		request.HoldDown, request.Notify = time.Minute, func(_ *Status, v Verdict) { verdict = v }
+		var verdict atomic.Uint32
+		request.HoldDown, request.Notify = time.Minute, func(_ *Status, v Verdict) { verdict.Store(uint32(v)) }
 		c := r.hold(request)
 		for i, step := range []struct {
 			do   func()
@@ -118,9 +120,8 @@ func TestVerdictsAndHoldDown(t *testing.T) {
 			{func() { pass(time.Minute) }, Usable},
 		} {
 			step.do()
-			r.Ping() // whose lock guards the verdict
-			if verdict != step.want {
-				r.Fatalf("after step %d the verdict is %d, want %d", i, verdict, step.want)
+			if got := Verdict(verdict.Load()); got != step.want {
+				r.Fatalf("after step %d the verdict is %d, want %d", i, got, step.want)
 			}
 		}
 		if s := c.Status(); s.Failures != 2 || s.Ups != 4 {
@@ -208,6 +209,55 @@ func TestHandover(t *testing.T) {
 		}
 		if n := len(r.View().Sessions); n != 2 {
 			r.Errorf("%d sessions are left", n)
+		}
+	})
+}
+
+func (r *rig) locate(c *Claim, l hal.Location) {
+	r.fake.Raise(hal.Event{Kind: hal.PathChanged, ID: c.Status().ID, Location: &l})
+	synctest.Wait()
+}
+
+func TestASurvivorKeepsTheSettingsOfTheInterfaceThatWasFound(t *testing.T) {
+	run(t, 9, "defaults: {shutdown: true}\ninterfaces: [{name: eth0, shutdown: false}]", func(r *rig) {
+		request := r.request(Static, "192.0.2.2")
+		request.Entry.Path.Interface = ""
+		c := r.hold(request)
+		r.locate(c, hal.Location{Backend: "fake", Durable: true, Interface: "eth0"})
+		r.hear(c, wire.Init)
+		r.Stop(true)
+		r.open()
+		<-r.fake.Events() // the Fake would not find the interface again
+		c = r.hold(request)
+		if r.Start(); c.Status().State != wire.Up {
+			r.Errorf("the session is %+v", c.Status())
+		}
+	})
+}
+
+func TestAStaleSessionIsUndecidedForTheOrphanTimeout(t *testing.T) {
+	run(t, 9, "", func(r *rig) {
+		c := r.hold(r.request(Static, "192.0.2.2"))
+		r.locate(c, hal.Location{Interface: "eth0", Fault: hal.Stale})
+		for _, want := range []Verdict{Undecided, Failed} {
+			if pass(time.Minute - time.Second); c.Status().Verdict != want {
+				r.Errorf("the verdict is %d, want %d", c.Status().Verdict, want)
+			}
+		}
+	})
+}
+
+func TestAnUnsolicitedSessionWaitsForASlowPeerAndEndsInSilence(t *testing.T) {
+	run(t, 9, "interfaces: [{name: eth0, unsolicited: {from: [0.0.0.0/0]}}]", func(r *rig) {
+		hello := wire.Packet{State: wire.Down, DetectMult: 3, MyDiscriminator: 9, DesiredMinTx: 10 * time.Second, RequiredMinRx: time.Second}
+		r.fake.Raise(hal.Event{Kind: hal.Unmatched, Packet: hello, Path: &hal.Path{Peer: netip.MustParseAddr("192.0.2.2"), Interface: "eth0"}})
+		pass(hello.DesiredMinTx)
+		id := r.View().Sessions[0].ID
+		hello.State = wire.AdminDown
+		r.fake.Raise(hal.Event{Kind: hal.Received, ID: id, Packet: hello})
+		pass(time.Millisecond)
+		if _, held := r.fake.Session(id); held || len(r.fake.TakeSent()) > 0 {
+			r.Error("the session goes on speaking")
 		}
 	})
 }

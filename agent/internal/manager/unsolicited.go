@@ -43,10 +43,12 @@ func (m *Manager) solicited(event hal.Event) {
 		m.warn("an unsolicited session is refused", fmt.Errorf("%v: the interface has its max of %d", path, policy.Limit()))
 		return
 	}
-	if _, err := m.claim(unsolicitedRequest(path)); err != nil {
+	c, err := m.claim(unsolicitedRequest(path))
+	if err != nil {
 		m.warn("an unsolicited session is refused", err)
 		return
 	}
+	c.dropAfter(time.Duration(event.Packet.DetectMult) * max(event.Packet.DesiredMinTx, inherited.RX))
 	m.countUnsolicited(path.Interface, 1)
 }
 
@@ -62,11 +64,25 @@ func (m *Manager) countUnsolicited(iface string, delta int) {
 }
 
 func (c *Claim) watchUnsolicited(s *Status) {
-	if s.State == wire.Up {
+	switch {
+	case s.State == wire.Up:
 		c.alarm.cancel()
-	} else if c.alarm.timer == nil {
-		c.alarm.set(c.manager, min(max(unsolicitedPatience, s.DetectionTime()), unsolicitedCap), func() { c.release(0) })
+	case s.peerShutDown():
+		c.alarm.set(c.manager, 0, c.drop)
+	case c.alarm.timer == nil:
+		c.dropAfter(s.DetectionTime())
 	}
+}
+
+func (c *Claim) dropAfter(detection time.Duration) {
+	c.alarm.set(c.manager, min(max(unsolicitedPatience, detection), unsolicitedCap), c.drop)
+}
+
+// drop ends an unsolicited claim. If the session ends with it, it says nothing
+// more (RFC 9468 §2).
+func (c *Claim) drop() {
+	c.entry.mute = len(c.entry.claims) == 1
+	c.release(0)
 }
 
 // dropDisallowed ends an unsolicited claim that the configuration no longer

@@ -14,10 +14,11 @@ var (
 )
 
 // lines yields the numbered lines of a capture as the switch meant them: without
-// what the terminal and the pager added, and without the text of banners.
+// what the terminal and the pager added, and without the text of banners. A banner
+// that does not end is yielded last, as an empty line.
 func lines(capture string) iter.Seq2[int, string] {
 	return func(yield func(int, string) bool) {
-		number, bannerEnd := 0, ""
+		number, bannerAt, bannerEnd := 0, 0, ""
 		for line := range strings.Lines(capture) {
 			number++
 			line = strings.TrimSpace(pager.ReplaceAllString(overtype(escapes.ReplaceAllString(line, "")), ""))
@@ -28,9 +29,12 @@ func lines(capture string) iter.Seq2[int, string] {
 				continue
 			}
 			line = strings.TrimSpace(prompt.ReplaceAllString(line, ""))
-			if bannerEnd = openBanner(line); bannerEnd == "" && line != "" && !yield(number, line) {
+			if bannerAt, bannerEnd = number, openBanner(line); bannerEnd == "" && line != "" && !yield(number, line) {
 				return
 			}
+		}
+		if bannerEnd != "" {
+			yield(bannerAt, "")
 		}
 	}
 }

@@ -34,8 +34,11 @@ func Import(capture []byte, renames []string) (yaml []byte, notes []Note, err er
 	if capture, err = textfile.Decode(capture); err != nil {
 		return nil, nil, err
 	}
-	c := &switchConfig{portsByName: map[string]*port{}, lists: map[string][]prefixRule{}}
+	c := &switchConfig{portsByName: map[string]*port{}, lists: map[string][]prefixRule{}, multihop: map[netip.Addr]bool{}}
 	for number, text := range lines(string(capture)) {
+		if text == "" {
+			return nil, nil, fmt.Errorf("the banner on line %d does not end; close it, or remove it", number)
+		}
 		c.read(source{number, text})
 	}
 	if !c.recognized {
@@ -143,6 +146,9 @@ func (w *writer) first(identity ...string) bool {
 
 func (w *writer) session(n neighbor) []string {
 	pairs, err := w.path(n.address, cmp.Or(n.port, &port{}).name, n.vrf, *n.timers)
+	if err == nil && n.port == nil && pairs[1] == "" && w.multihop[n.address] {
+		pairs = append(pairs, "multihop", "true")
+	}
 	switch {
 	case err != nil:
 		w.note(n.source, err.Error())

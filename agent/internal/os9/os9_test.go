@@ -64,6 +64,18 @@ func TestRenames(t *testing.T) {
 	}
 }
 
+func TestNothingIsLostInSilence(t *testing.T) {
+	for capture, want := range map[string]string{
+		"interface Te 0/1\n bfd interval 100\n bfd whatever\n":                 "tx: 100ms",
+		"router bgp 1\n neighbor 9.9.9.9 bfd\n neighbor 9.9.9.9 ebgp-multihop": "multihop: true",
+		"bfd enable\nbanner motd ^C\ninterface Te 0/1":                         "the banner on line 2 does not end",
+	} {
+		if yaml, _, err := Import([]byte(capture), nil); !strings.Contains(fmt.Sprint(string(yaml), err), want) {
+			t.Errorf("%q gives %v and:\n%s", capture, err, yaml)
+		}
+	}
+}
+
 func TestOtherTextIsRefused(t *testing.T) {
 	if _, _, err := Import([]byte(converted), nil); err == nil {
 		t.Error("our own YAML passed for a capture")

@@ -70,6 +70,7 @@ type switchConfig struct {
 	coverages           []coverage
 	lists               map[string][]prefixRule
 	notes               []Note
+	multihop            map[netip.Addr]bool // BGP's neighbors
 
 	// The block that is being read. Indentation does not survive a pager, so a
 	// block lasts until "!" or the next line that can only be global.
@@ -235,7 +236,10 @@ func (c *switchConfig) readInterface(at source, words command) (known bool, err 
 			c.neighbors = append(c.neighbors, n)
 		}
 	case words.take("bfd"):
-		p.timers, err = words.timers()
+		var t timers
+		if t, err = words.timers(); err == nil {
+			p.timers = t
+		}
 	case words.take("ip", "ospf", "bfd"), words.take("ipv6", "ospf", "bfd"), words.take("isis", "bfd"):
 		return true, errRouting
 	default:
@@ -259,7 +263,7 @@ func (c *switchConfig) readRouter(at source, words command) (known bool, err err
 		return true, errRouting
 	case words.take("neighbor"):
 		address, notAddress := words.address()
-		if !words.take("bfd") {
+		if c.multihop[address] = c.multihop[address] || words.take("ebgp-multihop"); !words.take("bfd") {
 			return true, nil
 		}
 		if words.take("disable") || notAddress != nil {

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
+	"google.golang.org/grpc/tap"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -59,6 +60,19 @@ func NewServer(streams uint32, options ...grpc.ServerOption) *grpc.Server {
 		grpc.ConnectionTimeout(10*time.Second), grpc.ForceServerCodecV2(codec{encoding.GetCodecV2("proto")}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 500 * time.Millisecond, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, MaxConnectionIdle: 10 * time.Minute}))...)
+}
+
+// LimitCalls refuses calls past a number, over all connections, before their
+// requests are read.
+func LimitCalls(limit int32) grpc.ServerOption {
+	var calls atomic.Int32
+	return grpc.InTapHandle(func(ctx context.Context, _ *tap.Info) (context.Context, error) {
+		release, err := Admit(&calls, limit, "calls")
+		if err == nil {
+			context.AfterFunc(ctx, release)
+		}
+		return ctx, err
+	})
 }
 
 // Encoded makes a message of its encoding. A server of NewServer sends those bytes

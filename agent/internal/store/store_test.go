@@ -82,6 +82,19 @@ func TestAFullDiskChangesNothing(t *testing.T) {
 	}
 }
 
+func TestAChangeCannotUndoAnother(t *testing.T) {
+	s := open(t, `{"version": 1}`)
+	s.Replace(parse(t, "sessions: [{name: a, peer: 192.0.2.1}, {name: b, peer: 192.0.2.2}]"))
+	take := func(name string) error {
+		return s.Change(func(e *config.Edit) error {
+			return e.Set(config.Session, name, config.Values{"local-discriminator": "5"})
+		})
+	}
+	if labtest.Must(t, take("b")); take("a") == nil {
+		t.Error("a took the discriminator of b")
+	}
+}
+
 func TestAChangeThatNoLongerFitsIsKept(t *testing.T) {
 	s := open(t, `{"version": 1}`)
 	labtest.Must(t, s.Change(add))

@@ -72,9 +72,9 @@ func (k *kernel) audit(next *plan, watch func(map[platform.RouteKey]*destination
 	for _, d := range destinations {
 		changes = k.compare(d, changes)
 	}
-	for key := range k.routes {
+	for key, installed := range k.routes {
 		if destinations[key] == nil {
-			changes = append(changes, platform.RouteChange{RouteKey: key})
+			changes = append(changes, platform.RouteChange{RouteKey: key, Installed: installed})
 		}
 	}
 	return k.outcome(errors.Join(k.apply(changes), k.applyRules()))
@@ -110,7 +110,7 @@ func (g *gate) wants(present bool) bool {
 
 // compare appends the change that d needs, if any.
 func (k *kernel) compare(d *destination, changes []platform.RouteChange) []platform.RouteChange {
-	installed, ours := k.routes[d.key]
+	installed := k.routes[d.key]
 	var hops []platform.NextHop
 	kept := 0
 	for _, r := range d.routes {
@@ -131,7 +131,7 @@ func (k *kernel) compare(d *destination, changes []platform.RouteChange) []platf
 	if kept == len(hops) && kept == len(installed) {
 		return changes
 	}
-	return append(changes, platform.RouteChange{RouteKey: d.key, Hops: hops, Ours: ours})
+	return append(changes, platform.RouteChange{RouteKey: d.key, Hops: hops, Installed: installed})
 }
 
 // nextHop resolves a route's interface. A hop that the kernel would refuse is
@@ -144,13 +144,25 @@ func (k *kernel) nextHop(r route) (hop platform.NextHop, reachable bool) {
 	}
 	link, found := k.network.LinkByName(name)
 	if !found {
-		return hop, r.Interface == ""
+		return hop, r.Interface == "" && k.onLink(r)
 	}
 	hop.Link, hop.OnLink = link.Index, adjacent && !r.Via.IsLinkLocalUnicast()
 	for a := range k.network.Facing(r.Via) {
 		hop.OnLink = hop.OnLink && a.Link != link.Index
 	}
 	return hop, link.Enabled
+}
+
+// onLink reports whether a next hop without an interface is on a connected network.
+func (k *kernel) onLink(r route) bool {
+	for a := range k.network.Facing(r.Via) {
+		if link, _ := k.network.Link(a.Link); link.Enabled {
+			return true
+		}
+	}
+	vrf, _ := k.network.LinkByName(r.VRF)
+	hop, err := k.network.Lookup(r.Via, netip.Addr{}, vrf.Index)
+	return err == nil && !hop.Gateway.IsValid()
 }
 
 // apply makes changes, and returns the error of the lowest prefix that failed.

@@ -166,7 +166,7 @@ struct clock {
 	__u32 running; /* that token is under way */
 	__u32 groups; /* in use */
 	__u32 cursor, sends;
-	__u64 now, next, woke, stalled_at, alarm_at;
+	__u64 now, next, woke, grace_until, alarm_at;
 	__u64 earliest[GROUPS];
 	struct command command;
 };

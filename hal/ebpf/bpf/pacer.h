@@ -28,7 +28,9 @@ __noinline int obey(struct __sk_buff *skb)
 		return 0;
 	switch (clock->command.verb) {
 	case SEND:
-		return transmit(skb, clock, s, &clock->command.packet);
+		if (!latched(s) || state_of(&clock->command.packet) <= DOWN)
+			transmit(skb, clock, s, &clock->command.packet);
+		return 0;
 	case INSTALL:
 		install(s, &clock->command, clock->now);
 		break;
@@ -110,7 +112,7 @@ static __always_inline void note_lateness(struct clock *clock, enum token_kind k
 	__u32 bucket = 0;
 
 	if (late > STALL_LIMIT)
-		clock->stalled_at = clock->now;
+		clock->grace_until = MAX(clock->grace_until, clock->now + MIN(MAX(late / 2, SHORTEST_GRACE), LONGEST_GRACE));
 	if (kind != SLEPT)
 		return;
 	while (bucket < LATENESS_BUCKETS - 1 && late > (125 * US) << bucket)

@@ -119,6 +119,7 @@ static __always_inline enum news note(struct session *s, struct event *e)
 		return NO_NEWS;
 
 	s->stretch = c->multiplier * US * bpf_ntohl(c->desired_min_tx);
+	s->last = (union control){};
 	if (!latched(s) && up && state_of(c) <= DOWN) {
 		s->failure.packet = *c;
 		latch(s, RECEIVED, now);

@@ -6,10 +6,11 @@
 #include "failure.h"
 #include "transmit.h"
 
-/* How long an expiry waits after the pacer itself was held up. If the whole
- * machine stood still, the peer's packets are yet to arrive.
+/* After the pacer itself was held up, an expiry waits half as long, within these
+ * bounds. If the whole machine stood still, the peer's packets are yet to be read.
  */
-#define STALL_GRACE (2 * MS)
+#define SHORTEST_GRACE (2 * MS)
+#define LONGEST_GRACE (50 * MS)
 #define REPORT_RETRY (5 * MS)
 /* Even a silent session is visited, to see a failure that a packet latched. */
 #define VISIT_AT_LEAST (250 * MS)
@@ -38,9 +39,9 @@ static __always_inline __u64 watch(struct session *s, const struct clock *clock)
 	__u64 deadline = deadline_of(s);
 	if (deadline > clock->now)
 		return deadline;
-	if (clock->now - clock->stalled_at < STALL_GRACE && s->graced_for != deadline) {
+	if (clock->now < clock->grace_until && s->graced_for != deadline) {
 		s->graced_for = deadline;
-		return clock->now + STALL_GRACE;
+		return clock->grace_until;
 	}
 
 	bpf_spin_lock(&s->lock);

@@ -122,6 +122,9 @@ func (t *Table) program(s hal.Session) error {
 	if err := t.engine.Admit(route); err != nil {
 		return err
 	}
+	if route.Fault == hal.Refused { // as the path changed, when there was no caller to tell
+		return fmt.Errorf("the path is %w for now: %s", hal.ErrUnsupported, route.Detail)
+	}
 	return t.install(e, route)
 }
 
