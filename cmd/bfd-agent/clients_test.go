@@ -172,10 +172,6 @@ func TestFRRDataPlane(t *testing.T) {
 			r.Errorf("the session is %v", first)
 		}
 
-		if r.hal == "ebpf" {
-			a.stop(syscall.SIGUSR2)
-			a.start().awaitThat(far4, "FRR's again", func(s *api.Session) bool { return slices.Equal(s.GetClients(), []string{"frr"}) })
-		}
 		a.outlast()
 		a.neverFlapped(far4)
 		near.awaitAnswer("bgpd", "show bgp neighbors", "Connections established 1; dropped 0", true)
@@ -187,7 +183,7 @@ func TestFRRDataPlane(t *testing.T) {
 	})
 }
 
-func TestFRRRestartsWithoutAFlap(t *testing.T) {
+func TestFRRAndTheAgentRestartWithoutAFlap(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
 		f := r.frr(r.near)
 		socket, config := "unix:"+f.Dir+"/dplane.sock", "bfd\n peer 192.0.2.2 interface eth0\n"+frrTimers
@@ -195,7 +191,12 @@ func TestFRRRestartsWithoutAFlap(t *testing.T) {
 		for _, end := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM, syscall.SIGKILL} {
 			bfdd := f.start("bfdd", config, "--dplaneaddr", socket)
 			r.awaitStates(f, 1, "up")
-			a.steady(far4)
+			if a.steady(far4); r.hal == "ebpf" && end == syscall.SIGTERM {
+				a.stop(syscall.SIGUSR2)
+				peer.outlast() // while bfdd sends packets of its own
+				a.start().awaitThat(far4, "FRR's again", func(s *api.Session) bool { return slices.Equal(s.GetClients(), []string{"frr"}) })
+				r.awaitStates(f, 1, "up")
+			}
 			r.must(bfdd.Signal(end))
 			<-bfdd.Exited()
 			peer.outlast()
