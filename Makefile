@@ -77,7 +77,11 @@ bin/linux-%: FORCE
 	GOARCH=$* $(BUILD) -o $@/ ./cmd/bfd-agent ./cmd/bfdctl
 FORCE:
 
-install: build
+# After make, this needs no Go, which sudo may not find.
+bin/bfd-agent: go.mod $(shell find agent cmd hal platform -name '*.go' -o -name '*.o')
+	$(MAKE) build
+
+install: bin/bfd-agent
 	$(PACKAGING)/install bin '$(DESTDIR)' '$(PREFIX)' '$(SYSCONFDIR)'
 
 package: build bin/tools/nfpm $(addprefix bin/linux-,$(ARCHITECTURES))

@@ -179,7 +179,9 @@ func TestFRRDataPlane(t *testing.T) {
 		near.awaitAnswer("bgpd", "show bgp neighbors", "Status: Up", true)
 
 		r.must(r.cable.Cut())
+		cut := time.Now()
 		adjacent(false)
+		r.Logf("both adjacencies were gone %v after the cut", time.Since(cut))
 	})
 }
 

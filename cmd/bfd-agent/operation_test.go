@@ -33,8 +33,8 @@ func (a daemon) fails(message string, flags ...string) {
 
 func TestStartUpErrorsSayWhatToDo(t *testing.T) {
 	r := newRig(t, "software")
-	a := r.prepare(r.near, "software", "sessions:\n  - {peer: 192.0.2.2, mutliplier: 3}\n  - {peer: 192.0.2.3, tx: 50}\n")
-	a.fails(`config.yaml:2: unknown key "mutliplier"; did you mean "multiplier"?`)
+	a := r.prepare(r.near, "software", "sessions:\n  - {peer: 192.0.2.2, multiplir: 3}\n  - {peer: 192.0.2.3, tx: 50}\n")
+	a.fails(`config.yaml:2: unknown key "multiplir"; did you mean "multiplier"?`)
 	a.fails(`config.yaml:3: tx: "50" needs a unit`, "--check")
 	r.must(a.Configure(toFar))
 	a.fails("not one of auto", "--hal", "asic")

@@ -25,7 +25,7 @@ type Auth struct {
 const (
 	KeySecret    = "auth-secret"
 	KeySecretHex = "auth-secret-hex" //nolint:gosec // a key's name
-	KeyAccept    = "auth-accept"
+	keyAccept    = "auth-accept"
 )
 
 var (
@@ -41,7 +41,7 @@ var (
 		}, plain}, func(a *Auth) *string { return &a.keyID }),
 		newField(KeySecret, "secret of the key that signs", secret(), func(a *Auth) *wire.Secret { return &a.secret }).secret(),
 		newField(KeySecretHex, "the same in hexadecimal", hexSecret(), func(a *Auth) *wire.Secret { return &a.secret }).secret(),
-		newList(KeyAccept, "more keys to accept, as ID:HEX", codec[wire.Key]{Text, parseKey, formatKey}, maxKeys-1,
+		newList(keyAccept, "more keys to accept, as ID:HEX", codec[wire.Key]{Text, parseKey, formatKey}, maxKeys-1,
 			func(a *Auth) *[]wire.Key { return &a.accept }).secret(),
 	}
 )

@@ -18,7 +18,7 @@ import (
 // Limits.
 const (
 	MaxSessions            = 1 << 17
-	MaxStaticDiscriminator = 8191
+	maxStaticDiscriminator = 8191
 	MinInterval            = time.Millisecond
 	MaxInterval            = time.Minute
 	maxInterfaces          = 1 << 16
@@ -60,7 +60,7 @@ func (r Range) Size() uint64 { return uint64(r.Max-r.Min) + 1 }
 
 func newConfig(file string) *Config {
 	return &Config{
-		File: file, Discriminators: Range{Min: MaxStaticDiscriminator + 1, Max: 16383},
+		File: file, Discriminators: Range{Min: maxStaticDiscriminator + 1, Max: 16383},
 		OrphanTimeout: time.Minute, ClientGrace: 30 * time.Second,
 	}
 }

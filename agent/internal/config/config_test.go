@@ -113,12 +113,13 @@ func TestEveryErrorIsListedByLine(t *testing.T) {
 	}
 }
 
-func TestLimits(t *testing.T) {
+func TestFilesThatAreRefusedWhole(t *testing.T) {
 	bomb := "a0: &a0 [x, x, x, x, x, x, x, x]\n"
 	for i := range 30 {
 		bomb += fmt.Sprintf("a%d: &a%[1]d [%s]\n", i+1, strings.Repeat(fmt.Sprintf("*a%d,", i), 8))
 	}
 	for text, want := range map[string]string{
+		"sessions:\n\t- {}": ":2: this line is indented with a tab", "a: 1\nb:\u00a02\nc: 3": ":2: this line has a no-break space",
 		bomb: "aliases expanded", "a: &a [*a]": "aliases expanded", "{}\n---\nsessions: []": "second YAML document",
 		"dynamic-discriminators: {min: 9000, max: 9000}\nsessions: [{peer: 10.0.0.1}, {peer: 10.0.0.2}]": "raise max under dynamic-discriminators",
 	} {

@@ -109,7 +109,7 @@ var (
 		newField("vrf", "VRF", device(), func(e *Entry) *string { return &e.Path.VRF }),
 		newField("multihop", "the peer is beyond a router (RFC 5883)", boolean(), func(e *Entry) *bool { return &e.Path.Multihop }),
 		minTTLField, microField,
-		newField("local-discriminator", "static local discriminator", number[wire.Discriminator](1, MaxStaticDiscriminator),
+		newField("local-discriminator", "static local discriminator", number[wire.Discriminator](1, maxStaticDiscriminator),
 			func(e *Entry) *wire.Discriminator { return &e.LocalDiscriminator }),
 		newField("remote-discriminator", "static remote discriminator", number[wire.Discriminator](1, math.MaxUint32),
 			func(e *Entry) *wire.Discriminator { return &e.RemoteDiscriminator }),

@@ -26,7 +26,7 @@ var (
 		newField("client-grace", "", duration(0, time.Hour), func(c *Config) *time.Duration { return &c.ClientGrace }),
 	}
 
-	dynamic     = number[wire.Discriminator](MaxStaticDiscriminator+1, math.MaxUint32)
+	dynamic     = number[wire.Discriminator](maxStaticDiscriminator+1, math.MaxUint32)
 	rangeFields = fields[Range]{
 		newField("min", "", dynamic, func(r *Range) *wire.Discriminator { return &r.Min }),
 		newField("max", "", dynamic, func(r *Range) *wire.Discriminator { return &r.Max }),

@@ -68,7 +68,7 @@ func number[V ~uint8 | ~uint16 | ~uint32](low, high V) codec[V] {
 
 func duration(low, high time.Duration) codec[time.Duration] {
 	return codec[time.Duration]{Duration, func(text string) (time.Duration, error) {
-		allowed := func() string { return FormatDuration(low) + " to " + FormatDuration(high) }
+		allowed := func() string { return formatDuration(low) + " to " + formatDuration(high) }
 		compact := strings.ToLower(strings.TrimSpace(text))
 		if unit := strings.IndexFunc(compact, unicode.IsLetter); unit > 0 {
 			compact = strings.TrimSpace(compact[:unit]) + compact[unit:]
@@ -85,11 +85,11 @@ func duration(low, high time.Duration) codec[time.Duration] {
 			return 0, fmt.Errorf("%s is not a whole number of microseconds", quote(text))
 		}
 		return d, nil
-	}, FormatDuration}
+	}, formatDuration}
 }
 
-// FormatDuration writes d in seconds or milliseconds, as the file takes it.
-func FormatDuration(d time.Duration) string {
+// formatDuration writes d in seconds or milliseconds, as the file takes it.
+func formatDuration(d time.Duration) string {
 	if d%time.Second == 0 {
 		return strconv.FormatInt(int64(d/time.Second), 10) + "s"
 	}

@@ -33,7 +33,7 @@ func (r *reader) document(data []byte) *yaml.Node {
 		case errors.Is(err, io.EOF):
 			return root
 		case err != nil:
-			r.syntax(err)
+			r.syntax(err, data)
 			return nil
 		case len(document.Content) == 0 || isNull(document.Content[0]):
 		case found:
@@ -48,7 +48,13 @@ func (r *reader) document(data []byte) *yaml.Node {
 	}
 }
 
-func (r *reader) syntax(err error) {
+// invisible has the causes of syntax errors that an editor does not show.
+var invisible = map[string]*regexp.Regexp{
+	"this line is indented with a tab; use spaces":                                  regexp.MustCompile(`(?m)^ *\t+ *[^\s#]`),
+	"this line has a no-break space after a key or as indentation; use a plain one": regexp.MustCompile(`(?m)(^ *|:)\x{a0}`),
+}
+
+func (r *reader) syntax(err error, data []byte) {
 	line, message := 0, err.Error()
 	if parts := syntaxLine.FindStringSubmatch(message); parts != nil {
 		line, _ = strconv.Atoi(parts[1]) // zero if absent
@@ -58,6 +64,11 @@ func (r *reader) syntax(err error) {
 		message = "a value starts with * and names no anchor; put it in quotes"
 	}
 	r.add(line, errors.New("this is not valid YAML: "+message))
+	for cause, pattern := range invisible {
+		if at := pattern.FindIndex(data); at != nil {
+			r.add(1+bytes.Count(data[:at[0]], []byte("\n")), errors.New(cause))
+		}
+	}
 }
 
 // expandedSize returns about how many bytes n would take without aliases, up to

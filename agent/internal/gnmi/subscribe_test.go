@@ -122,7 +122,8 @@ func TestTimestampsNeverGoBack(t *testing.T) {
 		s := r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(stateA)})
 		s.expect(0, "DOWN", "sync")
 		r.fake.Raise(hal.Event{Kind: hal.Received, ID: 1, Time: time.Now().Add(-time.Millisecond), Packet: wire.Packet{State: wire.Init, DetectMult: 3, MyDiscriminator: 9}})
-		if s.expect(0, "UP"); <-s.stamps >= <-s.stamps {
+		s.expect(0, "UP")
+		if state, change := <-s.stamps, <-s.stamps; change <= state {
 			t.Error("the change is stamped before the state that it follows")
 		}
 	})

@@ -8,8 +8,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-// MicroMAC is the destination of micro-BFD frames (RFC 7130 §2.3).
-var MicroMAC = [6]byte{0x01, 0x00, 0x5e, 0x90, 0x00, 0x01}
+// microMAC is the destination of micro-BFD frames (RFC 7130 §2.3).
+var microMAC = [6]byte{0x01, 0x00, 0x5e, 0x90, 0x00, 0x01}
 
 // A Key is what a packet without Your Discriminator is matched by.
 type Key struct {
@@ -232,7 +232,7 @@ func (r *resolver) egress(link platform.Link, s hal.Session) {
 		route.Framed = route.Framed && r.path.Member != ""
 	}
 	if route.Framed {
-		route.LocalMAC, route.PeerMAC = link.MAC, MicroMAC
+		route.LocalMAC, route.PeerMAC = link.MAC, microMAC
 	}
 	if route.nextHop.IsValid() {
 		neighbor, ok := r.network.Neighbor(route.neighbor())

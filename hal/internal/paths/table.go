@@ -272,7 +272,7 @@ func (t *Table) countMember(r Route, delta int) {
 
 func (t *Table) setMulticast(index int, accept bool) {
 	if link, ok := t.network.Link(index); ok {
-		_ = platform.SetMulticast(link.Name, MicroMAC, accept) // the link may be gone by now
+		_ = platform.SetMulticast(link.Name, microMAC, accept) // the link may be gone by now
 	}
 }
 

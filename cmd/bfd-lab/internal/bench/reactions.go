@@ -16,6 +16,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/client"
 	"github.com/bfd-agent/bfd-agent/cmd/bfd-lab/internal/farend"
+	"github.com/bfd-agent/bfd-agent/cmd/internal/speaker"
 	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/lab"
 )
@@ -27,6 +28,7 @@ const patience = 30 * time.Second
 func (b *bench) mass() error {
 	w := sessions(10000, 100)
 	start, cut := b.row(w.String()+": all Up after the start", "5 s"), b.row(w.String()+": all reported after one cut", "detection time + 200 ms")
+	stop := b.row(w.String()+": gone after SIGTERM", "2 s")
 	return b.each(ours, w, func(t *trial) error {
 		start.set(t.name, fmt.Sprintf("%.1f s", t.allUp.Seconds()), t.allUp > 0 && t.allUp <= 5*time.Second)
 		c, err := client.New(t.agent.Socket())
@@ -49,8 +51,27 @@ func (b *bench) mass() error {
 		}
 		after := time.Since(begin) - 3*w.interval
 		cut.set(t.name, "detection time + "+millis(after), after <= 200*time.Millisecond)
+		begin = time.Now()
+		err = errors.Join(err, t.agent.Stop(syscall.SIGTERM))
+		stop.set(t.name, millis(time.Since(begin)), time.Since(begin) <= 2*time.Second)
 		return err
 	})
+}
+
+func (b *bench) check() error {
+	var config strings.Builder
+	config.WriteString(sessions(0, 50).defaults() + "sessions:\n")
+	for n := range 100000 {
+		fmt.Fprintf(&config, "  - {peer: 10.%d.%d.%d, interface: eth0}\n", n>>16, n>>8&255, n&255)
+	}
+	a := speaker.Agent{Bin: b.Bin, Dir: b.Dir}
+	err, begin := a.Configure(config.String()), time.Now()
+	err = errors.Join(err, a.Command("--check").Run())
+	row, took := b.row("`--check` of 100,000 sessions", "a few seconds"), time.Since(begin)
+	for _, name := range ours {
+		row.set(name, fmt.Sprintf("%.1f s", took.Seconds()), took < 5*time.Second)
+	}
+	return err
 }
 
 // deletions delivers the time at which each IPv4 route of a host is deleted.

@@ -57,6 +57,24 @@ func (b *bench) idle() error {
 	})
 }
 
+func (b *bench) growth() error {
+	row, baseline := b.row("Machine CPU at 2,000, 4,000 and 8,000 × 100 ms", "linear"), busy(b.scaled(3))
+	for _, name := range ours {
+		var cores []float64
+		for _, n := range []int{2000, 4000, 8000} {
+			if err := b.each([]string{name}, sessions(n, 100), func(*trial) error {
+				time.Sleep(3 * time.Second) // the agent returns memory meanwhile
+				cores = append(cores, 100*(busy(b.scaled(4))-baseline))
+				return nil
+			}); err != nil {
+				return err
+			}
+		}
+		row.set(name, fmt.Sprintf("%.0f%%, %.0f%%, %.0f%%", cores[0], cores[1], cores[2]), cores[2] <= 4*1.25*cores[0])
+	}
+	return nil
+}
+
 func (b *bench) hold() (err error) {
 	for _, c := range []struct {
 		name string
