@@ -11,7 +11,7 @@ PACKAGING := cmd/bfd-agent/packaging
 export CGO_ENABLED ?= 0
 export GOFLAGS += -trimpath -buildvcs=false
 export PATH := $(CURDIR)/bin/tools:$(PATH):/usr/sbin:/sbin:/usr/lib/frr
-BUILD := go build -ldflags '-X main.version=$(VERSION) $(STRIP)'
+BUILD = go build -ldflags '-X main.version=$(VERSION) $(STRIP)'
 
 # The tools, pinned. Each is built into bin/tools when it is first needed.
 golangci-lint := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
@@ -44,10 +44,12 @@ test-vm: build
 	go test -c -tags vm -o bin/vm/ ./cmd/bfd-agent ./hal/auto
 	.ci/vm
 
-# Needs qemu-user.
-test-cross: $(addprefix bin/linux-,$(OTHER_ARCHITECTURES))
+# Needs qemu-user. It builds without optimizing, which takes half the time.
+QUICKLY := -gcflags 'all=-N -l -dwarf=false'
+test-cross:
 	for arch in $(OTHER_ARCHITECTURES); do \
-		GOARCH=$$arch go test -vet=off -exec qemu-$$arch ./hal/wire ./agent/internal/session || exit; \
+		GOARCH=$$arch $(BUILD) $(QUICKLY) -o bin/cross/$$arch/ ./cmd/bfd-agent ./cmd/bfdctl && \
+		GOARCH=$$arch go test $(QUICKLY) -vet=off -exec qemu-$$arch ./hal/wire ./agent/internal/session || exit; \
 	done
 
 # Needs root, git, bird2, rpm and systemd.

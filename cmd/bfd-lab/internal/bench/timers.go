@@ -48,10 +48,10 @@ func (b *bench) auth() error {
 }
 
 func (b *bench) idle() error {
-	w, baseline := sessions(10, 200), busy(b.scaled(20))
+	w, baseline := sessions(10, 200), busy(b.scaled(15))
 	row := b.row("Machine CPU at "+w.String(), "≤ 1% of a core")
 	return b.each(everyone, w, func(t *trial) error {
-		cores := max(0, busy(b.scaled(20))-baseline)
+		cores := max(0, busy(b.scaled(15))-baseline)
 		row.set(t.name, fmt.Sprintf("%.1f%%", 100*cores), t.allUp > 0 && cores <= 0.01)
 		return nil
 	})
