@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -264,6 +265,20 @@ func TestImportedConfigurationIsValid(t *testing.T) {
 	r.peer(timers + toNear)
 	a.start().steady(far4)
 	r.awaitRoute("203.0.113.0/24", far4)
+}
+
+func TestOnlyFastSessionsRunInRealTime(t *testing.T) {
+	r := newRig(t, "software")
+	labtest.NeedRoot(t)
+	a := r.agent(timers + toFar)
+	r.peer("defaults: {rx: 1ms, multiplier: 50}\n" + toNear)
+	for _, tx := range []string{"100ms", "50ms", "100ms"} {
+		a.reload("defaults: {multiplier: 50, tx: " + tx + "}\n" + toFar)
+		a.steady("")
+		r.eventually("the scheduling class for "+tx, func() bool {
+			return strings.Contains(r.run(r.near, fmt.Sprint("ps -L -o cls= -p ", a.PID())), "FF") == (tx == "50ms" && runtime.NumCPU() > 1)
+		})
+	}
 }
 
 func TestSystemdIsNotified(t *testing.T) {

@@ -26,9 +26,6 @@ const (
 
 	// stallLimit is how late a wake-up must be to count as a stall.
 	stallLimit = pace.Instant(time.Millisecond)
-
-	// loopPriority is below the kernel's interrupt threads, which run at 50.
-	loopPriority = 40
 )
 
 // A command is one request to the loop.
@@ -62,6 +59,7 @@ type loop struct {
 	clock      pace.Converter
 	random     *rand.PCG
 	schedule   schedule
+	priority   priority
 	demux      demux
 	sockets    []*socket
 	polls      []unix.PollFd // the doorbell, then the sockets
@@ -114,7 +112,7 @@ func (l *loop) do(c command) {
 func (l *loop) run() {
 	defer close(l.stopped)
 	runtime.LockOSThread() // never unlocked: the thread and its priority end with the loop
-	l.raisePriority()
+	l.priority.start()
 	visit := l.visit
 	for stop := false; !stop; {
 		l.now, l.clock = pace.Now(), pace.NewConverter()
@@ -123,6 +121,7 @@ func (l *loop) run() {
 			l.obey(c)
 			stop = stop || c.stop
 		}
+		l.priority.follow(l.log)
 		busy := l.receive()
 		l.now = pace.Now()
 		next := l.schedule.sweep(l.now, visit)
@@ -135,24 +134,14 @@ func (l *loop) run() {
 	}
 }
 
-func (l *loop) raisePriority() {
-	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // only precision depends on it
-	if runtime.NumCPU() == 1 {
-		// The Go runtime sometimes spins waiting for another of its threads,
-		// which could then never run.
-		return
-	}
-	attr := unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: loopPriority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
-	if err := unix.SchedSetAttr(0, &attr, 0); err != nil {
-		l.log.Info("software timers run without real-time priority, which needs CAP_SYS_NICE", "error", err)
-	}
-}
-
 func (l *loop) obey(c command) {
 	switch {
 	case c.program != nil:
+		l.priority.count(c.session.program, -1)
+		l.priority.count(c.program, 1)
 		l.install(c.session, c.program)
 	case c.remove:
+		l.priority.count(c.session.program, -1)
 		l.demux.remove(c.session)
 		l.schedule.remove(c.session)
 	case c.session != nil:

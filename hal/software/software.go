@@ -35,7 +35,7 @@ type backend struct {
 }
 
 // Open takes the BFD ports and starts the loop. It needs CAP_NET_RAW and
-// CAP_NET_ADMIN, and runs the loop at real-time priority if it may.
+// CAP_NET_ADMIN, and runs fast sessions at real-time priority if it may.
 func Open(network *platform.Network, log *slog.Logger) (hal.HAL, error) {
 	b := &backend{events: make(chan hal.Event, paths.EventQueue), sessions: map[wire.Discriminator]*session{}}
 	var err error

@@ -1,0 +1,52 @@
+package software
+
+import (
+	"log/slog"
+	"runtime"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// realTimePriority is below the kernel's interrupt threads, which run at 50.
+	realTimePriority = 40
+	loopNiceness     = -20
+	// fastInterval is the slowest that is worth real-time priority.
+	fastInterval = 50 * time.Millisecond
+)
+
+// A priority makes the loop's thread real-time only while a session needs that.
+// The Go runtime sometimes spins waiting for another of its threads, which cannot
+// run while every core has a real-time one. So there must be fewer of them than
+// cores, on a machine that may hold many agents.
+type priority struct {
+	fast             int // sessions
+	realTime, warned bool
+}
+
+func (*priority) start() {
+	// Only punctuality depends on these.
+	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0)
+	_ = unix.Setpriority(unix.PRIO_PROCESS, 0, loopNiceness)
+}
+
+func (p *priority) count(s *program, delta int) {
+	if s != nil && (s.Interval > 0 && s.Interval <= fastInterval || s.DetectionTime > 0 && s.DetectionTime <= 3*fastInterval) {
+		p.fast += delta
+	}
+}
+
+func (p *priority) follow(log *slog.Logger) {
+	if p.realTime == (p.fast > 0) || runtime.NumCPU() == 1 {
+		return
+	}
+	attr := unix.SchedAttr{Policy: unix.SCHED_NORMAL, Nice: loopNiceness, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
+	if p.realTime = p.fast > 0; p.realTime {
+		attr.Policy, attr.Priority = unix.SCHED_FIFO, realTimePriority
+	}
+	if err := unix.SchedSetAttr(0, &attr, 0); err != nil && !p.warned {
+		p.warned = true
+		log.Info("software timers run without real-time priority, which needs CAP_SYS_NICE", "error", err)
+	}
+}
