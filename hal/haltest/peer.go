@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
@@ -41,6 +42,8 @@ func NewPeer(t testing.TB, enter func(func() error) error, far netip.AddrPort, n
 		p.conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(far))
 		return err
 	}))
+	// A backend may send a hundred packets at once, which can overflow the default.
+	p.control(func(fd int) error { platform.GrowBuffers(fd, 4<<20); return nil })
 	p.option(unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1)
 	if near.Is4() {
 		p.option(unix.IPPROTO_IP, unix.IP_RECVTTL, 1)
