@@ -47,6 +47,8 @@ func Main(version string, more ...*cobra.Command) int {
 	root.AddCommand(p.show(), p.watch(), p.top(), p.add(), p.delete(), p.shutdown(true), p.shutdown(false),
 		p.reload(), p.request(), p.check(), importer(), hashPassword())
 	root.AddCommand(more...)
+	ran := false
+	root.PersistentPreRun = func(*cobra.Command, []string) { ran = true }
 
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
@@ -63,6 +65,9 @@ func Main(version string, more ...*cobra.Command) int {
 	}
 	if end.err != nil {
 		fmt.Fprintln(os.Stderr, "bfdctl:", printable(p.explain(end.err), "\n"))
+	}
+	if !ran {
+		fmt.Fprintf(os.Stderr, "Usage: %s\nSee %s --help.\n", cmd.UseLine(), cmd.CommandPath())
 	}
 	return end.status
 }

@@ -122,7 +122,7 @@ func (p *program) detail(s *api.Session) {
 		}
 	}
 	protocol, title := s.GetProtocol(), stateTitle(s)
-	p.line(fmt.Sprintf("Session with %s on %s is %s, for %s.", s.GetPeer(), printable(place(s), ""), p.paint(title, title), age(s.GetSince().AsTime())))
+	p.line(fmt.Sprintf("Session with %s is %s, for %s.", strings.TrimSuffix(s.GetPeer()+" on "+printable(place(s), ""), " on -"), p.paint(title, title), age(s.GetSince().AsTime())))
 	if s.GetExplanation() != "" {
 		p.line(printable(s.GetExplanation(), ""))
 	}
@@ -155,8 +155,10 @@ func (p *program) detail(s *api.Session) {
 	if c := s.GetCounters(); c != nil {
 		field("Packets", fmt.Sprintf("%d sent, %d received, %d dropped", c.GetSent(), c.GetReceived(), c.GetDropped()))
 		field("Last drop", c.GetLastDropReason())
-		if silence, limit := c.GetLongestSilence().AsDuration(), protocol.GetDetectionTime().AsDuration(); silence > 0 && limit > 0 {
-			field("Longest silence", fmt.Sprintf("%.1f ms, which is %d%% of the detection time", silence.Seconds()*1000, 100*silence/limit))
+		if silence, limit := c.GetLongestSilence().AsDuration(), protocol.GetDetectionTime().AsDuration(); silence > 0 && s.GetState() == api.State_STATE_UP {
+			field("Longest silence", fmt.Sprintf("%.1f ms, which is %d%% of the detection time", silence.Seconds()*1000, 100*silence/max(limit, 1)))
+		} else if silence > 0 {
+			field("Longest silence", fmt.Sprintf("%.1f ms, when it was last Up", silence.Seconds()*1000))
 		}
 	}
 	if len(s.GetHistory()) > 0 {

@@ -42,6 +42,7 @@ func TestStartUpErrorsSayWhatToDo(t *testing.T) {
 	a.fails("without authentication", "--gnmi-listen", near4+":9339")
 	a.fails("is no socket", "--socket", a.Dir+"/config.yaml")
 	a.refuses("show sessions", "no agent is running at")
+	a.refuses("show session", "Usage: bfdctl show session PEER")
 
 	labtest.NeedPrograms(t, "setpriv")
 	powerless := func(flags ...string) *lab.Process {

@@ -124,6 +124,7 @@ func TestHoldDown(t *testing.T) {
 	r.awaitRoute("10.1.0.0/16", far4)
 	r.must(r.cable.Cut())
 	r.awaitRoute("10.1.0.0/16")
+	r.awaitOutput(a.Process, `msg="routes withdrawn" count=1 first=10.1.0.0/16`)
 	r.must(r.cable.Mend())
 	r.awaitRoute("10.1.0.0/16", far4)
 	if s := a.session(far4); s.GetState() != api.State_STATE_UP || time.Since(s.GetSince().AsTime()) < 2*time.Second {

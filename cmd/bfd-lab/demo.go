@@ -239,6 +239,6 @@ func (d *demo) stop() error {
 	if err != nil {
 		return err
 	}
-	say("B: " + s.GetExplanation() + " That is no failure.")
+	say("B: " + s.GetExplanation())
 	return d.b.Stop(syscall.SIGTERM)
 }

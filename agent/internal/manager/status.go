@@ -122,7 +122,7 @@ func (s *Status) Explain(c hal.Counters) string {
 	case recent:
 		return "Packets from the peer are dropped: " + s.explainDiscard(c.LastDiscard) + "."
 	case s.peerShutDown():
-		return "The peer shut the session down."
+		return "The peer shut the session down. That is no failure, so routes and clients stay as they were."
 	case s.Heard && s.Remote.State == wire.Down && s.Remote.YourDiscriminator != s.LocalDiscr, s.Heard && s.State == wire.Init:
 		return "The peer does not hear us: its packets arrive and keep saying Down, so ours are lost or rejected on the way there."
 	case s.Heard:

@@ -168,12 +168,18 @@ func (k *kernel) onLink(r route) bool {
 // apply makes changes, and returns the error of the lowest prefix that failed.
 func (k *kernel) apply(changes []platform.RouteChange) error {
 	var first refusal
+	var withdrawn, installed []netip.Prefix
+	defer func() {
+		k.report("routes withdrawn", withdrawn)
+		k.report("routes installed", installed)
+	}()
 	for i, err := range k.router.Change(changes) {
 		switch c := changes[i]; {
 		case len(c.Hops) == 0 && (err == nil || errors.Is(err, unix.ESRCH)):
 			delete(k.routes, c.RouteKey)
+			withdrawn = append(withdrawn, c.Prefix)
 		case err == nil:
-			k.routes[c.RouteKey] = c.Hops
+			k.routes[c.RouteKey], installed = c.Hops, append(installed, c.Prefix)
 		case first.err == nil || c.Prefix.Compare(first.key.Prefix) < 0:
 			first = refusal{c.RouteKey, err}
 		}
@@ -182,6 +188,13 @@ func (k *kernel) apply(changes []platform.RouteChange) error {
 		return nil
 	}
 	return first
+}
+
+// report logs one line for any number of routes.
+func (k *kernel) report(message string, prefixes []netip.Prefix) {
+	if len(prefixes) > 0 {
+		k.log.Info(message, "count", len(prefixes), "first", slices.MinFunc(prefixes, netip.Prefix.Compare).String())
+	}
 }
 
 type refusal struct {
