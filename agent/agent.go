@@ -161,31 +161,32 @@ func (d *daemon) start(p *process.Process) error {
 	return nil
 }
 
-func (d *daemon) openHAL() (h hal.HAL, err error) {
+func (d *daemon) openHAL() (hal.HAL, error) {
+	c := d.store.Config()
 	if d.HAL == "sonic" {
-		h, err = sonic.Open(d.network, d.log, sonic.Options{Databases: d.SONiCDatabases, Grace: d.store.Config().ClientGrace})
-	} else {
-		// The cards' files are read first, so that a bad one changes nothing.
-		if _, err := remote.NewChassis(nil, d.log).Prepare(cardsOf(d.store.Config())); err != nil {
-			return nil, err
+		h, err := sonic.Open(d.network, d.log, sonic.Options{Databases: d.SONiCDatabases, Grace: c.ClientGrace})
+		if err == nil {
+			d.atStop(func(handover bool) { closeHAL(h, handover, d.log) })
 		}
-		h, err = auto.Open(d.HAL, d.network, d.log, ebpf.Options{
-			OrphanTimeout: func() time.Duration { return d.store.Config().OrphanTimeout }, Guard: d.FRRDataPlane != "",
-		})
+		return h, err
 	}
+	// The cards' files are read first, so that a bad one changes nothing.
+	if _, err := remote.NewChassis(nil, d.log).Prepare(cardsOf(c)); err != nil {
+		return nil, err
+	}
+	local, err := auto.Open(d.HAL, d.network, d.log, ebpf.Options{
+		OrphanTimeout: func() time.Duration { return d.store.Config().OrphanTimeout }, Guard: d.FRRDataPlane != "",
+	})
 	if err != nil {
 		return nil, err
 	}
-	if d.HAL != "sonic" {
-		d.chassis = remote.NewChassis(h, d.log)
-		h = d.chassis
-	}
-	d.atStop(func(handover bool) { closeHAL(h, handover, d.log) })
-	commit, err := d.prepareCards(d.store.Config())
+	d.chassis = remote.NewChassis(local, d.log)
+	d.atStop(func(handover bool) { closeHAL(d.chassis, handover, d.log) })
+	commit, err := d.chassis.Prepare(cardsOf(c))
 	if err == nil {
 		commit()
 	}
-	return h, err
+	return d.chassis, err
 }
 
 func closeHAL(h hal.HAL, handover bool, log *slog.Logger) {

@@ -32,10 +32,6 @@ func (o *outbox[M]) put(message M) {
 		return
 	}
 	o.backlog = append(o.backlog, message)
-	o.wake()
-}
-
-func (o *outbox[M]) wake() {
 	select {
 	case o.ready <- struct{}{}:
 	default:

@@ -194,14 +194,15 @@ func (e *Edit) Unset(kind Kind, name string, keys ...string) error {
 		key = storedKey(key)
 		if _, set := e.layer.of(kind)[name][key]; set {
 			delete(e.values(kind, name), key)
-		} else if e.inFile(kind, name, key) {
+		} else if e.InFile(kind, name, key) {
 			return fmt.Errorf("%s of %v %s is set in %s, and %w", key, kind, quote(name), e.file.File, ErrInFile)
 		}
 	}
 	return nil
 }
 
-func (e *Edit) inFile(kind Kind, name, key string) bool {
+// InFile reports whether the file sets a key of an entry.
+func (e *Edit) InFile(kind Kind, name, key string) bool {
 	entry := e.file.Entry(kind, name)
 	return entry != nil && kind.fields().find(key).format(entry) != ""
 }
@@ -210,7 +211,7 @@ func (e *Edit) inFile(kind Kind, name, key string) bool {
 // sets. Secrets, which a client cannot have read, stay while there is a type for them.
 func (e *Edit) Replace(kind Kind, name string, values Values) error {
 	for _, f := range kind.fields()[1:] {
-		if _, given := values[f.Key]; !given && !f.Secret && e.inFile(kind, name, f.Key) {
+		if _, given := values[f.Key]; !given && !f.Secret && e.InFile(kind, name, f.Key) {
 			return fmt.Errorf("replacing %v %s would delete its %s, which is set in %s, and %w", kind, quote(name), f.Key, e.file.File, ErrInFile)
 		}
 	}

@@ -46,10 +46,9 @@ func (s *Server) SetShutdown(_ context.Context, in *api.SetShutdownRequest) (*ap
 		for _, running := range s.selected(selector{name: name}) {
 			iface = running.Path.Interface
 		}
-		// Leave nothing behind that would hide a later shutdown in the file. The
-		// second key is the file's, and fails if the file has one.
-		if !in.GetShutdown() && edit.Before().Inherited(iface).Shutdown != config.On && edit.Unset(config.Session, name, "shutdown", "shutdown") == nil {
-			return nil
+		// Leave nothing behind that would hide a later shutdown in the file.
+		if !in.GetShutdown() && edit.Before().Inherited(iface).Shutdown != config.On && !edit.InFile(config.Session, name, "shutdown") {
+			return edit.Unset(config.Session, name, "shutdown")
 		}
 		return edit.Set(config.Session, name, config.Values{"shutdown": strconv.FormatBool(in.GetShutdown())})
 	})
