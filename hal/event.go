@@ -51,6 +51,9 @@ type Event struct {
 	Survivor *Session
 }
 
+// EpochAfter reports whether epoch a is later than b. Epochs wrap around.
+func EpochAfter(a, b uint32) bool { return int32(a-b) > 0 }
+
 // A Location is where a session runs, or why it does not.
 type Location struct {
 	Backend string

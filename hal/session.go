@@ -66,6 +66,12 @@ func (p Path) String() string {
 	return s
 }
 
+// A NextHop is a gateway on a connected network.
+type NextHop struct {
+	Via       netip.Addr
+	Interface string // found if left out
+}
+
 // A Session is all that a backend needs to sustain one session alone.
 //
 // A backend latches a failure when DetectionTime passes without a valid packet,
@@ -76,6 +82,9 @@ func (p Path) String() string {
 type Session struct {
 	Path       Path
 	SourcePort uint16
+	// NextHop, unless zero, is where a multihop session sends, whatever the routes
+	// say. A backend that cannot choose a next hop follows the routes.
+	NextHop NextHop
 
 	// Packet is repeated every Interval, less jitter; never if that is zero.
 	Packet   wire.Packet
@@ -123,6 +132,8 @@ func (s Session) validate() error {
 		return fmt.Errorf("%v and %v are of different address families", s.Path.Local, s.Path.Peer)
 	case max(len(s.Path.Interface), len(s.Path.Member), len(s.Path.VRF)) > maxName:
 		return fmt.Errorf("%v has a name longer than %d bytes", s.Path, maxName)
+	case len(s.NextHop.Interface) > maxName:
+		return fmt.Errorf("the next hop's interface %q is longer than %d bytes", s.NextHop.Interface, maxName)
 	case s.Interval < 0 || s.FallbackInterval < 0 || s.DetectionTime < 0:
 		return errors.New("the session has a negative interval")
 	case s.PadTo > MaxPadTo:
