@@ -24,27 +24,11 @@ func (c *Config) check(p *problems) {
 		}
 	}
 
-	type destination struct {
-		prefix        netip.Prefix
-		vrf           string
-		table, metric uint32
-	}
-	hops := map[destination][]*Route{}
+	table := routeTable{}
 	for _, r := range c.Routes {
-		errs := r.finish(c)
-		key := destination{r.Prefix, r.VRF, r.Table, r.Metric}
-		i := slices.IndexFunc(hops[key], func(o *Route) bool { return o.Via == r.Via && o.Interface == r.Interface })
-		switch {
-		case len(errs) > 0:
-			p.addAll(r.line, errs)
-		case i >= 0:
-			p.add(r.line, fmt.Errorf("the route to %v via %v is repeated; it is also on line %d", r.Prefix, r.Via, hops[key][i].line))
-		case len(hops[key]) == maxNextHops:
-			p.add(r.line, fmt.Errorf("%v has more next hops than the limit of %d", r.Prefix, maxNextHops))
-		default:
-			hops[key] = append(hops[key], r)
-		}
+		p.addAll(r.line, r.enter(c, table))
 	}
+	c.findNextHops()
 	for _, r := range c.Rules {
 		p.addAll(r.line, r.finish(c))
 	}

@@ -49,7 +49,11 @@ type Config struct {
 	Cards      []*Card
 	Access     Access
 
+	// Warnings say what is valid but probably not meant, each after its file and line.
+	Warnings []string
+
 	interfaces, sessions map[string]*Entry
+	nextHops             map[string]hal.NextHop // by session
 }
 
 // A Range holds the dynamic discriminators.
@@ -99,17 +103,32 @@ type Target struct {
 // Tracked reports whether there is a session to follow.
 func (t *Target) Tracked() bool { return t.Request.Path.Peer.IsValid() }
 
+// An AdminDownPolicy says what becomes of a route or rule while its session is
+// AdminDown at either end, and so tells nothing about the path.
+type AdminDownPolicy uint8
+
+// The policies. Zero is unset, and no valid route or rule has it.
+const (
+	Probe    AdminDownPolicy = iota + 1 // it stays while its next hop answers ARP or ND
+	Keep                                // it stays
+	Withdraw                            // it goes
+)
+
 // A Route is one next hop of a static route.
 type Route struct {
-	Prefix    netip.Prefix
-	Via       netip.Addr
-	Interface string
-	VRF       string
-	Table     uint32 // zero for the main table, or that of the VRF
-	Metric    uint32
-	BFD       Switch
+	Prefix      netip.Prefix
+	Via         netip.Addr
+	Interface   string
+	VRF         string
+	Table       uint32 // zero for the main table, or that of the VRF
+	Metric      uint32
+	BFD         Switch
+	OnAdminDown AdminDownPolicy
 	Target
+
 	line int
+	// written is a route that names a session, before it took anything from that session.
+	written *Route
 }
 
 // A Rule is a policy routing rule.
@@ -119,6 +138,7 @@ type Rule struct {
 	Input, Output  string
 	Mark, MarkMask uint32
 	Table          uint32
+	OnAdminDown    AdminDownPolicy
 	Target
 	line int
 }

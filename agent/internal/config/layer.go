@@ -52,27 +52,64 @@ type Conflict struct {
 
 func (c Conflict) Error() string { return fmt.Sprintf("%v %s: %v", c.Kind, quote(c.Name), c.Err) }
 
-// With returns the file's configuration under a layer. The file wins a conflict.
+// An entryID names an interface or a session.
+type entryID struct {
+	kind Kind
+	name string
+}
+
+// With returns the file's configuration under a layer. Routes, rules and hooks
+// follow their sessions to where the layer puts them. The file wins a conflict.
 func (c *Config) With(layer Layer) (*Config, []Conflict) {
 	if len(layer.Interfaces)+len(layer.Sessions) == 0 {
 		return c, nil
 	}
+	// Leaving one change out can make another clash, so merge until none is refused.
+	refused := map[entryID]error{}
+	for {
+		merged, conflicts := c.merge(layer, refused)
+		before := len(refused)
+		for session, err := range merged.retarget() {
+			refused[c.cause(merged, session)] = err
+		}
+		if len(refused) == before {
+			return merged, conflicts
+		}
+	}
+}
+
+// cause returns the entry whose change made a session of the file c unfit to
+// follow: the session itself, or else the interface that made it micro-BFD.
+func (c *Config) cause(merged *Config, session string) entryID {
+	was := c.sessions[session]
+	is := merged.sessions[session]
+	if was.Path == is.Path && was.MicroBFD == is.MicroBFD {
+		return entryID{Interface, is.Path.Interface}
+	}
+	return entryID{Session, session}
+}
+
+// merge lays the layer's entries over the file's, but for those that are refused.
+func (c *Config) merge(layer Layer, refused map[entryID]error) (*Config, []Conflict) {
 	var conflicts []Conflict
 	merged := *c
 	registry := newRegistry(&merged)
-	merge := func(kind Kind, fromFile []*Entry) (all []*Entry) {
+	mergeKind := func(kind Kind, fromFile []*Entry) (all []*Entry) {
 		changes := layer.of(kind)
 		add := func(e *Entry, values Values) bool {
 			err := overlay(kind, e, values)
+			if err == nil && values != nil {
+				err = refused[entryID{kind, e.Name}]
+			}
 			if err == nil {
 				err = registry.add(kind, e)
 			}
 			if err != nil {
 				conflicts = append(conflicts, Conflict{kind, e.Name, err})
-			} else {
-				all = append(all, e)
+				return false
 			}
-			return err == nil
+			all = append(all, e)
+			return true
 		}
 		// Entries that the layer leaves alone go first, so that they win.
 		for _, e := range fromFile {
@@ -81,7 +118,12 @@ func (c *Config) With(layer Layer) (*Config, []Conflict) {
 			}
 		}
 		for _, e := range fromFile {
-			if changed := *e; changes[e.Name] != nil && !add(&changed, changes[e.Name]) {
+			if changes[e.Name] == nil {
+				continue
+			}
+			changed := *e
+			fits := add(&changed, changes[e.Name])
+			if !fits {
 				add(e, nil)
 			}
 		}
@@ -92,8 +134,8 @@ func (c *Config) With(layer Layer) (*Config, []Conflict) {
 		}
 		return all
 	}
-	merged.Interfaces = merge(Interface, c.Interfaces)
-	merged.Sessions = merge(Session, c.Sessions)
+	merged.Interfaces = mergeKind(Interface, c.Interfaces)
+	merged.Sessions = mergeKind(Session, c.Sessions)
 	return &merged, conflicts
 }
 

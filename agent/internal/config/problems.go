@@ -40,6 +40,11 @@ func (p *problems) err() error {
 	if p.count == 0 {
 		return nil
 	}
+	return errors.New(strings.Join(p.lines(), "\n"))
+}
+
+// lines returns each problem after its file and line, in the file's order.
+func (p *problems) lines() []string {
 	slices.SortStableFunc(p.listed, func(a, b problem) int { return cmp.Compare(a.line, b.line) })
 	var lines []string
 	for _, problem := range p.listed {
@@ -52,5 +57,5 @@ func (p *problems) err() error {
 	if more := p.count - len(p.listed); more > 0 {
 		lines = append(lines, fmt.Sprintf("%s: and %d more problems", p.file, more))
 	}
-	return errors.New(strings.Join(slices.Compact(lines), "\n"))
+	return slices.Compact(lines)
 }

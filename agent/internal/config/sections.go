@@ -37,6 +37,8 @@ var (
 		newField("hold-down", "", duration(0, MaxHoldDown), func(t *Target) *time.Duration { return &t.HoldDown }),
 	}, within(sessionFields, func(t *Target) *Entry { return &t.Request }, "local", "tx", "rx", "multiplier", "peer", "interface", "vrf", "multihop"))
 
+	adminDownPolicy = keyword(Probe, "probe", "keep", "withdraw")
+
 	routeFields = slices.Concat(fields[Route]{
 		newField("prefix", "", prefix(), func(r *Route) *netip.Prefix { return &r.Prefix }),
 		newField("via", "", address(), func(r *Route) *netip.Addr { return &r.Via }),
@@ -45,6 +47,7 @@ var (
 		newField("table", "", table(), func(r *Route) *uint32 { return &r.Table }),
 		newField("metric", "", number[uint32](0, math.MaxUint32), func(r *Route) *uint32 { return &r.Metric }),
 		newField("bfd", "", toggle(), func(r *Route) *Switch { return &r.BFD }),
+		newField("on-admin-down", "", adminDownPolicy, func(r *Route) *AdminDownPolicy { return &r.OnAdminDown }),
 	}, within(targetFields, func(r *Route) *Target { return &r.Target }, "session", "hold-down", "local", "tx", "rx", "multiplier"))
 
 	ruleFields = slices.Concat(fields[Rule]{
@@ -56,6 +59,7 @@ var (
 		newField("fwmark", "", number[uint32](1, math.MaxUint32), func(r *Rule) *uint32 { return &r.Mark }),
 		newField("fwmask", "", number[uint32](1, math.MaxUint32), func(r *Rule) *uint32 { return &r.MarkMask }),
 		newField("table", "", table(), func(r *Rule) *uint32 { return &r.Table }),
+		newField("on-admin-down", "", adminDownPolicy, func(r *Rule) *AdminDownPolicy { return &r.OnAdminDown }),
 	}, within(targetFields, func(r *Rule) *Target { return &r.Target }, targetFields.keys()...))
 
 	hookFields = slices.Concat(fields[Hook]{
@@ -131,6 +135,14 @@ func (t *Target) resolve(c *Config) []error {
 }
 
 func (r *Route) finish(c *Config) []error {
+	if r.Session != "" {
+		written := *r
+		r.written = &written
+	}
+	if r.BFD == Off && r.OnAdminDown != 0 {
+		return []error{errors.New("a route with bfd: false has no session, and so takes no on-admin-down")}
+	}
+	r.OnAdminDown = cmp.Or(r.OnAdminDown, Probe)
 	if !r.Prefix.IsValid() {
 		return []error{errors.New("a route needs a prefix")}
 	}
@@ -171,6 +183,7 @@ func (r *Route) finish(c *Config) []error {
 }
 
 func (r *Rule) finish(c *Config) []error {
+	r.OnAdminDown = cmp.Or(r.OnAdminDown, Probe)
 	errs := r.resolve(c)
 	if r.Priority == 0 || r.Table == 0 {
 		errs = append(errs, errors.New("a rule needs a priority and a table"))

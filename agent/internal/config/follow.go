@@ -1,0 +1,163 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+)
+
+// NextHopOf returns the next hop through which a static multihop session is to
+// be tested: that of the routes which name it. Only routes of the session's own
+// address family and VRF count. It is zero if there are none, or if they differ.
+func (c *Config) NextHopOf(session string) hal.NextHop { return c.nextHops[session] }
+
+// findNextHops works out the answers of NextHopOf, and the warnings about them.
+func (c *Config) findNextHops() {
+	// For each session, one route for each of the first few next hops.
+	const mostNamed = 8
+	examples := map[string][]*Route{}
+	var sessions []string
+	for _, r := range c.Routes {
+		path := r.Request.Path
+		if r.Session == "" || !path.Multihop || r.VRF != path.VRF || r.Via.Is4() != path.Peer.Is4() {
+			continue
+		}
+		known := examples[r.Session]
+		if known == nil {
+			sessions = append(sessions, r.Session)
+		}
+		i := slices.IndexFunc(known, r.mayShareNextHop)
+		switch {
+		case i < 0 && len(known) < mostNamed:
+			examples[r.Session] = append(known, r)
+		case i >= 0 && known[i].Interface == "" && r.Interface != "":
+			known[i] = r
+		}
+	}
+
+	c.nextHops = map[string]hal.NextHop{}
+	warnings := problems{file: c.File}
+	for _, session := range sessions {
+		routes := examples[session]
+		if len(routes) == 1 {
+			c.nextHops[session] = hal.NextHop{Via: routes[0].Via, Interface: routes[0].Interface}
+			continue
+		}
+		var hops []string
+		for _, r := range routes {
+			hop := r.Via.String()
+			if r.Interface != "" {
+				hop += "@" + r.Interface
+			}
+			hops = append(hops, fmt.Sprintf("%s on line %d", hop, r.line))
+		}
+		warnings.add(routes[0].line, fmt.Errorf(
+			"the routes that follow session %s have different next hops (%s), so it is tested through "+
+				"whichever the routing table picks; give each next hop a session of its own",
+			quote(session), strings.Join(hops, ", ")))
+	}
+	c.Warnings = warnings.lines()
+}
+
+// mayShareNextHop takes an interface that is left out to match any.
+func (r *Route) mayShareNextHop(other *Route) bool {
+	return r.Via == other.Via && (r.Interface == other.Interface || r.Interface == "" || other.Interface == "")
+}
+
+// A destination is what the next hops of one kernel route have in common.
+type destination struct {
+	prefix        netip.Prefix
+	vrf           string
+	table, metric uint32
+}
+
+// A routeTable gathers next hops, and refuses those that do not fit together.
+type routeTable map[destination][]*Route
+
+func (t routeTable) add(r *Route) error {
+	key := destination{r.Prefix, r.VRF, r.Table, r.Metric}
+	for _, other := range t[key] {
+		if other.Via == r.Via && other.Interface == r.Interface {
+			return fmt.Errorf("the route to %v via %v is repeated; it is also on line %d", r.Prefix, r.Via, other.line)
+		}
+	}
+	if len(t[key]) == maxNextHops {
+		return fmt.Errorf("%v has more next hops than the limit of %d", r.Prefix, maxNextHops)
+	}
+	t[key] = append(t[key], r)
+	return nil
+}
+
+// outdated reports whether t names a session that is no longer as t found it.
+func (t *Target) outdated(c *Config) bool {
+	s := c.sessions[t.Session]
+	return s != nil && (s.Path != t.Request.Path || c.Micro(s))
+}
+
+// retarget resolves again each route, rule and hook whose session has changed.
+// It works on copies, because c shares them with the file's Config. It returns,
+// by session, why one that follows it is no longer valid.
+func (c *Config) retarget() map[string]error {
+	invalid := map[string]error{}
+	report := func(what string, line int, session string, errs ...error) {
+		if err := cmp.Or(errs...); err != nil && invalid[session] == nil {
+			invalid[session] = fmt.Errorf("the %s on line %d of %s follows session %s, and would be invalid: %w",
+				what, line, c.File, quote(session), err)
+		}
+	}
+
+	c.Rules = slices.Clone(c.Rules)
+	for i, old := range c.Rules {
+		if old.outdated(c) {
+			r := *old
+			r.Request = Entry{}
+			report("rule", r.line, r.Session, r.finish(c)...)
+			c.Rules[i] = &r
+		}
+	}
+	c.Hooks = slices.Clone(c.Hooks)
+	for i, old := range c.Hooks {
+		if old.outdated(c) {
+			h := *old
+			h.Request = Entry{}
+			report("hook", h.line, h.Session, h.finish(c)...)
+			c.Hooks[i] = &h
+		}
+	}
+
+	if !slices.ContainsFunc(c.Routes, func(r *Route) bool { return r.outdated(c) }) {
+		return invalid
+	}
+	// The routes that stay go into the table first, so that a clash is blamed on one that moved.
+	table := routeTable{}
+	for _, r := range c.Routes {
+		if !r.outdated(c) {
+			_ = table.add(r) // they fitted together in the file
+		}
+	}
+	c.Routes = slices.Clone(c.Routes)
+	for i, old := range c.Routes {
+		if old.outdated(c) {
+			r := *old.written
+			report("route", r.line, r.Session, r.enter(c, table)...)
+			c.Routes[i] = &r
+		}
+	}
+	c.findNextHops()
+	return invalid
+}
+
+// enter finishes a route and, if it is valid, adds it to a table.
+func (r *Route) enter(c *Config, table routeTable) []error {
+	if errs := r.finish(c); len(errs) > 0 {
+		return errs
+	}
+	if err := table.add(r); err != nil {
+		return []error{err}
+	}
+	return nil
+}
