@@ -62,7 +62,8 @@ func (c *Client) Track(ctx context.Context, request *api.RequestSessionRequest) 
 			accepted := false
 			for err == nil {
 				var response *api.RequestSessionResponse
-				if response, err = stream.Recv(); err == nil && !yield(response.GetSession(), nil) {
+				response, err = stream.Recv()
+				if err == nil && !yield(response.GetSession(), nil) {
 					return
 				}
 				accepted = accepted || err == nil

@@ -18,13 +18,15 @@ func (p *program) add() *cobra.Command {
 		Example: "  bfdctl add 192.0.2.2 --interface eth0 --tx 50ms --rx 50ms",
 	}
 	// The flags are the file's keys, and the agent validates them.
-	flags, texts := cmd.Flags(), map[string]*string{}
+	flags := cmd.Flags()
+	texts := map[string]*string{}
 	texts["name"] = flags.String("name", "", "name of the session")
 	for _, setting := range config.Session.Settings() {
 		if setting.Key == "peer" {
 			continue
 		}
-		if texts[setting.Key] = flags.String(setting.Key, "", setting.Help); setting.Type == config.Boolean {
+		texts[setting.Key] = flags.String(setting.Key, "", setting.Help)
+		if setting.Type == config.Boolean {
 			flags.Lookup(setting.Key).NoOptDefVal = "true"
 		}
 	}
@@ -70,9 +72,12 @@ func (p *program) delete() *cobra.Command {
 }
 
 func (p *program) shutdown(down bool) *cobra.Command {
-	cmd, verb := &cobra.Command{Use: "enable PEER", Short: "Undo shutdown", Args: cobra.ExactArgs(1)}, "enabled"
+	cmd := &cobra.Command{Use: "enable PEER", Short: "Undo shutdown", Args: cobra.ExactArgs(1)}
+	verb := "enabled"
 	if down {
-		cmd.Use, cmd.Short, verb = "shutdown PEER", "Hold a static session in AdminDown", "shut down"
+		cmd.Use = "shutdown PEER"
+		cmd.Short = "Hold a static session in AdminDown"
+		verb = "shut down"
 	}
 	selector := selecting(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {

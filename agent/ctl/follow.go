@@ -21,7 +21,8 @@ func (p *program) watch() *cobra.Command {
 	cmd := &cobra.Command{Use: "watch [PEER]", Short: "Print each change of state as it happens", Args: cobra.MaximumNArgs(1)}
 	selector := selecting(cmd)
 	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
-		for began := false; ; time.Sleep(100 * time.Millisecond) {
+		began := false
+		for {
 			stream, err := c.WatchSessions(ctx, &api.WatchSessionsRequest{Selector: selector(args)}, grpc.WaitForReady(began))
 			began = began || err == nil
 			for err == nil {
@@ -39,6 +40,7 @@ func (p *program) watch() *cobra.Command {
 				return err
 			}
 			fmt.Fprintln(os.Stderr, "bfdctl: the agent has gone, and changes are missed until it is back")
+			time.Sleep(100 * time.Millisecond)
 		}
 	})
 	return p.jsonFlag(cmd)
@@ -70,11 +72,15 @@ func (p *program) request() *cobra.Command {
 	flags.Uint32Var(&r.Timers.Multiplier, "multiplier", 0, "packets that the peer may miss")
 	flags.Uint32Var(&r.MinTtl, "min-ttl", 0, "lowest TTL accepted on a multihop session")
 	flags.Uint32Var(&r.PadTo, "pad-to", 0, "UDP payload size in bytes")
-	tx, rx := flags.Duration("tx", 0, "desired minimum transmit interval"), flags.Duration("rx", 0, "required minimum receive interval")
+	tx := flags.Duration("tx", 0, "desired minimum transmit interval")
+	rx := flags.Duration("rx", 0, "required minimum receive interval")
 	holdDown := flags.Duration("hold-down", 0, "how long the session must stay Up after a failure to be usable")
 	grace := flags.Duration("grace", 0, "how long the session outlasts this command; client-grace if left out")
 	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
-		r.Peer, r.Timers.Tx, r.Timers.Rx, r.HoldDown = args[0], durationpb.New(*tx), durationpb.New(*rx), durationpb.New(*holdDown)
+		r.Peer = args[0]
+		r.Timers.Tx = durationpb.New(*tx)
+		r.Timers.Rx = durationpb.New(*rx)
+		r.HoldDown = durationpb.New(*holdDown)
 		if flags.Changed("grace") {
 			r.Grace = durationpb.New(*grace)
 		}
@@ -130,16 +136,20 @@ func (p *program) check() *cobra.Command {
 		if err != nil || len(sessions) == 0 {
 			return cmp.Or(err, noSession(selector(args)))
 		}
-		result, word := checkDown, "down"
+		result := checkDown
+		word := "down"
 		for _, s := range sessions {
 			heldDown := s.GetFailures() > 0 && time.Since(s.GetSince().AsTime()) < *holdDown
 			if s.GetVerdict() == api.Verdict_VERDICT_USABLE && !heldDown {
-				result, word = checkUp, "up"
+				result = checkUp
+				word = "up"
 			} else if s.GetVerdict() == api.Verdict_VERDICT_SHUT_DOWN && result != checkUp {
-				result, word = checkShutDown, "admin-down"
+				result = checkShutDown
+				word = "admin-down"
 			}
 		}
-		if p.line(word); result == checkUp || result == checkShutDown && *lenient {
+		p.line(word)
+		if result == checkUp || result == checkShutDown && *lenient {
 			return nil
 		}
 		return exit{status: result}

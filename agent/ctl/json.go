@@ -138,9 +138,15 @@ func toJSON(s *api.Session) sessionJSON {
 		HAL: s.GetHal(), HALReason: s.GetHalReason(), Clients: append([]string{}, s.GetClients()...), History: []transitionJSON{},
 	}
 	if p := s.GetProtocol(); p != nil {
-		out.Diagnostic, out.RemoteDiscriminator, out.SourcePort = new(p.GetDiagnostic()), new(p.GetRemoteDiscriminator()), new(p.GetSourcePort())
-		out.TXInterval, out.RXInterval, out.DetectionTime = new(micros(p.GetTxInterval())), new(micros(p.GetRxInterval())), new(micros(p.GetDetectionTime()))
-		out.RemoteState, out.RemoteDiagnostic, out.Remote = known(stateKeywords[p.GetRemoteState()]), known(p.GetRemoteDiagnostic()), toTimersJSON(p.GetRemote())
+		out.Diagnostic = new(p.GetDiagnostic())
+		out.RemoteDiscriminator = new(p.GetRemoteDiscriminator())
+		out.SourcePort = new(p.GetSourcePort())
+		out.TXInterval = new(micros(p.GetTxInterval()))
+		out.RXInterval = new(micros(p.GetRxInterval()))
+		out.DetectionTime = new(micros(p.GetDetectionTime()))
+		out.RemoteState = known(stateKeywords[p.GetRemoteState()])
+		out.RemoteDiagnostic = known(p.GetRemoteDiagnostic())
+		out.Remote = toTimersJSON(p.GetRemote())
 	}
 	if c := s.GetCounters(); c != nil {
 		out.Counters = &countersJSON{c.GetSent(), c.GetReceived(), c.GetDropped(), c.GetLastDropReason(), micros(c.GetLongestSilence())}

@@ -121,7 +121,8 @@ func (p *program) detail(s *api.Session) {
 			p.line(fmt.Sprintf("%-18s%s", name+":", printable(text, "")))
 		}
 	}
-	protocol, title := s.GetProtocol(), stateTitle(s)
+	protocol := s.GetProtocol()
+	title := stateTitle(s)
 	p.line(fmt.Sprintf("Session with %s is %s, for %s.", strings.TrimSuffix(s.GetPeer()+" on "+printable(place(s), ""), " on -"), p.paint(title, title), age(s.GetSince().AsTime())))
 	if s.GetExplanation() != "" {
 		p.line(printable(s.GetExplanation(), ""))
@@ -155,7 +156,9 @@ func (p *program) detail(s *api.Session) {
 	if c := s.GetCounters(); c != nil {
 		field("Packets", fmt.Sprintf("%d sent, %d received, %d dropped", c.GetSent(), c.GetReceived(), c.GetDropped()))
 		field("Last drop", c.GetLastDropReason())
-		if silence, limit := c.GetLongestSilence().AsDuration(), protocol.GetDetectionTime().AsDuration(); silence > 0 && s.GetState() == api.State_STATE_UP {
+		silence := c.GetLongestSilence().AsDuration()
+		limit := protocol.GetDetectionTime().AsDuration()
+		if silence > 0 && s.GetState() == api.State_STATE_UP {
 			field("Longest silence", fmt.Sprintf("%.1f ms, which is %d%% of the detection time", silence.Seconds()*1000, 100*silence/max(limit, 1)))
 		} else if silence > 0 {
 			field("Longest silence", fmt.Sprintf("%.1f ms, when it was last Up", silence.Seconds()*1000))
@@ -170,7 +173,8 @@ func (p *program) detail(s *api.Session) {
 }
 
 func (s screen) transition(t *api.Transition) string {
-	from, to := stateTitles[t.GetFrom()], stateTitles[t.GetTo()]
+	from := stateTitles[t.GetFrom()]
+	to := stateTitles[t.GetTo()]
 	return from + " -> " + s.paint(to, to) + ": " + printable(t.GetReason(), "")
 }
 
@@ -182,7 +186,8 @@ func (p *program) showBackends() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			all, rows := []backendJSON{}, [][]string{{"Backend", "Sessions", "Capacity", "Health", "Drops"}}
+			all := []backendJSON{}
+			rows := [][]string{{"Backend", "Sessions", "Capacity", "Health", "Drops"}}
 			for _, b := range response.GetBackends() {
 				all = append(all, backendJSON{b.GetName(), b.GetProblem() == "", b.GetProblem(), b.GetSessions(), known(b.GetCapacity()), b.GetDrops()})
 				var drops []string

@@ -55,20 +55,26 @@ func (p *program) top() *cobra.Command {
 }
 
 func (p *program) runTop(ctx context.Context, sessions []*api.Session, read func() ([]*api.Session, error)) {
-	keys, resized := make(chan byte), make(chan os.Signal, 1)
+	keys := make(chan byte)
+	resized := make(chan os.Signal, 1)
 	signal.Notify(resized, syscall.SIGWINCH)
 	go func() {
 		defer close(keys)
-		for key := make([]byte, 1); ; keys <- key[0] {
+		key := make([]byte, 1)
+		for {
 			if _, err := os.Stdin.Read(key); err != nil {
 				return
 			}
+			keys <- key[0]
 		}
 	}()
 	var err error
-	for first, tick := 0, time.Tick(time.Second); ; {
+	first := 0 // the session at the top of the page
+	tick := time.Tick(time.Second)
+	for {
 		width, height, _ := term.GetSize(int(os.Stdout.Fd()))
-		width, height = cmp.Or(width, 80), cmp.Or(height, 24)
+		width = cmp.Or(width, 80)
+		height = cmp.Or(height, 24)
 		page := max(1, height-topHeading)
 		first = max(0, min(first, len(sessions)-page))
 		summary := tally(sessions)

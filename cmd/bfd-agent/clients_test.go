@@ -16,7 +16,8 @@ import (
 
 func TestRequestedSessions(t *testing.T) {
 	r := newRig(t, "ebpf")
-	a, peer := r.agent(timers), r.peer(timers+toNear)
+	a := r.agent(timers)
+	peer := r.peer(timers + toNear)
 	slow := r.start(r.near, a.Ctl("request", far4, "--client", "slow", "--tx", "300ms", "--rx", "300ms", "--grace", "1s"))
 	r.awaitOutput(slow, "Up  usable")
 	fast := r.start(r.near, a.Ctl("request", far4, "--interface", "eth0", "--client", "fast", "--tx", "150ms", "--grace", "0s", "--json"))
@@ -150,7 +151,8 @@ func (f frr) awaitAnswer(daemon, command, text string, present bool) {
 func TestFRRDataPlane(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
 		const profile = "bfd\n profile test\n" + frrTimers
-		near, far := r.frr(r.near), r.frr(r.far)
+		near := r.frr(r.near)
+		far := r.frr(r.far)
 		socket := "unix:" + near.Dir + "/dplane.sock"
 		a := r.agent("", "--frr-dplane", socket)
 		near.start("bfdd", profile, "--dplaneaddr", socket)
@@ -190,12 +192,15 @@ func TestFRRDataPlane(t *testing.T) {
 func TestFRRAndTheAgentRestartWithoutAFlap(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
 		f := r.frr(r.near)
-		socket, config := "unix:"+f.Dir+"/dplane.sock", "bfd\n peer 192.0.2.2 interface eth0\n"+frrTimers
-		a, peer := r.agent("", "--frr-dplane", socket), r.peer(timers+toNear)
+		socket := "unix:" + f.Dir + "/dplane.sock"
+		config := "bfd\n peer 192.0.2.2 interface eth0\n" + frrTimers
+		a := r.agent("", "--frr-dplane", socket)
+		peer := r.peer(timers + toNear)
 		for _, end := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM, syscall.SIGKILL} {
 			bfdd := f.start("bfdd", config, "--dplaneaddr", socket)
 			r.awaitStates(f, 1, "up")
-			if a.steady(far4); r.hal == "ebpf" && end == syscall.SIGTERM {
+			a.steady(far4)
+			if r.hal == "ebpf" && end == syscall.SIGTERM {
 				a.stop(syscall.SIGUSR2)
 				peer.outlast() // while bfdd sends packets of its own
 				a.start().awaitThat(far4, "FRR's again", func(s *api.Session) bool { return slices.Equal(s.GetClients(), []string{"frr"}) })
@@ -212,7 +217,8 @@ func TestFRRAndTheAgentRestartWithoutAFlap(t *testing.T) {
 func TestFRRHandsOverManySessions(t *testing.T) {
 	r := newRig(t, "software")
 	const count = 150
-	f, config := r.frr(r.near), "bfd\n"
+	f := r.frr(r.near)
+	config := "bfd\n"
 	for i := range count {
 		config += fmt.Sprintf(" peer 192.0.2.%d\n exit\n", 10+i)
 	}

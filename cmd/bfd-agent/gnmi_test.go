@@ -84,7 +84,8 @@ func TestGNMICLIAndYanglint(t *testing.T) {
 			return strings.Count(after, "DOWN") > strings.Count(after, "without-interface")
 		})
 		tree := a.validate()
-		if r.contains(tree, `"failure-transitions":"1"`, "openconfig-policy-types:STATIC", `"DETECTION_TIMEOUT"`); strings.Contains(tree, "sesame") {
+		r.contains(tree, `"failure-transitions":"1"`, "openconfig-policy-types:STATIC", `"DETECTION_TIMEOUT"`)
+		if strings.Contains(tree, "sesame") {
 			r.Error("a secret was read")
 		}
 	})
@@ -102,7 +103,8 @@ func TestGNMIAccess(t *testing.T) {
 	labtest.Certificates(t, a.Dir, "localhost", "robot", "unlisted")
 	hash := func(password string) string {
 		cmd := a.Ctl("hash-password")
-		cmd.Stdin, cmd.Env = strings.NewReader(password+"\n"), a.Env
+		cmd.Stdin = strings.NewReader(password + "\n")
+		cmd.Env = a.Env
 		out, err := cmd.Output()
 		r.must(err)
 		return strings.TrimSpace(string(out))
@@ -127,7 +129,10 @@ func TestGNMIAccess(t *testing.T) {
 		}
 		return r.gnmi(credentials.NewTLS(config), "tcp", "127.0.0.1:9339")
 	}
-	const denied, unknown = codes.PermissionDenied, codes.Unauthenticated
+	const (
+		denied  = codes.PermissionDenied
+		unknown = codes.Unauthenticated
+	)
 	for _, c := range []struct {
 		certificate, name, password string
 		read, write                 codes.Code
@@ -136,7 +141,8 @@ func TestGNMIAccess(t *testing.T) {
 		{"", "admin", "look", unknown, unknown}, {"", "nobody", "look", unknown, unknown}, {"", "robot", "look", unknown, unknown},
 		{"robot", "", "", codes.OK, codes.OK}, {"unlisted", "", "", unknown, unknown},
 	} {
-		ctx, target := metadata.AppendToOutgoingContext(t.Context(), "username", c.name, "password", c.password), connect(c.certificate)
+		ctx := metadata.AppendToOutgoingContext(t.Context(), "username", c.name, "password", c.password)
+		target := connect(c.certificate)
 		_, read := target.Get(ctx, &gpb.GetRequest{})
 		_, write := target.Set(ctx, &gpb.SetRequest{})
 		if status.Code(read) != c.read || status.Code(write) != c.write {

@@ -122,7 +122,8 @@ func TestWithFRR(t *testing.T) {
 
 func TestAuthenticationWithBIRD(t *testing.T) {
 	r := newRig(t, "auto")
-	ours, theirs := "sessions:\n", ""
+	ours := "sessions:\n"
+	theirs := ""
 	for i, kind := range []string{"simple", "keyed-md5", "meticulous-keyed-md5", "keyed-sha1", "meticulous-keyed-sha1"} {
 		name := fmt.Sprintf("eth%d", i+1)
 		r.link(name, i+1)
@@ -130,7 +131,8 @@ func TestAuthenticationWithBIRD(t *testing.T) {
 		theirs += fmt.Sprintf(`interface "%s" {%s authentication %s; password "sesame" {id 7;}; password "rollover" {id 8;};}; neighbor 192.0.%d.1 dev "%[1]s";`,
 			name, birdTimers, strings.ReplaceAll(kind, "-", " "), i+3)
 	}
-	bird, a := r.bird(r.far, theirs), r.agent(timers+ours)
+	bird := r.bird(r.far, theirs)
+	a := r.agent(timers + ours)
 	if s := a.steady(""); s.GetHal() != "software" || !strings.Contains(s.GetHalReason(), "authentication") {
 		t.Errorf("the session does not say why it runs in software: %v", s)
 	}
@@ -145,7 +147,8 @@ func TestAuthenticationWithBIRD(t *testing.T) {
 	a.reload(timers + strings.ReplaceAll(ours, "sesame", "mistaken"))
 	a.awaitThat("", "blamed on the key", func(s *api.Session) bool { return strings.Contains(s.GetExplanation(), "wrong key") })
 	r.awaitStates(bird, 0, "up")
-	if all := a.Output() + a.ctl("show", "sessions", "--json") + a.ctl("show", "session", "192.0.3.2"); strings.Contains(all, "sesame") || strings.Contains(all, "mistaken") {
+	all := a.Output() + a.ctl("show", "sessions", "--json") + a.ctl("show", "session", "192.0.3.2")
+	if strings.Contains(all, "sesame") || strings.Contains(all, "mistaken") {
 		t.Error("a secret was shown")
 	}
 }

@@ -28,7 +28,8 @@ const twoLinks = timers + "sessions: [{peer: 192.0.2.%d, interface: eth0}, {peer
 func TestTheNetworkChanges(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
 		const moving = "192.0.3.2"
-		a, peer := r.agent(fmt.Sprintf(twoLinks, 2)), r.peer(fmt.Sprintf(twoLinks, 1))
+		a := r.agent(fmt.Sprintf(twoLinks, 2))
+		peer := r.peer(fmt.Sprintf(twoLinks, 1))
 		a.explains(moving, "no interface eth1")
 		cable := labtest.Cable(r, r.near, r.far, "eth1")
 		a.explains(moving, "unresolved")
@@ -208,7 +209,8 @@ func TestAFloodFlapsNothing(t *testing.T) {
 			return err
 		}))
 		defer conn.Close()
-		logged, heard := len(a.Output()), a.session("").GetCounters().GetReceived()
+		logged := len(a.Output())
+		heard := a.session("").GetCounters().GetReceived()
 		for sent := 0; a.session("").GetCounters().GetReceived() < heard+15; {
 			for range 2000 {
 				sent++
@@ -233,7 +235,8 @@ func TestReloadTouchesOnlyWhatChanged(t *testing.T) {
 			r.must(err)
 			return len(entries)
 		}
-		before, config := descriptors(), "defaults: {tx: 150ms, rx: 150ms, multiplier: 6}\nsessions:\n  - {name: renamed, peer: 192.0.2.2, interface: eth0}\n"
+		before := descriptors()
+		config := "defaults: {tx: 150ms, rx: 150ms, multiplier: 6}\nsessions:\n  - {name: renamed, peer: 192.0.2.2, interface: eth0}\n"
 		for i := range 200 {
 			config += fmt.Sprintf("  - {peer: 192.0.2.%d}\n", 10+i)
 		}

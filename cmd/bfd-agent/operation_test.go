@@ -52,7 +52,10 @@ func TestStartUpErrorsSayWhatToDo(t *testing.T) {
 	r.must(powerless("--check").Wait())
 
 	var taken net.PacketConn
-	r.must(r.near.Do(func() (err error) { taken, err = net.ListenPacket("udp4", ":3784"); return err }))
+	r.must(r.near.Do(func() (err error) {
+		taken, err = net.ListenPacket("udp4", ":3784")
+		return err
+	}))
 	a.fails("UDP port 3784 is taken: stop the other BFD daemon")
 	r.must(taken.Close())
 
@@ -112,7 +115,8 @@ func TestShowAndWatch(t *testing.T) {
 		}
 	}
 	table := a.ctl("show", "sessions")
-	if r.contains(table, "LocalAddr", "* 192.0.2.1  192.0.2.2   eth0       Up     100     150     6"); strings.Contains(table, "\x1b") {
+	r.contains(table, "LocalAddr", "* 192.0.2.1  192.0.2.2   eth0       Up     100     150     6")
+	if strings.Contains(table, "\x1b") {
 		t.Error("a pipe got colour")
 	}
 	r.must(r.cable.Cut())
@@ -183,7 +187,8 @@ func TestChangesSurviveSIGKILL(t *testing.T) {
 				time.AfterFunc(time.Duration(round)*700*time.Microsecond, a.Kill)
 			}
 			peer := fmt.Sprintf("10.%d.%d.%d", round, i>>8, i&255)
-			if _, err := c.AddSession(t.Context(), &api.AddSessionRequest{Settings: map[string]string{"peer": peer}}); err == nil {
+			_, err := c.AddSession(t.Context(), &api.AddSessionRequest{Settings: map[string]string{"peer": peer}})
+			if err == nil {
 				acknowledged = append(acknowledged, peer)
 			} else if i >= 5 {
 				break
@@ -216,7 +221,10 @@ func (r *rig) get(url string) (status int, body string) {
 }
 
 func (r *rig) dial(_ context.Context, network, address string) (conn net.Conn, err error) {
-	err = r.near.Do(func() error { conn, err = net.Dial(network, address); return err })
+	err = r.near.Do(func() error {
+		conn, err = net.Dial(network, address)
+		return err
+	})
 	return conn, err
 }
 
@@ -243,7 +251,8 @@ func TestMetricsAndHealth(t *testing.T) {
 		a.stop(syscall.SIGUSR2)
 		r.write(a.Dir+"/state/runtime.json", "{")
 		a.start()
-		if status, body := r.get("http://127.0.0.1:9340/healthz"); status != http.StatusServiceUnavailable || !strings.Contains(body, "runtime.json") {
+		status, body := r.get("http://127.0.0.1:9340/healthz")
+		if status != http.StatusServiceUnavailable || !strings.Contains(body, "runtime.json") {
 			r.Errorf("with a damaged state file it answers %d %s", status, body)
 		}
 	})
@@ -258,8 +267,10 @@ func TestAlertRules(t *testing.T) {
 func TestImportedConfigurationIsValid(t *testing.T) {
 	r := newRig(t, "software")
 	a := r.prepare(r.near, "software", "")
-	cmd, notes := a.Ctl("import", "os9", "../../agent/internal/os9/testdata/running-config.txt", "--rename", "Te 0/1=eth0"), &strings.Builder{}
-	cmd.Stderr, cmd.Env = notes, a.Env
+	cmd := a.Ctl("import", "os9", "../../agent/internal/os9/testdata/running-config.txt", "--rename", "Te 0/1=eth0")
+	notes := &strings.Builder{}
+	cmd.Stderr = notes
+	cmd.Env = a.Env
 	yaml, err := cmd.Output()
 	r.must(err, a.Configure(string(yaml)))
 	r.contains(notes.String(), "running-config.txt:32: bfd all-neighbors")
@@ -291,8 +302,13 @@ func TestSystemdIsNotified(t *testing.T) {
 	r.must(conn.SetDeadline(time.Now().Add(labtest.Patience)))
 	await := func(state string) {
 		t.Helper()
-		for buf, n := make([]byte, 256), 0; string(buf[:n]) != state; r.must(err) {
-			n, _, err = conn.ReadFrom(buf)
+		buf := make([]byte, 256)
+		for {
+			n, _, err := conn.ReadFrom(buf)
+			r.must(err)
+			if string(buf[:n]) == state {
+				return
+			}
 		}
 	}
 	a.Env = append(a.Env, "NOTIFY_SOCKET="+a.Dir+"/notify", "WATCHDOG_USEC=600000")

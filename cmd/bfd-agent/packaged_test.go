@@ -48,13 +48,15 @@ func TestPackagedAgentWithTheUnitsCapabilities(t *testing.T) {
 	}
 	unit, err := os.ReadFile(root + "/usr/lib/systemd/system/bfd-agent.service")
 	r.must(err, os.WriteFile(root+"/bfd-agent.service", []byte(strings.ReplaceAll(string(unit), "/usr/bin/", root+"/usr/bin/")), 0o600))
-	if complaints := r.run(r.near, "systemd-analyze verify --man=no "+root+"/bfd-agent.service"); strings.Contains(complaints, "bfd-agent") {
+	complaints := r.run(r.near, "systemd-analyze verify --man=no "+root+"/bfd-agent.service")
+	if strings.Contains(complaints, "bfd-agent") {
 		t.Error(complaints)
 	}
 	capabilities := regexp.MustCompile(`(?m)^CapabilityBoundingSet=(.*)`).FindSubmatch(unit)[1]
 	bounds := "--bounding-set=-all" + strings.ToLower(strings.ReplaceAll(" "+string(capabilities), " CAP_", ",+"))
 
-	bird, a := r.birdPeer(), r.prepare(r.near, "auto", timers+toFar+aRoute)
+	bird := r.birdPeer()
+	a := r.prepare(r.near, "auto", timers+toFar+aRoute)
 	a.Bin = root + "/usr/bin"
 	for _, end := range []syscall.Signal{syscall.SIGUSR2, syscall.SIGTERM} {
 		a.Process = r.start(r.near, exec.Command("setpriv", append([]string{bounds, "--no-new-privs"}, a.Command().Args...)...))
@@ -75,7 +77,8 @@ func TestPackagedFromAClone(t *testing.T) {
 	top, _ := filepath.Abs("../..")
 	dir := r.dir()
 	r.run(r.near, "git clone --quiet file://"+top+" "+dir+"/clone", "make -C "+dir+"/clone install DESTDIR="+dir)
-	bird, a := r.birdPeer(), r.prepare(r.near, "auto", timers+toFar)
+	bird := r.birdPeer()
+	a := r.prepare(r.near, "auto", timers+toFar)
 	a.Bin = dir + "/usr/local/bin"
 	a.start().steady("")
 	r.awaitStates(bird, 1, "up")

@@ -90,7 +90,8 @@ func (s *script) medianGap() time.Duration {
 	var gaps []time.Duration
 	for last := s.Next(); len(gaps) < 5; {
 		next := s.Next()
-		gaps, last = append(gaps, next.At.Sub(last.At)), next
+		gaps = append(gaps, next.At.Sub(last.At))
+		last = next
 	}
 	slices.Sort(gaps)
 	return gaps[2]
@@ -107,13 +108,15 @@ func (s *script) expectSilence(why string) {
 func TestHandshake(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
 		s := newScript(r, "")
-		first, second := s.Next(), s.Next()
+		first := s.Next()
+		second := s.Next()
 		// §6.8.1, §6.8.3 and §6.8.7, and RFC 5881 §4 and §5.
 		want := wire.Packet{State: wire.Down, DetectMult: 6, MyDiscriminator: first.MyDiscriminator, DesiredMinTx: time.Second, RequiredMinRx: interval}
 		if first.Packet != want || second.Packet != want || want.MyDiscriminator < 8192 || want.MyDiscriminator > 16383 {
 			r.Errorf("the first packets are %+v and %+v", first.Packet, second.Packet)
 		}
-		if gap := second.At.Sub(first.At); gap < 700*time.Millisecond || first.TTL != 255 || first.Class != 0xc0 || first.From.Port() < 49152 || first.From != second.From {
+		gap := second.At.Sub(first.At)
+		if gap < 700*time.Millisecond || first.TTL != 255 || first.Class != 0xc0 || first.From.Port() < 49152 || first.From != second.From {
 			r.Errorf("the first packets came %v apart, as %+v and %+v", gap, first, second)
 		}
 		s.says.YourDiscriminator = want.MyDiscriminator
@@ -126,7 +129,8 @@ func TestHandshake(t *testing.T) {
 			{wire.AdminDown, wire.Down, wire.NeighborSignaledDown}, {wire.Init, wire.Up, wire.NoDiagnostic}, {wire.Down, wire.Down, wire.NeighborSignaledDown},
 		} {
 			s.say(step.say, wire.Poll)
-			if h := s.Await("a Final", flagged(wire.Final)); h.State != step.hear || h.Diagnostic != step.diagnostic || h.YourDiscriminator != scriptID {
+			h := s.Await("a Final", flagged(wire.Final))
+			if h.State != step.hear || h.Diagnostic != step.diagnostic || h.YourDiscriminator != scriptID {
 				r.Fatalf("after %v it says %+v, want %v", step.say, h.Packet, step.hear)
 			}
 		}
@@ -145,7 +149,8 @@ func TestPassiveRoleAndExpiry(t *testing.T) {
 		s.AwaitState(wire.Init)
 		// §6.8.4: Init times out, by the peer's multiplier and the greater interval.
 		session := s.a.awaitThat(far4, "Down again", func(s *api.Session) bool { return len(s.GetHistory()) == 2 })
-		if after := session.GetSince().AsTime().Sub(said); after < 9*interval || session.GetProtocol().GetRemoteDiscriminator() != 0 {
+		after := session.GetSince().AsTime().Sub(said)
+		if after < 9*interval || session.GetProtocol().GetRemoteDiscriminator() != 0 {
 			r.Errorf("after %v the session is %v", after, session)
 		}
 		if heard := s.During(1200 * time.Millisecond); len(heard) > 0 {
@@ -218,7 +223,10 @@ func TestAWrongChecksumIsDropped(t *testing.T) {
 			}
 			r.must(unix.Sendto(fd, frame, 0, &unix.SockaddrLinklayer{Ifindex: far.Attrs().Index}))
 		}
-		const ipChecksum, udpChecksum = 24, 40
+		const (
+			ipChecksum  = 24
+			udpChecksum = 40
+		)
 		for _, flow.PayloadLen = range []int{wire.PacketLen, 333} {
 			inject(wire.Down, ipChecksum)
 			inject(wire.Down, udpChecksum)
@@ -245,7 +253,8 @@ func TestThePeerSetsThePace(t *testing.T) {
 		}
 		s.says.RequiredMinRx = 0
 		s.expectSilence("Required Min RX is zero")
-		s.says.RequiredMinRx, s.says.Flags = interval, wire.Demand
+		s.says.RequiredMinRx = interval
+		s.says.Flags = wire.Demand
 		s.expectSilence("the peer is in Demand mode")
 		s.says.Flags = 0
 		s.say(wire.Up, 0)
@@ -260,7 +269,8 @@ func TestTimersChangeThroughAPoll(t *testing.T) {
 		s := newScript(r, "")
 		s.handshake()
 		s.a.reload(s.config("tx: 400ms, rx: 30ms"))
-		if poll := s.Await("a Poll", flagged(wire.Poll)); poll.DesiredMinTx != 4*interval || poll.RequiredMinRx != 30*time.Millisecond {
+		poll := s.Await("a Poll", flagged(wire.Poll))
+		if poll.DesiredMinTx != 4*interval || poll.RequiredMinRx != 30*time.Millisecond {
 			r.Errorf("the Poll is %+v", poll.Packet)
 		}
 		// §6.8.3: the slower interval waits for the Final.
@@ -289,7 +299,8 @@ func TestAdministrativeControl(t *testing.T) {
 		s.AwaitState(wire.AdminDown)
 		s.say(wire.Init, wire.Poll) // which is discarded
 		for range 2 {
-			if h := s.Next(); h.State != wire.AdminDown || h.Diagnostic != wire.AdministrativelyDown || h.Flags != 0 || h.DesiredMinTx < time.Second {
+			h := s.Next()
+			if h.State != wire.AdminDown || h.Diagnostic != wire.AdministrativelyDown || h.Flags != 0 || h.DesiredMinTx < time.Second {
 				r.Errorf("while shut down it says %+v", h.Packet)
 			}
 		}

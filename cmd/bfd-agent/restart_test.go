@@ -58,7 +58,8 @@ func TestRestartWithoutAFlap(t *testing.T) {
 	r.awaitRoute("203.0.113.0/24", far4)
 	monitor := r.start(r.near, exec.Command("ip", "monitor", "route"))
 	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGUSR2} {
-		before, program := a.sessions(""), r.pacerProgram(r.near)
+		before := a.sessions("")
+		program := r.pacerProgram(r.near)
 		a.stop(signal)
 		peer.outlast()
 		a.start().steady("")

@@ -29,10 +29,16 @@ const (
 	timers    = "defaults: {tx: 100ms, rx: 100ms, multiplier: 6}\n"
 	detection = 600 * time.Millisecond
 
-	near4, far4, near6, far6 = "192.0.2.1", "192.0.2.2", "2001:db8::1", "2001:db8::2"
-	toFar, toNear            = "sessions: [{peer: 192.0.2.2, interface: eth0}]\n", "sessions: [{peer: 192.0.2.1, interface: eth0}]\n"
+	near4  = "192.0.2.1"
+	far4   = "192.0.2.2"
+	near6  = "2001:db8::1"
+	far6   = "2001:db8::2"
+	toFar  = "sessions: [{peer: 192.0.2.2, interface: eth0}]\n"
+	toNear = "sessions: [{peer: 192.0.2.1, interface: eth0}]\n"
 
-	up, down, adminDown = api.State_STATE_UP, api.State_STATE_DOWN, api.State_STATE_ADMIN_DOWN
+	up        = api.State_STATE_UP
+	down      = api.State_STATE_DOWN
+	adminDown = api.State_STATE_ADMIN_DOWN
 )
 
 func TestMain(m *testing.M) {
@@ -52,10 +58,12 @@ func TestMain(m *testing.M) {
 func build() (string, error) {
 	bin, _ := filepath.Abs("../../bin/test")
 	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", bin+"/")
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	info, _ := debug.ReadBuildInfo()
+	if slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		cmd.Args = append(cmd.Args, "-race")
 	}
-	cmd.Args, cmd.Stderr = append(cmd.Args, ".", "../bfdctl", "../bfd-lab", "../../agent/client/example"), os.Stderr
+	cmd.Args = append(cmd.Args, ".", "../bfdctl", "../bfd-lab", "../../agent/client/example")
+	cmd.Stderr = os.Stderr
 	return bin, cmd.Run()
 }
 
@@ -196,7 +204,8 @@ func (r *rig) peer(config string) daemon {
 // pair starts both with one session, and waits until it is steady.
 func (r *rig) pair(more string, flags ...string) (a, peer daemon) {
 	r.Helper()
-	a, peer = r.agent(timers+toFar+more, flags...), r.peer(timers+toNear)
+	a = r.agent(timers+toFar+more, flags...)
+	peer = r.peer(timers + toNear)
 	a.steady(far4)
 	peer.steady(near4)
 	return a, peer

@@ -24,8 +24,10 @@ func TestVRFsAndVLANsInVM(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
 		var agents []daemon
 		for i, host := range []*lab.Host{r.near, r.far} {
-			here, there := 1+i, 2-i
-			sessions, routes := "sessions:\n", "routes:\n"
+			here := 1 + i
+			there := 2 - i
+			sessions := "sessions:\n"
+			routes := "routes:\n"
 			for table, vrf := range map[int]string{10: "red", 20: "blue"} {
 				vlan := fmt.Sprintf("eth0.%d", table)
 				r.run(host, fmt.Sprintf("ip link add %s up type vrf table %d", vrf, table), fmt.Sprintf("ip link add %s link eth0 master %s up type vlan id %d", vlan, vrf, table))
@@ -43,7 +45,8 @@ func TestVRFsAndVLANsInVM(t *testing.T) {
 			agents = append(agents, r.prepare(host, r.hal, slowTimers+sessions+routes).start())
 		}
 		a := agents[0]
-		if a.steady(""); len(a.sessions("")) != 9 {
+		a.steady("")
+		if len(a.sessions("")) != 9 {
 			r.Fatalf("the sessions are %v", a.sessions(""))
 		}
 		r.awaitRoute("203.0.113.0/24 table 10", far4)
@@ -89,7 +92,10 @@ func newLAG(r *rig, kind, mode string) *lag {
 			r.run(host, fmt.Sprint("teamnl lag0 setoption activeport ", first.Attrs().Index))
 		}
 	}
-	r.must(r.far.Do(func() (err error) { l.receiver, err = net.ListenPacket("udp4", ":9"); return err }))
+	r.must(r.far.Do(func() (err error) {
+		l.receiver, err = net.ListenPacket("udp4", ":9")
+		return err
+	}))
 	r.Cleanup(func() { _ = l.receiver.Close() })
 	return l
 }

@@ -23,9 +23,11 @@ HOST:PORT or unix:PATH. This command plays the peer, so run it on a host that is
 backend's --interface and has the address --far. It takes the controller's place: use a backend
 that carries no sessions.`,
 	}
-	card, flags := remote.Card{Name: "card"}, cmd.Flags()
+	card := remote.Card{Name: "card"}
+	flags := cmd.Flags()
 	iface := flags.String("interface", "", "the backend's name for its end of the link")
-	near, far := flags.String("near", "", "the backend's address on the link"), flags.String("far", "", "this host's address on the link")
+	near := flags.String("near", "", "the backend's address on the link")
+	far := flags.String("far", "", "this host's address on the link")
 	flags.StringVar(&card.TLS.CA, "ca", "", "`FILE` with the CA that signed the backend's certificate")
 	flags.StringVar(&card.TLS.Certificate, "certificate", "", "`FILE` with the controller's certificate")
 	flags.StringVar(&card.TLS.Key, "key", "", "`FILE` with the controller's key")
@@ -33,14 +35,17 @@ that carries no sessions.`,
 		rig := haltest.Rig{Interface: card.Name + "/" + *iface}
 		var nearErr, farErr error
 		rig.Near, nearErr = netip.ParseAddr(*near)
-		if rig.Far, farErr = netip.ParseAddr(*far); errors.Join(nearErr, farErr) != nil || *iface == "" {
+		rig.Far, farErr = netip.ParseAddr(*far)
+		if errors.Join(nearErr, farErr) != nil || *iface == "" {
 			return errors.New("--interface, --near and --far are needed, the last two as IP addresses")
 		}
-		card.Address, os.Args = args[0], []string{os.Args[0], "-test.v"}
+		card.Address = args[0]
+		os.Args = []string{os.Args[0], "-test.v"}
 		testing.Main(func(_, _ string) (bool, error) { return true, nil }, []testing.InternalTest{{Name: "Conformance", F: func(t *testing.T) {
 			haltest.Run(t, func(t *testing.T) haltest.Rig {
 				var err error
-				if rig.HAL, err = attach(t, card); err != nil {
+				rig.HAL, err = attach(t, card)
+				if err != nil {
 					t.Fatal(err)
 				}
 				return rig

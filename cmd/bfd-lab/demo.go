@@ -40,12 +40,14 @@ func runDemo(bin, dir string) error {
 		}
 		defer host.Close()
 		*agent = &speaker.Agent{Host: host, Bin: bin}
-		if (*agent).Dir, err = os.MkdirTemp(dir, ""); err != nil {
+		(*agent).Dir, err = os.MkdirTemp(dir, "")
+		if err != nil {
 			return err
 		}
 	}
 	var err error
-	if d.cable, err = lab.NewCable(d.a.Host, "eth0", d.b.Host, "eth0"); err != nil {
+	d.cable, err = lab.NewCable(d.a.Host, "eth0", d.b.Host, "eth0")
+	if err != nil {
 		return err
 	}
 	defer d.cable.Close()
@@ -116,7 +118,8 @@ func (d *demo) start() error {
 	_, err := d.bothUp()
 	for i, agent := range []*speaker.Agent{d.a, d.b} {
 		for line := range strings.Lines(agent.Output()) {
-			if _, message, _ := strings.Cut(line, "msg="); strings.HasPrefix(message, `"session`) || strings.HasPrefix(message, `"timers`) {
+			_, message, _ := strings.Cut(line, "msg=")
+			if strings.HasPrefix(message, `"session`) || strings.HasPrefix(message, `"timers`) {
 				say("AB"[i:i+1] + ": " + message)
 			}
 		}
@@ -137,7 +140,10 @@ func (d *demo) get() error {
 	}
 	conn, err := grpc.NewClient("passthrough:///127.0.0.1:9339", grpc.WithTransportCredentials(trust),
 		grpc.WithContextDialer(func(ctx context.Context, address string) (conn net.Conn, err error) {
-			err = d.a.Host.Do(func() error { conn, err = new(net.Dialer).DialContext(ctx, "tcp", address); return err })
+			err = d.a.Host.Do(func() error {
+				conn, err = new(net.Dialer).DialContext(ctx, "tcp", address)
+				return err
+			})
 			return conn, err
 		}))
 	if err != nil {

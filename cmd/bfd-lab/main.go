@@ -21,7 +21,9 @@ func main() {
 		Use: "bench [MEASURE...]", Short: "Measure bfd-agent, BIRD and FRR side by side", ValidArgs: bench.Names(), Args: cobra.OnlyValidArgs,
 		RunE: func(_ *cobra.Command, args []string) error {
 			return isolated(func(bin, dir string) error {
-				options.Bin, options.Dir, options.Only = bin, dir, args
+				options.Bin = bin
+				options.Dir = dir
+				options.Only = args
 				return bench.Run(options)
 			})
 		},
@@ -53,7 +55,8 @@ func isolated(work func(bin, dir string) error) error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	interrupted, done := make(chan os.Signal, 1), make(chan error, 1)
+	interrupted := make(chan os.Signal, 1)
+	done := make(chan error, 1)
 	signal.Notify(interrupted, syscall.SIGINT, syscall.SIGTERM)
 	go func() { done <- work(filepath.Dir(self), dir) }()
 	select {

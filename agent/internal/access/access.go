@@ -72,7 +72,8 @@ func (g *Guard) Prepare(a config.Access) (commit func(), err error) {
 		return nil, errors.New("gNMI would listen beyond loopback without authentication: add users under gnmi in the configuration, or set `gnmi: {anonymous: read-only}`")
 	}
 	if !g.listener.Plaintext {
-		if p.tls, err = g.serverTLS(a); err != nil {
+		p.tls, err = g.serverTLS(a)
+		if err != nil {
 			return nil, fmt.Errorf("gNMI's certificate: %w", err)
 		}
 	}
@@ -182,7 +183,8 @@ func (g *Guard) identify(ctx context.Context, p *policy) (*config.User, error) {
 }
 
 func (g *Guard) checkPassword(p *policy, name, password string) (*config.User, error) {
-	user, digest := p.user(name), sha256.Sum256([]byte(name+"\x00"+password))
+	user := p.user(name)
+	digest := sha256.Sum256([]byte(name + "\x00" + password))
 	release, err := rpc.Admit(&g.checks, maxChecks, "password checks")
 	if err != nil {
 		return nil, err

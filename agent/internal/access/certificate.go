@@ -22,7 +22,8 @@ import (
 // ownCertificate returns the self-signed certificate in dir, and makes it first
 // if it is not there.
 func ownCertificate(dir string) (tls.Certificate, error) {
-	certFile, keyFile := filepath.Join(dir, "gnmi.crt"), filepath.Join(dir, "gnmi.key")
+	certFile := filepath.Join(dir, "gnmi.crt")
+	keyFile := filepath.Join(dir, "gnmi.key")
 	// The certificate is written last, so a crash leaves none without its key.
 	if _, err := os.Stat(certFile); errors.Is(err, fs.ErrNotExist) {
 		cert, key, err := generate()

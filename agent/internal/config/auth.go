@@ -55,7 +55,8 @@ func authTypeNames() (names []string) {
 
 func parseKey(text string) (key wire.Key, err error) {
 	id, digits, _ := strings.Cut(text, ":")
-	if key.ID, err = keyID.parse(id); err != nil {
+	key.ID, err = keyID.parse(id)
+	if err != nil {
 		return key, errors.New("a key is not an ID from 0 to 255, a colon, and a secret in hexadecimal")
 	}
 	key.Secret, err = hexSecret().parse(digits)
@@ -97,7 +98,8 @@ func ReadSecret(name string) (wire.Secret, error) {
 	}
 	marked := bytes.HasPrefix(data, []byte("\xff\xfe")) || bytes.HasPrefix(data, []byte("\xfe\xff"))
 	text, err := textfile.Decode(data)
-	if text = bytes.TrimRight(text, "\n"); err != nil || !marked && !utf8.Valid(data) || bytes.ContainsFunc(text, unicode.IsControl) {
+	text = bytes.TrimRight(text, "\n")
+	if err != nil || !marked && !utf8.Valid(data) || bytes.ContainsFunc(text, unicode.IsControl) {
 		return "", fmt.Errorf("%s is not one line of UTF-8 text; give a binary secret in hexadecimal", name)
 	}
 	s, err := secret().parse(string(text))

@@ -65,7 +65,8 @@ type registry struct {
 }
 
 func newRegistry(c *Config) *registry {
-	c.interfaces, c.sessions = make(map[string]*Entry, len(c.Interfaces)), make(map[string]*Entry, len(c.Sessions))
+	c.interfaces = make(map[string]*Entry, len(c.Interfaces))
+	c.sessions = make(map[string]*Entry, len(c.Sessions))
 	return &registry{config: c, discriminators: map[wire.Discriminator]*Entry{}, paths: map[hal.Path]*Entry{}, peers: map[netip.Addr]*Entry{}}
 }
 
@@ -78,14 +79,17 @@ func (e *Entry) origin(file string) string {
 
 func (r *registry) add(kind Kind, e *Entry) error {
 	c := r.config
-	index, iface := c.sessions, e.Path.Interface
+	index := c.sessions
+	iface := e.Path.Interface
 	if kind == Interface {
-		index, iface = c.interfaces, e.Name
+		index = c.interfaces
+		iface = e.Name
 	}
 	if other := index[e.Name]; other != nil {
 		return fmt.Errorf("this %v repeats %s", kind, other.origin(c.File))
 	}
-	if card, _, ok := strings.Cut(iface, "/"); ok && !slices.ContainsFunc(c.Cards, func(c *Card) bool { return c.Name == card }) {
+	card, _, ok := strings.Cut(iface, "/")
+	if ok && !slices.ContainsFunc(c.Cards, func(c *Card) bool { return c.Name == card }) {
 		return fmt.Errorf("interface %s is on card %s, which is not under cards", iface, card)
 	}
 	if kind == Session {
@@ -111,7 +115,8 @@ func (r *registry) addSession(e *Entry) error {
 		r.discriminators[e.LocalDiscriminator] = e
 	default:
 		// Said once for a file, and for each session added at run time.
-		if r.dynamic++; r.dynamic == c.Discriminators.Size()+1 || e.line == 0 && r.dynamic > c.Discriminators.Size() {
+		r.dynamic++
+		if r.dynamic == c.Discriminators.Size()+1 || e.line == 0 && r.dynamic > c.Discriminators.Size() {
 			return c.Discriminators.Exhausted()
 		}
 	}
@@ -161,7 +166,8 @@ func (r *registry) overlapping(e *Entry) *Entry {
 		return nil
 	}
 	r.enter(first)
-	ifaces, locals := []string{e.Path.Interface, ""}, []netip.Addr{e.Path.Local, {}}
+	ifaces := []string{e.Path.Interface, ""}
+	locals := []netip.Addr{e.Path.Local, {}}
 	if e.Path.Interface == "" {
 		ifaces = []string{anyInterface}
 	}

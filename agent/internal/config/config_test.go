@@ -38,10 +38,12 @@ sessions:
 func TestSettingsFallThrough(t *testing.T) {
 	c := parse(t, clean)
 	got := c.Sessions[0].Or(c.Inherited("eth1"))
-	if want := (Settings{TX: 50 * time.Millisecond, RX: 70 * time.Millisecond, Multiplier: 4, Role: Passive, Shutdown: On}); got != want {
+	want := Settings{TX: 50 * time.Millisecond, RX: 70 * time.Millisecond, Multiplier: 4, Role: Passive, Shutdown: On}
+	if got != want {
 		t.Errorf("got %+v", got)
 	}
-	if auth := c.Sessions[1].Auth.Wire(); !auth.Equal(wire.Auth{Type: wire.KeyedMD5, Keys: []wire.Key{{ID: 7, Secret: "sesame"}}}) {
+	auth := c.Sessions[1].Auth.Wire()
+	if !auth.Equal(wire.Auth{Type: wire.KeyedMD5, Keys: []wire.Key{{ID: 7, Secret: "sesame"}}}) {
 		t.Errorf("got %+v", auth)
 	}
 }
@@ -127,7 +129,8 @@ func TestFilesThatAreRefusedWhole(t *testing.T) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
-	if _, err := Load("/dev/zero"); !strings.Contains(fmt.Sprint(err), fmt.Sprintf("limit of %d MiB", textfile.MaxSize>>20)) {
+	_, err := Load("/dev/zero")
+	if !strings.Contains(fmt.Sprint(err), fmt.Sprintf("limit of %d MiB", textfile.MaxSize>>20)) {
 		t.Errorf("an endless file gives %v", err)
 	}
 }
@@ -160,7 +163,8 @@ func TestTheFirstFormatLoads(t *testing.T) {
 		names = append(names, s.Name)
 	}
 	// The state directory refers to sessions by these names.
-	if want := "192.0.2.2@eth0 fe80::2@eth1,from:fe80::1 198.51.100.9,multihop,from:192.0.2.1,vrf:red 192.0.2.3@eth0 uplink 10.0.0.2@bond0 10.0.1.2@pe1/eth3"; strings.Join(names, " ") != want {
+	want := "192.0.2.2@eth0 fe80::2@eth1,from:fe80::1 198.51.100.9,multihop,from:192.0.2.1,vrf:red 192.0.2.3@eth0 uplink 10.0.0.2@bond0 10.0.1.2@pe1/eth3"
+	if strings.Join(names, " ") != want {
 		t.Errorf("the names are %v", names)
 	}
 }
@@ -217,7 +221,8 @@ func FuzzParse(f *testing.F) {
 			return
 		}
 		for _, s := range c.Sessions {
-			if got := s.Or(c.Inherited(s.Path.Interface)); !s.Path.Peer.IsValid() || got.TX < MinInterval || got.Multiplier == 0 || got.Auth.Wire().Validate() != nil {
+			got := s.Or(c.Inherited(s.Path.Interface))
+			if !s.Path.Peer.IsValid() || got.TX < MinInterval || got.Multiplier == 0 || got.Auth.Wire().Validate() != nil {
 				t.Errorf("accepted %+v", s)
 			}
 		}

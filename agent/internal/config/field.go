@@ -48,7 +48,8 @@ func newList[T any, V comparable](key, help string, c codec[V], most int, place 
 				if err != nil {
 					return err
 				}
-				if values = append(values, v); len(values) > most {
+				values = append(values, v)
+				if len(values) > most {
 					return fmt.Errorf("the list is longer than the limit of %d", most)
 				}
 			}
@@ -115,7 +116,8 @@ func closest(key string, known []string) (best string) {
 	least := max(1, len(key)/3) + 1
 	for _, candidate := range known {
 		if d := distance(key, candidate); d < least {
-			best, least = candidate, d
+			best = candidate
+			least = d
 		}
 	}
 	if best != "" {

@@ -47,12 +47,14 @@ func (r *reader) top(root *yaml.Node) {
 	c := r.config
 	readMapping(r, root, c, topFields, nested{
 		"defaults": func(n *yaml.Node) {
-			if r.entry(n, &c.Defaults, defaultsFields) {
+			valid := r.entry(n, &c.Defaults, defaultsFields)
+			if valid {
 				r.addAll(n.Line, c.Defaults.finish(Interface))
 			}
 		},
 		"dynamic-discriminators": func(n *yaml.Node) {
-			if !readMapping(r, n, &c.Discriminators, rangeFields, nil) {
+			valid := readMapping(r, n, &c.Discriminators, rangeFields, nil)
+			if !valid {
 				c.Discriminators = Range{Min: 1, Max: MaxSessions} // so that nothing else is blamed
 			} else if d := c.Discriminators; d.Min > d.Max {
 				r.add(n.Line, fmt.Errorf("dynamic-discriminators: min %d is above max %d", d.Min, d.Max))
@@ -87,7 +89,8 @@ func (r *reader) top(root *yaml.Node) {
 func (r *reader) entries(list *yaml.Node, kind Kind, most int) []*Entry {
 	return readList(r, list, most, func(n *yaml.Node, e *Entry) bool {
 		e.line = n.Line
-		if !r.entry(n, e, kind.fields()) {
+		valid := r.entry(n, e, kind.fields())
+		if !valid {
 			return false
 		}
 		errs := e.finish(kind)
@@ -138,12 +141,14 @@ var (
 func (r *reader) auth(n *yaml.Node, e *Entry) {
 	e.Auth = &Auth{}
 	r.key(n, e.Auth, signingKeyFields, nested{"accept": func(list *yaml.Node) {
-		for _, key := range readList(r, list, maxKeys-1, func(n *yaml.Node, key *Auth) bool {
-			if r.key(n, key, acceptedKeyFields, nested{}) && key.secret == "" {
+		keys := readList(r, list, maxKeys-1, func(n *yaml.Node, key *Auth) bool {
+			valid := r.key(n, key, acceptedKeyFields, nested{})
+			if valid && key.secret == "" {
 				r.add(n.Line, errors.New("a key needs a secret"))
 			}
 			return key.secret != ""
-		}) {
+		})
+		for _, key := range keys {
 			e.Auth.accept = append(e.Auth.accept, key.Wire().Keys[0])
 		}
 	}})
@@ -155,7 +160,8 @@ func (r *reader) key(n *yaml.Node, a *Auth, all fields[Auth], more nested) bool 
 		name := n.Value
 		r.anchor(&name)
 		var err error
-		if a.secret, err = ReadSecret(name); err != nil {
+		a.secret, err = ReadSecret(name)
+		if err != nil {
 			r.add(n.Line, fmt.Errorf("secret-file: %w", err))
 		}
 	}

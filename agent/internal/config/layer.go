@@ -33,9 +33,11 @@ func (l Layer) Validate() error {
 	for _, kind := range []Kind{Interface, Session} {
 		for name, values := range l.of(kind) {
 			_, renamed := values["name"]
-			if err := errors.Join(new(Entry).set(kind, Values{"name": name}), new(Entry).set(kind, values)); err != nil {
+			err := errors.Join(new(Entry).set(kind, Values{"name": name}), new(Entry).set(kind, values))
+			if err != nil {
 				return Conflict{kind, name, err}
-			} else if values == nil || renamed {
+			}
+			if values == nil || renamed {
 				return Conflict{kind, name, errors.New("this is not a set of settings")}
 			}
 		}
@@ -187,7 +189,8 @@ func (e *Edit) values(kind Kind, name string) Values {
 	if !e.touched[kind][name] || all[name] == nil {
 		own := Values{}
 		maps.Copy(own, all[name])
-		all[name], e.touched[kind][name] = own, true
+		all[name] = own
+		e.touched[kind][name] = true
 	}
 	return all[name]
 }
@@ -210,11 +213,13 @@ func (e *Edit) Set(kind Kind, name string, values Values) error {
 	}
 	stored := e.values(kind, name)
 	for key, text := range values {
-		if key = storedKey(key); key == "name" {
+		key = storedKey(key)
+		if key == "name" {
 			continue
 		}
 		// Only a false boolean has no text of its own.
-		if stored[key] = kind.fields().find(key).format(parsed); stored[key] == "" {
+		stored[key] = kind.fields().find(key).format(parsed)
+		if stored[key] == "" {
 			stored[key] = text
 		}
 	}
@@ -304,7 +309,8 @@ func (e *Edit) Finish() (Layer, *Config, error) {
 // dropRedundant forgets what only repeats the file, so that a later edit of the
 // file is not hidden by it.
 func (e *Edit) dropRedundant(kind Kind, name string) {
-	entry, values := e.file.Entry(kind, name), e.layer.of(kind)[name]
+	entry := e.file.Entry(kind, name)
+	values := e.layer.of(kind)[name]
 	if entry == nil {
 		return
 	}

@@ -24,7 +24,8 @@ type problems struct {
 }
 
 func (p *problems) add(line int, err error) {
-	if p.count++; len(p.listed) < maxProblems {
+	p.count++
+	if len(p.listed) < maxProblems {
 		p.listed = append(p.listed, problem{line, err})
 	}
 }

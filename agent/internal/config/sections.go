@@ -157,14 +157,19 @@ func (r *Route) finish(c *Config) []error {
 	case r.BFD == Off && (r.Session != "" || r.HoldDown != 0 || r.Request.Settings != Settings{}):
 		return []error{errors.New("a route with bfd: false takes no session or timers")}
 	case r.Session != "":
-		if errs = r.resolve(c); !r.Via.IsValid() && !p.Multihop && !strings.Contains(p.Interface, "/") {
+		errs = r.resolve(c)
+		if !r.Via.IsValid() && !p.Multihop && !strings.Contains(p.Interface, "/") {
 			if r.Interface != "" && p.Interface != "" && r.Interface != p.Interface {
 				return []error{fmt.Errorf("the route's interface is %s, and its session's %s; give via too", r.Interface, p.Interface)}
 			}
-			r.Via, r.Interface, r.VRF = p.Peer, cmp.Or(r.Interface, p.Interface), cmp.Or(r.VRF, p.VRF)
+			r.Via = p.Peer
+			r.Interface = cmp.Or(r.Interface, p.Interface)
+			r.VRF = cmp.Or(r.VRF, p.VRF)
 		}
 	case r.Via.IsValid() && r.BFD != Off:
-		p.Peer, p.Interface, p.VRF = r.Via, r.Interface, r.VRF
+		p.Peer = r.Via
+		p.Interface = r.Interface
+		p.VRF = r.VRF
 		errs = r.resolve(c)
 	}
 	switch {

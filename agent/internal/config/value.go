@@ -54,9 +54,11 @@ func quote(text string) string {
 
 func number[V ~uint8 | ~uint16 | ~uint32](low, high V) codec[V] {
 	return codec[V]{Number, func(text string) (V, error) {
-		digits, base := strings.ToLower(strings.TrimSpace(text)), 10
+		digits := strings.ToLower(strings.TrimSpace(text))
+		base := 10
 		if rest, ok := strings.CutPrefix(digits, "0x"); ok {
-			digits, base = rest, 16
+			digits = rest
+			base = 16
 		}
 		n, err := strconv.ParseUint(digits, base, 64)
 		if err != nil || n < uint64(low) || n > uint64(high) {
@@ -138,7 +140,8 @@ func boolean() codec[bool] {
 func address() codec[netip.Addr] {
 	return codec[netip.Addr]{Text, func(text string) (netip.Addr, error) {
 		addr, err := netip.ParseAddr(strings.TrimSpace(text))
-		if addr = addr.Unmap(); err != nil {
+		addr = addr.Unmap()
+		if err != nil {
 			return addr, fmt.Errorf("%s is not an IPv4 or IPv6 address", quote(text))
 		}
 		if addr.WithZone("").IsUnspecified() || addr.IsMulticast() || addr == netip.AddrFrom4([4]byte{255, 255, 255, 255}) {
@@ -185,7 +188,8 @@ func Label(text string) error {
 func device() codec[string] {
 	return codec[string]{Text, func(text string) (string, error) {
 		name := strings.TrimSpace(text)
-		if _, err := label(15).parse(name); err != nil || strings.ContainsAny(name, " /:") || name == "." || name == ".." {
+		_, err := label(15).parse(name)
+		if err != nil || strings.ContainsAny(name, " /:") || name == "." || name == ".." {
 			return "", fmt.Errorf("%s is not a Linux name: 1 to 15 bytes, without spaces, slashes or colons", quote(text))
 		}
 		return name, nil
@@ -198,7 +202,8 @@ func port() codec[string] {
 		parts := strings.SplitN(text, "/", 2)
 		for i := range parts {
 			var err error
-			if parts[i], err = device().parse(parts[i]); err != nil {
+			parts[i], err = device().parse(parts[i])
+			if err != nil {
 				return "", fmt.Errorf("%s is not NAME or CARD/NAME, each of 1 to 15 bytes without spaces or colons", quote(text))
 			}
 		}

@@ -27,9 +27,11 @@ func (r *reader) document(data []byte) *yaml.Node {
 	}
 	decoder := yaml.NewDecoder(bytes.NewReader(data))
 	root := &yaml.Node{Kind: yaml.MappingNode}
-	for found := false; ; {
+	found := false
+	for {
 		var document yaml.Node
-		switch err := decoder.Decode(&document); {
+		err := decoder.Decode(&document)
+		switch {
 		case errors.Is(err, io.EOF):
 			return root
 		case err != nil:
@@ -43,7 +45,8 @@ func (r *reader) document(data []byte) *yaml.Node {
 			r.add(0, fmt.Errorf("with its aliases expanded the file is larger than the limit of %d MiB", textfile.MaxSize>>20))
 			return nil
 		default:
-			root, found = document.Content[0], true
+			root = document.Content[0]
+			found = true
 		}
 	}
 }
@@ -55,7 +58,8 @@ var invisible = map[string]*regexp.Regexp{
 }
 
 func (r *reader) syntax(err error, data []byte) {
-	line, message := 0, err.Error()
+	line := 0
+	message := err.Error()
 	if parts := syntaxLine.FindStringSubmatch(message); parts != nil {
 		line, _ = strconv.Atoi(parts[1]) // zero if absent
 		message = parts[2]
@@ -119,7 +123,8 @@ func (r *reader) pairs(n *yaml.Node) (all []pair) {
 	var merged []*yaml.Node
 	find := func(key string) int { return slices.IndexFunc(all, func(p pair) bool { return p.key == key }) }
 	for i := 0; i+1 < len(n.Content); i += 2 {
-		key, value := follow(n.Content[i]), follow(n.Content[i+1])
+		key := follow(n.Content[i])
+		value := follow(n.Content[i+1])
 		name := strings.ToLower(key.Value)
 		switch first := find(name); {
 		case len(all) == most:
@@ -180,7 +185,8 @@ func (r *reader) scalars(n *yaml.Node, key string) (texts []string) {
 		items = n.Content
 	}
 	for _, item := range items {
-		if item = follow(item); item.Kind != yaml.ScalarNode {
+		item = follow(item)
+		if item.Kind != yaml.ScalarNode {
 			r.add(item.Line, fmt.Errorf("%s takes a list of plain values", key))
 		}
 		texts = append(texts, item.Value)
@@ -198,7 +204,9 @@ func readList[T any](r *reader, n *yaml.Node, most int, read func(*yaml.Node, *T
 		r.add(n.Line, fmt.Errorf("this list has %d items; the limit is %d", len(n.Content), most))
 	default:
 		for _, item := range n.Content {
-			if t := new(T); read(follow(item), t) {
+			t := new(T)
+			valid := read(follow(item), t)
+			if valid {
 				all = append(all, t)
 			}
 		}

@@ -42,7 +42,8 @@ func (u *unsent) size() (total int) {
 
 func (u *unsent) admit() error {
 	if u.size() > maxUnsent {
-		if runtime.GC(); u.size() > maxUnsent {
+		runtime.GC()
+		if u.size() > maxUnsent {
 			return status.Errorf(codes.ResourceExhausted, "clients have yet to read more than %d MiB of earlier replies; try again", maxUnsent>>20)
 		}
 	}

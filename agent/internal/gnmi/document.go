@@ -43,11 +43,13 @@ func (d *document) addToTree(p *pick, keys [2]string, v value) {
 	// The next entry of a list goes into the same array.
 	sameList := shared < min(len(parents), len(d.steps)) && parents[shared] == d.steps[shared]
 	for depth := len(d.steps) - 1; depth >= shared; depth-- {
-		if d.b = append(d.b, '}'); d.steps[depth].key != "" && (depth > shared || !sameList) {
+		d.b = append(d.b, '}')
+		if d.steps[depth].key != "" && (depth > shared || !sameList) {
 			d.b = append(d.b, ']')
 		}
 	}
-	d.steps, d.keys = parents, keys
+	d.steps = parents
+	d.keys = keys
 	for depth := shared; depth < len(parents); depth++ {
 		switch s := parents[depth]; {
 		case depth == shared && sameList:
@@ -95,7 +97,10 @@ func (d *document) beginObject(steps []step, keys [2]string) {
 }
 
 func (d *document) beginTree(root []step, keys [2]string) {
-	d.inTree, d.root, d.steps, d.keys = true, len(root), root, keys
+	d.inTree = true
+	d.root = len(root)
+	d.steps = root
+	d.keys = keys
 	d.b, d.update = open(d.b, notificationUpdate)
 	d.b = appendBytes(d.b, updatePath, appendElems(nil, root, keys))
 	d.b, d.typed = open(d.b, updateValue)
@@ -108,10 +113,12 @@ func (d *document) endTree() {
 		return
 	}
 	for depth := len(d.steps) - 1; depth >= d.root; depth-- {
-		if d.b = append(d.b, '}'); d.steps[depth].key != "" {
+		d.b = append(d.b, '}')
+		if d.steps[depth].key != "" {
 			d.b = append(d.b, ']')
 		}
 	}
 	d.b = seal(seal(seal(append(d.b, '}'), d.json), d.typed), d.update)
-	d.inTree, d.steps = false, nil
+	d.inTree = false
+	d.steps = nil
 }

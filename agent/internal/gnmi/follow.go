@@ -48,7 +48,9 @@ func (st *stream) remember(t *timer, r reading) error {
 		t.last.counters = r.counters
 	}
 	more := int64(len(t.last.rows) - before)
-	if st.rows += more; st.remembered.Add(more) > maxRemembered && more > 0 {
+	st.rows += more
+	total := st.remembered.Add(more)
+	if total > maxRemembered && more > 0 {
 		return errRemembered
 	}
 	return nil
@@ -64,7 +66,8 @@ func (st *stream) follow(subscriptions []*subscription, updatesOnly bool) error 
 	if err := st.sendAll(w, subscriptions, updatesOnly); err != nil {
 		return err
 	}
-	for requests := st.requests; ; {
+	requests := st.requests
+	for {
 		w.at = time.Now()
 		events, err := feed.Take()
 		for i := 0; err == nil && i < len(events); i++ {
@@ -91,7 +94,8 @@ func (st *stream) follow(subscriptions []*subscription, updatesOnly bool) error 
 		case <-feed.Ended():
 		case <-time.After(time.Until(next)):
 		case _, open := <-requests:
-			if requests = nil; open {
+			requests = nil
+			if open {
 				return status.Error(codes.InvalidArgument, "a stream takes no request after its subscription list")
 			}
 		}
@@ -113,7 +117,8 @@ func (st *stream) sendEvent(w *world, subscriptions []*subscription, event manag
 	}
 	for i, sub := range subscriptions {
 		if sub.evented != nil {
-			if err := st.sendChanges(sub.prefix, sub.evented, event.Time, before[i], w.near(event, event.New, sub.evented), false); err != nil {
+			err := st.sendChanges(sub.prefix, sub.evented, event.Time, before[i], w.near(event, event.New, sub.evented), false)
+			if err != nil {
 				return err
 			}
 		}
@@ -124,13 +129,16 @@ func (st *stream) sendEvent(w *world, subscriptions []*subscription, event manag
 func (st *stream) sendSample(w *world, sub *subscription, t *timer) error {
 	var now reading
 	st.inTurn(func() { now = w.read(t.sel) })
-	start, at := time.Now(), time.Now()
+	start := time.Now()
+	at := time.Now()
 	if t.sel.has(func(l *leaf) bool { return l.class != counter && l.class != polled && l.class != listKey }) {
-		at, st.stamped = w.at, w.at
+		at = w.at
+		st.stamped = w.at
 	}
 	err := cmp.Or(st.sendChanges(sub.prefix, t.sel, at, t.last, now, !t.suppress), st.remember(t, now))
 	// A stream that cannot keep its pace rests as long as it worked.
-	if t.next = t.next.Add(t.interval); t.next.Before(time.Now()) {
+	t.next = t.next.Add(t.interval)
+	if t.next.Before(time.Now()) {
 		t.next = time.Now().Add(min(time.Since(start), t.interval))
 	}
 	return err

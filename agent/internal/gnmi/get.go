@@ -35,13 +35,15 @@ func (s *Server) Get(ctx context.Context, in *gpb.GetRequest) (*gpb.GetResponse,
 
 	var reply []byte
 	s.inTurn(func() {
-		if err = s.unsent.admit(); err != nil {
+		err = s.unsent.admit()
+		if err != nil {
 			return
 		}
 		defer func() { s.unsent.add(reply) }()
 		w := s.newWorld(s.manager.View())
 		for _, path := range paths {
-			if err = ctx.Err(); err == nil {
+			err = ctx.Err()
+			if err == nil {
 				reply, err = w.get(reply, in, path, allowed)
 			}
 			if err != nil {
@@ -86,7 +88,8 @@ func (w *world) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*
 		b = appendBytes(b, notificationPrefix, prefix)
 	}
 	empty := len(b)
-	out, reading := &document{b: b, encoding: in.GetEncoding()}, w.read(sel)
+	out := &document{b: b, encoding: in.GetEncoding()}
+	reading := w.read(sel)
 	var r record
 	var head []byte
 	var previous *table
@@ -107,11 +110,13 @@ func (w *world) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*
 		if size := len(out.b) - before; row.table == previous && cap(out.b)-len(out.b) < 2*size {
 			out.b = slices.Grow(out.b, min(size*(len(reading.rows)-n)*17/16, maxReply-min(len(out.b), maxReply))+2*size)
 		}
-		if previous = row.table; len(out.b) > maxReply {
+		previous = row.table
+		if len(out.b) > maxReply {
 			return nil, status.Errorf(codes.ResourceExhausted, "the reply would pass the limit of %d MiB; use Subscribe in mode ONCE, or a narrower path", maxReply>>20)
 		}
 	}
-	if out.endTree(); len(out.b) == empty {
+	out.endTree()
+	if len(out.b) == empty {
 		return nil, status.Errorf(codes.NotFound, "there is nothing at %v", p)
 	}
 	return seal(out.b, notification), nil

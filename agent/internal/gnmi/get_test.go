@@ -18,7 +18,10 @@ import (
 func TestGet(t *testing.T) {
 	run(t, func(r *rig) {
 		r.hear(wire.Init, wire.Down)
-		const ietf, typed = gpb.Encoding_JSON_IETF, gpb.Encoding_PROTO
+		const (
+			ietf  = gpb.Encoding_JSON_IETF
+			typed = gpb.Encoding_PROTO
+		)
 		for _, c := range []struct {
 			encoding gpb.Encoding
 			at, want string
@@ -32,7 +35,8 @@ func TestGet(t *testing.T) {
 			{typed, "/.../peer[local-discriminator=1]/.../session-state", stateA + "=DOWN"},
 			{typed, "openconfig:" + stateA, "=DOWN"}, {typed, "openconfig-bfd:" + stateA, "=DOWN"}, {typed, "/openconfig-bfd:" + stateA[1:], "=DOWN"},
 		} {
-			if got, err := r.get(&gpb.GetRequest{Encoding: c.encoding}, c.at); err != nil || !strings.HasSuffix(got, c.want) {
+			got, err := r.get(&gpb.GetRequest{Encoding: c.encoding}, c.at)
+			if err != nil || !strings.HasSuffix(got, c.want) {
 				t.Errorf("%s in %v is %q, %v", c.at, c.encoding, got, err)
 			}
 		}
@@ -50,13 +54,15 @@ func TestGetFilters(t *testing.T) {
 			{&gpb.GetRequest{Type: gpb.GetRequest_OPERATIONAL}, "session-state", `"enabled"`},
 			{&gpb.GetRequest{UseModels: []*gpb.ModelData{{Name: "openconfig-bfd"}}}, "session-state", "multihop"},
 		} {
-			if got, err := r.get(c.request, "/bfd"); err != nil || !strings.Contains(got, c.has) || strings.Contains(got, c.lacks) {
+			got, err := r.get(c.request, "/bfd")
+			if err != nil || !strings.Contains(got, c.has) || strings.Contains(got, c.lacks) {
 				t.Errorf("%v gives %s, %v", c.request, got, err)
 			}
 		}
 		for _, target := range []string{"", "box"} {
 			reply, err := r.client.Get(r.Context(), &gpb.GetRequest{Prefix: &gpb.Path{Target: target, Elem: path("/bfd").GetElem()}, Path: []*gpb.Path{path("/agent"), path("/sessions")}})
-			if all := reply.GetNotification(); err != nil || len(all) != 2 || all[1].GetPrefix().GetTarget() != target || all[1].GetTimestamp() == 0 {
+			all := reply.GetNotification()
+			if err != nil || len(all) != 2 || all[1].GetPrefix().GetTarget() != target || all[1].GetTimestamp() == 0 {
 				t.Errorf("got %v, %v", reply, err)
 			}
 		}
@@ -73,7 +79,8 @@ func TestGetErrors(t *testing.T) {
 				t.Errorf("%s gives %v, want %v", at, err, want)
 			}
 		}
-		if _, err := r.get(&gpb.GetRequest{Encoding: gpb.Encoding_ASCII}, "/bfd"); status.Code(err) != codes.Unimplemented {
+		_, err := r.get(&gpb.GetRequest{Encoding: gpb.Encoding_ASCII}, "/bfd")
+		if status.Code(err) != codes.Unimplemented {
 			t.Errorf("ASCII gives %v", err)
 		}
 	})
@@ -82,10 +89,12 @@ func TestGetErrors(t *testing.T) {
 func TestRepliesThatNobodyReadsAreLimited(t *testing.T) {
 	var u unsent
 	reply := make([]byte, maxUnsent+1)
-	if u.add(reply); status.Code(u.admit()) != codes.ResourceExhausted {
+	u.add(reply)
+	if status.Code(u.admit()) != codes.ResourceExhausted {
 		t.Error("a Get was let in")
 	}
-	if runtime.KeepAlive(reply); u.admit() != nil {
+	runtime.KeepAlive(reply)
+	if u.admit() != nil {
 		t.Error("a reply that is gone still counts")
 	}
 }

@@ -100,7 +100,8 @@ func (p pick) match(elems []*gpb.PathElem, badKey *bool) (pick, bool) {
 			*badKey = true
 			return p, false
 		}
-		p.keys[s.level], p.keyed[s.level] = wanted, wanted != "*"
+		p.keys[s.level] = wanted
+		p.keyed[s.level] = wanted != "*"
 	}
 	p.depth++
 	return p.match(elems[1:], badKey)
@@ -112,10 +113,13 @@ type selection [][]pick
 // selectLeaves returns the leaves that p selects. It fails if the models as
 // served have nothing there.
 func (s *schema) selectLeaves(p pattern) (selection, error) {
-	sel, found, badKey := make(selection, len(s.tables)), false, false
+	sel := make(selection, len(s.tables))
+	found := false
+	badKey := false
 	for _, l := range s.leaves {
 		if picked, ok := (pick{leaf: l}).match(p.elems, &badKey); ok {
-			sel[l.table.order], found = append(sel[l.table.order], picked), true
+			sel[l.table.order] = append(sel[l.table.order], picked)
+			found = true
 		}
 	}
 	switch {

@@ -30,7 +30,8 @@ type place struct {
 }
 
 func (s *Server) parsePayload(p pattern, v *gpb.TypedValue) (payload, error) {
-	given, at := payload{{}, {}}, place{leaves: s.leaves}
+	given := payload{{}, {}}
+	at := place{leaves: s.leaves}
 	for _, e := range p.elems {
 		if at.depth > 0 && at.step().key != "" && at.entry == nil {
 			return given, errors.New("the path needs the key of each list that it goes through")
@@ -144,7 +145,9 @@ func (p payload) readList(at place, raw json.RawMessage) error {
 }
 
 func (p payload) setLeaf(at place, v value) error {
-	b, name, values := at.leaves[0].binding, at.step().name, p.values(at)
+	b := at.leaves[0].binding
+	name := at.step().name
+	values := p.values(at)
 	if b == nil || b == &echoesKey {
 		if v != text(*at.entry) {
 			return fmt.Errorf("%s must be the entry's key, %.128q", name, *at.entry)

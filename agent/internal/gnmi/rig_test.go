@@ -50,7 +50,8 @@ func newServer(t testing.TB, fake *haltest.Fake) *Server {
 	c, err := config.Parse("f.yaml", []byte(file))
 	labtest.Must(t, err)
 	log := slog.New(slog.DiscardHandler)
-	s, m := store.Open(t.TempDir(), c, log), manager.New(fake, c, log)
+	s := store.Open(t.TempDir(), c, log)
+	m := manager.New(fake, c, log)
 	s.Follow(m.Configure)
 	s.Follow(static.New(m, log).Configure)
 	m.Start()
@@ -62,7 +63,8 @@ func run(t *testing.T, test func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{T: t, fake: haltest.NewFake(99)}
 		r.server = newServer(t, r.fake)
-		listener, server := bufconn.Listen(1<<16), rpc.NewServer(999)
+		listener := bufconn.Listen(1 << 16)
+		server := rpc.NewServer(999)
 		gpb.RegisterGNMIServer(server, r.server)
 		go func() { _ = server.Serve(listener) }()
 		defer server.Stop()
@@ -92,7 +94,8 @@ var element = regexp.MustCompile(`/([^/\[]*)(?:\[([^=]*)=([^\]]*)\])?`)
 func path(text string) *gpb.Path {
 	p := &gpb.Path{}
 	if origin, rest, ok := strings.Cut(text, ":/"); ok {
-		p.Origin, text = origin, "/"+rest
+		p.Origin = origin
+		text = "/" + rest
 	}
 	for _, match := range element.FindAllStringSubmatch(text, -1) {
 		p.Elem = append(p.Elem, &gpb.PathElem{Name: match[1]})

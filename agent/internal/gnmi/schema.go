@@ -54,18 +54,22 @@ type table struct {
 // parseSteps extends a path with one such as "a/bfd-agent:b[key]".
 func parseSteps(parent []step, path string) []step {
 	steps := slices.Clone(parent)
-	module, level := openconfigModule, 0
+	module := openconfigModule
+	level := 0
 	for _, s := range parent {
-		if module = s.module; s.key != "" {
+		module = s.module
+		if s.key != "" {
 			level++
 		}
 	}
 	for name := range strings.SplitSeq(path, "/") {
 		if qualifier, rest, ok := strings.Cut(name, ":"); ok {
-			module, name = qualifier, rest
+			module = qualifier
+			name = rest
 		}
 		name, key, _ := strings.Cut(strings.TrimSuffix(name, "]"), "[")
-		if steps = append(steps, step{name, module, key, level}); key != "" {
+		steps = append(steps, step{name, module, key, level})
+		if key != "" {
 			level++
 		}
 	}

@@ -16,7 +16,8 @@ import (
 )
 
 func modelLeaves(t *testing.T) map[string]*yang.Entry {
-	modules, upstream := yang.NewModules(), labtest.OpenConfig(t)
+	modules := yang.NewModules()
+	upstream := labtest.OpenConfig(t)
 	modules.AddPath(upstream)
 	files, _ := filepath.Glob("../../../yang/*.yang")
 	for _, file := range append(files, upstream+"/openconfig-bfd.yang") {
@@ -35,7 +36,8 @@ func modelLeaves(t *testing.T) map[string]*yang.Entry {
 	walk = func(at string, e *yang.Entry) {
 		module, err := e.InstantiatingModule()
 		labtest.Must(t, err)
-		if at += "/" + module + ":" + e.Name; e.Dir == nil {
+		at += "/" + module + ":" + e.Name
+		if e.Dir == nil {
 			leaves[at] = e
 		}
 		for _, child := range e.Dir {
@@ -56,7 +58,9 @@ func fullRecord(t *testing.T) *record {
 	labtest.Must(t, err)
 	c, err := config.Parse("f.yaml", []byte("interfaces: [{name: e, unsolicited: {from: [10.0.0.0/8], max: 1}}]"))
 	labtest.Must(t, err)
-	entry.Unsolicited, entry.Path.Interface, entry.Path.Member = c.Interfaces[0].Unsolicited, "e", "m"
+	entry.Unsolicited = c.Interfaces[0].Unsolicited
+	entry.Path.Interface = "e"
+	entry.Path.Member = "m"
 	now := time.Now()
 	s := &manager.Status{
 		Name: "n", Path: entry.Path, Location: &hal.Location{Backend: "b", Note: "n", Detail: "d"}, AuthType: wire.KeyedSHA1,
@@ -70,14 +74,16 @@ func fullRecord(t *testing.T) *record {
 }
 
 func TestTheServedLeavesAreThoseOfTheModels(t *testing.T) {
-	unserved, r := modelLeaves(t), fullRecord(t)
+	unserved := modelLeaves(t)
+	r := fullRecord(t)
 	for _, l := range newSchema().leaves {
 		at := ""
 		for _, s := range l.steps {
 			at += "/" + s.module + ":" + s.name
 		}
 		e := unserved[at]
-		if delete(unserved, at); e == nil {
+		delete(unserved, at)
+		if e == nil {
 			t.Errorf("%s is in no model, or is served twice", at)
 			continue
 		}

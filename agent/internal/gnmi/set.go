@@ -74,7 +74,8 @@ func (s *Server) writable(p pattern) (selection, error) {
 	if err != nil {
 		return nil, err
 	}
-	if sel = sel.filter(func(l *leaf) bool { return l.class == configured }); !sel.has(func(*leaf) bool { return true }) {
+	sel = sel.filter(func(l *leaf) bool { return l.class == configured })
+	if !sel.has(func(*leaf) bool { return true }) {
 		return nil, status.Errorf(codes.InvalidArgument, "path %v is read-only", p)
 	}
 	return sel, nil
@@ -137,7 +138,8 @@ func (s *Server) write(edit *config.Edit, p pattern, v *gpb.TypedValue, replace 
 		if len(picks) == 0 {
 			continue
 		}
-		kind, replacing := picks[0].table.kind, replace && wholeEntry(picks)
+		kind := picks[0].table.kind
+		replacing := replace && wholeEntry(picks)
 		for _, name := range names(edit, picks) {
 			if _, kept := given[kind][name]; replacing && !kept {
 				if err := edit.Delete(kind, name); err != nil {

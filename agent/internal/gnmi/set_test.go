@@ -27,7 +27,8 @@ func TestSet(t *testing.T) {
 			Replace: update(sessionC, `{"name": "c", "config": {"remote-address": "192.0.2.3", "local-discriminator": 3, "role": "ACTIVE", "auth-type": "KEYED_SHA1", "auth-secret": "sesame"}}`),
 			Delete:  []*gpb.Path{path(sessionC), path("/absent")},
 		})
-		if s, _ := r.fake.Session(3); s.Auth.Type != wire.KeyedSHA1 || s.Auth.Keys[0].Secret != "sesame" || s.Interval != 0 {
+		s, _ := r.fake.Session(3)
+		if s.Auth.Type != wire.KeyedSHA1 || s.Auth.Keys[0].Secret != "sesame" || s.Interval != 0 {
 			t.Errorf("session c is %+v", s)
 		}
 		if s, _ := r.fake.Session(1); s.Packet.RequiredMinRx != 3300*time.Microsecond {
@@ -36,7 +37,8 @@ func TestSet(t *testing.T) {
 		// What Get returns has no secret, and writing it back keeps the one there is.
 		read, _ := r.get(&gpb.GetRequest{}, sessionC+"/config")
 		r.set(&gpb.SetRequest{Replace: update(sessionC+"/config", strings.TrimPrefix(read, sessionC+"/config="))})
-		if all, _ := r.get(&gpb.GetRequest{}, "/bfd"); strings.Contains(all, "secret") || !strings.Contains(all, "KEYED_SHA1") {
+		all, _ := r.get(&gpb.GetRequest{}, "/bfd")
+		if strings.Contains(all, "secret") || !strings.Contains(all, "KEYED_SHA1") {
 			t.Errorf("the tree is %s", all)
 		}
 		r.set(&gpb.SetRequest{Update: update("/bfd", `{"openconfig-bfd:interfaces": {"interface": [{"id": "eth0", "config": {"id": "eth0", "enabled": false}}]}}`)})
@@ -44,7 +46,8 @@ func TestSet(t *testing.T) {
 			t.Errorf("got %s", got)
 		}
 		r.set(&gpb.SetRequest{Delete: []*gpb.Path{path(sessionC), path(eth0 + "/config/enabled")}})
-		if got, _ := r.get(&gpb.GetRequest{}, "/.../session-state"); strings.Count(got, `="DOWN"`) != 2 || strings.Count(got, "\n") != 1 {
+		got, _ := r.get(&gpb.GetRequest{}, "/.../session-state")
+		if strings.Count(got, `="DOWN"`) != 2 || strings.Count(got, "\n") != 1 {
 			t.Errorf("got %s", got)
 		}
 	})
@@ -72,7 +75,8 @@ func TestASetThatFailsChangesNothing(t *testing.T) {
 			{&gpb.SetRequest{Replace: update("/bfd/sessions", `{}`)}, codes.FailedPrecondition, "f.yaml"},
 		} {
 			c.request.Replace = append(update("/bfd/interfaces/interface[id=eth1]/config", `{"enabled": false}`), c.request.Replace...)
-			if _, err := r.client.Set(r.Context(), c.request); status.Code(err) != c.code || !strings.Contains(err.Error(), c.says) || r.server.store.Config() != before {
+			_, err := r.client.Set(r.Context(), c.request)
+			if status.Code(err) != c.code || !strings.Contains(err.Error(), c.says) || r.server.store.Config() != before {
 				t.Errorf("%v gives %v", c.request, err)
 			}
 		}
@@ -85,12 +89,14 @@ func FuzzSet(f *testing.F) {
 	f.Add(eth0+"/config/detection-multiplier", "4", false)
 	s := newServer(f, haltest.NewFake(99))
 	f.Fuzz(func(t *testing.T, at, json string, replace bool) {
-		request, before := &gpb.SetRequest{Update: update(at, json)}, s.store.Config()
+		request := &gpb.SetRequest{Update: update(at, json)}
+		before := s.store.Config()
 		if replace {
 			request = &gpb.SetRequest{Replace: update(at, json), Delete: []*gpb.Path{path(at)}}
 		}
 		_, err := s.Set(t.Context(), request)
-		if now := s.store.Config(); status.Code(err) == codes.Unknown || err != nil && now != before || now.Entry(config.Session, "a") == nil {
+		now := s.store.Config()
+		if status.Code(err) == codes.Unknown || err != nil && now != before || now.Entry(config.Session, "a") == nil {
 			t.Errorf("got %v", err)
 		}
 		if _, err := s.Get(t.Context(), &gpb.GetRequest{}); err != nil {

@@ -26,14 +26,16 @@ var leafNames = map[string]string{
 }
 
 func (s *schema) addSettingLeaves() {
-	s.interfaces.kind, s.sessions.kind = config.Interface, config.Session
+	s.interfaces.kind = config.Interface
+	s.sessions.kind = config.Session
 	for _, t := range []*table{s.interfaces, s.sessions} {
 		keyName := t.steps[len(t.steps)-1].key
 		configuredKey := func(r *record) value { return when(r.entry != nil, t.key(r)) }
 
 		t.add("config/"+keyName, configured, configuredKey).binding = &echoesKey
 		for _, setting := range t.kind.Settings() {
-			b, read := &binding{Setting: setting, inverted: setting.Key == "shutdown"}, t.kind.Reader(setting.Key)
+			b := &binding{Setting: setting, inverted: setting.Key == "shutdown"}
+			read := t.kind.Reader(setting.Key)
 			t.add("config/"+b.leafName(), configured, func(r *record) value {
 				if r.entry == nil {
 					return value{}
@@ -43,7 +45,8 @@ func (s *schema) addSettingLeaves() {
 		}
 		t.add("state/"+keyName, applied, t.key)
 		for _, setting := range t.kind.Settings() {
-			b, read := &binding{Setting: setting, inverted: setting.Key == "shutdown"}, t.kind.Reader(setting.Key)
+			b := &binding{Setting: setting, inverted: setting.Key == "shutdown"}
+			read := t.kind.Reader(setting.Key)
 			if !b.Secret {
 				t.add("state/"+b.leafName(), applied, func(r *record) value {
 					if b.Type == config.Boolean {

@@ -116,22 +116,28 @@ func (st *stream) drain() error {
 // sendChanges sends the difference between two readings, one notification for
 // each row. With everything, leaves that are the same are sent too.
 func (st *stream) sendChanges(prefix []byte, sel selection, at time.Time, before, after reading, everything bool) error {
-	old, now := before.rows, after.rows
+	old := before.rows
+	now := after.rows
 	var responses []*gpb.SubscribeResponse
 	encode := func() {
 		for n := 0; n < rowsPerTurn && len(old)+len(now) > 0; n++ {
-			order := 1
-			if len(old) > 0 {
-				if order = -1; len(now) > 0 {
-					order = st.compare(old[0], now[0])
-				}
+			var order int
+			switch {
+			case len(old) == 0:
+				order = 1
+			case len(now) == 0:
+				order = -1
+			default:
+				order = st.compare(old[0], now[0])
 			}
 			var from, to *record
 			if order <= 0 {
-				from, old = st.load(&st.old, old[0], before.counters), old[1:]
+				from = st.load(&st.old, old[0], before.counters)
+				old = old[1:]
 			}
 			if order >= 0 {
-				to, now = st.load(&st.now, now[0], after.counters), now[1:]
+				to = st.load(&st.now, now[0], after.counters)
+				now = now[1:]
 			}
 			if response := st.notification(prefix, sel, at, from, to, everything); response != nil {
 				responses = append(responses, response)
@@ -139,7 +145,9 @@ func (st *stream) sendChanges(prefix []byte, sel selection, at time.Time, before
 		}
 	}
 	// A single event does not wait behind others' bulk work.
-	for bulk := len(old)+len(now) > rowsPerTurn; len(old)+len(now) > 0; responses = responses[:0] {
+	bulk := len(old)+len(now) > rowsPerTurn
+	for len(old)+len(now) > 0 {
+		responses = responses[:0]
 		if bulk {
 			st.inTurn(encode)
 		} else {
@@ -157,7 +165,8 @@ func (st *stream) sendChanges(prefix []byte, sel selection, at time.Time, before
 // notification returns how a row changed, or nil. From is nil for a new row, and
 // to for one that is gone.
 func (st *stream) notification(prefix []byte, sel selection, at time.Time, from, to *record, everything bool) *gpb.SubscribeResponse {
-	st.head, st.body = append(st.head[:0], prefix...), st.body[:0]
+	st.head = append(st.head[:0], prefix...)
+	st.body = st.body[:0]
 	if to == nil {
 		st.appendDeletes(sel[from.table.order], from)
 	} else {
@@ -200,7 +209,8 @@ func (st *stream) appendDeletes(picks []pick, gone *record) {
 	var last []step
 	for _, p := range picks {
 		if steps := p.steps[:max(p.depth, len(gone.table.steps))]; p.covers(gone.keys) && !slices.Equal(steps, last) {
-			st.body, last = appendBytes(st.body, notificationDelete, appendElems(nil, steps, gone.keys)), steps
+			st.body = appendBytes(st.body, notificationDelete, appendElems(nil, steps, gone.keys))
+			last = steps
 		}
 	}
 }

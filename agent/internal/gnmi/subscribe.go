@@ -125,7 +125,8 @@ func (s *Server) parseSubscriptions(list *gpb.SubscriptionList) ([]*subscription
 
 // plan decides, leaf by leaf, how a path of a stream is kept current.
 func (s *Server) plan(sub *subscription, in *gpb.Subscription) error {
-	sample, heartbeat := time.Duration(min(in.GetSampleInterval(), math.MaxInt64/2)), time.Duration(min(in.GetHeartbeatInterval(), math.MaxInt64/2))
+	sample := time.Duration(min(in.GetSampleInterval(), math.MaxInt64/2))
+	heartbeat := time.Duration(min(in.GetHeartbeatInterval(), math.MaxInt64/2))
 	if sample != 0 && sample < minInterval && in.GetMode() != gpb.SubscriptionMode_ON_CHANGE || heartbeat != 0 && heartbeat < minInterval {
 		return status.Errorf(codes.InvalidArgument, "the shortest sample or heartbeat interval is %v, and they are given in nanoseconds", minInterval)
 	}

@@ -18,7 +18,10 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
-const onChange, sample = gpb.SubscriptionMode_ON_CHANGE, gpb.SubscriptionMode_SAMPLE
+const (
+	onChange = gpb.SubscriptionMode_ON_CHANGE
+	sample   = gpb.SubscriptionMode_SAMPLE
+)
 
 func (r *rig) open(list *gpb.SubscriptionList) gpb.GNMI_SubscribeClient {
 	stream, err := r.client.Subscribe(r.Context())
@@ -123,7 +126,9 @@ func TestTimestampsNeverGoBack(t *testing.T) {
 		s.expect(0, "DOWN", "sync")
 		r.fake.Raise(hal.Event{Kind: hal.Received, ID: 1, Time: time.Now().Add(-time.Millisecond), Packet: wire.Packet{State: wire.Init, DetectMult: 3, MyDiscriminator: 9}})
 		s.expect(0, "UP")
-		if state, change := <-s.stamps, <-s.stamps; change <= state {
+		state := <-s.stamps
+		change := <-s.stamps
+		if change <= state {
 			t.Error("the change is stamped before the state that it follows")
 		}
 	})

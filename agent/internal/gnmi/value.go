@@ -114,7 +114,8 @@ func (v value) appendJSON(b []byte, ietf bool) []byte {
 		if v.kind == identityKind && ietf {
 			item = "openconfig-policy-types:" + item
 		}
-		b, separator = appendJSONString(append(b, separator), item), ','
+		b = appendJSONString(append(b, separator), item)
+		separator = ','
 	}
 	return append(b, ']')
 }
@@ -124,14 +125,31 @@ func (v value) appendJSON(b []byte, ietf bool) []byte {
 const (
 	responseNotification = 1 // of GetResponse and of SubscribeResponse
 
-	notificationTimestamp, notificationPrefix, notificationUpdate, notificationDelete = 1, 2, 4, 5
-	updatePath, updateValue                                                           = 1, 3
-	pathOrigin, pathElem, pathTarget                                                  = 2, 3, 4
-	elemName, elemKey                                                                 = 1, 2
-	mapKey, mapValue                                                                  = 1, 2
+	notificationTimestamp = 1
+	notificationPrefix    = 2
+	notificationUpdate    = 4
+	notificationDelete    = 5
 
-	typedString, typedUint, typedBool, typedList, typedJSON, typedJSONIETF = 1, 3, 4, 8, 10, 11
-	listElement                                                            = 1
+	updatePath  = 1
+	updateValue = 3
+
+	pathOrigin = 2
+	pathElem   = 3
+	pathTarget = 4
+
+	elemName = 1
+	elemKey  = 2
+
+	mapKey   = 1
+	mapValue = 2
+
+	typedString   = 1
+	typedUint     = 3
+	typedBool     = 4
+	typedList     = 8
+	typedJSON     = 10
+	typedJSONIETF = 11
+	listElement   = 1
 )
 
 func appendString(b []byte, field protowire.Number, s string) []byte {
@@ -203,7 +221,8 @@ func appendElems(b []byte, steps []step, keys [2]string) []byte {
 	for _, s := range steps {
 		var elem, entry int
 		b, elem = open(b, pathElem)
-		if b = appendString(b, elemName, s.name); s.key != "" {
+		b = appendString(b, elemName, s.name)
+		if s.key != "" {
 			b, entry = open(b, elemKey)
 			b = seal(appendString(appendString(b, mapKey, s.key), mapValue, keys[s.level]), entry)
 		}

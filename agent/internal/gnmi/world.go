@@ -99,7 +99,8 @@ func listed(s *manager.Status) bool { return s != nil && s.LocalDiscr != 0 }
 func (w *world) apply(event manager.Event) {
 	w.config = cmp.Or(event.Config, w.config)
 	if s := event.Old; listed(s) {
-		if delete(w.onInterface[interfaceOf(s)], s.ID); len(w.onInterface[interfaceOf(s)]) == 0 {
+		delete(w.onInterface[interfaceOf(s)], s.ID)
+		if len(w.onInterface[interfaceOf(s)]) == 0 {
 			delete(w.onInterface, interfaceOf(s))
 		}
 	}

@@ -34,7 +34,8 @@ func NewServer(source Source) *http.Server {
 		registry.MustRegister(collector{source, perSession}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 		return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 2})
 	}
-	full, summary := handler(true), handler(false)
+	full := handler(true)
+	summary := handler(false)
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /metrics", func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Query().Get("sessions") == "false" {
@@ -103,7 +104,8 @@ func (s sink) counter(d *prometheus.Desc, v uint64, labels ...string) {
 }
 
 func (c collector) Collect(ch chan<- prometheus.Metric) {
-	out, view := sink(ch), c.Manager.View()
+	out := sink(ch)
+	view := c.Manager.View()
 	out.gauge(buildInfo, 1, c.Version)
 	out.flag(healthy, len(c.Problems()) == 0)
 	out.flag(reloadFailed, c.ReloadFailed())
@@ -143,9 +145,11 @@ func (s sink) backend(u hal.Usage) {
 	if len(u.Lateness) == 0 {
 		return
 	}
-	total, buckets := uint64(0), map[float64]uint64{}
+	total := uint64(0)
+	buckets := map[float64]uint64{}
 	for i, n := range u.Lateness {
-		if total += n; i < len(u.Lateness)-1 {
+		total += n
+		if i < len(u.Lateness)-1 {
 			buckets[hal.LatenessBound(i).Seconds()] = total
 		}
 	}
@@ -155,11 +159,14 @@ func (s sink) backend(u hal.Usage) {
 func (s sink) sessions(all []*manager.Status, counters map[wire.Discriminator]hal.Counters) {
 	seen := make(map[hal.Path]bool, len(all))
 	for _, session := range all {
-		p, local, state := session.Path, "", float64(session.State)
+		p := session.Path
+		local := ""
+		state := float64(session.State)
 		if seen[p] {
 			continue // a duplicate, which does not run and would spoil the scrape
 		}
-		if seen[p] = true; p.Local.IsValid() {
+		seen[p] = true
+		if p.Local.IsValid() {
 			local = p.Local.String()
 		}
 		if session.Stale() {

@@ -18,7 +18,9 @@ var (
 // that does not end is yielded last, as an empty line.
 func lines(capture string) iter.Seq2[int, string] {
 	return func(yield func(int, string) bool) {
-		number, bannerAt, bannerEnd := 0, 0, ""
+		number := 0
+		bannerAt := 0
+		bannerEnd := ""
 		for line := range strings.Lines(capture) {
 			number++
 			line = strings.TrimSpace(pager.ReplaceAllString(overtype(escapes.ReplaceAllString(line, "")), ""))
@@ -29,7 +31,9 @@ func lines(capture string) iter.Seq2[int, string] {
 				continue
 			}
 			line = strings.TrimSpace(prompt.ReplaceAllString(line, ""))
-			if bannerAt, bannerEnd = number, openBanner(line); bannerEnd == "" && line != "" && !yield(number, line) {
+			bannerAt = number
+			bannerEnd = openBanner(line)
+			if bannerEnd == "" && line != "" && !yield(number, line) {
 				return
 			}
 		}

@@ -34,7 +34,8 @@ func parseRenames(renames []string) (map[string]string, error) {
 	for _, rename := range renames {
 		from, to, _ := strings.Cut(rename, "=")
 		ruled := linuxName(strings.Join(strings.Fields(from), " "))
-		if names[ruled] = strings.TrimSpace(to); ruled == "" || names[ruled] == "" {
+		names[ruled] = strings.TrimSpace(to)
+		if ruled == "" || names[ruled] == "" {
 			return nil, fmt.Errorf("--rename: %q is not OS9=LINUX, as in 'TenGigabitEthernet 0/1=eth0'", rename)
 		}
 	}

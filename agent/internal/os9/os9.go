@@ -31,7 +31,8 @@ func Import(capture []byte, renames []string) (yaml []byte, notes []Note, err er
 	if err != nil {
 		return nil, nil, err
 	}
-	if capture, err = textfile.Decode(capture); err != nil {
+	capture, err = textfile.Decode(capture)
+	if err != nil {
 		return nil, nil, err
 	}
 	c := &switchConfig{portsByName: map[string]*port{}, lists: map[string][]prefixRule{}, multihop: map[netip.Addr]bool{}}
@@ -90,7 +91,8 @@ func (w *writer) write() []byte {
 	}
 	for _, r := range w.routes {
 		session, route := w.route(r)
-		sessions, routes = append(sessions, session...), append(routes, route...)
+		sessions = append(sessions, session...)
+		routes = append(routes, route...)
 	}
 	out := "# Imported from Dell OS9.\n"
 	if !w.enabled && len(sessions)+len(routes) > 0 {

@@ -54,7 +54,8 @@ func TestCapturesAsPeopleSaveThem(t *testing.T) {
 }
 
 func TestRenames(t *testing.T) {
-	if yaml, _, err := Import(capture, []string{"te 0/1=eth0"}); err != nil || string(yaml) != strings.ReplaceAll(converted, "te0-1", "eth0") {
+	yaml, _, err := Import(capture, []string{"te 0/1=eth0"})
+	if err != nil || string(yaml) != strings.ReplaceAll(converted, "te0-1", "eth0") {
 		t.Errorf("got %v and:\n%s", err, yaml)
 	}
 	for rename, want := range map[string]string{"eth0": "is not OS9=LINUX", "Te 0/9=eth0": "has no interface", "Te 0/1=far-too-long-for-linux": "1 to 15 bytes"} {

@@ -98,7 +98,8 @@ func (c *command) take(keywords ...string) bool {
 
 func (c *command) next() (word string) {
 	if len(*c) > 0 {
-		word, *c = (*c)[0], (*c)[1:]
+		word = (*c)[0]
+		*c = (*c)[1:]
 	}
 	return word
 }
@@ -137,7 +138,8 @@ func (c *command) prefix() (netip.Prefix, error) {
 // timers takes the rest of the command.
 func (c *command) timers() (t timers, err error) {
 	for len(*c) > 0 {
-		keyword, value := strings.ToLower(c.next()), strings.ToLower(c.next())
+		keyword := strings.ToLower(c.next())
+		value := strings.ToLower(c.next())
 		n, err := strconv.Atoi(value)
 		switch field := map[string]*int{"interval": &t.tx, "min_rx": &t.rx, "multiplier": &t.multiplier}[keyword]; {
 		case keyword == "role" && (value == "active" || value == "passive"):
@@ -178,7 +180,12 @@ func (c *switchConfig) read(at source) {
 }
 
 func (c *switchConfig) readGlobal(at source, words command) (known bool, err error) {
-	leave := func() { c.port, c.list, c.router, c.vrf = nil, "", "", "" }
+	leave := func() {
+		c.port = nil
+		c.list = ""
+		c.router = ""
+		c.vrf = ""
+	}
 	ipv6 := strings.EqualFold(words[0], "ipv6")
 	switch {
 	case c.router != "" && at.text == "!": // BGP's address families have them too
@@ -195,7 +202,8 @@ func (c *switchConfig) readGlobal(at source, words command) (known bool, err err
 		}
 	case words.take("router"), c.port == nil && words.take("ipv6", "router"):
 		leave()
-		c.router, c.routerTimers = strings.ToLower(words.next()), &timers{}
+		c.router = strings.ToLower(words.next())
+		c.routerTimers = &timers{}
 	case words.take("ip", "prefix-list"), words.take("ipv6", "prefix-list"):
 		leave()
 		c.list = words.next()
@@ -229,7 +237,8 @@ func (c *switchConfig) readInterface(at source, words command) (known bool, err 
 		return true, errors.New("VRRP's neighbors are not in the configuration; add a session for each, and track it with bfdctl check")
 	case words.take("bfd", "neighbor"), words.take("vrrp", "bfd", "neighbor"):
 		n := neighbor{source: at, port: p, timers: &timers{}}
-		if n.address, err = words.address(); err == nil {
+		n.address, err = words.address()
+		if err == nil {
 			*n.timers, err = words.timers()
 		}
 		if err == nil {
@@ -237,7 +246,8 @@ func (c *switchConfig) readInterface(at source, words command) (known bool, err 
 		}
 	case words.take("bfd"):
 		var t timers
-		if t, err = words.timers(); err == nil {
+		t, err = words.timers()
+		if err == nil {
 			p.timers = t
 		}
 	case words.take("ip", "ospf", "bfd"), words.take("ipv6", "ospf", "bfd"), words.take("isis", "bfd"):
@@ -263,7 +273,8 @@ func (c *switchConfig) readRouter(at source, words command) (known bool, err err
 		return true, errRouting
 	case words.take("neighbor"):
 		address, notAddress := words.address()
-		if c.multihop[address] = c.multihop[address] || words.take("ebgp-multihop"); !words.take("bfd") {
+		c.multihop[address] = c.multihop[address] || words.take("ebgp-multihop")
+		if !words.take("bfd") {
 			return true, nil
 		}
 		if words.take("disable") || notAddress != nil {
@@ -285,12 +296,15 @@ func (c *switchConfig) readPrefixRule(words command) {
 	}
 	if !words.take("any") {
 		var err error
-		if rule.prefix, err = words.prefix(); err != nil {
+		rule.prefix, err = words.prefix()
+		if err != nil {
 			return
 		}
-		rule.least, rule.most = rule.prefix.Bits(), rule.prefix.Bits()
+		rule.least = rule.prefix.Bits()
+		rule.most = rule.prefix.Bits()
 		if n, err := strconv.Atoi(words.option("ge")); err == nil {
-			rule.least, rule.most = n, 128
+			rule.least = n
+			rule.most = 128
 		}
 		if n, err := strconv.Atoi(words.option("le")); err == nil {
 			rule.most = n
@@ -302,14 +316,17 @@ func (c *switchConfig) readPrefixRule(words command) {
 func (c *switchConfig) readRoute(at source, words command, ipv6 bool) (err error) {
 	if words.take("bfd") {
 		cover := coverage{source: at, ipv6: ipv6, vrf: words.option("vrf"), list: words.option("prefix-list")}
-		if cover.timers, err = words.timers(); err == nil {
+		cover.timers, err = words.timers()
+		if err == nil {
 			c.coverages = append(c.coverages, cover)
 		}
 		return err
 	}
 	r := staticRoute{source: at, vrf: words.option("vrf")}
-	if r.prefix, err = words.prefix(); err != nil {
-		r.prefix, r.problem = netip.PrefixFrom(netip.IPv4Unspecified(), 0), "its prefix is not understood"
+	r.prefix, err = words.prefix()
+	if err != nil {
+		r.prefix = netip.PrefixFrom(netip.IPv4Unspecified(), 0)
+		r.problem = "its prefix is not understood"
 	}
 	for len(words) > 0 {
 		word := words.next()

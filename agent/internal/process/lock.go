@@ -18,12 +18,15 @@ const (
 	socketMode = 0o660
 )
 
-// patiently repeats try while it fails with busy, for up to exitWait.
-func patiently(busy error, try func() error) (err error) {
-	for deadline := time.Now().Add(exitWait); ; time.Sleep(10 * time.Millisecond) {
-		if err = try(); !errors.Is(err, busy) || time.Now().After(deadline) {
+// retryWhileBusy repeats try while it fails with busy, for up to exitWait.
+func retryWhileBusy(busy error, try func() error) error {
+	deadline := time.Now().Add(exitWait)
+	for {
+		err := try()
+		if !errors.Is(err, busy) || time.Now().After(deadline) {
 			return err
 		}
+		time.Sleep(10 * time.Millisecond)
 	}
 }
 
@@ -31,7 +34,7 @@ func patiently(busy error, try func() error) (err error) {
 // abstract socket, which belongs to the namespace and ends with the process.
 func (p *Process) LockNamespace() error {
 	var lock net.PacketConn
-	err := patiently(syscall.EADDRINUSE, func() (err error) {
+	err := retryWhileBusy(syscall.EADDRINUSE, func() (err error) {
 		lock, err = new(net.ListenConfig).ListenPacket(context.Background(), "unixgram", "@bfd-agent")
 		return err
 	})
@@ -55,7 +58,7 @@ func (p *Process) LockDirectory(dir string) error {
 		return fmt.Errorf("open the state directory: %w; run as root, or choose another --state-dir", err)
 	}
 	p.locks = append(p.locks, lock)
-	err = patiently(syscall.EWOULDBLOCK, func() error { return syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) })
+	err = retryWhileBusy(syscall.EWOULDBLOCK, func() error { return syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) })
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		return fmt.Errorf("another bfd-agent uses the state directory %s: give each its own --state-dir", dir)
 	}

@@ -47,8 +47,11 @@ func (w *logWriter) Write(line []byte) (int, error) {
 func (w *logWriter) run(log *slog.Logger) {
 	for range w.ready {
 		w.mu.Lock()
-		lines, dropped := w.backlog, w.dropped
-		w.backlog, w.dropped, w.writing = nil, 0, true
+		lines := w.backlog
+		dropped := w.dropped
+		w.backlog = nil
+		w.dropped = 0
+		w.writing = true
 		w.mu.Unlock()
 		_, _ = w.out.Write(lines) // there is nowhere to report a failure
 		if dropped > 0 {

@@ -71,7 +71,8 @@ func (p *Process) Serve(reload, alive func()) (handover bool) {
 			notify(daemon.SdNotifyWatchdog)
 		case s := <-p.stops:
 			notify(daemon.SdNotifyStopping)
-			if handover = s == syscall.SIGUSR2; handover {
+			handover = s == syscall.SIGUSR2
+			if handover {
 				p.Log.Info("handing over: offloaded sessions keep running for the next agent")
 			} else {
 				p.Log.Info("stopping: sessions say AdminDown", "signal", s.String())

@@ -45,7 +45,8 @@ func Status(err error) error {
 // Admit counts a call in, or refuses it at once if limit are under way.
 func Admit(count *atomic.Int32, limit int32, what string) (release func(), err error) {
 	release = func() { count.Add(-1) }
-	if count.Add(1) > limit {
+	underWay := count.Add(1)
+	if underWay > limit {
 		release()
 		return nil, status.Errorf(codes.ResourceExhausted, "the agent has its limit of %d %s", limit, what)
 	}
@@ -123,7 +124,11 @@ func (l *limited) Accept() (net.Conn, error) {
 		}
 		if release, err := Admit(&l.open, l.limit, "connections"); err == nil {
 			forget := context.AfterFunc(l.ended, func() { _ = conn.Close() })
-			return &counted{Conn: conn, release: sync.OnceFunc(func() { forget(); release() })}, nil
+			closed := sync.OnceFunc(func() {
+				forget()
+				release()
+			})
+			return &counted{Conn: conn, release: closed}, nil
 		}
 		_ = conn.Close()
 	}

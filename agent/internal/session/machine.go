@@ -73,9 +73,11 @@ func (m *Machine) Configure(config Config) {
 	m.Config = config
 	switch {
 	case config.Shutdown:
-		m.State, m.Diag = wire.AdminDown, wire.AdministrativelyDown
+		m.State = wire.AdminDown
+		m.Diag = wire.AdministrativelyDown
 	case m.State == wire.AdminDown:
-		m.State, m.Diag = wire.Down, wire.NoDiagnostic
+		m.State = wire.Down
+		m.Diag = wire.NoDiagnostic
 	}
 	m.negotiate()
 }
@@ -83,11 +85,13 @@ func (m *Machine) Configure(config Config) {
 // Receive follows §6.8.6 from "Set bfd.RemoteDiscr" on, and reports whether the
 // packet has to be answered with a Final.
 func (m *Machine) Receive(p wire.Packet) (final bool) {
-	m.Remote, m.Heard = p, true
+	m.Remote = p
+	m.Heard = true
 
 	switch {
 	case m.Poll == PollActive && p.Flags.Has(wire.Final):
-		m.Poll, m.Effective = PollEnded, m.Advertised
+		m.Poll = PollEnded
+		m.Effective = m.Advertised
 	case m.Poll == PollEnded && !p.Flags.Has(wire.Final):
 		m.Poll = PollIdle
 	}
@@ -99,15 +103,18 @@ func (m *Machine) Receive(p wire.Packet) (final bool) {
 	switch {
 	case p.State == wire.AdminDown:
 		if m.State != wire.Down {
-			m.State, m.Diag = wire.Down, wire.NeighborSignaledDown
+			m.State = wire.Down
+			m.Diag = wire.NeighborSignaledDown
 		}
 	case m.State == wire.Down && p.State == wire.Down:
 		m.State = wire.Init
 	case m.State == wire.Down && p.State == wire.Init,
 		m.State == wire.Init && p.State != wire.Down:
-		m.State, m.Diag = wire.Up, wire.NoDiagnostic
+		m.State = wire.Up
+		m.Diag = wire.NoDiagnostic
 	case m.State == wire.Up && p.State == wire.Down:
-		m.State, m.Diag = wire.Down, wire.NeighborSignaledDown
+		m.State = wire.Down
+		m.Diag = wire.NeighborSignaledDown
 	}
 	m.negotiate()
 	return p.Flags.Has(wire.Poll)
@@ -123,7 +130,8 @@ func (m *Machine) Expire() {
 // Fail takes a session that is Init or Up to Down for an outside reason.
 func (m *Machine) Fail(diag wire.Diagnostic) {
 	if m.State == wire.Init || m.State == wire.Up {
-		m.State, m.Diag = wire.Down, diag
+		m.State = wire.Down
+		m.Diag = diag
 	}
 	m.negotiate()
 }
@@ -133,7 +141,9 @@ func (m *Machine) Fail(diag wire.Diagnostic) {
 func (m *Machine) negotiate() {
 	if m.State != wire.Up {
 		m.Advertised = Timers{TX: slowTX, RX: m.Config.RX}
-		m.Effective, m.AdvertisedMult, m.Poll = m.Advertised, m.Config.Multiplier, PollIdle
+		m.Effective = m.Advertised
+		m.AdvertisedMult = m.Config.Multiplier
+		m.Poll = PollIdle
 		return
 	}
 	// A new multiplier needs no Poll, unless the peer has silenced us (§6.6).
@@ -143,7 +153,9 @@ func (m *Machine) negotiate() {
 	if m.Poll != PollIdle || m.Advertised == m.Config.Timers && m.AdvertisedMult == m.Config.Multiplier {
 		return
 	}
-	m.Advertised, m.AdvertisedMult, m.Poll = m.Config.Timers, m.Config.Multiplier, PollActive
+	m.Advertised = m.Config.Timers
+	m.AdvertisedMult = m.Config.Multiplier
+	m.Poll = PollActive
 	m.Effective = Timers{TX: min(m.Effective.TX, m.Advertised.TX), RX: max(m.Effective.RX, m.Advertised.RX)}
 }
 
@@ -228,7 +240,9 @@ func (m *Machine) Plan() hal.Session {
 		FallbackInterval:  expired.TxInterval(),
 		PeerDiscriminator: m.Config.RemoteDiscr,
 	}
-	if again := *m; !again.Receive(m.Remote) && again == *m {
+	again := *m
+	final := again.Receive(m.Remote)
+	if !final && again == *m {
 		plan.Expect = m.Remote
 	}
 	return plan

@@ -23,14 +23,20 @@ func steady() Machine {
 
 // The diagram of RFC 5880 §6.2.
 func TestTransitions(t *testing.T) {
-	const admin, down, initial, up = wire.AdminDown, wire.Down, wire.Init, wire.Up
+	const (
+		admin   = wire.AdminDown
+		down    = wire.Down
+		initial = wire.Init
+		up      = wire.Up
+	)
 	for state, next := range map[wire.State][4]wire.State{
 		admin: {admin, admin, admin, admin}, down: {down, initial, up, down}, initial: {down, initial, up, up}, up: {down, down, up, up},
 	} {
 		for heard, want := range next {
 			m := steady()
 			m.State = state
-			if m.Receive(from(wire.State(heard), 0)); m.State != want {
+			m.Receive(from(wire.State(heard), 0))
+			if m.State != want {
 				t.Errorf("%v that hears %v goes to %v, want %v", state, wire.State(heard), m.State, want)
 			}
 		}

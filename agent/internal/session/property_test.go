@@ -48,12 +48,14 @@ func drawConfig(t *rapid.T, passive bool) Config {
 
 func newSimulation(t *rapid.T) *simulation {
 	s := &simulation{T: t, random: rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))}
-	s.ends[0].Machine, s.ends[1].Machine = New(1, drawConfig(t, false)), New(2, drawConfig(t, rapid.Bool().Draw(t, "passive")))
+	s.ends[0].Machine = New(1, drawConfig(t, false))
+	s.ends[1].Machine = New(2, drawConfig(t, rapid.Bool().Draw(t, "passive")))
 	return s
 }
 
 func (s *simulation) send(i int, p wire.Packet) {
-	if _, discard := wire.Parse(p.Append(nil)); discard != wire.Accepted || p.Flags.Has(wire.Poll) && p.Flags.Has(wire.Final) || p.State != wire.Up && p.DesiredMinTx < time.Second {
+	_, discard := wire.Parse(p.Append(nil))
+	if discard != wire.Accepted || p.Flags.Has(wire.Poll) && p.Flags.Has(wire.Final) || p.State != wire.Up && p.DesiredMinTx < time.Second {
 		s.Fatalf("sent %+v", p)
 	}
 	for copies := 1; copies > 0; copies-- {
@@ -94,7 +96,8 @@ func (s *simulation) run(d time.Duration) {
 			if f.packet.YourDiscriminator != 0 && f.packet.YourDiscriminator != e.LocalDiscr {
 				continue
 			}
-			e.lastRX, e.promised = s.now, time.Duration(f.packet.DetectMult)*f.packet.DesiredMinTx
+			e.lastRX = s.now
+			e.promised = time.Duration(f.packet.DetectMult) * f.packet.DesiredMinTx
 			if f.packet != e.Plan().Expect {
 				s.change(f.to, func(m *Machine) bool { return m.Receive(f.packet) })
 			}
@@ -105,18 +108,25 @@ func (s *simulation) run(d time.Duration) {
 				if s.now-e.lastRX < e.promised {
 					s.Fatalf("expired after %v of silence, though the peer was allowed %v", s.now-e.lastRX, e.promised)
 				}
-				s.change(i, func(m *Machine) bool { m.Expire(); return false })
+				s.change(i, func(m *Machine) bool {
+					m.Expire()
+					return false
+				})
 			}
 			if interval := e.TxInterval(); interval > 0 && s.now >= e.lastTX+interval*time.Duration(100-e.jitter)/100 {
 				s.send(i, e.Packet())
-				e.lastTX, e.jitter = s.now, s.random.Int64N(26)
+				e.lastTX = s.now
+				e.jitter = s.random.Int64N(26)
 			}
 		}
 	}
 }
 
 func (s *simulation) reconfigure(i int, c Config) {
-	s.change(i, func(m *Machine) bool { m.Configure(c); return false })
+	s.change(i, func(m *Machine) bool {
+		m.Configure(c)
+		return false
+	})
 }
 
 func (s *simulation) expectAgreement() {
@@ -133,7 +143,8 @@ func TestTheyConvergeOnceTheLinkHeals(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := newSimulation(t)
 		for range rapid.IntRange(1, 6).Draw(t, "spells") {
-			s.loss, s.repeats = rapid.IntRange(0, 100).Draw(t, "loss"), rapid.IntRange(0, 30).Draw(t, "repeats")
+			s.loss = rapid.IntRange(0, 100).Draw(t, "loss")
+			s.repeats = rapid.IntRange(0, 30).Draw(t, "repeats")
 			s.delay = time.Duration(rapid.IntRange(0, 1500).Draw(t, "delay")) * ms
 			i := rapid.IntRange(0, 1).Draw(t, "end")
 			c := drawConfig(t, s.ends[i].Config.Passive)
@@ -144,7 +155,9 @@ func TestTheyConvergeOnceTheLinkHeals(t *testing.T) {
 			s.reconfigure(i, c)
 			s.run(time.Duration(rapid.IntRange(1, 3000).Draw(t, "length")) * ms)
 		}
-		s.loss, s.repeats, s.delay = 0, 0, 0
+		s.loss = 0
+		s.repeats = 0
+		s.delay = 0
 		for i, e := range s.ends {
 			e.Config.Shutdown = false
 			s.reconfigure(i, e.Config)
@@ -164,7 +177,8 @@ func TestChangesOfTimersNeverFlap(t *testing.T) {
 			s.run(time.Duration(rapid.IntRange(0, 600).Draw(t, "pause")) * ms)
 		}
 		s.run(4 * time.Second)
-		if s.expectAgreement(); s.ends[0].failures+s.ends[1].failures > 0 {
+		s.expectAgreement()
+		if s.ends[0].failures+s.ends[1].failures > 0 {
 			t.Fatalf("a healthy link flapped: %+v", s.ends)
 		}
 	})

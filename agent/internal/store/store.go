@@ -143,7 +143,8 @@ func (s *Store) Follow(f func(*config.Config)) {
 func (s *Store) Replace(file *config.Config) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.file = file; s.Damage() != nil {
+	s.file = file
+	if s.Damage() != nil {
 		s.read()
 	}
 	s.merge()
@@ -194,7 +195,8 @@ func WriteFile(path string, data []byte, mode fs.FileMode) error {
 		return err
 	}
 	_, err = f.Write(data)
-	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
+	err = errors.Join(err, f.Sync(), f.Close())
+	if err == nil {
 		err = os.Rename(temporary, path)
 	}
 	if err != nil {

@@ -47,11 +47,14 @@ func TestVersion1Opens(t *testing.T) {
 	labtest.Must(t, s.Damage())
 	c := s.Config()
 	auth := wire.Auth{Type: wire.KeyedSHA1, Keys: []wire.Key{{ID: 7, Secret: "sesame"}, {ID: 8, Secret: "\x00\xff"}}}
-	if eth1, added := c.Entry(config.Interface, "eth1"), c.Entry(config.Session, "added"); eth1.TX != 3300*time.Microsecond || len(eth1.Unsolicited.From) != 2 ||
+	eth1 := c.Entry(config.Interface, "eth1")
+	added := c.Entry(config.Session, "added")
+	if eth1.TX != 3300*time.Microsecond || len(eth1.Unsolicited.From) != 2 ||
 		!added.Path.Multihop || !added.Auth.Wire().Equal(auth) || c.Entry(config.Session, "192.0.2.2@eth0").Shutdown != config.On {
 		t.Errorf("got %+v and %+v", eth1, added)
 	}
-	if labtest.Must(t, s.Change(func(*config.Edit) error { return nil })); read(t, s.path) != fixture {
+	labtest.Must(t, s.Change(func(*config.Edit) error { return nil }))
+	if read(t, s.path) != fixture {
 		t.Errorf("it is written back as %s", read(t, s.path))
 	}
 }
@@ -59,7 +62,8 @@ func TestVersion1Opens(t *testing.T) {
 func TestADamagedFileIsKept(t *testing.T) {
 	for _, damaged := range []string{"", `{"version": 1, "sess`, `{"version": 2}`, `{"version": 1, "routes": {}}`, `{"version": 1, "sessions": {"x": {"tx": "5"}}}`} {
 		s := open(t, damaged)
-		if err := s.Change(add); !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), s.path) || read(t, s.path) != damaged || len(s.Config().Sessions) != 1 {
+		err := s.Change(add)
+		if !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), s.path) || read(t, s.path) != damaged || len(s.Config().Sessions) != 1 {
 			t.Errorf("with %q a change gives %v", damaged, err)
 		}
 		labtest.Must(t, os.Remove(s.path))
@@ -73,7 +77,8 @@ func TestAFullDiskChangesNothing(t *testing.T) {
 	s := open(t, fixture)
 	before := s.Config()
 	labtest.Must(t, os.Symlink("/dev/full", s.path+".new"))
-	if err := s.Change(add); !errors.Is(err, ErrStorage) || !errors.Is(err, syscall.ENOSPC) || s.Config() != before || read(t, s.path) != fixture {
+	err := s.Change(add)
+	if !errors.Is(err, ErrStorage) || !errors.Is(err, syscall.ENOSPC) || s.Config() != before || read(t, s.path) != fixture {
 		t.Errorf("got %v", err)
 	}
 	labtest.Must(t, s.Change(func(*config.Edit) error { return nil }))
@@ -90,7 +95,8 @@ func TestAChangeCannotUndoAnother(t *testing.T) {
 			return e.Set(config.Session, name, config.Values{"local-discriminator": "5"})
 		})
 	}
-	if labtest.Must(t, take("b")); take("a") == nil {
+	labtest.Must(t, take("b"))
+	if take("a") == nil {
 		t.Error("a took the discriminator of b")
 	}
 }
@@ -103,7 +109,8 @@ func TestAChangeThatNoLongerFitsIsKept(t *testing.T) {
 	if s.Config().Entry(config.Session, "new") != nil {
 		t.Error("the file did not win")
 	}
-	if s.Replace(parse(t, file)); s.Config().Entry(config.Session, "new") == nil {
+	s.Replace(parse(t, file))
+	if s.Config().Entry(config.Session, "new") == nil {
 		t.Error("the change was lost")
 	}
 }

@@ -43,7 +43,8 @@ func ReadAll(name string, r io.Reader) ([]byte, error) {
 func Decode(data []byte) ([]byte, error) {
 	if from := detect(data); from != nil {
 		var err error
-		if data, err = from.NewDecoder().Bytes(data); err != nil {
+		data, err = from.NewDecoder().Bytes(data)
+		if err != nil {
 			return nil, errors.New("the file is not text in any known encoding")
 		}
 	}

@@ -12,7 +12,8 @@ func Command(section string) *cobra.Command {
 		Use: "man DIR", Short: "Write the man pages", Hidden: true, Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			root := cmd.Root()
-			root.DisableAutoGenTag, root.CompletionOptions.HiddenDefaultCmd = true, true
+			root.DisableAutoGenTag = true
+			root.CompletionOptions.HiddenDefaultCmd = true
 			for _, sub := range root.Commands() {
 				sub.Hidden = sub.Hidden || sub.Name() == "completion"
 			}

@@ -42,13 +42,15 @@ func (a *Agent) Configure(yaml string) error {
 // Command returns the agent's command, with more flags.
 func (a *Agent) Command(flags ...string) *exec.Cmd {
 	cmd := exec.Command(filepath.Join(a.Bin, "bfd-agent"), "--config", filepath.Join(a.Dir, "config.yaml"), "--state-dir", filepath.Join(a.Dir, "state"), "--socket", a.Socket())
-	cmd.Args, cmd.Env = append(append(cmd.Args, a.Flags...), flags...), append(os.Environ(), a.Env...)
+	cmd.Args = append(append(cmd.Args, a.Flags...), flags...)
+	cmd.Env = append(os.Environ(), a.Env...)
 	return cmd
 }
 
 // Start starts the agent, and waits until it answers.
 func (a *Agent) Start() (err error) {
-	if a.Process, err = a.Host.Start(a.Command()); err != nil {
+	a.Process, err = a.Host.Start(a.Command())
+	if err != nil {
 		return err
 	}
 	return await(a.Process, func() error {

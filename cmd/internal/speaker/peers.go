@@ -24,7 +24,8 @@ type BIRD struct {
 
 // StartBIRD starts bird with the body of a "protocol bfd".
 func StartBIRD(host *lab.Host, dir, bfd string) (*BIRD, error) {
-	b, file := &BIRD{socket: filepath.Join(dir, "bird.ctl")}, filepath.Join(dir, "bird.conf")
+	b := &BIRD{socket: filepath.Join(dir, "bird.ctl")}
+	file := filepath.Join(dir, "bird.conf")
 	err := os.WriteFile(file, []byte("log stderr all;\nrouter id 192.0.2.255;\nprotocol device {}\nprotocol bfd {\n"+bfd+"\n}\n"), 0o600)
 	if err == nil {
 		b.Process, err = host.Start(exec.Command("bird", "-f", "-c", file, "-s", b.socket))
@@ -32,7 +33,10 @@ func StartBIRD(host *lab.Host, dir, bfd string) (*BIRD, error) {
 	if err != nil {
 		return nil, err
 	}
-	return b, await(b.Process, func() error { _, err := b.States(); return err })
+	return b, await(b.Process, func() error {
+		_, err := b.States()
+		return err
+	})
 }
 
 // States returns each peer's state, in lower case.
@@ -80,7 +84,10 @@ func (f FRR) Start(daemon, config string, flags ...string) (*lab.Process, error)
 	if err != nil {
 		return nil, err
 	}
-	return p, await(p, func() error { _, err := f.Ask(daemon, "show version"); return err })
+	return p, await(p, func() error {
+		_, err := f.Ask(daemon, "show version")
+		return err
+	})
 }
 
 func frrAccount() (*syscall.Credential, error) {

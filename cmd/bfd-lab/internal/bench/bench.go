@@ -23,7 +23,10 @@ type Options struct {
 
 // The speakers. Ours go by the name of their HAL.
 const (
-	ebpf, software, bird, frr = "ebpf", "software", "BIRD", "FRR"
+	ebpf     = "ebpf"
+	software = "software"
+	bird     = "BIRD"
+	frr      = "FRR"
 )
 
 var (
@@ -95,7 +98,8 @@ func (b *bench) each(speakers []string, l workload, measure func(*trial) error) 
 		if err == nil {
 			err = measure(t)
 		}
-		if t.close(); err != nil {
+		t.close()
+		if err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 	}

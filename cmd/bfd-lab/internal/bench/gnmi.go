@@ -68,7 +68,8 @@ func get(ctx context.Context, conn *grpc.ClientConn, encoding gpb.Encoding) erro
 
 func subscribe(ctx context.Context, conn *grpc.ClientConn, list *gpb.SubscriptionList) (gpb.GNMI_SubscribeClient, error) {
 	stream, err := gpb.NewGNMIClient(conn).Subscribe(ctx)
-	if list.Encoding = gpb.Encoding_PROTO; err == nil {
+	list.Encoding = gpb.Encoding_PROTO
+	if err == nil {
 		err = stream.Send(&gpb.SubscribeRequest{Request: &gpb.SubscribeRequest_Subscribe{Subscribe: list}})
 	}
 	return stream, err
@@ -109,7 +110,8 @@ func (t *trial) onChange(ctx context.Context, conn *grpc.ClientConn, row *row) e
 		told := await("DOWN")
 		time.Sleep(t.interval)
 		_, failed := t.far.Failure(0)
-		delays, err = append(delays, told.Sub(failed)), errors.Join(err, t.far.Cut(0))
+		delays = append(delays, told.Sub(failed))
+		err = errors.Join(err, t.far.Cut(0))
 		await("UP")
 		time.Sleep(3 * t.interval)
 	}

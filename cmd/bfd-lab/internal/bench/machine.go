@@ -33,7 +33,8 @@ func idleTime() time.Duration {
 // busy sleeps, and returns how many cores the whole machine used meanwhile. Work
 // in interrupts is charged to no process, so it goes by the idle time.
 func busy(d time.Duration) float64 {
-	idle, start := idleTime(), time.Now()
+	idle := idleTime()
+	start := time.Now()
 	time.Sleep(d)
 	return float64(runtime.NumCPU()) - (idleTime()-idle).Seconds()/time.Since(start).Seconds()
 }
@@ -45,7 +46,8 @@ func megabytes(pid int, label string) float64 {
 // mapMegabytes returns the kernel's memory for a process's BPF maps.
 func mapMegabytes(pid int) float64 {
 	files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", pid))
-	sizes, total := map[int]int{}, 0
+	sizes := map[int]int{}
+	total := 0
 	for _, file := range files {
 		if id := field(file, "map_id:"); id != 0 && sizes[id] == 0 {
 			sizes[id] = field(file, "memlock:")
@@ -70,7 +72,8 @@ func Spinner() *cobra.Command {
 		d, err := time.ParseDuration(args[2])
 		runtime.LockOSThread()
 		var cores unix.CPUSet
-		if cores.Set(core); err == nil {
+		cores.Set(core)
+		if err == nil {
 			err = unix.SchedSetaffinity(0, &cores)
 		}
 		if err == nil && priority > 0 {
@@ -89,8 +92,10 @@ func spin(perCore, priority int, d time.Duration) (err error) {
 	for i := range perCore * runtime.NumCPU() {
 		cmd := exec.Command("/proc/self/exe", "spin", strconv.Itoa(i%runtime.NumCPU()), strconv.Itoa(priority), d.String())
 		// Preemption would hand the loop between threads, and leave gaps.
-		cmd.Env, cmd.Stderr = []string{"GODEBUG=asyncpreemptoff=1", "GOGC=off"}, os.Stderr
-		if err = cmd.Start(); err != nil {
+		cmd.Env = []string{"GODEBUG=asyncpreemptoff=1", "GOGC=off"}
+		cmd.Stderr = os.Stderr
+		err = cmd.Start()
+		if err != nil {
 			break
 		}
 		loops = append(loops, cmd)

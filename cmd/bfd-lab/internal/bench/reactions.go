@@ -27,7 +27,8 @@ const patience = 30 * time.Second
 
 func (b *bench) mass() error {
 	w := sessions(10000, 100)
-	start, cut := b.row(w.String()+": all Up after the start", "5 s"), b.row(w.String()+": all reported after one cut", "detection time + 200 ms")
+	start := b.row(w.String()+": all Up after the start", "5 s")
+	cut := b.row(w.String()+": all reported after one cut", "detection time + 200 ms")
 	stop := b.row(w.String()+": gone after SIGTERM", "2 s")
 	return b.each(ours, w, func(t *trial) error {
 		start.set(t.name, fmt.Sprintf("%.1f s", t.allUp.Seconds()), t.allUp > 0 && t.allUp <= 5*time.Second)
@@ -65,9 +66,11 @@ func (b *bench) check() error {
 		fmt.Fprintf(&config, "  - {peer: 10.%d.%d.%d, interface: eth0}\n", n>>16, n>>8&255, n&255)
 	}
 	a := speaker.Agent{Bin: b.Bin, Dir: b.Dir}
-	err, begin := a.Configure(config.String()), time.Now()
+	err := a.Configure(config.String())
+	begin := time.Now()
 	err = errors.Join(err, a.Command("--check").Run())
-	row, took := b.row("`--check` of 100,000 sessions", "a few seconds"), time.Since(begin)
+	row := b.row("`--check` of 100,000 sessions", "a few seconds")
+	took := time.Since(begin)
 	for _, name := range ours {
 		row.set(name, fmt.Sprintf("%.1f s", took.Seconds()), took < 5*time.Second)
 	}
@@ -103,7 +106,8 @@ func (b *bench) routes() (err error) {
 		routes, cuts  int
 		limit         time.Duration
 	}{{"From Down to a route's removal", "median < 2 ms", 1, 9, 2 * time.Millisecond}, {"From Down to the removal of 10,000 routes", "< 200 ms", 10000, 3, 200 * time.Millisecond}} {
-		w, row := sessions(1, 50), b.row(c.title, c.target)
+		w := sessions(1, 50)
+		row := b.row(c.title, c.target)
 		w.more = "routes:\n" + strings.ReplaceAll(sessions(c.routes, 0).forPeers("  - {prefix: %v/32, via: VIA, table: 7}\n"), "VIA", farend.Address(0).String())
 		err = errors.Join(err, b.each(ours, w, func(t *trial) error {
 			deleted, stop, err := deletions(t.near)
@@ -139,20 +143,26 @@ func (b *bench) routes() (err error) {
 }
 
 func (b *bench) cards() error {
-	const cards, each = 40, 100
+	const (
+		cards = 40
+		each  = 100
+	)
 	w := sessions(cards*each, 200)
 	row := b.row(fmt.Sprintf("%d cards with %v each, through a SIGKILL of the controller", cards, sessions(each, 200)), "held")
 	for _, name := range ours {
 		t, dir, err := b.prepare(name, w)
 		var hosts []*lab.Host
-		list, peers := "cards:\n", "sessions:\n"
+		list := "cards:\n"
+		peers := "sessions:\n"
 		for n := 0; n < cards && err == nil; n++ {
 			var host *lab.Host
-			if host, err = lab.NewHost(); err != nil {
+			host, err = lab.NewHost()
+			if err != nil {
 				break
 			}
 			address := fmt.Sprintf("unix:%s/pe%d", dir, n)
-			hosts, list = append(hosts, host), list+fmt.Sprintf("  - {name: pe%d, address: %q}\n", n, address)
+			hosts = append(hosts, host)
+			list += fmt.Sprintf("  - {name: pe%d, address: %q}\n", n, address)
 			for i := range each {
 				peers += fmt.Sprintf("  - {peer: %v, interface: pe%d/eth0}\n", farend.Address(n*each+i), n)
 			}
@@ -169,7 +179,8 @@ func (b *bench) cards() error {
 		for _, host := range hosts {
 			host.Close()
 		}
-		if t.close(); err != nil {
+		t.close()
+		if err != nil {
 			return err
 		}
 	}
@@ -181,7 +192,8 @@ func (b *bench) restartController(t *trial, row *row) (err error) {
 	o := t.watch(func() {
 		err = t.agent.Stop(syscall.SIGKILL)
 		time.Sleep(2 * time.Second)
-		if err = errors.Join(err, t.agent.Start()); err == nil {
+		err = errors.Join(err, t.agent.Start())
+		if err == nil {
 			time.Sleep(2 * time.Second)
 			before := processTime(t.agent.PID())
 			time.Sleep(b.scaled(10))

@@ -68,7 +68,12 @@ func (r *report) table() string {
 }
 
 func (r *report) chart() string {
-	const left, span, pitch, gap = 150, 380, 24, 46
+	const (
+		left  = 150
+		span  = 380
+		pitch = 24
+		gap   = 46
+	)
 	var b strings.Builder
 	y := 0
 	for _, p := range r.panels {
@@ -79,9 +84,11 @@ func (r *report) chart() string {
 			largest = max(largest, bar.value)
 		}
 		for _, speaker := range everyone {
-			name, colour := speaker, "#9aa3ad"
+			name := speaker
+			colour := "#9aa3ad"
 			if slices.Contains(ours, speaker) {
-				name, colour = "bfd-agent, "+speaker, "#1f6feb"
+				name = "bfd-agent, " + speaker
+				colour = "#1f6feb"
 			}
 			y += pitch
 			width := max(1, int(span*p.bars[speaker].value/largest))

@@ -12,7 +12,8 @@ import (
 // cost compares the machine's CPU use under a workload with that of BIRD, which
 // has to be the first of the speakers.
 func (b *bench) cost(title, target string, speakers []string, w workload, met func(name string, ratio float64) bool) (map[string]bar, error) {
-	baseline, bars := busy(b.scaled(5)), map[string]bar{}
+	baseline := busy(b.scaled(5))
+	bars := map[string]bar{}
 	row := b.row(title, target)
 	return bars, b.each(speakers, w, func(t *trial) error {
 		var cores float64
@@ -48,7 +49,8 @@ func (b *bench) auth() error {
 }
 
 func (b *bench) idle() error {
-	w, baseline := sessions(10, 200), busy(b.scaled(15))
+	w := sessions(10, 200)
+	baseline := busy(b.scaled(15))
 	row := b.row("Machine CPU at "+w.String(), "≤ 1% of a core")
 	return b.each(everyone, w, func(t *trial) error {
 		cores := max(0, busy(b.scaled(15))-baseline)
@@ -58,7 +60,8 @@ func (b *bench) idle() error {
 }
 
 func (b *bench) growth() error {
-	row, baseline := b.row("Machine CPU at 2,000, 4,000 and 8,000 × 100 ms", "linear"), busy(b.scaled(3))
+	row := b.row("Machine CPU at 2,000, 4,000 and 8,000 × 100 ms", "linear")
+	baseline := busy(b.scaled(3))
 	for _, name := range ours {
 		var cores []float64
 		for _, n := range []int{2000, 4000, 8000} {
@@ -94,12 +97,14 @@ func (b *bench) hold() (err error) {
 // ladder finds the most sessions that each speaker holds for a short while.
 func (b *bench) ladder() error {
 	steps := []int{100, 250, 500, 1000, 2000, 3000, 5000, 7500, 10000, 13000, 16000}
-	row, bars := b.row(fmt.Sprintf("Most sessions held at 10 ms for %.0f s", b.scaled(4).Seconds()), ""), map[string]bar{}
+	row := b.row(fmt.Sprintf("Most sessions held at 10 ms for %.0f s", b.scaled(4).Seconds()), "")
+	bars := map[string]bar{}
 	for _, name := range everyone {
 		most := 0
 		// The search halves the ladder, which takes a speaker that holds a load to hold less.
 		for rest := steps; len(rest) > 0; {
-			middle, held := len(rest)/2, false
+			middle := len(rest) / 2
+			held := false
 			if name == frr { // which takes minutes to read a long configuration
 				middle = 0
 			}
@@ -110,7 +115,8 @@ func (b *bench) ladder() error {
 				return err
 			}
 			if held {
-				most, rest = rest[middle], rest[middle+1:]
+				most = rest[middle]
+				rest = rest[middle+1:]
 			} else {
 				rest = rest[:middle]
 			}
@@ -158,7 +164,8 @@ func (t *trial) fail(count int) error {
 
 func (b *bench) detection() error {
 	w := sessions(20, 100)
-	row, bars := b.row("Down on the wire after the detection time of 3 × 100 ms", "never early, median ≤ 1 ms"), map[string]bar{}
+	row := b.row("Down on the wire after the detection time of 3 × 100 ms", "never early, median ≤ 1 ms")
+	bars := map[string]bar{}
 	defer b.panel("Down on the wire after the detection time (less is better)", bars)
 	return b.each(everyone, w, func(t *trial) error {
 		var late []time.Duration

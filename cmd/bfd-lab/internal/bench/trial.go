@@ -65,10 +65,12 @@ type trial struct {
 
 func (b *bench) prepare(name string, w workload) (t *trial, dir string, err error) {
 	t = &trial{workload: w, name: name}
-	if t.far, err = farend.New(); err != nil {
+	t.far, err = farend.New()
+	if err != nil {
 		return t, "", err
 	}
-	if t.near, err = lab.NewHost(); err != nil {
+	t.near, err = lab.NewHost()
+	if err != nil {
 		return t, "", err
 	}
 	dir, err = os.MkdirTemp(b.Dir, "")
@@ -129,7 +131,8 @@ func (t *trial) startBIRD(dir string) error {
 
 func (t *trial) startFRR(dir string) (err error) {
 	f := speaker.FRR{Host: t.near, Dir: dir}
-	if _, err = f.Start("zebra", ""); err == nil {
+	_, err = f.Start("zebra", "")
+	if err == nil {
 		profile := fmt.Sprintf("bfd\n profile p\n  receive-interval %d\n  transmit-interval %[1]d\n exit\n", t.interval.Milliseconds())
 		t.process, err = f.Start("bfdd", profile+t.forPeers(" peer %v\n  profile p\n exit\n"))
 	}

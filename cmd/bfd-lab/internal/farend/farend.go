@@ -43,7 +43,8 @@ func New() (_ *FarEnd, err error) {
 		return nil, err
 	}
 	count := int(f.objects.Peers.MaxEntries())
-	if f.memory, err = unix.Mmap(f.objects.Peers.FD(), 0, count*int(unsafe.Sizeof(bpfPeer{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
+	f.memory, err = unix.Mmap(f.objects.Peers.FD(), 0, count*int(unsafe.Sizeof(bpfPeer{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
 		return nil, err
 	}
 	f.peers = unsafe.Slice((*bpfPeer)(unsafe.Pointer(&f.memory[0])), count)[:0]
@@ -107,7 +108,9 @@ func (f *FarEnd) Tally() (t Tally) {
 		if p.Detection > 0 && p.Detection < uint64(time.Second) && p.HeardAt+p.Detection > at {
 			t.Up++
 		}
-		t.Failures, t.Packets, t.Longest = t.Failures+int(p.Failures), t.Packets+int(p.Packets), max(t.Longest, time.Duration(p.Longest))
+		t.Failures += int(p.Failures)
+		t.Packets += int(p.Packets)
+		t.Longest = max(t.Longest, time.Duration(p.Longest))
 	}
 	return t
 }
@@ -116,14 +119,19 @@ func (f *FarEnd) Tally() (t Tally) {
 func (f *FarEnd) Reset() {
 	for i := range f.peers {
 		p := &f.peers[i]
-		p.Failures, p.Packets, p.Longest, p.DownAt = 0, 0, 0, 0
+		p.Failures = 0
+		p.Packets = 0
+		p.Longest = 0
+		p.DownAt = 0
 	}
 }
 
 // Failure tells when peer n last answered, and when it then saw its session fail.
 // The second is zero if it has not.
 func (f *FarEnd) Failure(n int) (answered, failed time.Time) {
-	at, wall, p := now(), time.Now(), &f.peers[n]
+	at := now()
+	wall := time.Now()
+	p := &f.peers[n]
 	if p.DownAt != 0 {
 		failed = wall.Add(time.Duration(p.DownAt - at))
 	}
