@@ -62,7 +62,9 @@ func (p *program) done(verb, name string, err error) error {
 }
 
 func (p *program) delete() *cobra.Command {
-	cmd := &cobra.Command{Use: "delete PEER", Short: "Delete a session that was added at run time", Args: cobra.ExactArgs(1)}
+	cmd := &cobra.Command{
+		Use: "delete PEER", Short: "Delete a session that was added at run time", Args: cobra.ExactArgs(1),
+	}
 	selector := selecting(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
 		response, err := c.DeleteSession(ctx, &api.DeleteSessionRequest{Selector: selector(args)})

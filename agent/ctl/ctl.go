@@ -42,7 +42,13 @@ type program struct {
 // Main runs bfdctl on the process's arguments, and returns its exit status.
 func Main(version string, more ...*cobra.Command) int {
 	p := &program{screen: newScreen(os.Stdout)}
-	root := &cobra.Command{Use: "bfdctl", Short: "Show and change the sessions of a running bfd-agent", Version: version, SilenceUsage: true, SilenceErrors: true}
+	root := &cobra.Command{
+		Use:           "bfdctl",
+		Short:         "Show and change the sessions of a running bfd-agent",
+		Version:       version,
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
 	root.PersistentFlags().StringVar(&p.socket, "socket", client.DefaultSocket, "`PATH` of the agent's socket")
 	root.AddCommand(p.show(), p.watch(), p.top(), p.add(), p.delete(), p.shutdown(true), p.shutdown(false),
 		p.reload(), p.request(), p.check(), importer(), hashPassword())
@@ -92,8 +98,11 @@ func (p *program) explain(err error) string {
 	return "no agent is running at " + p.socket + ": start bfd-agent, or give its --socket"
 }
 
+// An action is the work of a command that needs the agent.
+type action func(ctx context.Context, c *client.Client, args []string) error
+
 // connected makes a command's function of one that needs the agent.
-func (p *program) connected(run func(context.Context, *client.Client, []string) error) func(*cobra.Command, []string) error {
+func (p *program) connected(run action) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		c, err := client.New(p.socket)
 		if err != nil {
@@ -105,7 +114,7 @@ func (p *program) connected(run func(context.Context, *client.Client, []string) 
 }
 
 // call is connected for a command that ought to end soon.
-func (p *program) call(run func(context.Context, *client.Client, []string) error) func(*cobra.Command, []string) error {
+func (p *program) call(run action) func(*cobra.Command, []string) error {
 	return p.connected(func(ctx context.Context, c *client.Client, args []string) error {
 		ctx, cancel := context.WithTimeout(ctx, callTimeout)
 		defer cancel()

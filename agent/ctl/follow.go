@@ -18,12 +18,15 @@ import (
 )
 
 func (p *program) watch() *cobra.Command {
-	cmd := &cobra.Command{Use: "watch [PEER]", Short: "Print each change of state as it happens", Args: cobra.MaximumNArgs(1)}
+	cmd := &cobra.Command{
+		Use: "watch [PEER]", Short: "Print each change of state as it happens", Args: cobra.MaximumNArgs(1),
+	}
 	selector := selecting(cmd)
 	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
 		began := false
 		for {
-			stream, err := c.WatchSessions(ctx, &api.WatchSessionsRequest{Selector: selector(args)}, grpc.WaitForReady(began))
+			request := &api.WatchSessionsRequest{Selector: selector(args)}
+			stream, err := c.WatchSessions(ctx, request, grpc.WaitForReady(began))
 			began = began || err == nil
 			for err == nil {
 				var batch *api.WatchSessionsResponse
@@ -50,15 +53,19 @@ func (p *program) printEvent(t *api.Transition, s *api.Session) (err error) {
 	if p.json {
 		err = writeJSON(p.screen, eventJSON{toTransitionJSON(t), toJSON(s)}, "")
 	} else {
-		p.line(fmt.Sprintf("%s  %s  %s  %s", clock(t.GetTime().AsTime()), s.GetPeer(), printable(place(s), ""), p.transition(t)))
+		p.line(fmt.Sprintf("%s  %s  %s  %s", clock(t.GetTime().AsTime()), s.GetPeer(), printable(place(s), ""),
+			p.transition(t)))
 	}
 	return err
 }
 
 func (p *program) request() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "request PEER", Short: "Ask for a session, and print its state until interrupted", Args: cobra.ExactArgs(1),
-		Long: "Ask for a session, and print its present state and then each change, until interrupted.\nThe session lasts while this command runs, plus a grace time.",
+		Use:   "request PEER",
+		Short: "Ask for a session, and print its state until interrupted",
+		Args:  cobra.ExactArgs(1),
+		Long: "Ask for a session, and print its present state and then each change, until interrupted.\n" +
+			"The session lasts while this command runs, plus a grace time.",
 	}
 	r := &api.RequestSessionRequest{Timers: &api.Timers{}}
 	flags := cmd.Flags()
@@ -95,7 +102,8 @@ func (p *program) request() *cobra.Command {
 			if p.json {
 				err = writeJSON(p.screen, toJSON(s), "")
 			} else {
-				p.line(fmt.Sprintf("%s  %s  %s  %s", clock(time.Now()), s.GetPeer(), p.paint(stateTitle(s), stateTitle(s)), verdictKeywords[s.GetVerdict()]))
+				p.line(fmt.Sprintf("%s  %s  %s  %s", clock(time.Now()), s.GetPeer(),
+					p.paint(stateTitle(s), stateTitle(s)), verdictKeywords[s.GetVerdict()]))
 			}
 			if err := cmp.Or(err, p.out.Flush()); err != nil {
 				return err

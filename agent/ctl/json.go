@@ -125,17 +125,37 @@ func toTimersJSON(t *api.Timers) *timersJSON {
 }
 
 func toTransitionJSON(t *api.Transition) transitionJSON {
-	return transitionJSON{t.GetTime().AsTime(), known(stateKeywords[t.GetFrom()]), known(stateKeywords[t.GetTo()]), t.GetReason()}
+	return transitionJSON{
+		t.GetTime().AsTime(), known(stateKeywords[t.GetFrom()]), known(stateKeywords[t.GetTo()]), t.GetReason(),
+	}
 }
 
 func toJSON(s *api.Session) sessionJSON {
 	out := sessionJSON{
-		Name: s.GetName(), Peer: s.GetPeer(), Local: s.GetLocal(), Interface: s.GetInterface(), Member: s.GetMember(), VRF: s.GetVrf(), Multihop: s.GetMultihop(),
-		State: stateKeywords[s.GetState()], Stale: s.GetStale(), Verdict: verdictKeywords[s.GetVerdict()], Explanation: s.GetExplanation(),
-		Since: instant(s.GetSince()), LastFailure: instant(s.GetLastFailure()), Failures: s.GetFailures(),
-		LocalDiscriminator: s.GetLocalDiscriminator(), Configured: toTimersJSON(s.GetConfigured()),
-		Role: role(s), Auth: s.GetAuth(), MinTTL: s.GetMinTtl(), PadTo: s.GetPadTo(),
-		HAL: s.GetHal(), HALReason: s.GetHalReason(), Clients: append([]string{}, s.GetClients()...), History: []transitionJSON{},
+		Name:               s.GetName(),
+		Peer:               s.GetPeer(),
+		Local:              s.GetLocal(),
+		Interface:          s.GetInterface(),
+		Member:             s.GetMember(),
+		VRF:                s.GetVrf(),
+		Multihop:           s.GetMultihop(),
+		State:              stateKeywords[s.GetState()],
+		Stale:              s.GetStale(),
+		Verdict:            verdictKeywords[s.GetVerdict()],
+		Explanation:        s.GetExplanation(),
+		Since:              instant(s.GetSince()),
+		LastFailure:        instant(s.GetLastFailure()),
+		Failures:           s.GetFailures(),
+		LocalDiscriminator: s.GetLocalDiscriminator(),
+		Configured:         toTimersJSON(s.GetConfigured()),
+		Role:               role(s),
+		Auth:               s.GetAuth(),
+		MinTTL:             s.GetMinTtl(),
+		PadTo:              s.GetPadTo(),
+		HAL:                s.GetHal(),
+		HALReason:          s.GetHalReason(),
+		Clients:            append([]string{}, s.GetClients()...),
+		History:            []transitionJSON{},
 	}
 	if p := s.GetProtocol(); p != nil {
 		out.Diagnostic = new(p.GetDiagnostic())
@@ -149,7 +169,9 @@ func toJSON(s *api.Session) sessionJSON {
 		out.Remote = toTimersJSON(p.GetRemote())
 	}
 	if c := s.GetCounters(); c != nil {
-		out.Counters = &countersJSON{c.GetSent(), c.GetReceived(), c.GetDropped(), c.GetLastDropReason(), micros(c.GetLongestSilence())}
+		out.Counters = &countersJSON{
+			c.GetSent(), c.GetReceived(), c.GetDropped(), c.GetLastDropReason(), micros(c.GetLongestSilence()),
+		}
 	}
 	for _, t := range s.GetHistory() {
 		out.History = append(out.History, toTransitionJSON(t))

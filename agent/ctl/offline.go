@@ -18,10 +18,14 @@ import (
 
 func importer() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "os9 FILE", Short: "Turn Dell OS9's show running-config into a configuration file", Args: cobra.ExactArgs(1),
-		Long: "Turn a saved show running-config of Dell OS9 into a configuration file, on standard output.\nBFD lines that cannot be carried over are named on standard error. FILE may be - for standard input.",
+		Use:   "os9 FILE",
+		Short: "Turn Dell OS9's show running-config into a configuration file",
+		Args:  cobra.ExactArgs(1),
+		Long: "Turn a saved show running-config of Dell OS9 into a configuration file, on standard output.\n" +
+			"BFD lines that cannot be carried over are named on standard error. FILE may be - for standard input.",
 	}
-	renames := cmd.Flags().StringArray("rename", nil, "`OS9=LINUX` name of an interface, as in 'Te 0/1=eth0'; may be repeated")
+	renames := cmd.Flags().StringArray("rename", nil,
+		"`OS9=LINUX` name of an interface, as in 'Te 0/1=eth0'; may be repeated")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		signal.Reset()
 		read := textfile.Read
@@ -46,15 +50,19 @@ func importer() *cobra.Command {
 
 func hashPassword() *cobra.Command {
 	return &cobra.Command{
-		Use: "hash-password", Short: "Read a password from standard input, and print its hash for a gNMI user", Args: cobra.NoArgs,
+		Use:   "hash-password",
+		Short: "Read a password from standard input, and print its hash for a gNMI user",
+		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			password, err := readPassword()
 			if err != nil {
 				return err
 			}
 			const longest = 72
-			if len(password) == 0 || len(password) > longest || bytes.ContainsFunc(password, func(r rune) bool { return r < ' ' || r > '~' }) {
-				return fmt.Errorf("a password is 1 to %d printable ASCII characters, which is what gRPC can carry", longest)
+			if len(password) == 0 || len(password) > longest ||
+				bytes.ContainsFunc(password, func(r rune) bool { return r < ' ' || r > '~' }) {
+				return fmt.Errorf("a password is 1 to %d printable ASCII characters, which is what gRPC can carry",
+					longest)
 			}
 			hash, err := bcrypt.GenerateFromPassword(password, bcrypt.DefaultCost)
 			if err == nil {

@@ -24,7 +24,8 @@ type screen struct {
 }
 
 func newScreen(f *os.File) screen {
-	return screen{bufio.NewWriter(f), term.IsTerminal(int(f.Fd())) && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"}
+	colour := term.IsTerminal(int(f.Fd())) && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
+	return screen{bufio.NewWriter(f), colour}
 }
 
 func (s screen) line(text string) { _, _ = s.out.WriteString(text + "\n") }
@@ -50,11 +51,17 @@ func printable(text, keep string) string {
 
 var (
 	stateKeywords = map[api.State]string{
-		api.State_STATE_ADMIN_DOWN: "admin-down", api.State_STATE_DOWN: "down", api.State_STATE_INIT: "init", api.State_STATE_UP: "up",
+		api.State_STATE_ADMIN_DOWN: "admin-down",
+		api.State_STATE_DOWN:       "down",
+		api.State_STATE_INIT:       "init",
+		api.State_STATE_UP:         "up",
 	}
 	stateTitles = map[api.State]string{
 		api.State_STATE_UNSPECIFIED: "-",
-		api.State_STATE_ADMIN_DOWN:  "AdminDown", api.State_STATE_DOWN: "Down", api.State_STATE_INIT: "Init", api.State_STATE_UP: "Up",
+		api.State_STATE_ADMIN_DOWN:  "AdminDown",
+		api.State_STATE_DOWN:        "Down",
+		api.State_STATE_INIT:        "Init",
+		api.State_STATE_UP:          "Up",
 	}
 	colours = map[string]string{"Up": "32", "Down": "31", "Init": "33", "Stale": "33", "AdminDown": "36"}
 )

@@ -21,7 +21,9 @@ func (p *program) show() *cobra.Command {
 	return group("show", "Show sessions or backends", p.showSessions(), p.showSession(), p.showBackends())
 }
 
-func list(ctx context.Context, c *client.Client, selector *api.Selector, options ...grpc.CallOption) (all []*api.Session, err error) {
+func list(
+	ctx context.Context, c *client.Client, selector *api.Selector, options ...grpc.CallOption,
+) (all []*api.Session, err error) {
 	stream, err := c.ListSessions(ctx, &api.ListSessionsRequest{Selector: selector}, options...)
 	for err == nil {
 		var batch *api.ListSessionsResponse
@@ -39,7 +41,12 @@ func noSession(selector *api.Selector) error {
 }
 
 func (p *program) showSessions() *cobra.Command {
-	cmd := &cobra.Command{Use: "sessions [PEER]", Aliases: []string{"neighbors", "peers"}, Short: "List the sessions", Args: cobra.MaximumNArgs(1)}
+	cmd := &cobra.Command{
+		Use:     "sessions [PEER]",
+		Aliases: []string{"neighbors", "peers"},
+		Short:   "List the sessions",
+		Args:    cobra.MaximumNArgs(1),
+	}
 	selector := selecting(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
 		sessions, err := list(ctx, c, selector(args))
@@ -53,15 +60,20 @@ func (p *program) showSessions() *cobra.Command {
 			}
 			return writeJSON(p.screen, all, "  ")
 		}
-		rows := [][]string{{"  LocalAddr", "RemoteAddr", "Interface", "State", "Rx-int", "Tx-int", "Mult", "Since", "Fails", "HAL", "Clients"}}
+		rows := [][]string{{
+			"  LocalAddr", "RemoteAddr", "Interface", "State", "Rx-int", "Tx-int", "Mult",
+			"Since", "Fails", "HAL", "Clients",
+		}}
 		for _, s := range sessions {
 			star := "* "
 			if s.GetPassive() {
 				star = "  "
 			}
 			rows = append(rows, []string{
-				star + orDash(s.GetLocal()), s.GetPeer(), place(s), stateTitle(s), millis(s.GetProtocol().GetRxInterval()), millis(s.GetProtocol().GetTxInterval()),
-				number(s.GetConfigured().GetMultiplier()), age(s.GetSince().AsTime()), number(s.GetFailures()), orDash(s.GetHal()), strings.Join(s.GetClients(), ","),
+				star + orDash(s.GetLocal()), s.GetPeer(), place(s), stateTitle(s),
+				millis(s.GetProtocol().GetRxInterval()), millis(s.GetProtocol().GetTxInterval()),
+				number(s.GetConfigured().GetMultiplier()), age(s.GetSince().AsTime()), number(s.GetFailures()),
+				orDash(s.GetHal()), strings.Join(s.GetClients(), ","),
 			})
 		}
 		p.printTable(rows)
@@ -89,7 +101,8 @@ func tally(sessions []*api.Session) string {
 func (p *program) showSession() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "session PEER", Short: "Show one session in full, and why it is not Up", Args: cobra.ExactArgs(1),
-		Long: "Show one session in full, and why it is not Up. PEER is an address, or the name of a static session.\nWith --json it prints one object, so exactly one session has to match.",
+		Long: "Show one session in full, and why it is not Up. PEER is an address, or the name of a static session.\n" +
+			"With --json it prints one object, so exactly one session has to match.",
 	}
 	selector := selecting(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
@@ -100,7 +113,8 @@ func (p *program) showSession() *cobra.Command {
 		case len(sessions) == 0:
 			return noSession(selector(args))
 		case p.json && len(sessions) > 1:
-			return fmt.Errorf("%q matches %d sessions; give --interface, --local or --vrf, or use show sessions", args[0], len(sessions))
+			return fmt.Errorf("%q matches %d sessions; give --interface, --local or --vrf, or use show sessions",
+				args[0], len(sessions))
 		case p.json:
 			return writeJSON(p.screen, toJSON(sessions[0]), "  ")
 		}
@@ -123,21 +137,27 @@ func (p *program) detail(s *api.Session) {
 	}
 	protocol := s.GetProtocol()
 	title := stateTitle(s)
-	p.line(fmt.Sprintf("Session with %s is %s, for %s.", strings.TrimSuffix(s.GetPeer()+" on "+printable(place(s), ""), " on -"), p.paint(title, title), age(s.GetSince().AsTime())))
+	peer := strings.TrimSuffix(s.GetPeer()+" on "+printable(place(s), ""), " on -")
+	p.line(fmt.Sprintf("Session with %s is %s, for %s.", peer, p.paint(title, title), age(s.GetSince().AsTime())))
 	if s.GetExplanation() != "" {
 		p.line(printable(s.GetExplanation(), ""))
 	}
 	p.line("")
+	ours := s.GetConfigured()
+	theirs := protocol.GetRemote()
 	p.printTable([][]string{
 		{"", "Local", "Neighbor", "Actual"},
 		{"Address", orDash(s.GetLocal()), s.GetPeer(), ""},
 		{"MAC", orDash(protocol.GetLocalMac()), orDash(protocol.GetPeerMac()), ""},
-		{"Discriminator", orDash(number(s.GetLocalDiscriminator())), orDash(number(protocol.GetRemoteDiscriminator())), ""},
+		{
+			"Discriminator", orDash(number(s.GetLocalDiscriminator())),
+			orDash(number(protocol.GetRemoteDiscriminator())), "",
+		},
 		{"State", title, stateTitles[protocol.GetRemoteState()], ""},
 		{"Diagnostic", orDash(protocol.GetDiagnostic()), orDash(protocol.GetRemoteDiagnostic()), ""},
-		{"TX interval", withUnit(s.GetConfigured().GetTx()), withUnit(protocol.GetRemote().GetTx()), withUnit(protocol.GetTxInterval())},
-		{"RX interval", withUnit(s.GetConfigured().GetRx()), withUnit(protocol.GetRemote().GetRx()), withUnit(protocol.GetRxInterval())},
-		{"Multiplier", number(s.GetConfigured().GetMultiplier()), orDash(number(protocol.GetRemote().GetMultiplier())), ""},
+		{"TX interval", withUnit(ours.GetTx()), withUnit(theirs.GetTx()), withUnit(protocol.GetTxInterval())},
+		{"RX interval", withUnit(ours.GetRx()), withUnit(theirs.GetRx()), withUnit(protocol.GetRxInterval())},
+		{"Multiplier", number(ours.GetMultiplier()), orDash(number(theirs.GetMultiplier())), ""},
 		{"Detection time", "", "", withUnit(protocol.GetDetectionTime())},
 	})
 	p.line("")
@@ -159,7 +179,8 @@ func (p *program) detail(s *api.Session) {
 		silence := c.GetLongestSilence().AsDuration()
 		limit := protocol.GetDetectionTime().AsDuration()
 		if silence > 0 && s.GetState() == api.State_STATE_UP {
-			field("Longest silence", fmt.Sprintf("%.1f ms, which is %d%% of the detection time", silence.Seconds()*1000, 100*silence/max(limit, 1)))
+			field("Longest silence", fmt.Sprintf("%.1f ms, which is %d%% of the detection time", silence.Seconds()*1000,
+				100*silence/max(limit, 1)))
 		} else if silence > 0 {
 			field("Longest silence", fmt.Sprintf("%.1f ms, when it was last Up", silence.Seconds()*1000))
 		}
@@ -180,7 +201,10 @@ func (s screen) transition(t *api.Transition) string {
 
 func (p *program) showBackends() *cobra.Command {
 	return p.jsonFlag(&cobra.Command{
-		Use: "backends", Aliases: []string{"cards"}, Short: "Show the health, capacity and use of each HAL and line card", Args: cobra.NoArgs,
+		Use:     "backends",
+		Aliases: []string{"cards"},
+		Short:   "Show the health, capacity and use of each HAL and line card",
+		Args:    cobra.NoArgs,
 		RunE: p.call(func(ctx context.Context, c *client.Client, _ []string) error {
 			response, err := c.ListBackends(ctx, &api.ListBackendsRequest{})
 			if err != nil {
@@ -189,14 +213,20 @@ func (p *program) showBackends() *cobra.Command {
 			all := []backendJSON{}
 			rows := [][]string{{"Backend", "Sessions", "Capacity", "Health", "Drops"}}
 			for _, b := range response.GetBackends() {
-				all = append(all, backendJSON{b.GetName(), b.GetProblem() == "", b.GetProblem(), b.GetSessions(), known(b.GetCapacity()), b.GetDrops()})
+				all = append(all, backendJSON{
+					b.GetName(), b.GetProblem() == "", b.GetProblem(), b.GetSessions(), known(b.GetCapacity()),
+					b.GetDrops(),
+				})
 				var drops []string
 				for _, reason := range slices.Sorted(maps.Keys(b.GetDrops())) {
 					if n := b.GetDrops()[reason]; n > 0 {
 						drops = append(drops, reason+"="+number(n))
 					}
 				}
-				rows = append(rows, []string{b.GetName(), number(b.GetSessions()), orDash(number(b.GetCapacity())), cmp.Or(b.GetProblem(), "ok"), orDash(strings.Join(drops, " "))})
+				rows = append(rows, []string{
+					b.GetName(), number(b.GetSessions()), orDash(number(b.GetCapacity())), cmp.Or(b.GetProblem(), "ok"),
+					orDash(strings.Join(drops, " ")),
+				})
 			}
 			if p.json {
 				return writeJSON(p.screen, all, "  ")

@@ -27,7 +27,9 @@ const (
 )
 
 func (p *program) top() *cobra.Command {
-	cmd := &cobra.Command{Use: "top [PEER]", Short: "Show a live table, with each session's last minute", Args: cobra.MaximumNArgs(1)}
+	cmd := &cobra.Command{
+		Use: "top [PEER]", Short: "Show a live table, with each session's last minute", Args: cobra.MaximumNArgs(1),
+	}
 	selector := selecting(cmd)
 	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
 		if !term.IsTerminal(int(os.Stdin.Fd())) || !term.IsTerminal(int(os.Stdout.Fd())) {
@@ -82,9 +84,14 @@ func (p *program) runTop(ctx context.Context, sessions []*api.Session, read func
 			summary = printable(p.explain(err), "")
 		}
 		slices.SortStableFunc(sessions, func(a, b *api.Session) int { return cmp.Compare(urgency(b), urgency(a)) })
-		lines := append([]string{time.Now().Format(time.TimeOnly) + "  " + summary, "q quit, j k or arrows scroll, space next page. History: . Up, X Down, i Init, a AdminDown", ""},
-			p.topTable(sessions[first:min(first+page, len(sessions))], width)...)
-		_, _ = p.out.WriteString("\x1b[H" + strings.Join(lines[:min(len(lines), height)], "\x1b[K\r\n") + "\x1b[K\x1b[J")
+		lines := []string{
+			time.Now().Format(time.TimeOnly) + "  " + summary,
+			"q quit, j k or arrows scroll, space next page. History: . Up, X Down, i Init, a AdminDown",
+			"",
+		}
+		lines = append(lines, p.topTable(sessions[first:min(first+page, len(sessions))], width)...)
+		lines = lines[:min(len(lines), height)]
+		_, _ = p.out.WriteString("\x1b[H" + strings.Join(lines, "\x1b[K\r\n") + "\x1b[K\x1b[J")
 		if p.out.Flush() != nil {
 			return
 		}
@@ -138,7 +145,10 @@ func (s screen) topTable(sessions []*api.Session, width int) []string {
 
 // history draws one mark for each second up to now: the worst state in it.
 func (s screen) history(session *api.Session, now time.Time, seconds int) string {
-	severity := []api.State{api.State_STATE_UNSPECIFIED, api.State_STATE_UP, api.State_STATE_ADMIN_DOWN, api.State_STATE_INIT, api.State_STATE_DOWN}
+	severity := []api.State{
+		api.State_STATE_UNSPECIFIED, api.State_STATE_UP, api.State_STATE_ADMIN_DOWN, api.State_STATE_INIT,
+		api.State_STATE_DOWN,
+	}
 	worst := make([]int, seconds)
 	cover := func(state api.State, from, to time.Time) {
 		for ago := max(0, int(now.Sub(to).Seconds())); ago <= min(int(now.Sub(from).Seconds()), seconds-1); ago++ {

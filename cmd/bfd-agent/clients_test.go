@@ -18,9 +18,11 @@ func TestRequestedSessions(t *testing.T) {
 	r := newRig(t, "ebpf")
 	a := r.agent(timers)
 	peer := r.peer(timers + toNear)
-	slow := r.start(r.near, a.Ctl("request", far4, "--client", "slow", "--tx", "300ms", "--rx", "300ms", "--grace", "1s"))
+	slow := r.start(r.near,
+		a.Ctl("request", far4, "--client", "slow", "--tx", "300ms", "--rx", "300ms", "--grace", "1s"))
 	r.awaitOutput(slow, "Up  usable")
-	fast := r.start(r.near, a.Ctl("request", far4, "--interface", "eth0", "--client", "fast", "--tx", "150ms", "--grace", "0s", "--json"))
+	fast := r.start(r.near,
+		a.Ctl("request", far4, "--interface", "eth0", "--client", "fast", "--tx", "150ms", "--grace", "0s", "--json"))
 	r.awaitOutput(fast, `"state":"up"`)
 	sendsEvery := func(want time.Duration, clients ...string) {
 		a.awaitThat("", fmt.Sprint("at ", want, " for ", clients), func(s *api.Session) bool {
@@ -92,10 +94,13 @@ vrrp_instance gateway {
 }
 `, a.Env[0], a.Ctl("check", far4, "--admin-down-ok"))
 	r.must(os.WriteFile(dir+"/keepalived.conf", []byte(config), 0o600))
-	r.start(r.near, exec.Command("keepalived", "--dont-fork", "--log-console", "--no-syslog", "--vrrp", "-f", dir+"/keepalived.conf", "-p", dir+"/pid", "-r", dir+"/vrrp.pid"))
+	r.start(r.near, exec.Command("keepalived", "--dont-fork", "--log-console", "--no-syslog", "--vrrp", "-f",
+		dir+"/keepalived.conf", "-p", dir+"/pid", "-r", dir+"/vrrp.pid"))
 	awaitAddress := func(present bool) {
 		t.Helper()
-		r.eventually("the virtual address", func() bool { return strings.Contains(r.run(r.near, "ip address"), "192.0.2.254") == present })
+		r.eventually("the virtual address", func() bool {
+			return strings.Contains(r.run(r.near, "ip address"), "192.0.2.254") == present
+		})
 	}
 	awaitAddress(true)
 	r.must(r.cable.Cut())
@@ -159,8 +164,14 @@ func TestFRRDataPlane(t *testing.T) {
 		r.awaitOutput(a.Process, "connected to bfdd")
 		far.start("bfdd", profile)
 		for i, f := range []frr{near, far} {
-			f.start("bgpd", fmt.Sprintf("router bgp 6500%d\n neighbor 192.0.2.%d remote-as external\n neighbor 192.0.2.%[2]d timers connect 1\n neighbor 192.0.2.%[2]d bfd profile test\n", i, 2-i))
-			f.start("ospfd", "interface eth0\n ip ospf network point-to-point\n ip ospf hello-interval 1\n ip ospf dead-interval 600\n ip ospf bfd\n ip ospf bfd profile test\nrouter ospf\n network 192.0.2.0/24 area 0\n")
+			f.start("bgpd", fmt.Sprintf("router bgp 6500%d\n"+
+				" neighbor 192.0.2.%d remote-as external\n"+
+				" neighbor 192.0.2.%[2]d timers connect 1\n"+
+				" neighbor 192.0.2.%[2]d bfd profile test\n", i, 2-i))
+			f.start("ospfd", "interface eth0\n"+
+				" ip ospf network point-to-point\n ip ospf hello-interval 1\n ip ospf dead-interval 600\n"+
+				" ip ospf bfd\n ip ospf bfd profile test\n"+
+				"router ospf\n network 192.0.2.0/24 area 0\n")
 		}
 		adjacent := func(want bool) {
 			r.Helper()
@@ -203,7 +214,9 @@ func TestFRRAndTheAgentRestartWithoutAFlap(t *testing.T) {
 			if r.hal == "ebpf" && end == syscall.SIGTERM {
 				a.stop(syscall.SIGUSR2)
 				peer.outlast() // while bfdd sends packets of its own
-				a.start().awaitThat(far4, "FRR's again", func(s *api.Session) bool { return slices.Equal(s.GetClients(), []string{"frr"}) })
+				a.start().awaitThat(far4, "FRR's again", func(s *api.Session) bool {
+					return slices.Equal(s.GetClients(), []string{"frr"})
+				})
 				r.awaitStates(f, 1, "up")
 			}
 			r.must(bfdd.Signal(end))

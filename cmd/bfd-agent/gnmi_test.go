@@ -30,13 +30,16 @@ import (
 func (r *rig) gnmiCLI(args ...string) *lab.Process {
 	r.Helper()
 	labtest.NeedPrograms(r, "gnmi_cli")
-	return r.start(r.near, exec.Command("gnmi_cli", append([]string{"-address", "127.0.0.1:9339", "-logtostderr"}, args...)...))
+	return r.start(r.near,
+		exec.Command("gnmi_cli", append([]string{"-address", "127.0.0.1:9339", "-logtostderr"}, args...)...))
 }
 
 func (r *rig) gnmi(transport credentials.TransportCredentials, network, address string) gpb.GNMIClient {
 	r.Helper()
 	conn, err := grpc.NewClient("passthrough:///localhost", grpc.WithTransportCredentials(transport),
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return r.dial(ctx, network, address) }))
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+			return r.dial(ctx, network, address)
+		}))
 	r.must(err)
 	r.Cleanup(func() { _ = conn.Close() })
 	return gpb.NewGNMIClient(conn)
@@ -54,11 +57,15 @@ func (a daemon) validate() (tree string) {
 		reply, err := r.gnmi(insecure.NewCredentials(), "unix", a.Socket()).Get(r.Context(), request)
 		r.must(err)
 		tree = string(reply.GetNotification()[0].GetUpdate()[0].GetVal().GetJsonIetfVal())
-		args := []string{"-p", models, "-t", "get", models + "/openconfig-bfd.yang", models + "/openconfig-policy-types.yang"}
+		args := []string{
+			"-p", models, "-t", "get", models + "/openconfig-bfd.yang", models + "/openconfig-policy-types.yang",
+		}
 		if request.UseModels == nil {
 			args = append(args, ours...)
 		}
-		if out, err := exec.Command("yanglint", append(args, r.write(a.Dir+"/reply.json", tree))...).CombinedOutput(); err != nil || strings.Contains(string(out), "err") {
+		args = append(args, r.write(a.Dir+"/reply.json", tree))
+		out, err := exec.Command("yanglint", args...).CombinedOutput()
+		if err != nil || strings.Contains(string(out), "err") {
 			r.Errorf("yanglint: %v: %s\n%s", err, out, tree)
 		}
 	}
@@ -67,7 +74,8 @@ func (a daemon) validate() (tree string) {
 
 func TestGNMICLIAndYanglint(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
-		a, _ := r.pair(aRoute + "interfaces: [{name: eth0, rx: 100ms, unsolicited: {from: [10.0.0.0/8]}}, {name: eth9, auth: {type: simple, secret: sesame}}]")
+		a, _ := r.pair(aRoute + "interfaces: [{name: eth0, rx: 100ms, unsolicited: {from: [10.0.0.0/8]}}, " +
+			"{name: eth9, auth: {type: simple, secret: sesame}}]")
 		a.ctl("add", "198.51.100.9", "--multihop", "--min-ttl", "250")
 		cli := func(args ...string) *lab.Process {
 			return r.gnmiCLI(append(args, "-ca_crt", a.Dir+"/state/gnmi.crt")...)
@@ -137,9 +145,14 @@ func TestGNMIAccess(t *testing.T) {
 		certificate, name, password string
 		read, write                 codes.Code
 	}{
-		{"", "", "", unknown, unknown}, {"", "viewer", "look", codes.OK, denied}, {"", "admin", "touch", codes.OK, codes.OK},
-		{"", "admin", "look", unknown, unknown}, {"", "nobody", "look", unknown, unknown}, {"", "robot", "look", unknown, unknown},
-		{"robot", "", "", codes.OK, codes.OK}, {"unlisted", "", "", unknown, unknown},
+		{"", "", "", unknown, unknown},
+		{"", "viewer", "look", codes.OK, denied},
+		{"", "admin", "touch", codes.OK, codes.OK},
+		{"", "admin", "look", unknown, unknown},
+		{"", "nobody", "look", unknown, unknown},
+		{"", "robot", "look", unknown, unknown},
+		{"robot", "", "", codes.OK, codes.OK},
+		{"unlisted", "", "", unknown, unknown},
 	} {
 		ctx := metadata.AppendToOutgoingContext(t.Context(), "username", c.name, "password", c.password)
 		target := connect(c.certificate)
@@ -153,9 +166,11 @@ func TestGNMIAccess(t *testing.T) {
 	labtest.Certificates(t, a.Dir, "localhost", "robot")
 	r.must(a.Signal(syscall.SIGHUP))
 	r.awaitOutput(a.Process, "reloaded")
-	set := `update: {path: {elem: {name: "bfd"} elem: {name: "sessions"} elem: {name: "session" key: {key: "name" value: "x"}} elem: {name: "config"}}
+	set := `update: {path: {elem: {name: "bfd"} elem: {name: "sessions"}
+			elem: {name: "session" key: {key: "name" value: "x"}} elem: {name: "config"}}
 		val: {json_ietf_val: '{"remote-address": "192.0.2.9"}'}}`
-	r.awaitOutput(r.gnmiCLI("-ca_crt", a.Dir+"/ca.crt", "-server_name", "localhost", "-client_crt", a.Dir+"/robot.crt", "-client_key", a.Dir+"/robot.key", "-set", "-proto", set), "UPDATE")
+	r.awaitOutput(r.gnmiCLI("-ca_crt", a.Dir+"/ca.crt", "-server_name", "localhost", "-client_crt", a.Dir+"/robot.crt",
+		"-client_key", a.Dir+"/robot.key", "-set", "-proto", set), "UPDATE")
 	a.ctl("delete", "x")
 
 	// Clients that connect and say nothing are limited, and do not delay the end.

@@ -83,7 +83,8 @@ func (r *rig) interoperate(peer router) {
 	a.steady("")
 	r.awaitStates(peer, 5, "up")
 	a.awaitThat("", "negotiated", func(s *api.Session) bool {
-		return s.GetHal() == r.hal && s.GetProtocol().GetDetectionTime().AsDuration() == detection && s.GetFailures() == 0
+		return s.GetHal() == r.hal && s.GetProtocol().GetDetectionTime().AsDuration() == detection &&
+			s.GetFailures() == 0
 	})
 	r.must(r.cable.Cut())
 	a.awaitThat("", "timed out", func(s *api.Session) bool {
@@ -91,7 +92,9 @@ func (r *rig) interoperate(peer router) {
 	})
 	r.awaitStates(peer, 5, "down")
 	r.must(r.cable.Mend())
-	a.awaitThat("", "Up after one failure", func(s *api.Session) bool { return s.GetState() == up && s.GetFailures() == 1 })
+	a.awaitThat("", "Up after one failure", func(s *api.Session) bool {
+		return s.GetState() == up && s.GetFailures() == 1
+	})
 	r.awaitStates(peer, 5, "up")
 }
 
@@ -109,7 +112,8 @@ func TestWithFRR(t *testing.T) {
 		r.loopbacks()
 		config := "bfd\n"
 		for _, peer := range []string{
-			"192.0.2.1 interface eth0", "2001:db8::1 local-address 2001:db8::2 interface eth0", "fe80::1 local-address fe80::2 interface eth0",
+			"192.0.2.1 interface eth0", "2001:db8::1 local-address 2001:db8::2 interface eth0",
+			"fe80::1 local-address fe80::2 interface eth0",
 			"198.51.100.1 multihop local-address 198.51.100.2", "2001:db8:1::1 multihop local-address 2001:db8:1::2",
 		} {
 			config += " peer " + peer + "\n" + frrTimers + " exit\n"
@@ -124,11 +128,15 @@ func TestAuthenticationWithBIRD(t *testing.T) {
 	r := newRig(t, "auto")
 	ours := "sessions:\n"
 	theirs := ""
-	for i, kind := range []string{"simple", "keyed-md5", "meticulous-keyed-md5", "keyed-sha1", "meticulous-keyed-sha1"} {
+	for i, kind := range []string{
+		"simple", "keyed-md5", "meticulous-keyed-md5", "keyed-sha1", "meticulous-keyed-sha1",
+	} {
 		name := fmt.Sprintf("eth%d", i+1)
 		r.link(name, i+1)
-		ours += fmt.Sprintf("  - {peer: 192.0.%d.2, interface: %s, auth: {type: %s, key-id: 7, secret: sesame, accept: [{key-id: 8, secret: rollover}]}}\n", i+3, name, kind)
-		theirs += fmt.Sprintf(`interface "%s" {%s authentication %s; password "sesame" {id 7;}; password "rollover" {id 8;};}; neighbor 192.0.%d.1 dev "%[1]s";`,
+		ours += fmt.Sprintf("  - {peer: 192.0.%d.2, interface: %s, auth: {type: %s, key-id: 7, secret: sesame, "+
+			"accept: [{key-id: 8, secret: rollover}]}}\n", i+3, name, kind)
+		theirs += fmt.Sprintf(`interface "%s" {%s authentication %s; `+
+			`password "sesame" {id 7;}; password "rollover" {id 8;};}; neighbor 192.0.%d.1 dev "%[1]s";`,
 			name, birdTimers, strings.ReplaceAll(kind, "-", " "), i+3)
 	}
 	bird := r.bird(r.far, theirs)
@@ -139,13 +147,18 @@ func TestAuthenticationWithBIRD(t *testing.T) {
 	r.awaitStates(bird, 5, "up")
 
 	// The key that signs changes, and nothing flaps.
-	a.reload(timers + strings.NewReplacer("7, secret: sesame", "8, secret: rollover", "8, secret: rollover", "7, secret: sesame").Replace(ours))
+	swapKeys := strings.NewReplacer(
+		"7, secret: sesame", "8, secret: rollover",
+		"8, secret: rollover", "7, secret: sesame")
+	a.reload(timers + swapKeys.Replace(ours))
 	a.outlast()
 	a.neverFlapped("")
 	r.awaitStates(bird, 5, "up")
 
 	a.reload(timers + strings.ReplaceAll(ours, "sesame", "mistaken"))
-	a.awaitThat("", "blamed on the key", func(s *api.Session) bool { return strings.Contains(s.GetExplanation(), "wrong key") })
+	a.awaitThat("", "blamed on the key", func(s *api.Session) bool {
+		return strings.Contains(s.GetExplanation(), "wrong key")
+	})
 	r.awaitStates(bird, 0, "up")
 	all := a.Output() + a.ctl("show", "sessions", "--json") + a.ctl("show", "session", "192.0.3.2")
 	if strings.Contains(all, "sesame") || strings.Contains(all, "mistaken") {
@@ -169,13 +182,15 @@ func (a daemon) outlast() {
 func TestMultihopThroughARouter(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
 		beyond := labtest.Host(r)
-		r.must(lab.Join(r.far, "eth1", beyond, "eth0"), r.far.AddAddresses("eth1", "203.0.113.1/24"), beyond.AddAddresses("eth0", "203.0.113.2/24"))
+		r.must(lab.Join(r.far, "eth1", beyond, "eth0"), r.far.AddAddresses("eth1", "203.0.113.1/24"),
+			beyond.AddAddresses("eth0", "203.0.113.2/24"))
 		r.run(r.far, "sysctl -w net.ipv4.ip_forward=1")
 		r.run(beyond, "ip route add default via 203.0.113.1")
 		// The router has a session too, and lets the other's packets through.
 		transit := r.prepare(r.far, r.hal, timers+"sessions: [{peer: 192.0.2.1, multihop: true}]").start()
 		r.prepare(beyond, "software", timers+"sessions: [{peer: 192.0.2.1, multihop: true}]").start()
-		sessions := timers + "sessions: [{peer: 192.0.2.2, multihop: true}, {peer: 203.0.113.2, multihop: true, min-ttl: %d}]"
+		sessions := timers +
+			"sessions: [{peer: 192.0.2.2, multihop: true}, {peer: 203.0.113.2, multihop: true, min-ttl: %d}]"
 		a := r.agent(fmt.Sprintf(sessions, 255))
 		a.explains("203.0.113.2", "no route")
 		r.run(r.near, "ip route add 203.0.113.0/24 via "+far4)

@@ -50,13 +50,15 @@ next agent.`,
 	flags := root.Flags()
 	flags.StringVar(&o.Config, "config", "/etc/bfd-agent/config.yaml", "configuration `FILE`")
 	flags.StringVar(&o.HAL, "hal", "auto", "where timers run: auto, software, ebpf or sonic")
-	flags.StringVar(&o.StateDir, "state-dir", "/var/lib/bfd-agent", "`DIR` for changes made at run time; made if missing")
+	flags.StringVar(&o.StateDir, "state-dir", "/var/lib/bfd-agent",
+		"`DIR` for changes made at run time; made if missing")
 	flags.StringVar(&o.Socket, "socket", client.DefaultSocket, "`PATH` of the socket for bfdctl and gNMI")
 	flags.StringVar(&o.GNMIListen, "gnmi-listen", "127.0.0.1:9339", "`ADDR` for gNMI over TLS; empty for none")
 	flags.BoolVar(&o.GNMIInsecure, "gnmi-insecure", false, "serve gNMI in plaintext, for labs")
 	flags.StringVar(&o.MetricsListen, "metrics-listen", "", "`ADDR` for /metrics and /healthz")
 	flags.StringVar(&o.FRRDataPlane, "frr-dplane", "", "be the data plane of the bfdd that listens on `unix:PATH`")
-	flags.StringVar(&o.SONiCDatabases, "sonic-db-config", "", "SONiC's database_config.json `FILE`, if not in its usual place")
+	flags.StringVar(&o.SONiCDatabases, "sonic-db-config", "",
+		"SONiC's database_config.json `FILE`, if not in its usual place")
 	flags.StringVar(&o.LogFormat, "log-format", "text", "text or json")
 	flags.BoolVar(&check, "check", false, "validate the configuration and exit")
 	flags.BoolVar(&cleanup, "cleanup", false, "remove what a dead agent left in the kernel, and exit")
@@ -77,7 +79,8 @@ func lineCard() *cobra.Command {
 	flags.StringVar(&o.Certificate, "certificate", "", "`FILE` with the card's certificate")
 	flags.StringVar(&o.Key, "key", "", "`FILE` with the card's key")
 	flags.StringVar(&o.HAL, "hal", "auto", "where timers run: auto, software or ebpf")
-	flags.DurationVar(&o.OrphanTimeout, "orphan-timeout", time.Minute, "how long the kernel keeps sessions once this process is gone")
+	flags.DurationVar(&o.OrphanTimeout, "orphan-timeout", time.Minute,
+		"how long the kernel keeps sessions once this process is gone")
 	flags.StringVar(&o.LogFormat, "log-format", "text", "text or json")
 	return cmd
 }

@@ -19,7 +19,9 @@ import (
 
 func (a daemon) explains(peer, why string) {
 	a.r.Helper()
-	a.awaitThat(peer, "explained by "+why, func(s *api.Session) bool { return strings.Contains(s.GetExplanation(), why) })
+	a.awaitThat(peer, "explained by "+why, func(s *api.Session) bool {
+		return strings.Contains(s.GetExplanation(), why)
+	})
 }
 
 // twoLinks has the usual session, and one on eth1 that does not exist yet.
@@ -51,7 +53,8 @@ func TestTheNetworkChanges(t *testing.T) {
 		r.run(r.far, "ip link set eth1 address 02:00:00:00:00:02")
 		r.run(r.near, "ip link set eth1 address 02:00:00:00:00:01")
 		a.awaitThat(moving, "Up with the new MACs", func(s *api.Session) bool {
-			return s.GetState() == up && s.GetProtocol().GetPeerMac() == "02:00:00:00:00:02" && s.GetProtocol().GetLocalMac() == "02:00:00:00:00:01"
+			return s.GetState() == up && s.GetProtocol().GetPeerMac() == "02:00:00:00:00:02" &&
+				s.GetProtocol().GetLocalMac() == "02:00:00:00:00:01"
 		})
 
 		r.run(r.near, "ip address del 192.0.3.1/24 dev eth1")
@@ -74,7 +77,9 @@ func TestTheOldestAddressIsTheSource(t *testing.T) {
 	time.Sleep(20 * time.Millisecond) // the kernel dates addresses in hundredths of a second
 	r.must(r.near.AddAddresses("eth0", "2001:db8::99/64", "192.0.2.99/24"))
 	a := r.agent("sessions: [{peer: 192.0.2.2}, {peer: '2001:db8::2'}]")
-	a.awaitThat("", "from the first address", func(s *api.Session) bool { return s.GetLocal() == near4 || s.GetLocal() == near6 })
+	a.awaitThat("", "from the first address", func(s *api.Session) bool {
+		return s.GetLocal() == near4 || s.GetLocal() == near6
+	})
 }
 
 func TestMultihopFollowsANexthopObject(t *testing.T) {
@@ -117,8 +122,10 @@ func TestTheSameAddressesOnManyLinks(t *testing.T) {
 		var cable *lab.Cable
 		for _, name := range []string{"eth1", "eth2", "eth3"} {
 			cable = labtest.Cable(r, r.near, r.far, name)
-			r.must(r.near.AddAddresses(name, "fe80::1/64", "10.0.0.1/24"), r.far.AddAddresses(name, "fe80::2/64", "10.0.0.2/24"))
-			config += fmt.Sprintf("  - {name: %s, peer: 'fe80::THERE%%%[1]s', local: 'fe80::HERE'}\n  - {name: %[1]s-4, peer: 10.0.0.THERE, interface: %[1]s}\n", name)
+			r.must(r.near.AddAddresses(name, "fe80::1/64", "10.0.0.1/24"),
+				r.far.AddAddresses(name, "fe80::2/64", "10.0.0.2/24"))
+			config += fmt.Sprintf("  - {name: %s, peer: 'fe80::THERE%%%[1]s', local: 'fe80::HERE'}\n"+
+				"  - {name: %[1]s-4, peer: 10.0.0.THERE, interface: %[1]s}\n", name)
 		}
 		a := r.agent(strings.NewReplacer("THERE", "2", "HERE", "1").Replace(config))
 		r.peer(strings.NewReplacer("THERE", "1", "HERE", "2").Replace(config))
@@ -174,12 +181,15 @@ func TestKindsOfInterface(t *testing.T) {
 			r.tunnel("tun0")
 			var agents []daemon
 			for i, host := range []*lab.Host{r.near, r.far} {
-				r.run(host, "ip link add br0 type bridge", "ip link set port master br0", "ip link add mv0 link eth0 type macvlan mode bridge",
+				r.run(host, "ip link add br0 type bridge", "ip link set port master br0",
+					"ip link add mv0 link eth0 type macvlan mode bridge",
 					fmt.Sprintf("ip link add vx0 type vxlan id 7 dstport 4789 remote 192.0.2.%d", 2-i))
 				config := timers + "sessions:\n"
 				for n, name := range []string{"br0", "mv0", "vx0", "tun0"} {
-					r.must(host.SetUp(name, true), host.AddAddresses(name, fmt.Sprintf("10.0.%d.%d/24", n, 1+i), fmt.Sprintf("fd00:%d::%d/64", n, 1+i)))
-					config += fmt.Sprintf("  - {peer: 10.0.%d.%d, interface: %s}\n  - {peer: 'fd00:%[1]d::%[2]d'}\n", n, 2-i, name)
+					r.must(host.SetUp(name, true), host.AddAddresses(name, fmt.Sprintf("10.0.%d.%d/24", n, 1+i),
+						fmt.Sprintf("fd00:%d::%d/64", n, 1+i)))
+					config += fmt.Sprintf("  - {peer: 10.0.%d.%d, interface: %s}\n  - {peer: 'fd00:%[1]d::%[2]d'}\n", n,
+						2-i, name)
 				}
 				agents = append(agents, r.prepare(host, hal, config).start())
 			}
@@ -214,7 +224,9 @@ func TestAFloodFlapsNothing(t *testing.T) {
 		for sent := 0; a.session("").GetCounters().GetReceived() < heard+15; {
 			for range 2000 {
 				sent++
-				p := wire.Packet{State: wire.Down, DetectMult: 3, MyDiscriminator: 1, YourDiscriminator: wire.Discriminator(sent)}
+				p := wire.Packet{
+					State: wire.Down, DetectMult: 3, MyDiscriminator: 1, YourDiscriminator: wire.Discriminator(sent),
+				}
 				_, _ = conn.Write(p.Append(nil)[:20+sent%5])
 			}
 		}
@@ -236,13 +248,18 @@ func TestReloadTouchesOnlyWhatChanged(t *testing.T) {
 			return len(entries)
 		}
 		before := descriptors()
-		config := "defaults: {tx: 150ms, rx: 150ms, multiplier: 6}\nsessions:\n  - {name: renamed, peer: 192.0.2.2, interface: eth0}\n"
+		config := "defaults: {tx: 150ms, rx: 150ms, multiplier: 6}\n" +
+			"sessions:\n  - {name: renamed, peer: 192.0.2.2, interface: eth0}\n"
 		for i := range 200 {
 			config += fmt.Sprintf("  - {peer: 192.0.2.%d}\n", 10+i)
 		}
 		r.must(a.Configure(config), a.Signal(syscall.SIGHUP))
-		peer.awaitThat("", "slower", func(s *api.Session) bool { return s.GetProtocol().GetDetectionTime().AsDuration() == detection*3/2 })
-		r.eventually("200 more sessions on no more descriptors", func() bool { return len(a.sessions("")) == 201 && descriptors() <= before })
+		peer.awaitThat("", "slower", func(s *api.Session) bool {
+			return s.GetProtocol().GetDetectionTime().AsDuration() == detection*3/2
+		})
+		r.eventually("200 more sessions on no more descriptors", func() bool {
+			return len(a.sessions("")) == 201 && descriptors() <= before
+		})
 
 		r.must(a.Configure("sessions:\n  - {peer: 192.0.2.2, tx: 90s}\n"), a.Signal(syscall.SIGHUP))
 		r.awaitOutput(a.Process, `config.yaml:2: tx: \"90s\" is outside the allowed range of 1ms to 60s`)
@@ -255,7 +272,8 @@ func TestReloadTouchesOnlyWhatChanged(t *testing.T) {
 
 func TestLargePackets(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
-		config := timers + "interfaces: [{name: eth0, pad-to: 1400}]\nsessions: [{peer: 192.0.2.%d}, {peer: '2001:db8::%[1]d'}]"
+		config := timers +
+			"interfaces: [{name: eth0, pad-to: 1400}]\nsessions: [{peer: 192.0.2.%d}, {peer: '2001:db8::%[1]d'}]"
 		a := r.agent(fmt.Sprintf(config, 2))
 		r.peer(fmt.Sprintf(config, 1))
 		a.steady("")
@@ -273,7 +291,8 @@ func TestUnsolicitedSessions(t *testing.T) {
 		r.must(r.far.AddAddresses("eth0", "192.0.2.3/24", "192.0.2.200/24"))
 		a := r.agent(timers + "interfaces: [{name: eth0, unsolicited: {from: [192.0.2.0/25], max: 1}}]")
 		from := func(locals ...string) string {
-			return timers + "sessions: [{peer: 192.0.2.1, local: 192.0.2." + strings.Join(locals, "}, {peer: 192.0.2.1, local: 192.0.2.") + "}]"
+			const start = "{peer: 192.0.2.1, local: 192.0.2."
+			return timers + "sessions: [" + start + strings.Join(locals, "}, "+start) + "}]"
 		}
 		peer := r.peer(from("200", "2"))
 		if s := a.steady(""); s.GetPeer() != far4 || !s.GetPassive() || s.GetClients()[0] != "unsolicited" {

@@ -34,7 +34,8 @@ func (a daemon) fails(message string, flags ...string) {
 
 func TestStartUpErrorsSayWhatToDo(t *testing.T) {
 	r := newRig(t, "software")
-	a := r.prepare(r.near, "software", "sessions:\n  - {peer: 192.0.2.2, multiplir: 3}\n  - {peer: 192.0.2.3, tx: 50}\n")
+	a := r.prepare(r.near, "software",
+		"sessions:\n  - {peer: 192.0.2.2, multiplir: 3}\n  - {peer: 192.0.2.3, tx: 50}\n")
 	a.fails(`config.yaml:2: unknown key "multiplir"; did you mean "multiplier"?`)
 	a.fails(`config.yaml:3: tx: "50" needs a unit`, "--check")
 	r.must(a.Configure(toFar))
@@ -46,7 +47,8 @@ func TestStartUpErrorsSayWhatToDo(t *testing.T) {
 
 	labtest.NeedPrograms(t, "setpriv")
 	powerless := func(flags ...string) *lab.Process {
-		return r.start(r.near, exec.Command("setpriv", append([]string{"--bounding-set=-all"}, a.Command(flags...).Args...)...))
+		return r.start(r.near,
+			exec.Command("setpriv", append([]string{"--bounding-set=-all"}, a.Command(flags...).Args...)...))
 	}
 	r.awaitOutput(powerless(), "run as root, or with CAP_NET_RAW")
 	r.must(powerless("--check").Wait())
@@ -81,7 +83,8 @@ func TestExplanations(t *testing.T) {
 		a.explains(far4, "wrong key")
 		peer.reload(timers + toNear)
 		a.steady("")
-		r.contains(a.ctl("show", "session", far4), "is Up", "Longest silence:", "of the detection time", "Up -> Down: the peer says Down (detection-time-expired)")
+		r.contains(a.ctl("show", "session", far4), "is Up", "Longest silence:", "of the detection time",
+			"Up -> Down: the peer says Down (detection-time-expired)")
 		peer.ctl("shutdown", near4)
 		a.explains(far4, "The peer shut the session down")
 		r.contains(a.ctl("show", "session", far4), "is Down", "The peer shut the session down.")
@@ -106,9 +109,18 @@ func TestShowAndWatch(t *testing.T) {
 	var shown []map[string]json.RawMessage
 	r.must(json.Unmarshal([]byte(a.ctl("show", "sessions", "--json")), &shown))
 	for key, want := range map[string]string{
-		"peer": `"192.0.2.2"`, "local": `"192.0.2.1"`, "interface": `"eth0"`, "state": `"up"`, "diagnostic": `"none"`, "tx_interval_us": "150000",
-		"local_discriminator": fmt.Sprint(s.GetLocalDiscriminator()), "remote_discriminator": fmt.Sprint(s.GetProtocol().GetRemoteDiscriminator()),
-		"detection_time_us": "600000", "failures": "0", "hal": `"software"`, "clients": `["static"]`,
+		"peer":                 `"192.0.2.2"`,
+		"local":                `"192.0.2.1"`,
+		"interface":            `"eth0"`,
+		"state":                `"up"`,
+		"diagnostic":           `"none"`,
+		"tx_interval_us":       "150000",
+		"local_discriminator":  fmt.Sprint(s.GetLocalDiscriminator()),
+		"remote_discriminator": fmt.Sprint(s.GetProtocol().GetRemoteDiscriminator()),
+		"detection_time_us":    "600000",
+		"failures":             "0",
+		"hal":                  `"software"`,
+		"clients":              `["static"]`,
 	} {
 		if got := strings.Join(strings.Fields(string(shown[0][key])), ""); got != want {
 			t.Errorf("%s is %s, want %s", key, got, want)
@@ -135,14 +147,18 @@ func TestTopInATerminal(t *testing.T) {
 	a, _ := r.pair("")
 	a.refuses("top", "needs a terminal")
 	tmux := func(args ...string) string {
-		out, _ := exec.Command("tmux", append([]string{"-S", a.Dir + "/tmux", "-f", "/dev/null"}, args...)...).CombinedOutput()
+		out, _ := exec.Command("tmux",
+			append([]string{"-S", a.Dir + "/tmux", "-f", "/dev/null"}, args...)...).CombinedOutput()
 		return string(out)
 	}
 	defer tmux("kill-server")
-	tmux("new-session", "-d", "-x", "120", "-y", "20", fmt.Sprintf("env -u NO_COLOR %v; echo left; NO_COLOR=1 %v; sleep 60", a.Ctl("top"), a.Ctl("show", "sessions")))
+	tmux("new-session", "-d", "-x", "120", "-y", "20",
+		fmt.Sprintf("env -u NO_COLOR %v; echo left; NO_COLOR=1 %v; sleep 60", a.Ctl("top"), a.Ctl("show", "sessions")))
 	awaitScreen := func(text string) {
 		t.Helper()
-		r.eventually(fmt.Sprintf("%q on the screen", text), func() bool { return strings.Contains(tmux("capture-pane", "-pe"), text) })
+		r.eventually(fmt.Sprintf("%q on the screen", text), func() bool {
+			return strings.Contains(tmux("capture-pane", "-pe"), text)
+		})
 	}
 	awaitScreen("\x1b[32mUp")
 	r.must(r.cable.Cut())
@@ -157,7 +173,9 @@ func TestEnableAndDeleteBesideTheFile(t *testing.T) {
 	a := r.agent(toFar)
 	a.ctl("shutdown", far4)
 	a.ctl("add", "192.0.2.4")
-	a.reload("interfaces: [{name: eth0, shutdown: true}]\nsessions: [{peer: 192.0.2.2, interface: eth0, shutdown: true}, {peer: 192.0.2.3}, {peer: 192.0.2.4, interface: eth0}]")
+	a.reload("interfaces: [{name: eth0, shutdown: true}]\n" +
+		"sessions: [{peer: 192.0.2.2, interface: eth0, shutdown: true}, {peer: 192.0.2.3}, " +
+		"{peer: 192.0.2.4, interface: eth0}]")
 	a.await("", adminDown)
 	for _, peer := range []string{far4, "192.0.2.3"} {
 		a.ctl("enable", peer)
@@ -233,14 +251,18 @@ func TestMetricsAndHealth(t *testing.T) {
 		labtest.NeedPrograms(r, "promtool")
 		a, _ := r.pair("", "--metrics-listen", "127.0.0.1:9340")
 		_, text := r.get("http://127.0.0.1:9340/metrics")
-		r.contains(text, `bfd_sessions{state="up"} 1`, `bfd_sessions{state="admin-down"} 0`, `bfd_transitions_total{state="up"} 1`, "bfd_session_sent_packets_total{",
-			`bfd_hal_sessions{hal="`+r.hal+`"} 1`, `bfd_dropped_packets_total{hal="`+r.hal+`",reason="bad-ttl"} 0`, `bfd_timer_lateness_seconds_bucket{hal="`+r.hal)
+		r.contains(text, `bfd_sessions{state="up"} 1`, `bfd_sessions{state="admin-down"} 0`,
+			`bfd_transitions_total{state="up"} 1`, "bfd_session_sent_packets_total{",
+			`bfd_hal_sessions{hal="`+r.hal+`"} 1`, `bfd_dropped_packets_total{hal="`+r.hal+`",reason="bad-ttl"} 0`,
+			`bfd_timer_lateness_seconds_bucket{hal="`+r.hal)
 		lint := exec.Command("promtool", "check", "metrics")
 		lint.Stdin = strings.NewReader(text)
 		r.must(r.start(r.near, lint).Wait())
 		rules, err := os.ReadFile("packaging/alerts.yaml")
 		r.must(err)
-		for word := range strings.FieldsFuncSeq(string(rules), func(c rune) bool { return c != '_' && (c < 'a' || c > 'z') }) {
+		for word := range strings.FieldsFuncSeq(string(rules), func(c rune) bool {
+			return c != '_' && (c < 'a' || c > 'z')
+		}) {
 			if strings.HasPrefix(word, "bfd_") {
 				r.contains(text, word)
 			}
@@ -288,7 +310,8 @@ func TestOnlyFastSessionsRunInRealTime(t *testing.T) {
 		a.reload("defaults: {multiplier: 50, tx: " + tx + "}\n" + toFar)
 		a.steady("")
 		r.eventually("the scheduling class for "+tx, func() bool {
-			return strings.Contains(r.run(r.near, fmt.Sprint("ps -L -o cls= -p ", a.PID())), "FF") == (tx == "50ms" && runtime.NumCPU() > 1)
+			classes := r.run(r.near, fmt.Sprint("ps -L -o cls= -p ", a.PID()))
+			return strings.Contains(classes, "FF") == (tx == "50ms" && runtime.NumCPU() > 1)
 		})
 	}
 }

@@ -30,11 +30,14 @@ func TestPackagedFiles(t *testing.T) {
 	r := newRig(t, "software")
 	labtest.NeedPrograms(t, "dpkg-deb", "rpm")
 	for _, lister := range []string{
-		"dpkg-deb -c *_amd64.deb", "dpkg-deb -c *_arm64.deb", "rpm -qlp *.x86_64.rpm", "rpm -qlp *.aarch64.rpm", "tar -tf *_amd64.tar.gz", "tar -tf *_arm64.tar.gz",
+		"dpkg-deb -c *_amd64.deb", "dpkg-deb -c *_arm64.deb", "rpm -qlp *.x86_64.rpm", "rpm -qlp *.aarch64.rpm",
+		"tar -tf *_amd64.tar.gz", "tar -tf *_arm64.tar.gz",
 	} {
 		command, pattern, _ := strings.Cut(lister, "*")
-		r.contains(r.run(r.near, command+r.only("../../dist/*"+pattern)), "usr/bin/bfd-agent", "usr/bin/bfdctl", "etc/bfd-agent/config.yaml", "bfd-agent.yang",
-			"bfd-agent-deviations.yang", "man8/bfd-agent.8", "man1/bfdctl-show-sessions.1", "completions/bfdctl", "_bfdctl", "bfdctl.fish", "bfd-agent.service", "alerts.yaml")
+		r.contains(r.run(r.near, command+r.only("../../dist/*"+pattern)), "usr/bin/bfd-agent", "usr/bin/bfdctl",
+			"etc/bfd-agent/config.yaml", "bfd-agent.yang",
+			"bfd-agent-deviations.yang", "man8/bfd-agent.8", "man1/bfdctl-show-sessions.1", "completions/bfdctl",
+			"_bfdctl", "bfdctl.fish", "bfd-agent.service", "alerts.yaml")
 	}
 }
 
@@ -42,12 +45,14 @@ func TestPackagedAgentWithTheUnitsCapabilities(t *testing.T) {
 	r := newRig(t, "auto")
 	labtest.NeedPrograms(t, "dpkg-deb", "systemd-analyze", "setpriv")
 	root := r.dir()
-	r.run(r.near, "dpkg-deb -x "+r.only("../../dist/*_"+runtime.GOARCH+".deb")+" "+root, root+"/usr/bin/bfd-agent --check --config "+root+"/etc/bfd-agent/config.yaml")
+	r.run(r.near, "dpkg-deb -x "+r.only("../../dist/*_"+runtime.GOARCH+".deb")+" "+root,
+		root+"/usr/bin/bfd-agent --check --config "+root+"/etc/bfd-agent/config.yaml")
 	for _, program := range []string{"bfd-agent", "bfdctl"} {
 		r.contains(r.run(r.near, root+"/usr/bin/"+program+" --version"), program+" version 0.")
 	}
 	unit, err := os.ReadFile(root + "/usr/lib/systemd/system/bfd-agent.service")
-	r.must(err, os.WriteFile(root+"/bfd-agent.service", []byte(strings.ReplaceAll(string(unit), "/usr/bin/", root+"/usr/bin/")), 0o600))
+	r.must(err, os.WriteFile(root+"/bfd-agent.service",
+		[]byte(strings.ReplaceAll(string(unit), "/usr/bin/", root+"/usr/bin/")), 0o600))
 	complaints := r.run(r.near, "systemd-analyze verify --man=no "+root+"/bfd-agent.service")
 	if strings.Contains(complaints, "bfd-agent") {
 		t.Error(complaints)
@@ -59,7 +64,8 @@ func TestPackagedAgentWithTheUnitsCapabilities(t *testing.T) {
 	a := r.prepare(r.near, "auto", timers+toFar+aRoute)
 	a.Bin = root + "/usr/bin"
 	for _, end := range []syscall.Signal{syscall.SIGUSR2, syscall.SIGTERM} {
-		a.Process = r.start(r.near, exec.Command("setpriv", append([]string{bounds, "--no-new-privs"}, a.Command().Args...)...))
+		a.Process = r.start(r.near,
+			exec.Command("setpriv", append([]string{bounds, "--no-new-privs"}, a.Command().Args...)...))
 		r.awaitOutput(a.Process, "ready")
 		a.steady("")
 		a.neverFlapped("")

@@ -33,8 +33,18 @@ type script struct {
 }
 
 func newScript(r *rig, settings string) *script {
-	s := &script{rig: r, says: wire.Packet{State: wire.Down, DetectMult: 3, MyDiscriminator: scriptID, DesiredMinTx: time.Minute, RequiredMinRx: interval}}
-	s.Peer = haltest.NewPeer(r, r.far.Do, netip.AddrPortFrom(netip.MustParseAddr(far4), hal.PortSingleHop), netip.MustParseAddr(near4))
+	s := &script{
+		rig: r,
+		says: wire.Packet{
+			State:           wire.Down,
+			DetectMult:      3,
+			MyDiscriminator: scriptID,
+			DesiredMinTx:    time.Minute,
+			RequiredMinRx:   interval,
+		},
+	}
+	s.Peer = haltest.NewPeer(r, r.far.Do, netip.AddrPortFrom(netip.MustParseAddr(far4), hal.PortSingleHop),
+		netip.MustParseAddr(near4))
 	s.a = r.agent(s.config(settings))
 	return s
 }
@@ -111,12 +121,20 @@ func TestHandshake(t *testing.T) {
 		first := s.Next()
 		second := s.Next()
 		// §6.8.1, §6.8.3 and §6.8.7, and RFC 5881 §4 and §5.
-		want := wire.Packet{State: wire.Down, DetectMult: 6, MyDiscriminator: first.MyDiscriminator, DesiredMinTx: time.Second, RequiredMinRx: interval}
-		if first.Packet != want || second.Packet != want || want.MyDiscriminator < 8192 || want.MyDiscriminator > 16383 {
+		want := wire.Packet{
+			State:           wire.Down,
+			DetectMult:      6,
+			MyDiscriminator: first.MyDiscriminator,
+			DesiredMinTx:    time.Second,
+			RequiredMinRx:   interval,
+		}
+		if first.Packet != want || second.Packet != want || want.MyDiscriminator < 8192 ||
+			want.MyDiscriminator > 16383 {
 			r.Errorf("the first packets are %+v and %+v", first.Packet, second.Packet)
 		}
 		gap := second.At.Sub(first.At)
-		if gap < 700*time.Millisecond || first.TTL != 255 || first.Class != 0xc0 || first.From.Port() < 49152 || first.From != second.From {
+		if gap < 700*time.Millisecond || first.TTL != 255 || first.Class != 0xc0 || first.From.Port() < 49152 ||
+			first.From != second.From {
 			r.Errorf("the first packets came %v apart, as %+v and %+v", gap, first, second)
 		}
 		s.says.YourDiscriminator = want.MyDiscriminator
@@ -124,9 +142,15 @@ func TestHandshake(t *testing.T) {
 			say, hear  wire.State
 			diagnostic wire.Diagnostic
 		}{
-			{wire.Up, wire.Down, wire.NoDiagnostic}, {wire.AdminDown, wire.Down, wire.NoDiagnostic}, {wire.Down, wire.Init, wire.NoDiagnostic},
-			{wire.Down, wire.Init, wire.NoDiagnostic}, {wire.Up, wire.Up, wire.NoDiagnostic}, {wire.Init, wire.Up, wire.NoDiagnostic},
-			{wire.AdminDown, wire.Down, wire.NeighborSignaledDown}, {wire.Init, wire.Up, wire.NoDiagnostic}, {wire.Down, wire.Down, wire.NeighborSignaledDown},
+			{wire.Up, wire.Down, wire.NoDiagnostic},
+			{wire.AdminDown, wire.Down, wire.NoDiagnostic},
+			{wire.Down, wire.Init, wire.NoDiagnostic},
+			{wire.Down, wire.Init, wire.NoDiagnostic},
+			{wire.Up, wire.Up, wire.NoDiagnostic},
+			{wire.Init, wire.Up, wire.NoDiagnostic},
+			{wire.AdminDown, wire.Down, wire.NeighborSignaledDown},
+			{wire.Init, wire.Up, wire.NoDiagnostic},
+			{wire.Down, wire.Down, wire.NeighborSignaledDown},
 		} {
 			s.say(step.say, wire.Poll)
 			h := s.Await("a Final", flagged(wire.Final))
@@ -134,7 +158,9 @@ func TestHandshake(t *testing.T) {
 				r.Fatalf("after %v it says %+v, want %v", step.say, h.Packet, step.hear)
 			}
 		}
-		s.a.awaitThat(far4, "failed once, with AdminDown not counted", func(s *api.Session) bool { return s.GetFailures() == 1 && s.GetUps() == 2 })
+		s.a.awaitThat(far4, "failed once, with AdminDown not counted", func(s *api.Session) bool {
+			return s.GetFailures() == 1 && s.GetUps() == 2
+		})
 	})
 }
 
@@ -166,7 +192,9 @@ func TestBadPacketsNeitherEndNorSustainASession(t *testing.T) {
 		spoil := func(state wire.State) (all [][]byte) {
 			p := s.says
 			p.State = state
-			for _, change := range [][2]byte{{0, 0x40}, {2, 0}, {3, 23}, {3, 48}, {1, byte(state)<<6 | 1}, {1, byte(state)<<6 | 4}, {8, 0x7f}} {
+			for _, change := range [][2]byte{
+				{0, 0x40}, {2, 0}, {3, 23}, {3, 48}, {1, byte(state)<<6 | 1}, {1, byte(state)<<6 | 4}, {8, 0x7f},
+			} {
 				payload := p.Append(nil)
 				payload[change[0]] = change[1]
 				all = append(all, payload)
@@ -191,7 +219,8 @@ func TestBadPacketsNeitherEndNorSustainASession(t *testing.T) {
 			s.Repeat(payload, interval/2)
 		}
 		h := s.AwaitState(wire.Down)
-		if h.At.Sub(last) < 6*interval || h.Diagnostic != wire.DetectionTimeExpired || h.YourDiscriminator != 0 || h.DesiredMinTx < time.Second {
+		if h.At.Sub(last) < 6*interval || h.Diagnostic != wire.DetectionTimeExpired || h.YourDiscriminator != 0 ||
+			h.DesiredMinTx < time.Second {
 			r.Errorf("%v after the last good packet came %+v", h.At.Sub(last), h.Packet)
 		}
 	})
@@ -300,7 +329,8 @@ func TestAdministrativeControl(t *testing.T) {
 		s.say(wire.Init, wire.Poll) // which is discarded
 		for range 2 {
 			h := s.Next()
-			if h.State != wire.AdminDown || h.Diagnostic != wire.AdministrativelyDown || h.Flags != 0 || h.DesiredMinTx < time.Second {
+			if h.State != wire.AdminDown || h.Diagnostic != wire.AdministrativelyDown || h.Flags != 0 ||
+				h.DesiredMinTx < time.Second {
 				r.Errorf("while shut down it says %+v", h.Packet)
 			}
 		}

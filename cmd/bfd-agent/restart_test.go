@@ -52,7 +52,9 @@ func TestRestartWithoutAFlap(t *testing.T) {
 	r := newRig(t, "ebpf")
 	r.loopbacks()
 	a := r.agent(timers + everyKind + aRoute)
-	peer := r.peer(timers + strings.NewReplacer(".2}", ".1}", "::2", "::1", "::1", "::2", "100.2", "100.1", "100.1", "100.2", ", role: passive", "").Replace(everyKind))
+	mirror := strings.NewReplacer(
+		".2}", ".1}", "::2", "::1", "::1", "::2", "100.2", "100.1", "100.1", "100.2", ", role: passive", "")
+	peer := r.peer(timers + mirror.Replace(everyKind))
 	a.steady("")
 	peer.steady("")
 	r.awaitRoute("203.0.113.0/24", far4)
@@ -65,8 +67,10 @@ func TestRestartWithoutAFlap(t *testing.T) {
 		a.start().steady("")
 		for i, s := range a.sessions("") {
 			was := before[i]
-			if s.GetLocalDiscriminator() != was.GetLocalDiscriminator() || s.GetProtocol().GetSourcePort() != was.GetProtocol().GetSourcePort() ||
-				!s.GetSince().AsTime().Equal(was.GetSince().AsTime()) || s.GetCounters().GetSent() <= was.GetCounters().GetSent() {
+			if s.GetLocalDiscriminator() != was.GetLocalDiscriminator() ||
+				s.GetProtocol().GetSourcePort() != was.GetProtocol().GetSourcePort() ||
+				!s.GetSince().AsTime().Equal(was.GetSince().AsTime()) ||
+				s.GetCounters().GetSent() <= was.GetCounters().GetSent() {
 				t.Errorf("after %v the session\n%v became\n%v", signal, was, s)
 			}
 		}
@@ -151,7 +155,9 @@ func TestWhatHappensWhileNoAgentRuns(t *testing.T) {
 		r.must(err)
 		filters, err := r.near.Netlink.FilterList(link, netlink.HANDLE_MIN_INGRESS)
 		r.must(err)
-		r.must(r.near.Netlink.FilterReplace(&netlink.BpfFilter{FilterAttrs: *filters[0].Attrs(), Fd: program.FD(), Name: "bfd-agent/999", DirectAction: true}), program.Close())
+		r.must(r.near.Netlink.FilterReplace(&netlink.BpfFilter{
+			FilterAttrs: *filters[0].Attrs(), Fd: program.FD(), Name: "bfd-agent/999", DirectAction: true,
+		}), program.Close())
 		a.start().steady("")
 		r.contains(a.Output(), "cannot adopt", "bfd-agent/999")
 	})
@@ -160,7 +166,9 @@ func TestWhatHappensWhileNoAgentRuns(t *testing.T) {
 // expectShutDown checks that a peer has heard AdminDown, and has seen no failure.
 func (a daemon) expectShutDown() {
 	a.r.Helper()
-	s := a.awaitThat("", "told AdminDown", func(s *api.Session) bool { return s.GetVerdict() == api.Verdict_VERDICT_SHUT_DOWN })
+	s := a.awaitThat("", "told AdminDown", func(s *api.Session) bool {
+		return s.GetVerdict() == api.Verdict_VERDICT_SHUT_DOWN
+	})
 	if s.GetFailures() != 0 {
 		a.r.Errorf("the peer saw a failure: %v", s)
 	}
@@ -170,7 +178,8 @@ func TestDamageIsRepaired(t *testing.T) {
 	r := newRig(t, "ebpf")
 	a, peer := r.pair("")
 	for _, damage := range []string{
-		"ip link del bfd-pacer0", "ip link set bfd-pacer1 down", "tc qdisc del dev bfd-pacer0 root", "tc qdisc del dev bfd-pacer1 clsact",
+		"ip link del bfd-pacer0", "ip link set bfd-pacer1 down", "tc qdisc del dev bfd-pacer0 root",
+		"tc qdisc del dev bfd-pacer1 clsact",
 		"tc filter del dev eth0 ingress", "tc qdisc del dev eth0 clsact",
 	} {
 		r.run(r.near, damage)
@@ -216,12 +225,15 @@ func TestNothingIsLeftBehind(t *testing.T) {
 		labtest.NeedPrograms(t, "unshare", "nsenter")
 		// This namespace ends with the agent, and nobody deletes its links.
 		a := r.prepare(r.near, "ebpf", timers+"sessions: [{peer: 192.0.9.2}]")
-		setUp := `ip link add v0 type veth peer name v1; ip link set v0 up; ip link set v1 up; ip addr add 192.0.9.1/24 dev v0
+		setUp := `ip link add v0 type veth peer name v1; ip link set v0 up; ip link set v1 up
+			ip addr add 192.0.9.1/24 dev v0
 			ip neigh add 192.0.9.2 lladdr 02:00:00:00:00:02 dev v0; exec "$@"`
-		p := r.start(r.near, exec.Command("unshare", append([]string{"--net", "sh", "-ec", setUp, "sh"}, a.Command().Args...)...))
+		p := r.start(r.near,
+			exec.Command("unshare", append([]string{"--net", "sh", "-ec", setUp, "sh"}, a.Command().Args...)...))
 		r.awaitOutput(p, "ready")
 		a.awaitThat("", "sending", func(s *api.Session) bool { return s.GetCounters().GetSent() > 0 })
-		filter := r.run(r.near, fmt.Sprintf("nsenter --net=/proc/%d/ns/net tc filter show dev bfd-pacer1 ingress", p.PID()))
+		filter := r.run(r.near,
+			fmt.Sprintf("nsenter --net=/proc/%d/ns/net tc filter show dev bfd-pacer1 ingress", p.PID()))
 		var program ebpf.ProgramID
 		_, after, _ := strings.Cut(filter, " id ")
 		_, err := fmt.Sscan(after, &program)
@@ -234,7 +246,8 @@ func TestNothingIsLeftBehind(t *testing.T) {
 func TestOthersFiltersAreLeftAlone(t *testing.T) {
 	r := newRig(t, "ebpf")
 	r.run(r.near, "tc qdisc add dev eth0 ingress") // which has no egress side for FRR's guard
-	r.must(r.start(r.near, exec.Command("tc", "filter", "add", "dev", "eth0", "ingress", "prio", "1", "protocol", "ip", "bpf", "bytecode", "1,6 0 0 0")).Wait())
+	r.must(r.start(r.near, exec.Command("tc", "filter", "add", "dev", "eth0", "ingress", "prio", "1", "protocol", "ip",
+		"bpf", "bytecode", "1,6 0 0 0")).Wait())
 	before := r.run(r.near, "tc filter show dev eth0 ingress")
 	a, _ := r.pair("", "--frr-dplane", "unix:"+r.dir()+"/absent")
 	a.stop(syscall.SIGTERM)

@@ -91,14 +91,16 @@ func newRig(t *testing.T, hal string) *rig {
 func (r *rig) link(name string, n int) *lab.Cable {
 	r.Helper()
 	cable := labtest.Cable(r, r.near, r.far, name)
-	r.must(r.near.AddAddresses(name, fmt.Sprintf("192.0.%d.1/24", 2+n)), r.far.AddAddresses(name, fmt.Sprintf("192.0.%d.2/24", 2+n)))
+	r.must(r.near.AddAddresses(name, fmt.Sprintf("192.0.%d.1/24", 2+n)),
+		r.far.AddAddresses(name, fmt.Sprintf("192.0.%d.2/24", 2+n)))
 	return cable
 }
 
 // loopbacks gives the hosts addresses that only routes reach.
 func (r *rig) loopbacks() {
 	r.Helper()
-	r.must(r.near.AddAddresses("lo", "198.51.100.1/32", "2001:db8:1::1/128"), r.far.AddAddresses("lo", "198.51.100.2/32", "2001:db8:1::2/128"))
+	r.must(r.near.AddAddresses("lo", "198.51.100.1/32", "2001:db8:1::1/128"),
+		r.far.AddAddresses("lo", "198.51.100.2/32", "2001:db8:1::2/128"))
 	r.run(r.near, "ip route add 198.51.100.2 via "+far4, "ip route add 2001:db8:1::2 via "+far6)
 	r.run(r.far, "ip route add 198.51.100.1 via "+near4, "ip route add 2001:db8:1::1 via "+near6)
 }
@@ -183,7 +185,11 @@ type daemon struct {
 func (r *rig) prepare(host *lab.Host, hal, config string, flags ...string) daemon {
 	r.Helper()
 	a := daemon{&speaker.Agent{
-		Host: host, Bin: os.Getenv(binVariable), Dir: r.dir(), Flags: append([]string{"--hal", hal}, flags...), Env: []string{"GORACE=atexit_sleep_ms=0"},
+		Host:  host,
+		Bin:   os.Getenv(binVariable),
+		Dir:   r.dir(),
+		Flags: append([]string{"--hal", hal}, flags...),
+		Env:   []string{"GORACE=atexit_sleep_ms=0"},
 	}, r}
 	r.must(a.Configure(config))
 	return a
@@ -267,7 +273,8 @@ func (a daemon) steady(peer string) *api.Session {
 	a.r.Helper()
 	return a.awaitThat(peer, "Up and steady", func(s *api.Session) bool {
 		p := s.GetProtocol()
-		return s.GetState() == up && p.GetRemoteState() == up && p.GetRxInterval().AsDuration() < time.Second && s.GetCounters().GetLongestSilence().AsDuration() > 0
+		return s.GetState() == up && p.GetRemoteState() == up && p.GetRxInterval().AsDuration() < time.Second &&
+			s.GetCounters().GetLongestSilence().AsDuration() > 0
 	})
 }
 
@@ -316,7 +323,11 @@ func (a daemon) refuses(args string, parts ...string) {
 func (r *rig) expectClean(host *lab.Host) {
 	r.Helper()
 	for command, trace := range map[string]string{
-		"ip link": "bfd-pacer", "tc qdisc": "clsact", "ip -4 route show table all": "proto 181", "ip -6 route show table all": "proto 181", "ip rule": "proto 181",
+		"ip link":                    "bfd-pacer",
+		"tc qdisc":                   "clsact",
+		"ip -4 route show table all": "proto 181",
+		"ip -6 route show table all": "proto 181",
+		"ip rule":                    "proto 181",
 	} {
 		if out := r.run(host, command); strings.Contains(out, trace) {
 			r.Errorf("%s still shows %s:\n%s", command, trace, out)

@@ -30,10 +30,14 @@ func TestVRFsAndVLANsInVM(t *testing.T) {
 			routes := "routes:\n"
 			for table, vrf := range map[int]string{10: "red", 20: "blue"} {
 				vlan := fmt.Sprintf("eth0.%d", table)
-				r.run(host, fmt.Sprintf("ip link add %s up type vrf table %d", vrf, table), fmt.Sprintf("ip link add %s link eth0 master %s up type vlan id %d", vlan, vrf, table))
-				r.must(host.AddAddresses(vlan, fmt.Sprintf("192.0.2.%d/24", here), fmt.Sprintf("2001:db8::%d/64", here)),
-					host.AddAddresses(vrf, fmt.Sprintf("198.51.100.%d/32", here), fmt.Sprintf("2001:db8:1::%d/128", here)))
-				r.run(host, fmt.Sprintf("ip route add 198.51.100.%d via 192.0.2.%[1]d vrf %s", there, vrf), fmt.Sprintf("ip route add 2001:db8:1::%d via 2001:db8::%[1]d vrf %s", there, vrf))
+				r.run(host, fmt.Sprintf("ip link add %s up type vrf table %d", vrf, table),
+					fmt.Sprintf("ip link add %s link eth0 master %s up type vlan id %d", vlan, vrf, table))
+				r.must(host.AddAddresses(vlan, fmt.Sprintf("192.0.2.%d/24", here),
+					fmt.Sprintf("2001:db8::%d/64", here)),
+					host.AddAddresses(vrf, fmt.Sprintf("198.51.100.%d/32", here),
+						fmt.Sprintf("2001:db8:1::%d/128", here)))
+				r.run(host, fmt.Sprintf("ip route add 198.51.100.%d via 192.0.2.%[1]d vrf %s", there, vrf),
+					fmt.Sprintf("ip route add 2001:db8:1::%d via 2001:db8::%[1]d vrf %s", there, vrf))
 				sessions += fmt.Sprintf(`  - {peer: 192.0.2.%d, vrf: %s}
   - {peer: "2001:db8::%[1]d", interface: %[3]s}
   - {peer: 198.51.100.%[1]d, local: 198.51.100.%[4]d, multihop: true, vrf: %[2]s}
@@ -85,7 +89,8 @@ func newLAG(r *rig, kind, mode string) *lag {
 		for _, member := range []string{"m0", "m1"} {
 			r.run(host, "ip link set "+member+" down"+mac, "ip link set "+member+" master lag0")
 		}
-		r.must(host.SetUp("lag0", true), host.AddAddresses("lag0", fmt.Sprintf("10.0.0.%d/24", 1+i), fmt.Sprintf("fd00::%d/64", 1+i)))
+		r.must(host.SetUp("lag0", true),
+			host.AddAddresses("lag0", fmt.Sprintf("10.0.0.%d/24", 1+i), fmt.Sprintf("fd00::%d/64", 1+i)))
 		if mode == "activebackup" {
 			first, err := host.Netlink.LinkByName("m0")
 			r.must(err)
@@ -137,12 +142,16 @@ func (l *lag) awaitMembers(a daemon, count int, failed string) {
 func TestMicroBFDInVM(t *testing.T) {
 	t.Parallel()
 	for _, c := range []struct{ hal, kind, mode string }{
-		{"ebpf", "bond", "802.3ad xmit_hash_policy layer3+4"}, {"software", "bond", "balance-rr"}, {"software", "bond", "active-backup"},
-		{"ebpf", "team", "activebackup"}, {"software", "team", "roundrobin"},
+		{"ebpf", "bond", "802.3ad xmit_hash_policy layer3+4"},
+		{"software", "bond", "balance-rr"},
+		{"software", "bond", "active-backup"},
+		{"ebpf", "team", "activebackup"},
+		{"software", "team", "roundrobin"},
 	} {
 		t.Run(c.hal+" "+c.kind+" "+strings.Fields(c.mode)[0], func(t *testing.T) {
 			l := newLAG(newRig(t, c.hal), c.kind, c.mode)
-			config := slowTimers + "interfaces: [{name: lag0, micro-bfd: true}]\nsessions: [{peer: 10.0.0.%d, interface: lag0}, {peer: 'fd00::%[1]d', interface: lag0}]"
+			config := slowTimers + "interfaces: [{name: lag0, micro-bfd: true}]\n" +
+				"sessions: [{peer: 10.0.0.%d, interface: lag0}, {peer: 'fd00::%[1]d', interface: lag0}]"
 			a := l.agent(fmt.Sprintf(config, 2))
 			l.peer(fmt.Sprintf(config, 1))
 			l.awaitMembers(a, 4, "")
@@ -179,20 +188,27 @@ func TestTheUnitInVM(t *testing.T) {
 	r.must(err, os.Mkdir(a.Dir+"/units", 0o700))
 	r.write(a.Dir+"/units/idle.target", "[Unit]\nDefaultDependencies=no\n")
 	r.write(a.Dir+"/units/bfd-agent.service", strings.NewReplacer(
-		"[Unit]", "[Unit]\nDefaultDependencies=no", "/usr/bin/", "/run/bin/", "/etc/bfd-agent/config.yaml", a.Dir+"/config.yaml --socket "+a.Socket(),
+		"[Unit]", "[Unit]\nDefaultDependencies=no", "/usr/bin/", "/run/bin/", "/etc/bfd-agent/config.yaml",
+		a.Dir+"/config.yaml --socket "+a.Socket(),
 	).Replace(string(unit)))
 	boot := r.start(r.near, exec.Command("unshare", "--pid", "--kill-child", "--mount-proc", "--cgroup", "sh", "-ec", `
-		mkdir -p /run/bin; mount --bind "$1" /run/bin; mount -t tmpfs state /var/lib; mount -t cgroup2 cgroup /sys/fs/cgroup
-		exec env container=test SYSTEMD_UNIT_PATH="$2" SYSTEMD_GENERATOR_PATH=/none /lib/systemd/systemd --system --log-target=null --show-status=no --unit=idle.target --default-standard-output=null`, "sh", a.Bin, a.Dir+"/units"))
+		mkdir -p /run/bin; mount --bind "$1" /run/bin
+		mount -t tmpfs state /var/lib; mount -t cgroup2 cgroup /sys/fs/cgroup
+		exec env container=test SYSTEMD_UNIT_PATH="$2" SYSTEMD_GENERATOR_PATH=/none \
+			/lib/systemd/systemd --system --log-target=null --show-status=no \
+			--unit=idle.target --default-standard-output=null`,
+		"sh", a.Bin, a.Dir+"/units"))
 	systemctl := func(verb string) error {
-		_, err := r.near.Run(fmt.Sprintf("nsenter --pid=/proc/%d/ns/pid_for_children --mount=/proc/%[1]d/ns/mnt systemctl %s", boot.PID(), verb))
+		_, err := r.near.Run(fmt.Sprintf(
+			"nsenter --pid=/proc/%d/ns/pid_for_children --mount=/proc/%[1]d/ns/mnt systemctl %s", boot.PID(), verb))
 		return err
 	}
 	r.eventually("systemd", func() bool { return systemctl("is-active idle.target") == nil })
 	peer := r.peer(slowTimers + toNear)
 	r.must(systemctl("start bfd-agent"))
 	a.steady("")
-	r.must(a.Configure(slowTimers+"sessions: [{name: reloaded, peer: 192.0.2.2, interface: eth0}]"), systemctl("reload bfd-agent"))
+	r.must(a.Configure(slowTimers+"sessions: [{name: reloaded, peer: 192.0.2.2, interface: eth0}]"),
+		systemctl("reload bfd-agent"))
 	a.steady("reloaded")
 	r.must(systemctl("restart bfd-agent"))
 	a.outlast()

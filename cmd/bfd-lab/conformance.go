@@ -17,7 +17,9 @@ import (
 
 func conformance() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "conformance ADDRESS", Short: "Run the HAL's conformance suite against a backend that serves card.proto", Args: cobra.ExactArgs(1),
+		Use:   "conformance ADDRESS",
+		Short: "Run the HAL's conformance suite against a backend that serves card.proto",
+		Args:  cobra.ExactArgs(1),
 		Long: `Run the HAL's conformance suite against a backend that serves card.proto at ADDRESS, which is
 HOST:PORT or unix:PATH. This command plays the peer, so run it on a host that is cabled to the
 backend's --interface and has the address --far. It takes the controller's place: use a backend
@@ -41,16 +43,17 @@ that carries no sessions.`,
 		}
 		card.Address = args[0]
 		os.Args = []string{os.Args[0], "-test.v"}
-		testing.Main(func(_, _ string) (bool, error) { return true, nil }, []testing.InternalTest{{Name: "Conformance", F: func(t *testing.T) {
-			haltest.Run(t, func(t *testing.T) haltest.Rig {
-				var err error
-				rig.HAL, err = attach(t, card)
-				if err != nil {
-					t.Fatal(err)
-				}
-				return rig
-			})
-		}}}, nil, nil)
+		setup := func(t *testing.T) haltest.Rig {
+			var err error
+			rig.HAL, err = attach(t, card)
+			if err != nil {
+				t.Fatal(err)
+			}
+			return rig
+		}
+		suite := testing.InternalTest{Name: "Conformance", F: func(t *testing.T) { haltest.Run(t, setup) }}
+		matchAll := func(_, _ string) (bool, error) { return true, nil }
+		testing.Main(matchAll, []testing.InternalTest{suite}, nil, nil)
 		return nil
 	}
 	return cmd
@@ -64,7 +67,8 @@ func attach(t *testing.T, card remote.Card) (hal.HAL, error) {
 	}
 	commit()
 	if held := chassis.Survivors(); len(held) > 0 {
-		return nil, errors.Join(fmt.Errorf("the backend holds %d sessions, and has to be empty", len(held)), chassis.Detach())
+		return nil, errors.Join(fmt.Errorf("the backend holds %d sessions, and has to be empty", len(held)),
+			chassis.Detach())
 	}
 	t.Cleanup(func() { _ = chassis.Close() })
 	if problem := chassis.Usage()[0].Problem; problem != "" {

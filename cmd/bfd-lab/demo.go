@@ -21,7 +21,8 @@ import (
 )
 
 const (
-	demoConfig    = "defaults: {tx: 50ms, rx: 50ms, multiplier: 3}\nsessions:\n  - {peer: 192.0.2.%d, interface: eth0}\n"
+	demoConfig = "defaults: {tx: 50ms, rx: 50ms, multiplier: 3}\n" +
+		"sessions:\n  - {peer: 192.0.2.%d, interface: eth0}\n"
 	demoDetection = 150 * time.Millisecond
 	absence       = 2 * time.Second
 )
@@ -94,7 +95,8 @@ func await(a *speaker.Agent, what string, matches func(*api.Session) bool) (*api
 }
 
 func steady(s *api.Session) bool {
-	return s.GetState() == api.State_STATE_UP && s.GetProtocol().GetDetectionTime().AsDuration() == demoDetection && s.GetCounters().GetLongestSilence().AsDuration() > 0
+	return s.GetState() == api.State_STATE_UP && s.GetProtocol().GetDetectionTime().AsDuration() == demoDetection &&
+		s.GetCounters().GetLongestSilence().AsDuration() > 0
 }
 
 // bothUp returns A's session once both ends run at their fast timers.
@@ -110,7 +112,8 @@ func (d *demo) start() error {
 		if !lab.Privileged() {
 			agent.Flags = []string{"--hal", "software"}
 		}
-		err := errors.Join(agent.Host.AddAddresses("eth0", fmt.Sprintf("192.0.2.%d/24", 1+i)), agent.Configure(fmt.Sprintf(demoConfig, 2-i)))
+		err := errors.Join(agent.Host.AddAddresses("eth0", fmt.Sprintf("192.0.2.%d/24", 1+i)),
+			agent.Configure(fmt.Sprintf(demoConfig, 2-i)))
 		if err := errors.Join(err, agent.Start()); err != nil {
 			return err
 		}
@@ -152,7 +155,11 @@ func (d *demo) get() error {
 	defer conn.Close()
 	request := &gpb.GetRequest{Encoding: gpb.Encoding_JSON_IETF}
 	for _, leaf := range []string{"session-state", "remote-address", "received-packets"} {
-		request.Path = append(request.Path, &gpb.Path{Elem: []*gpb.PathElem{{Name: "bfd"}, {Name: "interfaces"}, {Name: "interface"}, {Name: "peers"}, {Name: "..."}, {Name: leaf}}})
+		request.Path = append(request.Path, &gpb.Path{
+			Elem: []*gpb.PathElem{
+				{Name: "bfd"}, {Name: "interfaces"}, {Name: "interface"}, {Name: "peers"}, {Name: "..."}, {Name: leaf},
+			},
+		})
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
@@ -183,8 +190,10 @@ func (d *demo) cut() error {
 			return err
 		}
 		down := s.GetSince().AsTime()
-		say(fmt.Sprintf("%c is Down %.1f ms after the cut, and %.1f ms after the last packet. The detection time is %v.",
-			'A'+i, down.Sub(cut).Seconds()*1000, down.Sub(s.GetCounters().GetLastReceived().AsTime()).Seconds()*1000, demoDetection))
+		say(fmt.Sprintf(
+			"%c is Down %.1f ms after the cut, and %.1f ms after the last packet. The detection time is %v.",
+			'A'+i, down.Sub(cut).Seconds()*1000, down.Sub(s.GetCounters().GetLastReceived().AsTime()).Seconds()*1000,
+			demoDetection))
 	}
 	return nil
 }
@@ -196,7 +205,8 @@ func (d *demo) mend() error {
 	}
 	s, err := d.bothUp()
 	if err == nil {
-		say(fmt.Sprintf("Up again after %d ms. A session that is Down sends once a second.", s.GetSince().AsTime().Sub(mended).Milliseconds()))
+		say(fmt.Sprintf("Up again after %d ms. A session that is Down sends once a second.",
+			s.GetSince().AsTime().Sub(mended).Milliseconds()))
 	}
 	return err
 }
@@ -224,13 +234,17 @@ func (d *demo) unnoticed(leave, comeBack func() error) error {
 	if !oursNow.GetSince().AsTime().Equal(ours.GetSince().AsTime()) || theirsNow.GetUps() != theirs.GetUps() {
 		return errors.New("the session flapped")
 	}
-	say(fmt.Sprintf("A was away for %v. Its kernel sent B %d packets, and both ends stayed Up, with the same discriminator %d.",
-		absence, theirsNow.GetCounters().GetReceived()-theirs.GetCounters().GetReceived(), oursNow.GetLocalDiscriminator()))
+	say(fmt.Sprintf(
+		"A was away for %v. Its kernel sent B %d packets, and both ends stayed Up, with the same discriminator %d.",
+		absence, theirsNow.GetCounters().GetReceived()-theirs.GetCounters().GetReceived(),
+		oursNow.GetLocalDiscriminator()))
 	return nil
 }
 
 func (d *demo) freeze() error {
-	return d.unnoticed(func() error { return d.a.Signal(syscall.SIGSTOP) }, func() error { return d.a.Signal(syscall.SIGCONT) })
+	return d.unnoticed(
+		func() error { return d.a.Signal(syscall.SIGSTOP) },
+		func() error { return d.a.Signal(syscall.SIGCONT) })
 }
 
 func (d *demo) restart() error {
@@ -241,7 +255,9 @@ func (d *demo) stop() error {
 	if err := d.a.Stop(syscall.SIGTERM); err != nil {
 		return err
 	}
-	s, err := await(d.b, "shut down", func(s *api.Session) bool { return s.GetVerdict() == api.Verdict_VERDICT_SHUT_DOWN })
+	s, err := await(d.b, "shut down", func(s *api.Session) bool {
+		return s.GetVerdict() == api.Verdict_VERDICT_SHUT_DOWN
+	})
 	if err != nil {
 		return err
 	}

@@ -15,10 +15,15 @@ import (
 )
 
 func main() {
-	root := &cobra.Command{Use: "bfd-lab", Short: "Try bfd-agent in network namespaces", SilenceUsage: true, SilenceErrors: true}
+	root := &cobra.Command{
+		Use: "bfd-lab", Short: "Try bfd-agent in network namespaces", SilenceUsage: true, SilenceErrors: true,
+	}
 	var options bench.Options
 	measure := &cobra.Command{
-		Use: "bench [MEASURE...]", Short: "Measure bfd-agent, BIRD and FRR side by side", ValidArgs: bench.Names(), Args: cobra.OnlyValidArgs,
+		Use:       "bench [MEASURE...]",
+		Short:     "Measure bfd-agent, BIRD and FRR side by side",
+		ValidArgs: bench.Names(),
+		Args:      cobra.OnlyValidArgs,
 		RunE: func(_ *cobra.Command, args []string) error {
 			return isolated(func(bin, dir string) error {
 				options.Bin = bin
@@ -28,7 +33,8 @@ func main() {
 			})
 		},
 	}
-	measure.Flags().StringVar(&options.Page, "page", "", "`FILE` whose table is replaced after a full run; the chart goes beside it")
+	measure.Flags().StringVar(&options.Page, "page", "",
+		"`FILE` whose table is replaced after a full run; the chart goes beside it")
 	measure.Flags().Float64Var(&options.Scale, "scale", 1, "multiplies every measuring time")
 	root.AddCommand(measure, conformance(), bench.Spinner(), &cobra.Command{
 		Use: "demo", Short: "Show two agents through a cut, a freeze and a restart", Args: cobra.NoArgs,

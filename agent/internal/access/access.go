@@ -69,7 +69,8 @@ func (g *Guard) Prepare(a config.Access) (commit func(), err error) {
 	case g.listener.Loopback:
 		p.anonymous = config.ReadOnly
 	default:
-		return nil, errors.New("gNMI would listen beyond loopback without authentication: add users under gnmi in the configuration, or set `gnmi: {anonymous: read-only}`")
+		return nil, errors.New("gNMI would listen beyond loopback without authentication: " +
+			"add users under gnmi in the configuration, or set `gnmi: {anonymous: read-only}`")
 	}
 	if !g.listener.Plaintext {
 		p.tls, err = g.serverTLS(a)
@@ -155,7 +156,8 @@ func (g *Guard) allow(ctx context.Context, needed config.Permission) error {
 	case user != nil || p.anonymous >= needed:
 		return nil
 	case p.anonymous == config.ReadOnly:
-		return status.Error(codes.PermissionDenied, "an anonymous client cannot write: sign in as a read-write user, or use the agent's Unix socket")
+		return status.Error(codes.PermissionDenied,
+			"an anonymous client cannot write: sign in as a read-write user, or use the agent's Unix socket")
 	}
 	return status.Error(codes.Unauthenticated, "give a username and password, or the client certificate of a user")
 }
@@ -202,7 +204,8 @@ func (g *Guard) checkPassword(p *policy, name, password string) (*config.User, e
 		against = p.users[max(0, slices.IndexFunc(p.users, func(u *config.User) bool { return u.PasswordHash != "" }))]
 	}
 	const longest = 72 // bcrypt ignores the rest
-	if bcrypt.CompareHashAndPassword([]byte(against.PasswordHash), []byte(password)) != nil || against != user || len(password) > longest {
+	err = bcrypt.CompareHashAndPassword([]byte(against.PasswordHash), []byte(password))
+	if err != nil || against != user || len(password) > longest {
 		return nil, errDenied
 	}
 	p.verified.Store(digest, struct{}{})

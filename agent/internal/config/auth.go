@@ -39,8 +39,10 @@ var (
 			id, err := keyID.parse(text)
 			return keyID.format(id), err
 		}, plain}, func(a *Auth) *string { return &a.keyID }),
-		newField(KeySecret, "secret of the key that signs", secret(), func(a *Auth) *wire.Secret { return &a.secret }).secret(),
-		newField(KeySecretHex, "the same in hexadecimal", hexSecret(), func(a *Auth) *wire.Secret { return &a.secret }).secret(),
+		newField(KeySecret, "secret of the key that signs", secret(),
+			func(a *Auth) *wire.Secret { return &a.secret }).secret(),
+		newField(KeySecretHex, "the same in hexadecimal", hexSecret(),
+			func(a *Auth) *wire.Secret { return &a.secret }).secret(),
 		newList(keyAccept, "more keys to accept, as ID:HEX", codec[wire.Key]{Text, parseKey, formatKey}, maxKeys-1,
 			func(a *Auth) *[]wire.Key { return &a.accept }).secret(),
 	}

@@ -67,7 +67,12 @@ type registry struct {
 func newRegistry(c *Config) *registry {
 	c.interfaces = make(map[string]*Entry, len(c.Interfaces))
 	c.sessions = make(map[string]*Entry, len(c.Sessions))
-	return &registry{config: c, discriminators: map[wire.Discriminator]*Entry{}, paths: map[hal.Path]*Entry{}, peers: map[netip.Addr]*Entry{}}
+	return &registry{
+		config:         c,
+		discriminators: map[wire.Discriminator]*Entry{},
+		paths:          map[hal.Path]*Entry{},
+		peers:          map[netip.Addr]*Entry{},
+	}
 }
 
 func (e *Entry) origin(file string) string {
@@ -130,7 +135,8 @@ func (r *registry) addSession(e *Entry) error {
 
 // Exhausted returns the error for a range with no discriminator left.
 func (r Range) Exhausted() error {
-	return fmt.Errorf("all %d discriminators from %d to %d are in use; raise max under dynamic-discriminators", r.Size(), r.Min, r.Max)
+	return fmt.Errorf("all %d discriminators from %d to %d are in use; raise max under dynamic-discriminators",
+		r.Size(), r.Min, r.Max)
 }
 
 var anyLocal = netip.IPv6Unspecified()

@@ -51,14 +51,27 @@ func TestSettingsFallThrough(t *testing.T) {
 func TestFilesAsPeopleWriteThem(t *testing.T) {
 	variants := map[string]string{"a byte-order mark": "\ufeff" + clean}
 	for name, e := range map[string]encoding.Encoding{
-		"UTF-16LE": unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), "UTF-16BE": unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
-		"UTF-16 without a mark": unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), "Windows-1252": charmap.Windows1252,
+		"UTF-16LE":              unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
+		"UTF-16BE":              unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
+		"UTF-16 without a mark": unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
+		"Windows-1252":          charmap.Windows1252,
 	} {
 		variants[name], _ = e.NewEncoder().String(strings.ReplaceAll(clean, "\n", "\r\n"))
 	}
 	for _, pair := range [][2]string{
-		{"\n", "\r\n"}, {"\n", "\r"}, {"50ms", "50 ms"}, {"50ms", "0.05s"}, {"50ms", "50000us"}, {"50ms", "50MS"}, {"50ms", "50\u00a0ms"}, {"passive", "Passive"},
-		{"tx:", "TX:"}, {"keyed-md5", "KEYED-MD5"}, {"true", "Yes"}, {`"fe80::2", interface: eth1`, `"FE80:0::2%eth1"`}, {"secret: sesame", "secret-hex: 736573616D65"},
+		{"\n", "\r\n"},
+		{"\n", "\r"},
+		{"50ms", "50 ms"},
+		{"50ms", "0.05s"},
+		{"50ms", "50000us"},
+		{"50ms", "50MS"},
+		{"50ms", "50\u00a0ms"},
+		{"passive", "Passive"},
+		{"tx:", "TX:"},
+		{"keyed-md5", "KEYED-MD5"},
+		{"true", "Yes"},
+		{`"fe80::2", interface: eth1`, `"FE80:0::2%eth1"`},
+		{"secret: sesame", "secret-hex: 736573616D65"},
 	} {
 		variants[pair[1]] = strings.ReplaceAll(clean, pair[0], pair[1])
 	}
@@ -105,7 +118,8 @@ func TestEveryErrorIsListedByLine(t *testing.T) {
 	}
 	_, err := Parse("f.yaml", []byte(text))
 	for i, line := range lines {
-		listed := regexp.MustCompile(fmt.Sprintf(`(?m)^f\.yaml:%d: .*%s`, i+1, regexp.QuoteMeta(line[1]))).MatchString(fmt.Sprint(err))
+		pattern := fmt.Sprintf(`(?m)^f\.yaml:%d: .*%s`, i+1, regexp.QuoteMeta(line[1]))
+		listed := regexp.MustCompile(pattern).MatchString(fmt.Sprint(err))
 		if listed != (line[1] != "") {
 			t.Errorf("line %d should give %q in:\n%v", i+1, line[1], err)
 		}
@@ -121,9 +135,13 @@ func TestFilesThatAreRefusedWhole(t *testing.T) {
 		bomb += fmt.Sprintf("a%d: &a%[1]d [%s]\n", i+1, strings.Repeat(fmt.Sprintf("*a%d,", i), 8))
 	}
 	for text, want := range map[string]string{
-		"sessions:\n\t- {}": ":2: this line is indented with a tab", "a: 1\nb:\u00a02\nc: 3": ":2: this line has a no-break space",
-		bomb: "aliases expanded", "a: &a [*a]": "aliases expanded", "{}\n---\nsessions: []": "second YAML document",
-		"dynamic-discriminators: {min: 9000, max: 9000}\nsessions: [{peer: 10.0.0.1}, {peer: 10.0.0.2}]": "raise max under dynamic-discriminators",
+		"sessions:\n\t- {}":     ":2: this line is indented with a tab",
+		"a: 1\nb:\u00a02\nc: 3": ":2: this line has a no-break space",
+		bomb:                    "aliases expanded",
+		"a: &a [*a]":            "aliases expanded",
+		"{}\n---\nsessions: []": "second YAML document",
+		"dynamic-discriminators: {min: 9000, max: 9000}\n" +
+			"sessions: [{peer: 10.0.0.1}, {peer: 10.0.0.2}]": "raise max under dynamic-discriminators",
 	} {
 		if _, err := Parse("f.yaml", []byte(text)); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -163,7 +181,8 @@ func TestTheFirstFormatLoads(t *testing.T) {
 		names = append(names, s.Name)
 	}
 	// The state directory refers to sessions by these names.
-	want := "192.0.2.2@eth0 fe80::2@eth1,from:fe80::1 198.51.100.9,multihop,from:192.0.2.1,vrf:red 192.0.2.3@eth0 uplink 10.0.0.2@bond0 10.0.1.2@pe1/eth3"
+	want := "192.0.2.2@eth0 fe80::2@eth1,from:fe80::1 198.51.100.9,multihop,from:192.0.2.1,vrf:red 192.0.2.3@eth0 " +
+		"uplink 10.0.0.2@bond0 10.0.1.2@pe1/eth3"
 	if strings.Join(names, " ") != want {
 		t.Errorf("the names are %v", names)
 	}
@@ -192,7 +211,8 @@ func TestTheDocsSnippetsAreValid(t *testing.T) {
 		}
 	}
 	for _, keys := range [][]string{
-		topFields.keys(), interfaceFields.keys(), sessionFields.keys(), routeFields.keys(), ruleFields.keys(), hookFields.keys(), cardFields.keys(), accessFields.keys(), userFields.keys(),
+		topFields.keys(), interfaceFields.keys(), sessionFields.keys(), routeFields.keys(), ruleFields.keys(),
+		hookFields.keys(), cardFields.keys(), accessFields.keys(), userFields.keys(),
 	} {
 		for _, key := range keys {
 			if grouped(key) {
@@ -222,7 +242,8 @@ func FuzzParse(f *testing.F) {
 		}
 		for _, s := range c.Sessions {
 			got := s.Or(c.Inherited(s.Path.Interface))
-			if !s.Path.Peer.IsValid() || got.TX < MinInterval || got.Multiplier == 0 || got.Auth.Wire().Validate() != nil {
+			if !s.Path.Peer.IsValid() || got.TX < MinInterval || got.Multiplier == 0 ||
+				got.Auth.Wire().Validate() != nil {
 				t.Errorf("accepted %+v", s)
 			}
 		}

@@ -37,9 +37,15 @@ type Settings struct {
 // Or returns s, with what it leaves unset taken from base.
 func (s Settings) Or(base Settings) Settings {
 	return Settings{
-		TX: cmp.Or(s.TX, base.TX), RX: cmp.Or(s.RX, base.RX), Multiplier: cmp.Or(s.Multiplier, base.Multiplier),
-		MinTTL: cmp.Or(s.MinTTL, base.MinTTL), Role: cmp.Or(s.Role, base.Role), Shutdown: cmp.Or(s.Shutdown, base.Shutdown),
-		MicroBFD: cmp.Or(s.MicroBFD, base.MicroBFD), PadTo: cmp.Or(s.PadTo, base.PadTo), Auth: cmp.Or(s.Auth, base.Auth),
+		TX:         cmp.Or(s.TX, base.TX),
+		RX:         cmp.Or(s.RX, base.RX),
+		Multiplier: cmp.Or(s.Multiplier, base.Multiplier),
+		MinTTL:     cmp.Or(s.MinTTL, base.MinTTL),
+		Role:       cmp.Or(s.Role, base.Role),
+		Shutdown:   cmp.Or(s.Shutdown, base.Shutdown),
+		MicroBFD:   cmp.Or(s.MicroBFD, base.MicroBFD),
+		PadTo:      cmp.Or(s.PadTo, base.PadTo),
+		Auth:       cmp.Or(s.Auth, base.Auth),
 	}
 }
 
@@ -79,17 +85,24 @@ var (
 	interval = duration(MinInterval, MaxInterval)
 
 	sharedFields = slices.Concat(fields[Entry]{
-		newField("tx", "desired minimum transmit interval, such as 50ms", interval, func(e *Entry) *time.Duration { return &e.TX }),
-		newField("rx", "required minimum receive interval, such as 50ms", interval, func(e *Entry) *time.Duration { return &e.RX }),
-		newField("multiplier", "packets that the peer may miss", number[uint8](1, 255), func(e *Entry) *uint8 { return &e.Multiplier }),
-		newField("role", "active or passive", keyword(Active, "active", "passive"), func(e *Entry) *Role { return &e.Role }),
+		newField("tx", "desired minimum transmit interval, such as 50ms", interval,
+			func(e *Entry) *time.Duration { return &e.TX }),
+		newField("rx", "required minimum receive interval, such as 50ms", interval,
+			func(e *Entry) *time.Duration { return &e.RX }),
+		newField("multiplier", "packets that the peer may miss", number[uint8](1, 255),
+			func(e *Entry) *uint8 { return &e.Multiplier }),
+		newField("role", "active or passive", keyword(Active, "active", "passive"),
+			func(e *Entry) *Role { return &e.Role }),
 		newField("shutdown", "hold in AdminDown", toggle(), func(e *Entry) *Switch { return &e.Shutdown }),
-		newField("pad-to", "UDP payload size in bytes (RFC 9764)", number[uint16](wire.PacketLen, hal.MaxPadTo), func(e *Entry) *uint16 { return &e.PadTo }),
+		newField("pad-to", "UDP payload size in bytes (RFC 9764)", number[uint16](wire.PacketLen, hal.MaxPadTo),
+			func(e *Entry) *uint16 { return &e.PadTo }),
 	}, optional(authFields, func(e *Entry) **Auth { return &e.Auth }))
 
-	localField  = newField("local", "source address", address(), func(e *Entry) *netip.Addr { return &e.Path.Local })
-	microField  = newField("micro-bfd", "one session on each member of the LAG (RFC 7130)", toggle(), func(e *Entry) *Switch { return &e.MicroBFD })
-	minTTLField = newField("min-ttl", "lowest TTL accepted on a multihop session", number[uint8](1, 255), func(e *Entry) *uint8 { return &e.MinTTL })
+	localField = newField("local", "source address", address(), func(e *Entry) *netip.Addr { return &e.Path.Local })
+	microField = newField("micro-bfd", "one session on each member of the LAG (RFC 7130)", toggle(),
+		func(e *Entry) *Switch { return &e.MicroBFD })
+	minTTLField = newField("min-ttl", "lowest TTL accepted on a multihop session", number[uint8](1, 255),
+		func(e *Entry) *uint8 { return &e.MinTTL })
 
 	defaultsFields = slices.Concat(sharedFields, fields[Entry]{minTTLField})
 
@@ -97,19 +110,24 @@ var (
 		fields[Entry]{newField("name", "", port(), func(e *Entry) *string { return &e.Name }), localField, microField},
 		sharedFields,
 		optional(fields[Unsolicited]{
-			newList("unsolicited-from", "prefixes whose hosts may start sessions (RFC 9468)", prefix(), 256, func(u *Unsolicited) *[]netip.Prefix { return &u.From }),
-			newField("unsolicited-max", "most unsolicited sessions", number[uint32](1, 16384), func(u *Unsolicited) *uint32 { return &u.Max }),
+			newList("unsolicited-from", "prefixes whose hosts may start sessions (RFC 9468)", prefix(), 256,
+				func(u *Unsolicited) *[]netip.Prefix { return &u.From }),
+			newField("unsolicited-max", "most unsolicited sessions", number[uint32](1, 16384),
+				func(u *Unsolicited) *uint32 { return &u.Max }),
 		}, func(e *Entry) **Unsolicited { return &e.Unsolicited }))
 
 	sessionFields = slices.Concat(fields[Entry]{
 		newField("name", "name of the session", label(128), func(e *Entry) *string { return &e.Name }),
 		newField("peer", "the peer's address", address(), func(e *Entry) *netip.Addr { return &e.Path.Peer }),
 		localField,
-		newField("interface", "interface, as NAME or CARD/NAME", port(), func(e *Entry) *string { return &e.Path.Interface }),
+		newField("interface", "interface, as NAME or CARD/NAME", port(),
+			func(e *Entry) *string { return &e.Path.Interface }),
 		newField("vrf", "VRF", device(), func(e *Entry) *string { return &e.Path.VRF }),
-		newField("multihop", "the peer is beyond a router (RFC 5883)", boolean(), func(e *Entry) *bool { return &e.Path.Multihop }),
+		newField("multihop", "the peer is beyond a router (RFC 5883)", boolean(),
+			func(e *Entry) *bool { return &e.Path.Multihop }),
 		minTTLField, microField,
-		newField("local-discriminator", "static local discriminator", number[wire.Discriminator](1, maxStaticDiscriminator),
+		newField("local-discriminator", "static local discriminator",
+			number[wire.Discriminator](1, maxStaticDiscriminator),
 			func(e *Entry) *wire.Discriminator { return &e.LocalDiscriminator }),
 		newField("remote-discriminator", "static remote discriminator", number[wire.Discriminator](1, math.MaxUint32),
 			func(e *Entry) *wire.Discriminator { return &e.RemoteDiscriminator }),
@@ -225,10 +243,13 @@ func (e *Entry) finish(kind Kind) (errs []error) {
 	check(p.Local == p.Peer, "peer and local are the same address")
 	check(linkLocal && p.Multihop, "a link-local address cannot be multihop")
 	check(linkLocal && !p.Multihop && p.Interface == "", "a link-local address needs an interface")
-	check(p.Multihop && p.Interface != "" && !linkLocal, "a multihop session follows the routes and takes no interface; use local or vrf")
+	check(p.Multihop && p.Interface != "" && !linkLocal,
+		"a multihop session follows the routes and takes no interface; use local or vrf")
 	check(e.MinTTL != 0 && !p.Multihop, "min-ttl needs multihop; a single-hop session always needs TTL 255")
-	check(e.MicroBFD == On && (p.Interface == "" || strings.Contains(p.Interface, "/")), "micro-bfd needs the interface of a LAG on this host")
-	check(e.MicroBFD == On && (e.LocalDiscriminator != 0 || e.RemoteDiscriminator != 0), "micro-bfd takes no static discriminators, since each member has its own")
+	check(e.MicroBFD == On && (p.Interface == "" || strings.Contains(p.Interface, "/")),
+		"micro-bfd needs the interface of a LAG on this host")
+	check(e.MicroBFD == On && (e.LocalDiscriminator != 0 || e.RemoteDiscriminator != 0),
+		"micro-bfd takes no static discriminators, since each member has its own")
 	check(e.RemoteDiscriminator != 0 && e.LocalDiscriminator == 0, "remote-discriminator needs local-discriminator")
 	if e.Name == "" {
 		e.Name = defaultName(*p)

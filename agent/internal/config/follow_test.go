@@ -67,8 +67,9 @@ func TestNextHopOf(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			c := parse(t, "sessions: [{name: far, peer: 198.51.100.9, multihop: true}, {name: near, peer: 192.0.5.2}]\n"+
-				"routes:\n- "+strings.Join(test.routes, "\n- "))
+			c := parse(t,
+				"sessions: [{name: far, peer: 198.51.100.9, multihop: true}, {name: near, peer: 192.0.5.2}]\n"+
+					"routes:\n- "+strings.Join(test.routes, "\n- "))
 			if got := c.NextHopOf("far"); got != test.want {
 				t.Errorf("got %v, want %v", got, test.want)
 			}

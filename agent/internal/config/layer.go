@@ -164,7 +164,13 @@ type Edit struct {
 // Edit begins a transaction on a layer over the file c. Current is what they
 // make together.
 func (c *Config) Edit(layer Layer, current *Config) *Edit {
-	e := &Edit{file: c, before: current, began: layer, layer: Layer{map[string]Values{}, map[string]Values{}}, touched: [2]map[string]bool{{}, {}}}
+	e := &Edit{
+		file:    c,
+		before:  current,
+		began:   layer,
+		layer:   Layer{map[string]Values{}, map[string]Values{}},
+		touched: [2]map[string]bool{{}, {}},
+	}
 	maps.Copy(e.layer.Interfaces, layer.Interfaces)
 	maps.Copy(e.layer.Sessions, layer.Sessions)
 	return e
@@ -259,7 +265,8 @@ func (e *Edit) InFile(kind Kind, name, key string) bool {
 func (e *Edit) Replace(kind Kind, name string, values Values) error {
 	for _, f := range kind.fields()[1:] {
 		if _, given := values[f.Key]; !given && !f.Secret && e.InFile(kind, name, f.Key) {
-			return fmt.Errorf("replacing %v %s would delete its %s, which is set in %s, and %w", kind, quote(name), f.Key, e.file.File, ErrInFile)
+			return fmt.Errorf("replacing %v %s would delete its %s, which is set in %s, and %w", kind, quote(name),
+				f.Key, e.file.File, ErrInFile)
 		}
 	}
 	signs := values["auth-type"] != "" && !strings.EqualFold(values["auth-type"], wire.NoAuth.String())
@@ -270,7 +277,8 @@ func (e *Edit) Replace(kind Kind, name string, values Values) error {
 // Delete removes an entry. Deleting one that is absent succeeds.
 func (e *Edit) Delete(kind Kind, name string) error {
 	if entry := e.file.Entry(kind, name); entry != nil {
-		return fmt.Errorf("%v %s is defined on line %d of %s, and %w", kind, quote(name), entry.line, e.file.File, ErrInFile)
+		return fmt.Errorf("%v %s is defined on line %d of %s, and %w", kind, quote(name), entry.line, e.file.File,
+			ErrInFile)
 	}
 	delete(e.layer.of(kind), name)
 	return nil

@@ -22,7 +22,8 @@ var (
 	fileName = label(4096)
 
 	topFields = fields[Config]{
-		newField("orphan-timeout", "", duration(time.Second, 24*time.Hour), func(c *Config) *time.Duration { return &c.OrphanTimeout }),
+		newField("orphan-timeout", "", duration(time.Second, 24*time.Hour),
+			func(c *Config) *time.Duration { return &c.OrphanTimeout }),
 		newField("client-grace", "", duration(0, time.Hour), func(c *Config) *time.Duration { return &c.ClientGrace }),
 	}
 
@@ -35,7 +36,8 @@ var (
 	targetFields = slices.Concat(fields[Target]{
 		newField("session", "", label(128), func(t *Target) *string { return &t.Session }),
 		newField("hold-down", "", duration(0, MaxHoldDown), func(t *Target) *time.Duration { return &t.HoldDown }),
-	}, within(sessionFields, func(t *Target) *Entry { return &t.Request }, "local", "tx", "rx", "multiplier", "peer", "interface", "vrf", "multihop"))
+	}, within(sessionFields, func(t *Target) *Entry { return &t.Request },
+		"local", "tx", "rx", "multiplier", "peer", "interface", "vrf", "multihop"))
 
 	adminDownPolicy = keyword(Probe, "probe", "keep", "withdraw")
 
@@ -48,7 +50,8 @@ var (
 		newField("metric", "", number[uint32](0, math.MaxUint32), func(r *Route) *uint32 { return &r.Metric }),
 		newField("bfd", "", toggle(), func(r *Route) *Switch { return &r.BFD }),
 		newField("on-admin-down", "", adminDownPolicy, func(r *Route) *AdminDownPolicy { return &r.OnAdminDown }),
-	}, within(targetFields, func(r *Route) *Target { return &r.Target }, "session", "hold-down", "local", "tx", "rx", "multiplier"))
+	}, within(targetFields, func(r *Route) *Target { return &r.Target },
+		"session", "hold-down", "local", "tx", "rx", "multiplier"))
 
 	ruleFields = slices.Concat(fields[Rule]{
 		newField("priority", "", number[uint32](1, math.MaxUint32), func(r *Rule) *uint32 { return &r.Priority }),
@@ -63,8 +66,10 @@ var (
 	}, within(targetFields, func(r *Rule) *Target { return &r.Target }, targetFields.keys()...))
 
 	hookFields = slices.Concat(fields[Hook]{
-		newList("on", "", keyword(wire.AdminDown, "admin-down", "down", "init", "up"), 4, func(h *Hook) *[]wire.State { return &h.On }),
-		newField("timeout", "", duration(time.Millisecond, time.Hour), func(h *Hook) *time.Duration { return &h.Timeout }),
+		newList("on", "", keyword(wire.AdminDown, "admin-down", "down", "init", "up"), 4,
+			func(h *Hook) *[]wire.State { return &h.On }),
+		newField("timeout", "", duration(time.Millisecond, time.Hour),
+			func(h *Hook) *time.Duration { return &h.Timeout }),
 	}, within(targetFields, func(h *Hook) *Target { return &h.Target }, targetFields.keys()...))
 
 	cardFields = fields[Card]{
@@ -79,13 +84,15 @@ var (
 		newField("certificate", "", fileName, func(a *Access) *string { return &a.Certificate }),
 		newField("key", "", fileName, func(a *Access) *string { return &a.Key }),
 		newField("client-ca", "", fileName, func(a *Access) *string { return &a.ClientCA }),
-		newField("anonymous", "", keyword(NoAccess, "none", "read-only"), func(a *Access) *Permission { return &a.Anonymous }),
+		newField("anonymous", "", keyword(NoAccess, "none", "read-only"),
+			func(a *Access) *Permission { return &a.Anonymous }),
 	}
 
 	userFields = fields[User]{
 		newField("name", "", label(64), func(u *User) *string { return &u.Name }),
 		newField("password-hash", "", passwordHash(), func(u *User) *wire.Secret { return &u.PasswordHash }).secret(),
-		newField("role", "", keyword(ReadOnly, "read-only", "read-write"), func(u *User) *Permission { return &u.Permission }),
+		newField("role", "", keyword(ReadOnly, "read-only", "read-write"),
+			func(u *User) *Permission { return &u.Permission }),
 	}
 )
 
@@ -128,7 +135,9 @@ func (t *Target) resolve(c *Config) []error {
 	case s == nil:
 		return []error{fmt.Errorf("there is no session named %s", quote(t.Session))}
 	case c.Micro(s):
-		return []error{fmt.Errorf("session %s is micro-BFD, which steers its LAG and cannot be followed", quote(t.Session))}
+		return []error{
+			fmt.Errorf("session %s is micro-BFD, which steers its LAG and cannot be followed", quote(t.Session)),
+		}
 	}
 	t.Request.Path = s.Path
 	return nil
@@ -160,7 +169,8 @@ func (r *Route) finish(c *Config) []error {
 		errs = r.resolve(c)
 		if !r.Via.IsValid() && !p.Multihop && !strings.Contains(p.Interface, "/") {
 			if r.Interface != "" && p.Interface != "" && r.Interface != p.Interface {
-				return []error{fmt.Errorf("the route's interface is %s, and its session's %s; give via too", r.Interface, p.Interface)}
+				return []error{fmt.Errorf("the route's interface is %s, and its session's %s; give via too",
+					r.Interface, p.Interface)}
 			}
 			r.Via = p.Peer
 			r.Interface = cmp.Or(r.Interface, p.Interface)

@@ -75,7 +75,8 @@ func duration(low, high time.Duration) codec[time.Duration] {
 		if unit := strings.IndexFunc(compact, unicode.IsLetter); unit > 0 {
 			compact = strings.TrimSpace(compact[:unit]) + compact[unit:]
 		} else if _, err := strconv.ParseFloat(compact, 64); err == nil {
-			return 0, fmt.Errorf("%s needs a unit, as in %sms; allowed is %s", quote(text), compact[:min(len(compact), 20)], allowed())
+			return 0, fmt.Errorf("%s needs a unit, as in %sms; allowed is %s", quote(text),
+				compact[:min(len(compact), 20)], allowed())
 		}
 		d, err := time.ParseDuration(compact)
 		switch {
@@ -144,7 +145,8 @@ func address() codec[netip.Addr] {
 		if err != nil {
 			return addr, fmt.Errorf("%s is not an IPv4 or IPv6 address", quote(text))
 		}
-		if addr.WithZone("").IsUnspecified() || addr.IsMulticast() || addr == netip.AddrFrom4([4]byte{255, 255, 255, 255}) {
+		if addr.WithZone("").IsUnspecified() || addr.IsMulticast() ||
+			addr == netip.AddrFrom4([4]byte{255, 255, 255, 255}) {
 			return netip.Addr{}, fmt.Errorf("%s is not a unicast address", quote(text))
 		}
 		return addr, nil
@@ -158,7 +160,8 @@ func prefix() codec[netip.Prefix] {
 		case err != nil || p.Addr().Is4In6():
 			return netip.Prefix{}, fmt.Errorf("%s is not a prefix such as 203.0.113.0/24", quote(text))
 		case p != p.Masked():
-			return netip.Prefix{}, fmt.Errorf("%s has bits set past its length; the prefix is %v", quote(text), p.Masked())
+			return netip.Prefix{}, fmt.Errorf("%s has bits set past its length; the prefix is %v", quote(text),
+				p.Masked())
 		}
 		return p, nil
 	}, netip.Prefix.String}
@@ -190,7 +193,8 @@ func device() codec[string] {
 		name := strings.TrimSpace(text)
 		_, err := label(15).parse(name)
 		if err != nil || strings.ContainsAny(name, " /:") || name == "." || name == ".." {
-			return "", fmt.Errorf("%s is not a Linux name: 1 to 15 bytes, without spaces, slashes or colons", quote(text))
+			return "", fmt.Errorf("%s is not a Linux name: 1 to 15 bytes, without spaces, slashes or colons",
+				quote(text))
 		}
 		return name, nil
 	}, plain}
@@ -204,7 +208,8 @@ func port() codec[string] {
 			var err error
 			parts[i], err = device().parse(parts[i])
 			if err != nil {
-				return "", fmt.Errorf("%s is not NAME or CARD/NAME, each of 1 to 15 bytes without spaces or colons", quote(text))
+				return "", fmt.Errorf("%s is not NAME or CARD/NAME, each of 1 to 15 bytes without spaces or colons",
+					quote(text))
 			}
 		}
 		return strings.Join(parts, "/"), nil

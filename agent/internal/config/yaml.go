@@ -42,7 +42,8 @@ func (r *reader) document(data []byte) *yaml.Node {
 			r.add(document.Line, errors.New("a second YAML document starts here; there must be only one"))
 			return nil
 		case expandedSize(&document, map[*yaml.Node]int{}) > textfile.MaxSize:
-			r.add(0, fmt.Errorf("with its aliases expanded the file is larger than the limit of %d MiB", textfile.MaxSize>>20))
+			r.add(0, fmt.Errorf("with its aliases expanded the file is larger than the limit of %d MiB",
+				textfile.MaxSize>>20))
 			return nil
 		default:
 			root = document.Content[0]
@@ -52,9 +53,15 @@ func (r *reader) document(data []byte) *yaml.Node {
 }
 
 // invisible has the causes of syntax errors that an editor does not show.
-var invisible = map[string]*regexp.Regexp{
-	"this line is indented with a tab; use spaces":                                  regexp.MustCompile(`(?m)^ *\t+ *[^\s#]`),
-	"this line has a no-break space after a key or as indentation; use a plain one": regexp.MustCompile(`(?m)(^ *|:)\x{a0}`),
+var invisible = []struct {
+	pattern *regexp.Regexp
+	cause   string
+}{
+	{regexp.MustCompile(`(?m)^ *\t+ *[^\s#]`), "this line is indented with a tab; use spaces"},
+	{
+		regexp.MustCompile(`(?m)(^ *|:)\x{a0}`),
+		"this line has a no-break space after a key or as indentation; use a plain one",
+	},
 }
 
 func (r *reader) syntax(err error, data []byte) {
@@ -68,9 +75,9 @@ func (r *reader) syntax(err error, data []byte) {
 		message = "a value starts with * and names no anchor; put it in quotes"
 	}
 	r.add(line, errors.New("this is not valid YAML: "+message))
-	for cause, pattern := range invisible {
-		if at := pattern.FindIndex(data); at != nil {
-			r.add(1+bytes.Count(data[:at[0]], []byte("\n")), errors.New(cause))
+	for _, suspect := range invisible {
+		if at := suspect.pattern.FindIndex(data); at != nil {
+			r.add(1+bytes.Count(data[:at[0]], []byte("\n")), errors.New(suspect.cause))
 		}
 	}
 }
@@ -160,7 +167,8 @@ func readMapping[T any](r *reader, n *yaml.Node, t *T, all fields[T], more neste
 		case f == nil || grouped(p.key):
 			known := append(slices.DeleteFunc(all.keys(), grouped), slices.Sorted(maps.Keys(more))...)
 			err := unknownKey(p.key, known)
-			if more["auth"] == nil && slices.ContainsFunc(all, func(f field[T]) bool { return f.Secret }) && closest(p.key, known) == "" {
+			if more["auth"] == nil && slices.ContainsFunc(all, func(f field[T]) bool { return f.Secret }) &&
+				closest(p.key, known) == "" {
 				// It may be the tail of a secret with a comma in it.
 				err = errors.New("unknown key; the keys here are " + strings.Join(known, ", "))
 			}

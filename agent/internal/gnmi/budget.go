@@ -15,7 +15,8 @@ const (
 	maxRemembered = 1 << 21   // rows that samples are compared with
 )
 
-var errRemembered = status.Errorf(codes.ResourceExhausted, "subscriptions together sample more than the limit of %d list entries; use fewer or narrower paths", maxRemembered)
+var errRemembered = status.Errorf(codes.ResourceExhausted,
+	"subscriptions together sample more than the limit of %d list entries; use fewer or narrower paths", maxRemembered)
 
 // unsent tracks replies that gRPC holds for clients which do not read. gRPC does
 // not say when it lets go of one, but the collector knows. It is used in turn.
@@ -44,7 +45,8 @@ func (u *unsent) admit() error {
 	if u.size() > maxUnsent {
 		runtime.GC()
 		if u.size() > maxUnsent {
-			return status.Errorf(codes.ResourceExhausted, "clients have yet to read more than %d MiB of earlier replies; try again", maxUnsent>>20)
+			return status.Errorf(codes.ResourceExhausted,
+				"clients have yet to read more than %d MiB of earlier replies; try again", maxUnsent>>20)
 		}
 	}
 	return nil

@@ -117,7 +117,8 @@ func (st *stream) sendEvent(w *world, subscriptions []*subscription, event manag
 	}
 	for i, sub := range subscriptions {
 		if sub.evented != nil {
-			err := st.sendChanges(sub.prefix, sub.evented, event.Time, before[i], w.near(event, event.New, sub.evented), false)
+			after := w.near(event, event.New, sub.evented)
+			err := st.sendChanges(sub.prefix, sub.evented, event.Time, before[i], after, false)
 			if err != nil {
 				return err
 			}

@@ -112,7 +112,9 @@ func (w *world) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*
 		}
 		previous = row.table
 		if len(out.b) > maxReply {
-			return nil, status.Errorf(codes.ResourceExhausted, "the reply would pass the limit of %d MiB; use Subscribe in mode ONCE, or a narrower path", maxReply>>20)
+			return nil, status.Errorf(codes.ResourceExhausted,
+				"the reply would pass the limit of %d MiB; use Subscribe in mode ONCE, or a narrower path",
+				maxReply>>20)
 		}
 	}
 	out.endTree()

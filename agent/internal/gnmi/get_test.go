@@ -26,14 +26,26 @@ func TestGet(t *testing.T) {
 			encoding gpb.Encoding
 			at, want string
 		}{
-			{gpb.Encoding_JSON, stateA, `="DOWN"`}, {typed, stateA, "=DOWN"}, {typed, peerA + "/state/local-diagnostic-code", "=NEIGHBOR_DOWN"},
-			{typed, peerA + "/state/remote-diagnostic-code", "=PATH_DOWN"}, {ietf, peerA + "/state/failure-transitions", `="1"`},
-			{gpb.Encoding_JSON, peerA + "/state/failure-transitions", "=1"}, {typed, peerA + "/state/bfd-agent:detection-time", "=uint_val:3000000"},
-			{ietf, "/bfd/interfaces/interface[id=eth0]/config", `={"openconfig-bfd:id":"eth0","openconfig-bfd:desired-minimum-tx-interval":50000}`},
+			{gpb.Encoding_JSON, stateA, `="DOWN"`},
+			{typed, stateA, "=DOWN"},
+			{typed, peerA + "/state/local-diagnostic-code", "=NEIGHBOR_DOWN"},
+			{typed, peerA + "/state/remote-diagnostic-code", "=PATH_DOWN"},
+			{ietf, peerA + "/state/failure-transitions", `="1"`},
+			{gpb.Encoding_JSON, peerA + "/state/failure-transitions", "=1"},
+			{typed, peerA + "/state/bfd-agent:detection-time", "=uint_val:3000000"},
+			{
+				ietf, "/bfd/interfaces/interface[id=eth0]/config",
+				`={"openconfig-bfd:id":"eth0","openconfig-bfd:desired-minimum-tx-interval":50000}`,
+			},
 			{typed, "/bfd/interfaces/interface[id=eth0]/state/required-minimum-receive", "=uint_val:200000"},
-			{typed, "/bfd/*/interface[id=*]/peers/peer/state/multihop", "[id=without-interface]/peers/peer[local-discriminator=2]/state/multihop=bool_val:true"},
+			{
+				typed, "/bfd/*/interface[id=*]/peers/peer/state/multihop",
+				"[id=without-interface]/peers/peer[local-discriminator=2]/state/multihop=bool_val:true",
+			},
 			{typed, "/.../peer[local-discriminator=1]/.../session-state", stateA + "=DOWN"},
-			{typed, "openconfig:" + stateA, "=DOWN"}, {typed, "openconfig-bfd:" + stateA, "=DOWN"}, {typed, "/openconfig-bfd:" + stateA[1:], "=DOWN"},
+			{typed, "openconfig:" + stateA, "=DOWN"},
+			{typed, "openconfig-bfd:" + stateA, "=DOWN"},
+			{typed, "/openconfig-bfd:" + stateA[1:], "=DOWN"},
 		} {
 			got, err := r.get(&gpb.GetRequest{Encoding: c.encoding}, c.at)
 			if err != nil || !strings.HasSuffix(got, c.want) {
@@ -60,7 +72,10 @@ func TestGetFilters(t *testing.T) {
 			}
 		}
 		for _, target := range []string{"", "box"} {
-			reply, err := r.client.Get(r.Context(), &gpb.GetRequest{Prefix: &gpb.Path{Target: target, Elem: path("/bfd").GetElem()}, Path: []*gpb.Path{path("/agent"), path("/sessions")}})
+			reply, err := r.client.Get(r.Context(), &gpb.GetRequest{
+				Prefix: &gpb.Path{Target: target, Elem: path("/bfd").GetElem()},
+				Path:   []*gpb.Path{path("/agent"), path("/sessions")},
+			})
 			all := reply.GetNotification()
 			if err != nil || len(all) != 2 || all[1].GetPrefix().GetTarget() != target || all[1].GetTimestamp() == 0 {
 				t.Errorf("got %v, %v", reply, err)
@@ -72,8 +87,12 @@ func TestGetFilters(t *testing.T) {
 func TestGetErrors(t *testing.T) {
 	run(t, func(r *rig) {
 		for at, want := range map[string]codes.Code{
-			"/bfd/interfaces/interface[id=eth9]": codes.NotFound, peerA + "/state/last-failure-time": codes.NotFound,
-			"/bfd/interfaces/interface[name=eth0]": codes.InvalidArgument, "/bfd//interfaces": codes.InvalidArgument, "/system": codes.Unimplemented, "cli:/bfd": codes.Unimplemented,
+			"/bfd/interfaces/interface[id=eth9]":   codes.NotFound,
+			peerA + "/state/last-failure-time":     codes.NotFound,
+			"/bfd/interfaces/interface[name=eth0]": codes.InvalidArgument,
+			"/bfd//interfaces":                     codes.InvalidArgument,
+			"/system":                              codes.Unimplemented,
+			"cli:/bfd":                             codes.Unimplemented,
 		} {
 			if _, err := r.get(&gpb.GetRequest{}, at); status.Code(err) != want {
 				t.Errorf("%s gives %v, want %v", at, err, want)
@@ -100,12 +119,16 @@ func TestRepliesThatNobodyReadsAreLimited(t *testing.T) {
 }
 
 func FuzzPath(f *testing.F) {
-	for _, seed := range []string{stateA, "/bfd/*/.../state", "openconfig:/bfd/sessions/session[name=*]", "/.../.../*"} {
+	for _, seed := range []string{
+		stateA, "/bfd/*/.../state", "openconfig:/bfd/sessions/session[name=*]", "/.../.../*",
+	} {
 		f.Add(seed)
 	}
 	s := newServer(f, haltest.NewFake(99))
 	f.Fuzz(func(t *testing.T, text string) {
-		encoded, err := s.Get(t.Context(), &gpb.GetRequest{Path: []*gpb.Path{path(text)}, Encoding: gpb.Encoding_JSON_IETF})
+		encoded, err := s.Get(t.Context(), &gpb.GetRequest{
+			Path: []*gpb.Path{path(text)}, Encoding: gpb.Encoding_JSON_IETF,
+		})
 		if err != nil {
 			if status.Code(err) == codes.Unknown {
 				t.Errorf("got %v", err)

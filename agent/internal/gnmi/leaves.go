@@ -13,9 +13,14 @@ import (
 var (
 	stateNames      = [...]string{wire.AdminDown: "ADMIN_DOWN", wire.Down: "DOWN", wire.Init: "INIT", wire.Up: "UP"}
 	diagnosticNames = [32]string{
-		wire.NoDiagnostic: "NO_DIAGNOSTIC", wire.DetectionTimeExpired: "DETECTION_TIMEOUT", wire.EchoFailed: "ECHO_FAILED",
-		wire.NeighborSignaledDown: "NEIGHBOR_DOWN", wire.ForwardingPlaneReset: "FORWARDING_RESET", wire.PathDown: "PATH_DOWN",
-		wire.ConcatenatedPathDown: "CONCATENATED_PATH_DOWN", wire.AdministrativelyDown: "ADMIN_DOWN",
+		wire.NoDiagnostic:                "NO_DIAGNOSTIC",
+		wire.DetectionTimeExpired:        "DETECTION_TIMEOUT",
+		wire.EchoFailed:                  "ECHO_FAILED",
+		wire.NeighborSignaledDown:        "NEIGHBOR_DOWN",
+		wire.ForwardingPlaneReset:        "FORWARDING_RESET",
+		wire.PathDown:                    "PATH_DOWN",
+		wire.ConcatenatedPathDown:        "CONCATENATED_PATH_DOWN",
+		wire.AdministrativelyDown:        "ADMIN_DOWN",
 		wire.ReverseConcatenatedPathDown: "REVERSE_CONCATENATED_PATH_DOWN",
 	}
 )
@@ -24,13 +29,19 @@ func discriminator(d wire.Discriminator) string { return strconv.FormatUint(uint
 
 func (s *schema) addAgentLeaves() {
 	s.agent.add("state/version", operational, func(r *record) value { return text(r.version) })
-	s.agent.add("state/dynamic-discriminator-min", applied, func(r *record) value { return small(r.config.Discriminators.Min) })
-	s.agent.add("state/dynamic-discriminator-max", applied, func(r *record) value { return small(r.config.Discriminators.Max) })
+	s.agent.add("state/dynamic-discriminator-min", applied, func(r *record) value {
+		return small(r.config.Discriminators.Min)
+	})
+	s.agent.add("state/dynamic-discriminator-max", applied, func(r *record) value {
+		return small(r.config.Discriminators.Max)
+	})
 
 	s.backends.add("state/name", polled, s.backends.key)
 	s.backends.add("state/healthy", polled, func(r *record) value { return flag(r.usage.Problem == "") })
 	s.backends.add("state/problem", polled, func(r *record) value { return text(r.usage.Problem) })
-	s.backends.add("state/capacity", polled, func(r *record) value { return when(r.usage.Capacity > 0, small(r.usage.Capacity)) })
+	s.backends.add("state/capacity", polled, func(r *record) value {
+		return when(r.usage.Capacity > 0, small(r.usage.Capacity))
+	})
 	s.backends.add("state/sessions", polled, func(r *record) value { return small(r.usage.Sessions) })
 
 	s.drops.add("state/reason", polled, s.drops.key)
@@ -76,7 +87,9 @@ func addSessionLeaves(t *table) {
 	add("remote-control-plane-independent", remoteFlag(wire.ControlPlaneIndependent))
 
 	t.add("state/async/last-packet-transmitted", counter, func(r *record) value { return instant(r.counters.LastSent) })
-	t.add("state/async/last-packet-received", counter, func(r *record) value { return instant(r.counters.LastReceived) })
+	t.add("state/async/last-packet-received", counter, func(r *record) value {
+		return instant(r.counters.LastReceived)
+	})
 	t.add("state/async/transmitted-packets", counter, counted(func(r *record) value { return large(r.counters.Sent) }))
 	t.add("state/async/received-packets", counter, counted(func(r *record) value { return large(r.counters.Received) }))
 	t.add("state/async/up-transitions", operational, func(r *record) value { return large(r.status.Ups) })
@@ -130,11 +143,13 @@ func (s *schema) addPeerLeaves() {
 	add("negotiated-rx-interval", ours(func(r *record) value { return microseconds(r.status.RxInterval()) }))
 	add("detection-time", ours(func(r *record) value { return longMicroseconds(r.status.DetectionTime()) }))
 
-	t.add("state/bfd-agent:dropped-packets", counter, counted(func(r *record) value { return large(r.counters.Dropped) }))
+	t.add("state/bfd-agent:dropped-packets", counter,
+		counted(func(r *record) value { return large(r.counters.Dropped) }))
 	t.add("state/bfd-agent:last-drop-reason", counter, func(r *record) value {
 		return when(r.counters.Dropped > 0, text(r.counters.LastDiscard.String()))
 	})
-	t.add("state/bfd-agent:longest-silence", counter, counted(func(r *record) value { return longMicroseconds(r.counters.LongestSilence) }))
+	t.add("state/bfd-agent:longest-silence", counter,
+		counted(func(r *record) value { return longMicroseconds(r.counters.LongestSilence) }))
 }
 
 func longMicroseconds(d time.Duration) value { return large(uint64(d.Microseconds())) }

@@ -38,7 +38,9 @@ func parsePattern(prefix, path *gpb.Path) (pattern, error) {
 		p.origin = path.GetOrigin()
 	}
 	// Clients that fill in the deprecated field beside elem mean the same by it.
-	onlyOld := func(p *gpb.Path) bool { return len(p.GetElem()) == 0 && len(p.GetElement()) > 0 } //nolint:staticcheck // to refuse it
+	onlyOld := func(p *gpb.Path) bool {
+		return len(p.GetElem()) == 0 && len(p.GetElement()) > 0 //nolint:staticcheck // to refuse it
+	}
 	switch {
 	case prefix.GetOrigin() != "" && path.GetOrigin() != "" && prefix.GetOrigin() != path.GetOrigin():
 		return p, status.Error(codes.InvalidArgument, "the prefix and the path have different origins")
@@ -162,7 +164,8 @@ func inModels(models []*gpb.ModelData) (func(*leaf) bool, error) {
 	var names []string
 	for _, m := range models {
 		if !slices.ContainsFunc(supportedModels(), func(s *gpb.ModelData) bool { return s.GetName() == m.GetName() }) {
-			return nil, status.Errorf(codes.Unimplemented, "model %.64q is not served; Capabilities lists those that are", m.GetName())
+			return nil, status.Errorf(codes.Unimplemented,
+				"model %.64q is not served; Capabilities lists those that are", m.GetName())
 		}
 		names = append(names, m.GetName())
 	}

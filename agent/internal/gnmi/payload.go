@@ -112,7 +112,8 @@ func (p payload) read(at place, raw json.RawMessage) error {
 		switch {
 		case len(child.leaves) == 0:
 			return status.Errorf(codes.NotFound, "%.64q is not in the models that this agent serves", name)
-		case !slices.ContainsFunc(child.leaves, func(l *leaf) bool { return l.class == configured }) && (!child.isLeaf() || child.leaves[0].class != listKey):
+		case !slices.ContainsFunc(child.leaves, func(l *leaf) bool { return l.class == configured }) &&
+			(!child.isLeaf() || child.leaves[0].class != listKey):
 			return fmt.Errorf("%s is read-only", name)
 		}
 		if err := p.read(child, members[name]); err != nil {

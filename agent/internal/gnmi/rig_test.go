@@ -68,8 +68,11 @@ func run(t *testing.T, test func(*rig)) {
 		gpb.RegisterGNMIServer(server, r.server)
 		go func() { _ = server.Serve(listener) }()
 		defer server.Stop()
-		conn, err := grpc.NewClient("passthrough:///test", grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithStaticStreamWindowSize(1<<16),
-			grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return listener.DialContext(ctx) }))
+		conn, err := grpc.NewClient("passthrough:///test", grpc.WithTransportCredentials(insecure.NewCredentials()),
+			grpc.WithStaticStreamWindowSize(1<<16),
+			grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+				return listener.DialContext(ctx)
+			}))
 		labtest.Must(t, err)
 		defer conn.Close()
 		r.client = gpb.NewGNMIClient(conn)
@@ -82,7 +85,12 @@ func run(t *testing.T, test func(*rig)) {
 func (r *rig) hear(states ...wire.State) {
 	for _, state := range states {
 		r.fake.Raise(hal.Event{Kind: hal.Received, ID: 1, Packet: wire.Packet{
-			State: state, Diagnostic: wire.PathDown, DetectMult: 3, MyDiscriminator: 9, DesiredMinTx: time.Second, RequiredMinRx: time.Millisecond,
+			State:           state,
+			Diagnostic:      wire.PathDown,
+			DetectMult:      3,
+			MyDiscriminator: 9,
+			DesiredMinTx:    time.Second,
+			RequiredMinRx:   time.Millisecond,
 		}})
 	}
 	synctest.Wait()
@@ -132,7 +140,9 @@ func (r *rig) get(request *gpb.GetRequest, at string) (string, error) {
 }
 
 func update(at, json string) []*gpb.Update {
-	return []*gpb.Update{{Path: path(at), Val: &gpb.TypedValue{Value: &gpb.TypedValue_JsonIetfVal{JsonIetfVal: []byte(json)}}}}
+	return []*gpb.Update{
+		{Path: path(at), Val: &gpb.TypedValue{Value: &gpb.TypedValue_JsonIetfVal{JsonIetfVal: []byte(json)}}},
+	}
 }
 
 func (r *rig) set(request *gpb.SetRequest) {

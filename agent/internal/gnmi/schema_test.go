@@ -51,9 +51,23 @@ func modelLeaves(t *testing.T) map[string]*yang.Entry {
 // fullRecord has a value for every leaf.
 func fullRecord(t *testing.T) *record {
 	entry, err := config.ParseSession(config.Values{
-		"peer": "192.0.2.2", "local": "192.0.2.1", "vrf": "red", "multihop": "true", "min-ttl": "1", "local-discriminator": "1", "remote-discriminator": "2",
-		"tx": "1s", "rx": "1s", "multiplier": "3", "role": "passive", "shutdown": "true", "pad-to": "99", "micro-bfd": "false",
-		"auth-type": "meticulous-keyed-md5", "auth-key-id": "1", "auth-secret": "x",
+		"peer":                 "192.0.2.2",
+		"local":                "192.0.2.1",
+		"vrf":                  "red",
+		"multihop":             "true",
+		"min-ttl":              "1",
+		"local-discriminator":  "1",
+		"remote-discriminator": "2",
+		"tx":                   "1s",
+		"rx":                   "1s",
+		"multiplier":           "3",
+		"role":                 "passive",
+		"shutdown":             "true",
+		"pad-to":               "99",
+		"micro-bfd":            "false",
+		"auth-type":            "meticulous-keyed-md5",
+		"auth-key-id":          "1",
+		"auth-secret":          "x",
 	})
 	labtest.Must(t, err)
 	c, err := config.Parse("f.yaml", []byte("interfaces: [{name: e, unsolicited: {from: [10.0.0.0/8], max: 1}}]"))
@@ -63,13 +77,27 @@ func fullRecord(t *testing.T) *record {
 	entry.Path.Member = "m"
 	now := time.Now()
 	s := &manager.Status{
-		Name: "n", Path: entry.Path, Location: &hal.Location{Backend: "b", Note: "n", Detail: "d"}, AuthType: wire.KeyedSHA1,
-		Clients: []manager.Client{{Name: "c", Protocol: "BGP"}}, Since: now, LastFailure: now,
+		Name:        "n",
+		Path:        entry.Path,
+		Location:    &hal.Location{Backend: "b", Note: "n", Detail: "d"},
+		AuthType:    wire.KeyedSHA1,
+		Clients:     []manager.Client{{Name: "c", Protocol: "BGP"}},
+		Since:       now,
+		LastFailure: now,
 	}
 	s.Remote.MyDiscriminator = 1
 	return &record{
-		row:     row{keys: [2]string{"e", "1"}, config: c, entry: entry, status: s, usage: &hal.Usage{Capabilities: hal.Capabilities{Capacity: 1}, Problem: "p"}},
-		version: "v", effective: *entry, counted: true, counters: hal.Counters{Dropped: 1, LastSent: now, LastReceived: now},
+		row: row{
+			keys:   [2]string{"e", "1"},
+			config: c,
+			entry:  entry,
+			status: s,
+			usage:  &hal.Usage{Capabilities: hal.Capabilities{Capacity: 1}, Problem: "p"},
+		},
+		version:   "v",
+		effective: *entry,
+		counted:   true,
+		counters:  hal.Counters{Dropped: 1, LastSent: now, LastReceived: now},
 	}
 }
 
@@ -90,7 +118,13 @@ func TestTheServedLeavesAreThoseOfTheModels(t *testing.T) {
 		if l.class != listKey && e.ReadOnly() == (l.class == configured) {
 			t.Errorf("%s is read-only in one and not in the other", at)
 		}
-		want, special := map[yang.TypeKind]valueKind{yang.Ybool: boolKind, yang.Yuint8: uint32Kind, yang.Yuint16: uint32Kind, yang.Yuint32: uint32Kind, yang.Yuint64: uint64Kind}[e.Type.Kind]
+		want, special := map[yang.TypeKind]valueKind{
+			yang.Ybool:   boolKind,
+			yang.Yuint8:  uint32Kind,
+			yang.Yuint16: uint32Kind,
+			yang.Yuint32: uint32Kind,
+			yang.Yuint64: uint64Kind,
+		}[e.Type.Kind]
 		switch {
 		case l.binding != nil && l.binding.Secret:
 			want = absent
@@ -105,7 +139,9 @@ func TestTheServedLeavesAreThoseOfTheModels(t *testing.T) {
 		if got.kind != want || e.Type.Kind == yang.Yenum && !e.Type.Enum.IsDefined(got.text) {
 			t.Errorf("%s is %+v, and its type %s", at, got, e.Type.Name)
 		}
-		for name, names := range map[string][]string{"session-state": stateNames[:], "local-diagnostic-code": diagnosticNames[:9]} {
+		for name, names := range map[string][]string{
+			"session-state": stateNames[:], "local-diagnostic-code": diagnosticNames[:9],
+		} {
 			if e.Name == name && !slices.Equal(slices.Sorted(slices.Values(names)), e.Type.Enum.Names()) {
 				t.Errorf("%s has the values %v", at, e.Type.Enum.Names())
 			}

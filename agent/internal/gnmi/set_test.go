@@ -23,9 +23,14 @@ func TestSet(t *testing.T) {
 	run(t, func(r *rig) {
 		r.set(&gpb.SetRequest{
 			Update: append(update(sessionC+"/config/role", `"PASSIVE"`),
-				&gpb.Update{Path: path(eth0 + "/config/required-minimum-receive"), Val: &gpb.TypedValue{Value: &gpb.TypedValue_UintVal{UintVal: 3300}}}),
-			Replace: update(sessionC, `{"name": "c", "config": {"remote-address": "192.0.2.3", "local-discriminator": 3, "role": "ACTIVE", "auth-type": "KEYED_SHA1", "auth-secret": "sesame"}}`),
-			Delete:  []*gpb.Path{path(sessionC), path("/absent")},
+				&gpb.Update{
+					Path: path(eth0 + "/config/required-minimum-receive"),
+					Val:  &gpb.TypedValue{Value: &gpb.TypedValue_UintVal{UintVal: 3300}},
+				}),
+			Replace: update(sessionC,
+				`{"name": "c", "config": {"remote-address": "192.0.2.3", "local-discriminator": 3,
+				"role": "ACTIVE", "auth-type": "KEYED_SHA1", "auth-secret": "sesame"}}`),
+			Delete: []*gpb.Path{path(sessionC), path("/absent")},
 		})
 		s, _ := r.fake.Session(3)
 		if s.Auth.Type != wire.KeyedSHA1 || s.Auth.Keys[0].Secret != "sesame" || s.Interval != 0 {
@@ -41,7 +46,11 @@ func TestSet(t *testing.T) {
 		if strings.Contains(all, "secret") || !strings.Contains(all, "KEYED_SHA1") {
 			t.Errorf("the tree is %s", all)
 		}
-		r.set(&gpb.SetRequest{Update: update("/bfd", `{"openconfig-bfd:interfaces": {"interface": [{"id": "eth0", "config": {"id": "eth0", "enabled": false}}]}}`)})
+		r.set(&gpb.SetRequest{
+			Update: update("/bfd",
+				`{"openconfig-bfd:interfaces":
+				{"interface": [{"id": "eth0", "config": {"id": "eth0", "enabled": false}}]}}`),
+		})
 		if got, _ := r.get(&gpb.GetRequest{}, stateA); !strings.HasSuffix(got, `"ADMIN_DOWN"`) {
 			t.Errorf("got %s", got)
 		}
@@ -61,22 +70,39 @@ func TestASetThatFailsChangesNothing(t *testing.T) {
 			code    codes.Code
 			says    string
 		}{
-			{&gpb.SetRequest{Update: update(eth0+"/config/desired-minimum-tx-interval", "5")}, codes.InvalidArgument, "allowed range"},
+			{
+				&gpb.SetRequest{Update: update(eth0+"/config/desired-minimum-tx-interval", "5")}, codes.InvalidArgument,
+				"allowed range",
+			},
 			{&gpb.SetRequest{Update: update(eth0+"/config/enabled", `"yes"`)}, codes.InvalidArgument, "true or false"},
 			{&gpb.SetRequest{Update: update(eth0+"/config/id", `"eth1"`)}, codes.InvalidArgument, "key"},
 			{&gpb.SetRequest{Update: update(eth0+"/config", `{`)}, codes.InvalidArgument, "JSON"},
 			{&gpb.SetRequest{Update: update(eth0+"/config/colour", `1`)}, codes.NotFound, "colour"},
-			{&gpb.SetRequest{Replace: update(eth0+"/config/unsolicited-from", `[]`)}, codes.InvalidArgument, "use delete"},
+			{
+				&gpb.SetRequest{Replace: update(eth0+"/config/unsolicited-from", `[]`)}, codes.InvalidArgument,
+				"use delete",
+			},
 			{&gpb.SetRequest{Replace: update(sessionC, `{}`)}, codes.InvalidArgument, "use delete"},
 			{&gpb.SetRequest{Update: update(stateA, `"UP"`)}, codes.InvalidArgument, "read-only"},
-			{&gpb.SetRequest{Update: update(sessionC+"/config/role", `"ACTIVE"`)}, codes.InvalidArgument, "needs a peer"},
-			{&gpb.SetRequest{Update: update(sessionC+"/config/remote-address", `"192.0.2.2"`)}, codes.InvalidArgument, "repeats the path"},
-			{&gpb.SetRequest{Delete: []*gpb.Path{path("/bfd/sessions/session[name=a]")}}, codes.FailedPrecondition, "f.yaml"},
+			{
+				&gpb.SetRequest{Update: update(sessionC+"/config/role", `"ACTIVE"`)}, codes.InvalidArgument,
+				"needs a peer",
+			},
+			{
+				&gpb.SetRequest{Update: update(sessionC+"/config/remote-address", `"192.0.2.2"`)},
+				codes.InvalidArgument, "repeats the path",
+			},
+			{
+				&gpb.SetRequest{Delete: []*gpb.Path{path("/bfd/sessions/session[name=a]")}}, codes.FailedPrecondition,
+				"f.yaml",
+			},
 			{&gpb.SetRequest{Replace: update("/bfd/sessions", `{}`)}, codes.FailedPrecondition, "f.yaml"},
 		} {
-			c.request.Replace = append(update("/bfd/interfaces/interface[id=eth1]/config", `{"enabled": false}`), c.request.Replace...)
+			c.request.Replace = append(update("/bfd/interfaces/interface[id=eth1]/config", `{"enabled": false}`),
+				c.request.Replace...)
 			_, err := r.client.Set(r.Context(), c.request)
-			if status.Code(err) != c.code || !strings.Contains(err.Error(), c.says) || r.server.store.Config() != before {
+			if status.Code(err) != c.code || !strings.Contains(err.Error(), c.says) ||
+				r.server.store.Config() != before {
 				t.Errorf("%v gives %v", c.request, err)
 			}
 		}

@@ -58,8 +58,12 @@ func (s *schema) addSettingLeaves() {
 		}
 	}
 	t := s.interfaces
-	t.add("interface-ref/config/interface", configured, func(r *record) value { return when(r.entry != nil, t.key(r)) }).binding = &echoesKey
-	t.add("interface-ref/state/interface", applied, func(r *record) value { return when(r.keys[0] != withoutInterface, t.key(r)) })
+	t.add("interface-ref/config/interface", configured, func(r *record) value {
+		return when(r.entry != nil, t.key(r))
+	}).binding = &echoesKey
+	t.add("interface-ref/state/interface", applied, func(r *record) value {
+		return when(r.keys[0] != withoutInterface, t.key(r))
+	})
 }
 
 func (b *binding) leafName() string {

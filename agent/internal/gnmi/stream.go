@@ -21,7 +21,8 @@ const (
 	rowsPerTurn = 64
 )
 
-var errStuck = status.Errorf(codes.ResourceExhausted, "the subscriber has read nothing for %v, and is cut off", stuckAfter)
+var errStuck = status.Errorf(codes.ResourceExhausted, "the subscriber has read nothing for %v, and is cut off",
+	stuckAfter)
 
 // A stream is one Subscribe call. gRPC's Send and Recv block until the call ends,
 // so each has a goroutine, and the call's own stays free to end it.
@@ -44,7 +45,12 @@ type stream struct {
 }
 
 func newStream(s *Server, rpcStream gpb.GNMI_SubscribeServer) *stream {
-	st := &stream{Server: s, requests: make(chan *gpb.SubscribeRequest), queue: make(chan *gpb.SubscribeResponse, rowsPerTurn), sent: make(chan struct{})}
+	st := &stream{
+		Server:   s,
+		requests: make(chan *gpb.SubscribeRequest),
+		queue:    make(chan *gpb.SubscribeResponse, rowsPerTurn),
+		sent:     make(chan struct{}),
+	}
 	st.ctx, st.cancel = context.WithCancelCause(rpcStream.Context())
 	go func() {
 		defer close(st.requests)
@@ -115,7 +121,9 @@ func (st *stream) drain() error {
 
 // sendChanges sends the difference between two readings, one notification for
 // each row. With everything, leaves that are the same are sent too.
-func (st *stream) sendChanges(prefix []byte, sel selection, at time.Time, before, after reading, everything bool) error {
+func (st *stream) sendChanges(
+	prefix []byte, sel selection, at time.Time, before, after reading, everything bool,
+) error {
 	old := before.rows
 	now := after.rows
 	var responses []*gpb.SubscribeResponse
@@ -164,7 +172,9 @@ func (st *stream) sendChanges(prefix []byte, sel selection, at time.Time, before
 
 // notification returns how a row changed, or nil. From is nil for a new row, and
 // to for one that is gone.
-func (st *stream) notification(prefix []byte, sel selection, at time.Time, from, to *record, everything bool) *gpb.SubscribeResponse {
+func (st *stream) notification(
+	prefix []byte, sel selection, at time.Time, from, to *record, everything bool,
+) *gpb.SubscribeResponse {
 	st.head = append(st.head[:0], prefix...)
 	st.body = st.body[:0]
 	if to == nil {

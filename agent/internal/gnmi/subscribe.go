@@ -127,12 +127,16 @@ func (s *Server) parseSubscriptions(list *gpb.SubscriptionList) ([]*subscription
 func (s *Server) plan(sub *subscription, in *gpb.Subscription) error {
 	sample := time.Duration(min(in.GetSampleInterval(), math.MaxInt64/2))
 	heartbeat := time.Duration(min(in.GetHeartbeatInterval(), math.MaxInt64/2))
-	if sample != 0 && sample < minInterval && in.GetMode() != gpb.SubscriptionMode_ON_CHANGE || heartbeat != 0 && heartbeat < minInterval {
-		return status.Errorf(codes.InvalidArgument, "the shortest sample or heartbeat interval is %v, and they are given in nanoseconds", minInterval)
+	if sample != 0 && sample < minInterval && in.GetMode() != gpb.SubscriptionMode_ON_CHANGE ||
+		heartbeat != 0 && heartbeat < minInterval {
+		return status.Errorf(codes.InvalidArgument,
+			"the shortest sample or heartbeat interval is %v, and they are given in nanoseconds", minInterval)
 	}
 	every := func(interval time.Duration, sel selection, suppress bool) {
 		if interval != 0 && sel.has(func(*leaf) bool { return true }) {
-			sub.timers = append(sub.timers, &timer{sel: sel, interval: interval, suppress: suppress, compares: suppress || sub.evented == nil})
+			sub.timers = append(sub.timers, &timer{
+				sel: sel, interval: interval, suppress: suppress, compares: suppress || sub.evented == nil,
+			})
 		}
 	}
 	isPolled := func(l *leaf) bool { return l.class != counter && (l.table == s.backends || l.table == s.drops) }

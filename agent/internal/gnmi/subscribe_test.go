@@ -27,7 +27,8 @@ func (r *rig) open(list *gpb.SubscriptionList) gpb.GNMI_SubscribeClient {
 	stream, err := r.client.Subscribe(r.Context())
 	labtest.Must(r, err)
 	list.Encoding = gpb.Encoding_PROTO
-	_ = stream.Send(&gpb.SubscribeRequest{Request: &gpb.SubscribeRequest_Subscribe{Subscribe: list}}) // Recv has the error
+	request := &gpb.SubscribeRequest{Request: &gpb.SubscribeRequest_Subscribe{Subscribe: list}}
+	_ = stream.Send(request) // Recv has the error
 	return stream
 }
 
@@ -79,8 +80,11 @@ func (s *subscriber) expect(after time.Duration, want ...string) {
 
 func TestOnceAndPoll(t *testing.T) {
 	run(t, func(r *rig) {
-		r.subscribe(&gpb.SubscriptionList{Mode: gpb.SubscriptionList_ONCE}, &gpb.Subscription{Path: path(stateA)}).expect(0, "DOWN", "sync", "end")
-		r.subscribe(&gpb.SubscriptionList{Mode: gpb.SubscriptionList_ONCE, UpdatesOnly: true}, &gpb.Subscription{Path: path(stateA)}).expect(0, "sync", "end")
+		state := &gpb.Subscription{Path: path(stateA)}
+		once := r.subscribe(&gpb.SubscriptionList{Mode: gpb.SubscriptionList_ONCE}, state)
+		once.expect(0, "DOWN", "sync", "end")
+		quiet := r.subscribe(&gpb.SubscriptionList{Mode: gpb.SubscriptionList_ONCE, UpdatesOnly: true}, state)
+		quiet.expect(0, "sync", "end")
 		s := r.subscribe(&gpb.SubscriptionList{Mode: gpb.SubscriptionList_POLL}, &gpb.Subscription{Path: path(stateA)})
 		s.expect(0, "DOWN", "sync")
 		r.hear(wire.Init)
@@ -92,7 +96,8 @@ func TestOnceAndPoll(t *testing.T) {
 
 func TestOnChangeMissesNothing(t *testing.T) {
 	run(t, func(r *rig) {
-		s := r.subscribe(&gpb.SubscriptionList{UpdatesOnly: true}, &gpb.Subscription{Path: path("/bfd/.../session-state"), Mode: onChange})
+		s := r.subscribe(&gpb.SubscriptionList{UpdatesOnly: true},
+			&gpb.Subscription{Path: path("/bfd/.../session-state"), Mode: onChange})
 		s.expect(time.Hour, "sync")
 		r.hear(slices.Repeat([]wire.State{wire.Down, wire.Up, wire.Up, wire.Down}, 200)...)
 		happened := time.Now()
@@ -107,11 +112,16 @@ func TestWhatIsAbsentIsWatchedAndDeleted(t *testing.T) {
 	run(t, func(r *rig) {
 		const leaf = "/bfd/interfaces/interface[id=eth7]/peers/peer[local-discriminator=3]/state/remote-address"
 		s := r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(leaf)})
-		sampler := r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(leaf), Mode: sample, SampleInterval: uint64(time.Minute)})
+		sampler := r.subscribe(&gpb.SubscriptionList{},
+			&gpb.Subscription{Path: path(leaf), Mode: sample, SampleInterval: uint64(time.Minute)})
 		counter := strings.Replace(leaf, "remote-address", "dropped-packets", 1)
-		counting := r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(counter), SampleInterval: uint64(time.Minute)})
+		counting := r.subscribe(&gpb.SubscriptionList{},
+			&gpb.Subscription{Path: path(counter), SampleInterval: uint64(time.Minute)})
 		s.expect(0, "sync")
-		r.set(&gpb.SetRequest{Update: update(sessionC+"/config", `{"remote-address": "192.0.2.3", "interface": "eth7", "local-discriminator": 3}`)})
+		r.set(&gpb.SetRequest{
+			Update: update(sessionC+"/config",
+				`{"remote-address": "192.0.2.3", "interface": "eth7", "local-discriminator": 3}`),
+		})
 		s.expect(time.Minute, leaf+"=192.0.2.3")
 		r.set(&gpb.SetRequest{Delete: []*gpb.Path{path(sessionC)}})
 		s.expect(time.Minute, "-"+leaf)
@@ -124,7 +134,12 @@ func TestTimestampsNeverGoBack(t *testing.T) {
 	run(t, func(r *rig) {
 		s := r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(stateA)})
 		s.expect(0, "DOWN", "sync")
-		r.fake.Raise(hal.Event{Kind: hal.Received, ID: 1, Time: time.Now().Add(-time.Millisecond), Packet: wire.Packet{State: wire.Init, DetectMult: 3, MyDiscriminator: 9}})
+		r.fake.Raise(hal.Event{
+			Kind:   hal.Received,
+			ID:     1,
+			Time:   time.Now().Add(-time.Millisecond),
+			Packet: wire.Packet{State: wire.Init, DetectMult: 3, MyDiscriminator: 9},
+		})
 		s.expect(0, "UP")
 		state := <-s.stamps
 		change := <-s.stamps
@@ -141,10 +156,14 @@ func TestSamplesAndHeartbeats(t *testing.T) {
 			s.Path = path(stateA)
 			return r.subscribe(&gpb.SubscriptionList{}, s)
 		}
-		watch(&gpb.Subscription{Mode: sample, SampleInterval: second}).expect(2*time.Second, "DOWN", "sync", "DOWN", "DOWN")
+		sampled := watch(&gpb.Subscription{Mode: sample, SampleInterval: second})
+		sampled.expect(2*time.Second, "DOWN", "sync", "DOWN", "DOWN")
 		watch(&gpb.Subscription{Mode: sample, SampleInterval: 1}).expect(0, "InvalidArgument")
-		watch(&gpb.Subscription{Mode: onChange, HeartbeatInterval: 5 * second}).expect(9*time.Second, "DOWN", "sync", "DOWN")
-		quiet := watch(&gpb.Subscription{Mode: sample, SampleInterval: 2 * second, SuppressRedundant: true, HeartbeatInterval: 9 * second})
+		beating := watch(&gpb.Subscription{Mode: onChange, HeartbeatInterval: 5 * second})
+		beating.expect(9*time.Second, "DOWN", "sync", "DOWN")
+		quiet := watch(&gpb.Subscription{
+			Mode: sample, SampleInterval: 2 * second, SuppressRedundant: true, HeartbeatInterval: 9 * second,
+		})
 		quiet.expect(5*time.Second, "DOWN", "sync")
 		r.hear(wire.Init)
 		quiet.expect(3*time.Second, "UP")
@@ -152,7 +171,8 @@ func TestSamplesAndHeartbeats(t *testing.T) {
 
 		// TARGET_DEFINED samples the counters, and sends the rest as it changes.
 		const counter = peerA + "/state/async/received-packets"
-		s := r.subscribe(&gpb.SubscriptionList{UpdatesOnly: true}, &gpb.Subscription{Path: path(stateA)}, &gpb.Subscription{Path: path(counter)})
+		s := r.subscribe(&gpb.SubscriptionList{UpdatesOnly: true}, &gpb.Subscription{Path: path(stateA)},
+			&gpb.Subscription{Path: path(counter)})
 		s.expect(0, "sync")
 		r.hear(wire.Down)
 		s.expect(counterInterval, "DOWN", counter+"=uint_val:0")

@@ -82,7 +82,9 @@ type world struct {
 }
 
 func (s *Server) newWorld(view manager.View) *world {
-	w := &world{Server: s, at: view.Time, config: view.Config, onInterface: map[string]map[wire.Discriminator]*manager.Status{}}
+	w := &world{
+		Server: s, at: view.Time, config: view.Config, onInterface: map[string]map[wire.Discriminator]*manager.Status{},
+	}
 	for _, status := range view.Sessions {
 		w.apply(manager.Event{New: status})
 	}

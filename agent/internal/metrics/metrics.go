@@ -31,7 +31,8 @@ type Source struct {
 func NewServer(source Source) *http.Server {
 	handler := func(perSession bool) http.Handler {
 		registry := prometheus.NewRegistry()
-		registry.MustRegister(collector{source, perSession}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+		registry.MustRegister(collector{source, perSession}, collectors.NewGoCollector(),
+			collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 		return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 2})
 	}
 	full := handler(true)
@@ -51,7 +52,13 @@ func NewServer(source Source) *http.Server {
 			_, _ = fmt.Fprintln(w, "ok")
 		}
 	})
-	return &http.Server{Handler: mux, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10}
+	return &http.Server{
+		Handler:        mux,
+		ReadTimeout:    10 * time.Second,
+		WriteTimeout:   30 * time.Second,
+		IdleTimeout:    2 * time.Minute,
+		MaxHeaderBytes: 16 << 10,
+	}
 }
 
 func describe(name, help string, labels ...string) *prometheus.Desc {
@@ -75,10 +82,12 @@ var (
 	lateness    = describe("timer_lateness_seconds", "How late the backend's timers woke.", "hal")
 
 	sessionState    = describe("session_state", "0 AdminDown, 1 Down, 2 Init, 3 Up; -1 while stale.", sessionLabels...)
-	sessionShutDown = describe("session_shut_down", "1 if the session is shut down at either end, which is no failure.", sessionLabels...)
+	sessionShutDown = describe("session_shut_down", "1 if the session is shut down at either end, which is no failure.",
+		sessionLabels...)
 	sessionFailures = describe("session_failures_total", "The session's changes from Up to Down.", sessionLabels...)
 	sessionSent     = describe("session_sent_packets_total", "Packets that the session sent.", sessionLabels...)
-	sessionReceived = describe("session_received_packets_total", "Valid packets that the session received.", sessionLabels...)
+	sessionReceived = describe("session_received_packets_total", "Valid packets that the session received.",
+		sessionLabels...)
 )
 
 type collector struct {

@@ -64,7 +64,8 @@ func overtype(line string) string {
 // openBanner returns the delimiter of a banner that goes on past this line.
 func openBanner(line string) string {
 	words := strings.Fields(line)
-	if len(words) < 3 || !strings.EqualFold(words[0], "banner") || strings.EqualFold(words[2], "keyboard-interactive") || strings.EqualFold(words[2], "acknowledgement") {
+	if len(words) < 3 || !strings.EqualFold(words[0], "banner") ||
+		strings.EqualFold(words[2], "keyboard-interactive") || strings.EqualFold(words[2], "acknowledgement") {
 		return ""
 	}
 	text := strings.Join(words[2:], " ")

@@ -9,9 +9,20 @@ import (
 // kinds has OS9's interface types, each with the start of its Linux names. An
 // abbreviation means the first type that it begins.
 var kinds = [][2]string{
-	{"gigabitethernet", "gi"}, {"tengigabitethernet", "te"}, {"twentyfivegige", "tf"}, {"tf", "tf"}, {"fortygige", "fo"},
-	{"fiftygige", "fi"}, {"hundredgige", "hu"}, {"pegige", "pegi"}, {"port-channel", "po"}, {"vlan", "vlan"},
-	{"managementethernet", "ma"}, {"loopback", "lo"}, {"tunnel", "tu"}, {"null", "null"},
+	{"gigabitethernet", "gi"},
+	{"tengigabitethernet", "te"},
+	{"twentyfivegige", "tf"},
+	{"tf", "tf"},
+	{"fortygige", "fo"},
+	{"fiftygige", "fi"},
+	{"hundredgige", "hu"},
+	{"pegige", "pegi"},
+	{"port-channel", "po"},
+	{"vlan", "vlan"},
+	{"managementethernet", "ma"},
+	{"loopback", "lo"},
+	{"tunnel", "tu"},
+	{"null", "null"},
 }
 
 var interfaceName = regexp.MustCompile(`^([a-z-]{2,}) ?(\d+(/\d+)*)$`)

@@ -35,7 +35,9 @@ func Import(capture []byte, renames []string) (yaml []byte, notes []Note, err er
 	if err != nil {
 		return nil, nil, err
 	}
-	c := &switchConfig{portsByName: map[string]*port{}, lists: map[string][]prefixRule{}, multihop: map[netip.Addr]bool{}}
+	c := &switchConfig{
+		portsByName: map[string]*port{}, lists: map[string][]prefixRule{}, multihop: map[netip.Addr]bool{},
+	}
 	for number, text := range lines(string(capture)) {
 		if text == "" {
 			return nil, nil, fmt.Errorf("the banner on line %d does not end; close it, or remove it", number)
@@ -46,7 +48,8 @@ func Import(capture []byte, renames []string) (yaml []byte, notes []Note, err er
 		return nil, nil, errors.New("this is not the output of OS9's show running-config: it has none of its commands")
 	}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
-		if c.portsByName[name] == nil && !slices.ContainsFunc(c.routes, func(r staticRoute) bool { return r.port == name }) {
+		if c.portsByName[name] == nil &&
+			!slices.ContainsFunc(c.routes, func(r staticRoute) bool { return r.port == name }) {
 			return nil, nil, fmt.Errorf("--rename: the capture has no interface that the rule would call %s", name)
 		}
 	}
@@ -78,7 +81,9 @@ func (w *writer) write() []byte {
 			w.subnets[subnet{prefix, p.vrf}] = p
 		}
 		if p.timers != (timers{}) || p.disabled {
-			interfaces = append(interfaces, item(slices.Concat([]string{"name", w.name(p.name)}, p.timers.pairs(), []string{"shutdown", when(p.disabled, "true")})))
+			pairs := slices.Concat([]string{"name", w.name(p.name)}, p.timers.pairs())
+			pairs = append(pairs, "shutdown", when(p.disabled, "true"))
+			interfaces = append(interfaces, item(pairs))
 		}
 	}
 	for _, n := range w.neighbors {
@@ -169,7 +174,9 @@ func (w *writer) route(r staticRoute) (session, route []string) {
 		return c.ipv6 == r.prefix.Addr().Is6() && c.vrf == r.vrf && (c.list == "" || permits(w.lists[c.list], r.prefix))
 	})
 	if i < 0 {
-		if slices.ContainsFunc(w.coverages, func(c coverage) bool { return c.ipv6 == r.prefix.Addr().Is6() && c.vrf == r.vrf }) {
+		if slices.ContainsFunc(w.coverages, func(c coverage) bool {
+			return c.ipv6 == r.prefix.Addr().Is6() && c.vrf == r.vrf
+		}) {
 			w.note(r.source, "the prefix list leaves this route out of BFD")
 		}
 		return nil, nil
@@ -187,10 +194,14 @@ func (w *writer) route(r staticRoute) (session, route []string) {
 		w.note(r.source, err.Error())
 	case w.first(r.prefix.String(), r.via.String(), pairs[1], pairs[3], strconv.Itoa(r.distance)):
 		if passive && w.first(r.via.String(), pairs[1], pairs[3]) {
-			session = []string{item(slices.Concat([]string{"peer", r.via.String()}, pairs, []string{"role", "passive"}))}
+			session = []string{
+				item(slices.Concat([]string{"peer", r.via.String()}, pairs, []string{"role", "passive"})),
+			}
 		}
 		// The default distance is 1, and every route needs one to keep their order.
-		route = []string{item(slices.Concat([]string{"prefix", r.prefix.String(), "via", r.via.String(), "metric", strconv.Itoa(max(r.distance, 1))}, pairs))}
+		metric := strconv.Itoa(max(r.distance, 1))
+		own := []string{"prefix", r.prefix.String(), "via", r.via.String(), "metric", metric}
+		route = []string{item(slices.Concat(own, pairs))}
 	}
 	return session, route
 }

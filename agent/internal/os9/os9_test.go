@@ -29,18 +29,28 @@ sessions:
 routes:
   - {prefix: 203.0.113.0/24, via: 192.0.2.2, metric: 1, interface: te0-1, tx: 50ms, rx: 50ms, multiplier: 3}
   - {prefix: 203.0.113.0/24, via: 192.0.2.3, metric: 200, interface: te0-1, tx: 50ms, rx: 50ms, multiplier: 3}
-  - {prefix: 10.1.0.0/16, via: 198.51.100.2, metric: 1, interface: vlan100, vrf: red, tx: 200ms, rx: 200ms, multiplier: 3}
+  - {prefix: 10.1.0.0/16, via: 198.51.100.2, metric: 1, interface: vlan100, vrf: red, ` +
+	`tx: 200ms, rx: 200ms, multiplier: 3}
 `
 
 func TestCapturesAsPeopleSaveThem(t *testing.T) {
 	text := string(capture)
-	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(text, "\n", "\r\n"))
+	encoder := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder()
+	utf16, _ := encoder.String(strings.ReplaceAll(text, "\n", "\r\n"))
+	capitals := strings.NewReplacer("bfd ", "BFD ", "passive", "Passive", "interface", "INTERFACE")
 	legacy, _ := charmap.Windows1252.NewEncoder().String(text)
 	paged := func(mark string) string { return strings.ReplaceAll(text, "\n", "\n"+mark) }
 	for name, variant := range map[string]string{
-		"clean": text, "UTF-16": utf16, "a code page": legacy, "a byte-order mark": "\ufeff" + text, "no indentation": strings.ReplaceAll(text, "\n ", "\n"),
-		"pager marks": paged("--More--  "), "wiped marks": paged("--More--\b\b\b\b\b\b\b\b        \b\b\b\b\b\b\b\b"), "escapes": paged("\x1b[7m--More--\x1b[m\r\x1b[K"),
-		"prompts": paged("R1(conf-if-te-0/1)#"), "capitals": strings.NewReplacer("bfd ", "BFD ", "passive", "Passive", "interface", "INTERFACE").Replace(text),
+		"clean":             text,
+		"UTF-16":            utf16,
+		"a code page":       legacy,
+		"a byte-order mark": "\ufeff" + text,
+		"no indentation":    strings.ReplaceAll(text, "\n ", "\n"),
+		"pager marks":       paged("--More--  "),
+		"wiped marks":       paged("--More--\b\b\b\b\b\b\b\b        \b\b\b\b\b\b\b\b"),
+		"escapes":           paged("\x1b[7m--More--\x1b[m\r\x1b[K"),
+		"prompts":           paged("R1(conf-if-te-0/1)#"),
+		"capitals":          capitals.Replace(text),
 	} {
 		yaml, notes, err := Import([]byte(variant), nil)
 		var named []int
@@ -58,7 +68,9 @@ func TestRenames(t *testing.T) {
 	if err != nil || string(yaml) != strings.ReplaceAll(converted, "te0-1", "eth0") {
 		t.Errorf("got %v and:\n%s", err, yaml)
 	}
-	for rename, want := range map[string]string{"eth0": "is not OS9=LINUX", "Te 0/9=eth0": "has no interface", "Te 0/1=far-too-long-for-linux": "1 to 15 bytes"} {
+	for rename, want := range map[string]string{
+		"eth0": "is not OS9=LINUX", "Te 0/9=eth0": "has no interface", "Te 0/1=far-too-long-for-linux": "1 to 15 bytes",
+	} {
 		if _, _, err := Import(capture, []string{rename}); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%s gives %v", rename, err)
 		}

@@ -156,7 +156,8 @@ func (c *command) timers() (t timers, err error) {
 func (c *switchConfig) read(at source) {
 	words := command(strings.Fields(at.text))
 	isBFD := slices.ContainsFunc(words[:min(len(words), 4)], func(w string) bool { return strings.EqualFold(w, "bfd") })
-	if words.take("description") || words.take("name") || words.take("hostname") || words.take("show") || words.take("sh") || words.take("do") ||
+	if words.take("description") || words.take("name") || words.take("hostname") || words.take("show") ||
+		words.take("sh") || words.take("do") ||
 		slices.Contains(words, "description") {
 		return
 	}
@@ -234,7 +235,8 @@ func (c *switchConfig) readInterface(at source, words command) (known bool, err 
 	case words.take("no", "bfd", "enable"):
 		p.disabled = true
 	case words.take("vrrp", "bfd", "all-neighbors"):
-		return true, errors.New("VRRP's neighbors are not in the configuration; add a session for each, and track it with bfdctl check")
+		return true, errors.New(
+			"VRRP's neighbors are not in the configuration; add a session for each, and track it with bfdctl check")
 	case words.take("bfd", "neighbor"), words.take("vrrp", "bfd", "neighbor"):
 		n := neighbor{source: at, port: p, timers: &timers{}}
 		n.address, err = words.address()
@@ -258,7 +260,8 @@ func (c *switchConfig) readInterface(at source, words command) (known bool, err 
 	return true, err
 }
 
-var errRouting = errors.New("a routing protocol asks for these sessions; turn BFD on in FRR, and run the agent with --frr-dplane")
+var errRouting = errors.New(
+	"a routing protocol asks for these sessions; turn BFD on in FRR, and run the agent with --frr-dplane")
 
 func (c *switchConfig) readRouter(at source, words command) (known bool, err error) {
 	switch {
@@ -281,7 +284,8 @@ func (c *switchConfig) readRouter(at source, words command) (known bool, err err
 			return true, errRouting
 		}
 		c.neighbors = append(c.neighbors, neighbor{source: at, address: address, vrf: c.vrf, timers: c.routerTimers})
-		return true, errors.New("the session is carried over, but not its tie to BGP; turn BFD on in FRR, and run the agent with --frr-dplane")
+		return true, errors.New("the session is carried over, but not its tie to BGP; turn BFD on in FRR, " +
+			"and run the agent with --frr-dplane")
 	default:
 		return false, nil
 	}

@@ -39,7 +39,8 @@ func (p *Process) LockNamespace() error {
 		return err
 	})
 	if errors.Is(err, syscall.EADDRINUSE) {
-		return errors.New("another bfd-agent is running in this network namespace, and holds the BFD ports: stop it first, or send it SIGUSR2 to hand over")
+		return errors.New("another bfd-agent is running in this network namespace, and holds the BFD ports: " +
+			"stop it first, or send it SIGUSR2 to hand over")
 	}
 	if err == nil {
 		p.locks = append(p.locks, lock)
@@ -58,7 +59,9 @@ func (p *Process) LockDirectory(dir string) error {
 		return fmt.Errorf("open the state directory: %w; run as root, or choose another --state-dir", err)
 	}
 	p.locks = append(p.locks, lock)
-	err = retryWhileBusy(syscall.EWOULDBLOCK, func() error { return syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) })
+	err = retryWhileBusy(syscall.EWOULDBLOCK, func() error {
+		return syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+	})
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		return fmt.Errorf("another bfd-agent uses the state directory %s: give each its own --state-dir", dir)
 	}
@@ -80,7 +83,8 @@ func ListenUnix(path string) (net.Listener, error) {
 			return nil, fmt.Errorf("%s exists and is no socket; choose another path", path)
 		}
 		if conn, err := new(net.Dialer).DialContext(context.Background(), "unix", path); err == nil {
-			return nil, errors.Join(fmt.Errorf("another program listens on %s; give each agent its own socket", path), conn.Close())
+			return nil, errors.Join(fmt.Errorf("another program listens on %s; give each agent its own socket", path),
+				conn.Close())
 		}
 		_ = os.Remove(path) // if that fails, so does the bind
 	}
@@ -99,7 +103,9 @@ func ListenUnix(path string) (net.Listener, error) {
 func ListenTCP(address string) (net.Listener, error) {
 	// A new namespace has its loopback interface down, and so without addresses.
 	free := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) error {
-		return c.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_IP, syscall.IP_FREEBIND, 1) })
+		return c.Control(func(fd uintptr) {
+			_ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_IP, syscall.IP_FREEBIND, 1)
+		})
 	}}
 	l, err := free.Listen(context.Background(), "tcp", address)
 	if errors.Is(err, syscall.EADDRINUSE) {

@@ -59,7 +59,9 @@ func NewServer(streams uint32, options ...grpc.ServerOption) *grpc.Server {
 	return grpc.NewServer(append(options,
 		grpc.MaxRecvMsgSize(4<<20), grpc.MaxHeaderListSize(16<<10), grpc.MaxConcurrentStreams(streams),
 		grpc.ConnectionTimeout(10*time.Second), grpc.ForceServerCodecV2(codec{encoding.GetCodecV2("proto")}),
-		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 500 * time.Millisecond, PermitWithoutStream: true}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{
+			MinTime: 500 * time.Millisecond, PermitWithoutStream: true,
+		}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: time.Minute, MaxConnectionIdle: 10 * time.Minute}))...)
 }
 

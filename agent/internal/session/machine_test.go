@@ -10,7 +10,15 @@ import (
 const ms = time.Millisecond
 
 func from(state wire.State, flags wire.Flags) wire.Packet {
-	return wire.Packet{State: state, Flags: flags, DetectMult: 5, MyDiscriminator: 2, YourDiscriminator: 1, DesiredMinTx: 30 * ms, RequiredMinRx: 70 * ms}
+	return wire.Packet{
+		State:             state,
+		Flags:             flags,
+		DetectMult:        5,
+		MyDiscriminator:   2,
+		YourDiscriminator: 1,
+		DesiredMinTx:      30 * ms,
+		RequiredMinRx:     70 * ms,
+	}
 }
 
 func steady() Machine {
@@ -30,7 +38,10 @@ func TestTransitions(t *testing.T) {
 		up      = wire.Up
 	)
 	for state, next := range map[wire.State][4]wire.State{
-		admin: {admin, admin, admin, admin}, down: {down, initial, up, down}, initial: {down, initial, up, up}, up: {down, down, up, up},
+		admin:   {admin, admin, admin, admin},
+		down:    {down, initial, up, down},
+		initial: {down, initial, up, up},
+		up:      {down, down, up, up},
 	} {
 		for heard, want := range next {
 			m := steady()

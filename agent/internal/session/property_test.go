@@ -43,7 +43,11 @@ type simulation struct {
 
 func drawConfig(t *rapid.T, passive bool) Config {
 	interval := rapid.Map(rapid.Int64Range(10, 500), func(n int64) time.Duration { return time.Duration(n) * ms })
-	return Config{Timers: Timers{interval.Draw(t, "tx"), interval.Draw(t, "rx")}, Multiplier: rapid.Uint8Range(2, 5).Draw(t, "multiplier"), Passive: passive}
+	return Config{
+		Timers:     Timers{interval.Draw(t, "tx"), interval.Draw(t, "rx")},
+		Multiplier: rapid.Uint8Range(2, 5).Draw(t, "multiplier"),
+		Passive:    passive,
+	}
 }
 
 func newSimulation(t *rapid.T) *simulation {
@@ -55,12 +59,15 @@ func newSimulation(t *rapid.T) *simulation {
 
 func (s *simulation) send(i int, p wire.Packet) {
 	_, discard := wire.Parse(p.Append(nil))
-	if discard != wire.Accepted || p.Flags.Has(wire.Poll) && p.Flags.Has(wire.Final) || p.State != wire.Up && p.DesiredMinTx < time.Second {
+	if discard != wire.Accepted || p.Flags.Has(wire.Poll) && p.Flags.Has(wire.Final) ||
+		p.State != wire.Up && p.DesiredMinTx < time.Second {
 		s.Fatalf("sent %+v", p)
 	}
 	for copies := 1; copies > 0; copies-- {
 		if s.random.IntN(100) >= s.loss {
-			s.flights = append(s.flights, flight{s.now + ms + time.Duration(s.random.Int64N(int64(s.delay)+1)), 1 - i, p})
+			s.flights = append(s.flights, flight{
+				s.now + ms + time.Duration(s.random.Int64N(int64(s.delay)+1)), 1 - i, p,
+			})
 		}
 		if s.random.IntN(100) < s.repeats {
 			copies++

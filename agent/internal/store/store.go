@@ -62,7 +62,8 @@ func Open(dir string, file *config.Config, log *slog.Logger) *Store {
 func (s *Store) read() {
 	layer, err := readLayer(s.path)
 	if err != nil {
-		err = fmt.Errorf("%w: %s: %w; it is kept as it is, so mend it or move it away, and reload", ErrDamaged, s.path, err)
+		err = fmt.Errorf("%w: %s: %w; it is kept as it is, so mend it or move it away, and reload", ErrDamaged, s.path,
+			err)
 		s.log.Error("changes made at run time are not applied", "error", err)
 		s.damage.Store(&err)
 		return
@@ -92,7 +93,8 @@ func readLayer(path string) (config.Layer, error) {
 		return config.Layer{}, err
 	}
 	if header.Version != formatVersion {
-		return config.Layer{}, fmt.Errorf("its format version is %d, and this agent reads version %d", header.Version, formatVersion)
+		return config.Layer{}, fmt.Errorf("its format version is %d, and this agent reads version %d", header.Version,
+			formatVersion)
 	}
 	var content stored
 	decoder := json.NewDecoder(bytes.NewReader(data))

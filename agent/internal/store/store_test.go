@@ -50,7 +50,8 @@ func TestVersion1Opens(t *testing.T) {
 	eth1 := c.Entry(config.Interface, "eth1")
 	added := c.Entry(config.Session, "added")
 	if eth1.TX != 3300*time.Microsecond || len(eth1.Unsolicited.From) != 2 ||
-		!added.Path.Multihop || !added.Auth.Wire().Equal(auth) || c.Entry(config.Session, "192.0.2.2@eth0").Shutdown != config.On {
+		!added.Path.Multihop || !added.Auth.Wire().Equal(auth) ||
+		c.Entry(config.Session, "192.0.2.2@eth0").Shutdown != config.On {
 		t.Errorf("got %+v and %+v", eth1, added)
 	}
 	labtest.Must(t, s.Change(func(*config.Edit) error { return nil }))
@@ -60,10 +61,14 @@ func TestVersion1Opens(t *testing.T) {
 }
 
 func TestADamagedFileIsKept(t *testing.T) {
-	for _, damaged := range []string{"", `{"version": 1, "sess`, `{"version": 2}`, `{"version": 1, "routes": {}}`, `{"version": 1, "sessions": {"x": {"tx": "5"}}}`} {
+	for _, damaged := range []string{
+		"", `{"version": 1, "sess`, `{"version": 2}`, `{"version": 1, "routes": {}}`,
+		`{"version": 1, "sessions": {"x": {"tx": "5"}}}`,
+	} {
 		s := open(t, damaged)
 		err := s.Change(add)
-		if !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), s.path) || read(t, s.path) != damaged || len(s.Config().Sessions) != 1 {
+		if !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), s.path) || read(t, s.path) != damaged ||
+			len(s.Config().Sessions) != 1 {
 			t.Errorf("with %q a change gives %v", damaged, err)
 		}
 		labtest.Must(t, os.Remove(s.path))
@@ -78,7 +83,8 @@ func TestAFullDiskChangesNothing(t *testing.T) {
 	before := s.Config()
 	labtest.Must(t, os.Symlink("/dev/full", s.path+".new"))
 	err := s.Change(add)
-	if !errors.Is(err, ErrStorage) || !errors.Is(err, syscall.ENOSPC) || s.Config() != before || read(t, s.path) != fixture {
+	if !errors.Is(err, ErrStorage) || !errors.Is(err, syscall.ENOSPC) || s.Config() != before ||
+		read(t, s.path) != fixture {
 		t.Errorf("got %v", err)
 	}
 	labtest.Must(t, s.Change(func(*config.Edit) error { return nil }))
@@ -105,7 +111,8 @@ func TestAChangeThatNoLongerFitsIsKept(t *testing.T) {
 	s := open(t, `{"version": 1}`)
 	labtest.Must(t, s.Change(add))
 	s.Replace(parse(t, "sessions: [{peer: 192.0.2.9}]"))
-	labtest.Must(t, s.Change(func(e *config.Edit) error { return e.Set(config.Interface, "eth0", config.Values{"tx": "1s"}) }))
+	labtest.Must(t,
+		s.Change(func(e *config.Edit) error { return e.Set(config.Interface, "eth0", config.Values{"tx": "1s"}) }))
 	if s.Config().Entry(config.Session, "new") != nil {
 		t.Error("the file did not win")
 	}

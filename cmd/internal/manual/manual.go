@@ -17,7 +17,8 @@ func Command(section string) *cobra.Command {
 			for _, sub := range root.Commands() {
 				sub.Hidden = sub.Hidden || sub.Name() == "completion"
 			}
-			return doc.GenManTree(root, &doc.GenManHeader{Section: section, Source: "bfd-agent " + root.Version, Manual: "bfd-agent"}, args[0])
+			return doc.GenManTree(root,
+				&doc.GenManHeader{Section: section, Source: "bfd-agent " + root.Version, Manual: "bfd-agent"}, args[0])
 		},
 	}
 }

@@ -41,7 +41,8 @@ func (a *Agent) Configure(yaml string) error {
 
 // Command returns the agent's command, with more flags.
 func (a *Agent) Command(flags ...string) *exec.Cmd {
-	cmd := exec.Command(filepath.Join(a.Bin, "bfd-agent"), "--config", filepath.Join(a.Dir, "config.yaml"), "--state-dir", filepath.Join(a.Dir, "state"), "--socket", a.Socket())
+	cmd := exec.Command(filepath.Join(a.Bin, "bfd-agent"), "--config", filepath.Join(a.Dir, "config.yaml"),
+		"--state-dir", filepath.Join(a.Dir, "state"), "--socket", a.Socket())
 	cmd.Args = append(append(cmd.Args, a.Flags...), flags...)
 	cmd.Env = append(os.Environ(), a.Env...)
 	return cmd

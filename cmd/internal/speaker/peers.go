@@ -26,7 +26,8 @@ type BIRD struct {
 func StartBIRD(host *lab.Host, dir, bfd string) (*BIRD, error) {
 	b := &BIRD{socket: filepath.Join(dir, "bird.ctl")}
 	file := filepath.Join(dir, "bird.conf")
-	err := os.WriteFile(file, []byte("log stderr all;\nrouter id 192.0.2.255;\nprotocol device {}\nprotocol bfd {\n"+bfd+"\n}\n"), 0o600)
+	err := os.WriteFile(file,
+		[]byte("log stderr all;\nrouter id 192.0.2.255;\nprotocol device {}\nprotocol bfd {\n"+bfd+"\n}\n"), 0o600)
 	if err == nil {
 		b.Process, err = host.Start(exec.Command("bird", "-f", "-c", file, "-s", b.socket))
 	}
@@ -65,17 +66,22 @@ func (f FRR) Start(daemon, config string, flags ...string) (*lab.Process, error)
 	}
 	file := filepath.Join(f.Dir, daemon+".conf")
 	uid := int(account.Uid)
-	if err := errors.Join(os.WriteFile(file, []byte(config), 0o600), os.Chown(file, uid, -1), os.Chown(f.Dir, uid, -1)); err != nil {
+	err = errors.Join(os.WriteFile(file, []byte(config), 0o600), os.Chown(file, uid, -1), os.Chown(f.Dir, uid, -1))
+	if err != nil {
 		return nil, err
 	}
 	if daemon == "bfdd" {
 		flags = append(flags, "--bfdctl", filepath.Join(f.Dir, "bfdd.sock"))
 	}
 	cmd := exec.Command(daemon, append(flags, "--vty_port", "0", "--vty_socket", f.Dir, "--log", "stdout",
-		"--config_file", file, "--pid_file", filepath.Join(f.Dir, daemon+".pid"), "--socket", filepath.Join(f.Dir, "zserv.api"))...)
+		"--config_file", file, "--pid_file", filepath.Join(f.Dir, daemon+".pid"),
+		"--socket", filepath.Join(f.Dir, "zserv.api"))...)
 	// A daemon that changed its user itself would no longer die with this process.
 	cmd.SysProcAttr = &syscall.SysProcAttr{
-		Credential: account, AmbientCaps: []uintptr{unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_NET_BIND_SERVICE, unix.CAP_SYS_ADMIN, unix.CAP_CHOWN},
+		Credential: account,
+		AmbientCaps: []uintptr{
+			unix.CAP_NET_ADMIN, unix.CAP_NET_RAW, unix.CAP_NET_BIND_SERVICE, unix.CAP_SYS_ADMIN, unix.CAP_CHOWN,
+		},
 	}
 	if daemon == "ospfd" {
 		cmd.SysProcAttr = nil // it insists on starting as root

@@ -40,9 +40,20 @@ type measure struct {
 }
 
 var measures = []measure{
-	{"cpu", (*bench).cpu}, {"auth", (*bench).auth}, {"idle", (*bench).idle}, {"growth", (*bench).growth}, {"hold", (*bench).hold}, {"ladder", (*bench).ladder},
-	{"load", (*bench).load}, {"detection", (*bench).detection}, {"memory", (*bench).memory}, {"mass", (*bench).mass},
-	{"gnmi", (*bench).gnmi}, {"routes", (*bench).routes}, {"cards", (*bench).cards}, {"check", (*bench).check},
+	{"cpu", (*bench).cpu},
+	{"auth", (*bench).auth},
+	{"idle", (*bench).idle},
+	{"growth", (*bench).growth},
+	{"hold", (*bench).hold},
+	{"ladder", (*bench).ladder},
+	{"load", (*bench).load},
+	{"detection", (*bench).detection},
+	{"memory", (*bench).memory},
+	{"mass", (*bench).mass},
+	{"gnmi", (*bench).gnmi},
+	{"routes", (*bench).routes},
+	{"cards", (*bench).cards},
+	{"check", (*bench).check},
 }
 
 // Names lists the measures.

@@ -46,9 +46,11 @@ func (b *bench) gnmi() error {
 			}
 			took[i] = time.Since(start)
 		}
-		read.set(t.name, fmt.Sprintf("%s, %s, %s", millis(took[0]), millis(took[1]), millis(took[2])), max(took[0], took[1], took[2]) < time.Second)
+		read.set(t.name, fmt.Sprintf("%s, %s, %s", millis(took[0]), millis(took[1]), millis(took[2])),
+			max(took[0], took[1], took[2]) < time.Second)
 		peak.set(t.name, fmt.Sprintf("%.0f MB", megabytes(t.agent.PID(), "VmHWM:")), true)
-		return errors.Join(t.connected(func(conn *grpc.ClientConn) error { return t.onChange(ctx, conn, change) }), t.sample(ctx, b.scaled(32), sample))
+		return errors.Join(t.connected(func(conn *grpc.ClientConn) error { return t.onChange(ctx, conn, change) }),
+			t.sample(ctx, b.scaled(32), sample))
 	})
 }
 
@@ -66,7 +68,9 @@ func get(ctx context.Context, conn *grpc.ClientConn, encoding gpb.Encoding) erro
 	return conn.Invoke(ctx, gpb.GNMI_Get_FullMethodName, &gpb.GetRequest{Encoding: encoding}, &emptypb.Empty{})
 }
 
-func subscribe(ctx context.Context, conn *grpc.ClientConn, list *gpb.SubscriptionList) (gpb.GNMI_SubscribeClient, error) {
+func subscribe(
+	ctx context.Context, conn *grpc.ClientConn, list *gpb.SubscriptionList,
+) (gpb.GNMI_SubscribeClient, error) {
 	stream, err := gpb.NewGNMIClient(conn).Subscribe(ctx)
 	list.Encoding = gpb.Encoding_PROTO
 	if err == nil {
@@ -76,9 +80,15 @@ func subscribe(ctx context.Context, conn *grpc.ClientConn, list *gpb.Subscriptio
 }
 
 // drain subscribes to everything, and starts to read after a delay.
-func drain(ctx context.Context, conn *grpc.ClientConn, mode gpb.SubscriptionList_Mode, delay time.Duration, received *atomic.Int64) error {
+func drain(
+	ctx context.Context, conn *grpc.ClientConn, mode gpb.SubscriptionList_Mode,
+	delay time.Duration, received *atomic.Int64,
+) error {
 	stream, err := subscribe(ctx, conn, &gpb.SubscriptionList{
-		Mode: mode, Subscription: []*gpb.Subscription{{Mode: gpb.SubscriptionMode_SAMPLE, SampleInterval: uint64(10 * time.Second)}},
+		Mode: mode,
+		Subscription: []*gpb.Subscription{
+			{Mode: gpb.SubscriptionMode_SAMPLE, SampleInterval: uint64(10 * time.Second)},
+		},
 	})
 	for time.Sleep(delay); err == nil; received.Add(1) {
 		err = stream.RecvMsg(&emptypb.Empty{})
@@ -91,7 +101,8 @@ func drain(ctx context.Context, conn *grpc.ClientConn, mode gpb.SubscriptionList
 
 func (t *trial) onChange(ctx context.Context, conn *grpc.ClientConn, row *row) error {
 	stream, err := subscribe(ctx, conn, &gpb.SubscriptionList{UpdatesOnly: true, Subscription: []*gpb.Subscription{{
-		Mode: gpb.SubscriptionMode_ON_CHANGE, Path: &gpb.Path{Elem: []*gpb.PathElem{{Name: "..."}, {Name: "session-state"}}},
+		Mode: gpb.SubscriptionMode_ON_CHANGE,
+		Path: &gpb.Path{Elem: []*gpb.PathElem{{Name: "..."}, {Name: "session-state"}}},
 	}}})
 	await := func(state string) time.Time {
 		for err == nil {
@@ -147,6 +158,7 @@ func (t *trial) sample(ctx context.Context, d time.Duration, row *row) error {
 	if status.Code(errs[0]) == codes.ResourceExhausted {
 		stuck = "was cut off"
 	}
-	row.set(t.name, fmt.Sprintf("%v; %s notifications; the stuck one %s", o, thousands(int(received.Load())), stuck), o.held)
+	row.set(t.name, fmt.Sprintf("%v; %s notifications; the stuck one %s", o, thousands(int(received.Load())), stuck),
+		o.held)
 	return nil
 }

@@ -66,31 +66,37 @@ func processTime(pid int) time.Duration {
 
 // Spinner returns the hidden command that burns one core for a while.
 func Spinner() *cobra.Command {
-	return &cobra.Command{Use: "spin CORE PRIORITY DURATION", Hidden: true, Args: cobra.ExactArgs(3), RunE: func(_ *cobra.Command, args []string) error {
-		core, _ := strconv.Atoi(args[0])
-		priority, _ := strconv.ParseUint(args[1], 10, 8)
-		d, err := time.ParseDuration(args[2])
-		runtime.LockOSThread()
-		var cores unix.CPUSet
-		cores.Set(core)
-		if err == nil {
-			err = unix.SchedSetaffinity(0, &cores)
-		}
-		if err == nil && priority > 0 {
-			err = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: uint32(priority)}, 0)
-		}
-		for end := time.Now().Add(d); err == nil && time.Now().Before(end); {
-			continue
-		}
-		return err
-	}}
+	return &cobra.Command{
+		Use:    "spin CORE PRIORITY DURATION",
+		Hidden: true,
+		Args:   cobra.ExactArgs(3),
+		RunE: func(_ *cobra.Command, args []string) error {
+			core, _ := strconv.Atoi(args[0])
+			priority, _ := strconv.ParseUint(args[1], 10, 8)
+			d, err := time.ParseDuration(args[2])
+			runtime.LockOSThread()
+			var cores unix.CPUSet
+			cores.Set(core)
+			if err == nil {
+				err = unix.SchedSetaffinity(0, &cores)
+			}
+			if err == nil && priority > 0 {
+				err = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: uint32(priority)}, 0)
+			}
+			for end := time.Now().Add(d); err == nil && time.Now().Before(end); {
+				continue
+			}
+			return err
+		},
+	}
 }
 
 // spin keeps every core busy with loops, and returns when they have ended.
 func spin(perCore, priority int, d time.Duration) (err error) {
 	var loops []*exec.Cmd
 	for i := range perCore * runtime.NumCPU() {
-		cmd := exec.Command("/proc/self/exe", "spin", strconv.Itoa(i%runtime.NumCPU()), strconv.Itoa(priority), d.String())
+		cmd := exec.Command("/proc/self/exe", "spin", strconv.Itoa(i%runtime.NumCPU()), strconv.Itoa(priority),
+			d.String())
 		// Preemption would hand the loop between threads, and leave gaps.
 		cmd.Env = []string{"GODEBUG=asyncpreemptoff=1", "GOGC=off"}
 		cmd.Stderr = os.Stderr
@@ -118,5 +124,6 @@ func describeMachine() string {
 		return append(strings.Fields(string(out)), "", "", "")[2]
 	}
 	linux := strings.Join(strings.SplitN(string(release), ".", 3)[:2], ".")
-	return fmt.Sprintf("Measured with `make bench` on %d cores (%s), Linux %s, with BIRD %s and FRR %s.", runtime.NumCPU(), model, linux, version("bird"), version("bfdd"))
+	return fmt.Sprintf("Measured with `make bench` on %d cores (%s), Linux %s, with BIRD %s and FRR %s.",
+		runtime.NumCPU(), model, linux, version("bird"), version("bfdd"))
 }

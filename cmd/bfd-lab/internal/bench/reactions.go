@@ -89,7 +89,11 @@ func deletions(host *lab.Host) (times <-chan time.Time, stop func(), err error) 
 	platform.GrowBuffers(socket.GetFd(), 64<<20)
 	deleted := make(chan time.Time, 1<<15)
 	go func() {
-		for messages, _, err := socket.Receive(); err == nil; messages, _, err = socket.Receive() {
+		for {
+			messages, _, err := socket.Receive()
+			if err != nil {
+				return
+			}
 			for _, m := range messages {
 				if m.Header.Type == unix.RTM_DELROUTE {
 					deleted <- time.Now()
@@ -105,10 +109,14 @@ func (b *bench) routes() (err error) {
 		title, target string
 		routes, cuts  int
 		limit         time.Duration
-	}{{"From Down to a route's removal", "median < 2 ms", 1, 9, 2 * time.Millisecond}, {"From Down to the removal of 10,000 routes", "< 200 ms", 10000, 3, 200 * time.Millisecond}} {
+	}{
+		{"From Down to a route's removal", "median < 2 ms", 1, 9, 2 * time.Millisecond},
+		{"From Down to the removal of 10,000 routes", "< 200 ms", 10000, 3, 200 * time.Millisecond},
+	} {
 		w := sessions(1, 50)
 		row := b.row(c.title, c.target)
-		w.more = "routes:\n" + strings.ReplaceAll(sessions(c.routes, 0).forPeers("  - {prefix: %v/32, via: VIA, table: 7}\n"), "VIA", farend.Address(0).String())
+		routes := sessions(c.routes, 0).forPeers("  - {prefix: %v/32, via: VIA, table: 7}\n")
+		w.more = "routes:\n" + strings.ReplaceAll(routes, "VIA", farend.Address(0).String())
 		err = errors.Join(err, b.each(ours, w, func(t *trial) error {
 			deleted, stop, err := deletions(t.near)
 			if err != nil {
@@ -148,7 +156,8 @@ func (b *bench) cards() error {
 		each  = 100
 	)
 	w := sessions(cards*each, 200)
-	row := b.row(fmt.Sprintf("%d cards with %v each, through a SIGKILL of the controller", cards, sessions(each, 200)), "held")
+	row := b.row(fmt.Sprintf("%d cards with %v each, through a SIGKILL of the controller", cards, sessions(each, 200)),
+		"held")
 	for _, name := range ours {
 		t, dir, err := b.prepare(name, w)
 		var hosts []*lab.Host
@@ -166,7 +175,8 @@ func (b *bench) cards() error {
 			for i := range each {
 				peers += fmt.Sprintf("  - {peer: %v, interface: pe%d/eth0}\n", farend.Address(n*each+i), n)
 			}
-			_, err = host.Start(exec.Command(filepath.Join(b.Bin, "bfd-agent"), "linecard", "--hal", name, "--listen", address))
+			_, err = host.Start(exec.Command(filepath.Join(b.Bin, "bfd-agent"), "linecard", "--hal", name, "--listen",
+				address))
 			err = errors.Join(err, t.far.Connect(host, each))
 		}
 		if err == nil {
@@ -208,6 +218,7 @@ func (b *bench) restartController(t *trial, row *row) (err error) {
 	for _, s := range all {
 		o.held = o.held && s.GetState() == api.State_STATE_UP && s.GetFailures() == 0
 	}
-	row.set(t.name, fmt.Sprintf("%v; the controller uses %.1f%% of a core and %.0f MB", o, 100*used.Seconds()/b.scaled(10).Seconds(), resident), o.held && len(all) == t.sessions)
+	row.set(t.name, fmt.Sprintf("%v; the controller uses %.1f%% of a core and %.0f MB", o,
+		100*used.Seconds()/b.scaled(10).Seconds(), resident), o.held && len(all) == t.sessions)
 	return err
 }

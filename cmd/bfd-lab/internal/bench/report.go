@@ -92,12 +92,16 @@ func (r *report) chart() string {
 			}
 			y += pitch
 			width := max(1, int(span*p.bars[speaker].value/largest))
-			fmt.Fprintf(&b, `<text x="%d" y="%d" text-anchor="end">%s</text><rect x="%d" y="%d" width="%d" height="16" fill="%s"/><text x="%d" y="%[2]d">%[9]s</text>`+"\n",
+			fmt.Fprintf(&b,
+				`<text x="%d" y="%d" text-anchor="end">%s</text>`+
+					`<rect x="%d" y="%d" width="%d" height="16" fill="%s"/>`+
+					`<text x="%d" y="%[2]d">%[9]s</text>`+"\n",
 				left-8, y, name, left, y-13, width, colour, left+width+8, p.bars[speaker].label)
 		}
 		y += 16
 	}
-	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="740" height="%d" font-family="sans-serif" font-size="13" fill="#1f2328">
+	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="740" height="%d" `+
+		`font-family="sans-serif" font-size="13" fill="#1f2328">
 <rect width="100%%" height="100%%" fill="white"/>
 %s</svg>
 `, y, b.String())

@@ -11,7 +11,9 @@ import (
 
 // cost compares the machine's CPU use under a workload with that of BIRD, which
 // has to be the first of the speakers.
-func (b *bench) cost(title, target string, speakers []string, w workload, met func(name string, ratio float64) bool) (map[string]bar, error) {
+func (b *bench) cost(
+	title, target string, speakers []string, w workload, met func(name string, ratio float64) bool,
+) (map[string]bar, error) {
 	baseline := busy(b.scaled(5))
 	bars := map[string]bar{}
 	row := b.row(title, target)
@@ -35,7 +37,8 @@ func (b *bench) cost(title, target string, speakers []string, w workload, met fu
 
 func (b *bench) cpu() error {
 	w := sessions(500, 10)
-	bars, err := b.cost("Machine CPU at "+w.String(), "8× and 2.5× less than BIRD", []string{bird, frr, ebpf, software}, w,
+	bars, err := b.cost("Machine CPU at "+w.String(), "8× and 2.5× less than BIRD", []string{bird, frr, ebpf, software},
+		w,
 		func(name string, ratio float64) bool { return ratio >= 8 || name == software && ratio >= 2.5 })
 	b.panel("Machine CPU at "+w.String()+" (less is better)", bars)
 	return err
@@ -44,7 +47,8 @@ func (b *bench) cpu() error {
 func (b *bench) auth() error {
 	w := sessions(1000, 50)
 	w.signed = true
-	_, err := b.cost("Machine CPU at "+w.String()+", meticulous SHA1", "no more than BIRD", []string{bird, software}, w, func(_ string, ratio float64) bool { return ratio >= 1 })
+	_, err := b.cost("Machine CPU at "+w.String()+", meticulous SHA1", "no more than BIRD", []string{bird, software}, w,
+		func(_ string, ratio float64) bool { return ratio >= 1 })
 	return err
 }
 
@@ -82,7 +86,12 @@ func (b *bench) hold() (err error) {
 	for _, c := range []struct {
 		name string
 		workload
-	}{{ebpf, sessions(10000, 10)}, {ebpf, sessions(16000, 50)}, {ebpf, sessions(2000, 3.3)}, {software, sessions(3000, 10)}} {
+	}{
+		{ebpf, sessions(10000, 10)},
+		{ebpf, sessions(16000, 50)},
+		{ebpf, sessions(2000, 3.3)},
+		{software, sessions(3000, 10)},
+	} {
 		row := b.row(fmt.Sprintf("%v for %.0f s", c.workload, b.scaled(60).Seconds()), "held")
 		err = errors.Join(err, b.each([]string{c.name}, c.workload, func(t *trial) error {
 			var cores float64
@@ -134,7 +143,10 @@ func (b *bench) load() (err error) {
 		beside            string
 		perCore, priority int
 		speakers          []string
-	}{{"a SCHED_FIFO 50 loop on every core", 1, 50, []string{ebpf, bird}}, {"eight busy loops a core", 8, 0, []string{ebpf, software, bird}}} {
+	}{
+		{"a SCHED_FIFO 50 loop on every core", 1, 50, []string{ebpf, bird}},
+		{"eight busy loops a core", 8, 0, []string{ebpf, software, bird}},
+	} {
 		row := b.row(fmt.Sprintf("%v beside %s", w, c.beside), "held")
 		err = errors.Join(err, b.each(c.speakers, w, func(t *trial) (err error) {
 			o := t.watch(func() { err = spin(c.perCore, c.priority, b.scaled(15)) })
@@ -182,7 +194,8 @@ func (b *bench) detection() error {
 			}
 		}
 		bars[t.name] = bar{median(late).Seconds(), millis(median(late)) + " late"}
-		row.set(t.name, fmt.Sprintf("%s, from %s to %s", millis(median(late)), millis(slices.Min(late)), millis(slices.Max(late))), slices.Min(late) >= 0 && median(late) <= time.Millisecond)
+		row.set(t.name, fmt.Sprintf("%s, from %s to %s", millis(median(late)), millis(slices.Min(late)),
+			millis(slices.Max(late))), slices.Min(late) >= 0 && median(late) <= time.Millisecond)
 		return nil
 	})
 }

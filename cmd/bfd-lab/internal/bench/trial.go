@@ -92,7 +92,8 @@ func (b *bench) start(name string, w workload) (*trial, error) {
 	case frr:
 		err = t.startFRR(dir)
 	default:
-		err = t.startAgent(b.Bin, dir, name, w.defaults()+"sessions:\n"+w.forPeers("  - {peer: %v, interface: eth0}\n")+w.more)
+		err = t.startAgent(b.Bin, dir, name,
+			w.defaults()+"sessions:\n"+w.forPeers("  - {peer: %v, interface: eth0}\n")+w.more)
 	}
 	if err == nil {
 		t.settle(begin)
@@ -122,7 +123,8 @@ func (t *trial) startBIRD(dir string) error {
 	if t.signed {
 		auth = `authentication meticulous keyed sha1; password "` + farend.Secret + `" {id 1;};`
 	}
-	b, err := speaker.StartBIRD(t.near, dir, fmt.Sprintf(`interface "*" {interval %d us; multiplier 3; %s};`, t.interval.Microseconds(), auth)+t.forPeers("neighbor %v dev \"eth0\";\n"))
+	timers := fmt.Sprintf(`interface "*" {interval %d us; multiplier 3; %s};`, t.interval.Microseconds(), auth)
+	b, err := speaker.StartBIRD(t.near, dir, timers+t.forPeers("neighbor %v dev \"eth0\";\n"))
 	if err == nil {
 		t.process = b.Process
 	}
@@ -133,7 +135,8 @@ func (t *trial) startFRR(dir string) (err error) {
 	f := speaker.FRR{Host: t.near, Dir: dir}
 	_, err = f.Start("zebra", "")
 	if err == nil {
-		profile := fmt.Sprintf("bfd\n profile p\n  receive-interval %d\n  transmit-interval %[1]d\n exit\n", t.interval.Milliseconds())
+		profile := fmt.Sprintf("bfd\n profile p\n  receive-interval %d\n  transmit-interval %[1]d\n exit\n",
+			t.interval.Milliseconds())
 		t.process, err = f.Start("bfdd", profile+t.forPeers(" peer %v\n  profile p\n exit\n"))
 	}
 	return err

@@ -43,7 +43,8 @@ func New() (_ *FarEnd, err error) {
 		return nil, err
 	}
 	count := int(f.objects.Peers.MaxEntries())
-	f.memory, err = unix.Mmap(f.objects.Peers.FD(), 0, count*int(unsafe.Sizeof(bpfPeer{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	f.memory, err = unix.Mmap(f.objects.Peers.FD(), 0, count*int(unsafe.Sizeof(bpfPeer{})),
+		unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return nil, err
 	}
@@ -71,14 +72,22 @@ func (f *FarEnd) Connect(near *lab.Host, count int) error {
 	if err := errors.Join(err, errOurs); err != nil {
 		return err
 	}
-	err = errors.Join(f.host.Netlink.QdiscAdd(platform.Clsact(ours.Attrs().Index)), f.host.Netlink.FilterAdd(&netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{LinkIndex: ours.Attrs().Index, Parent: netlink.HANDLE_MIN_INGRESS, Protocol: unix.ETH_P_ALL},
-		Fd:          f.objects.Answer.FD(), Name: "farend", DirectAction: true,
-	}))
-	for end := len(f.peers) + count; len(f.peers) < end && err == nil; f.peers = f.peers[:len(f.peers)+1] {
+	err = errors.Join(f.host.Netlink.QdiscAdd(platform.Clsact(ours.Attrs().Index)),
+		f.host.Netlink.FilterAdd(&netlink.BpfFilter{
+			FilterAttrs: netlink.FilterAttrs{
+				LinkIndex: ours.Attrs().Index, Parent: netlink.HANDLE_MIN_INGRESS, Protocol: unix.ETH_P_ALL,
+			},
+			Fd: f.objects.Answer.FD(), Name: "farend", DirectAction: true,
+		}))
+	end := len(f.peers) + count
+	for len(f.peers) < end && err == nil {
 		err = near.Netlink.NeighAdd(&netlink.Neigh{
-			LinkIndex: theirs.Attrs().Index, State: unix.NUD_PERMANENT, IP: net.IP(Address(len(f.peers)).AsSlice()), HardwareAddr: ours.Attrs().HardwareAddr,
+			LinkIndex:    theirs.Attrs().Index,
+			State:        unix.NUD_PERMANENT,
+			IP:           net.IP(Address(len(f.peers)).AsSlice()),
+			HardwareAddr: ours.Attrs().HardwareAddr,
 		})
+		f.peers = f.peers[:len(f.peers)+1]
 	}
 	return err
 }

@@ -97,7 +97,8 @@ int answer(struct __sk_buff *skb)
 	struct signature *s = (void *)(f + 1);
 	void *end = (void *)(long)skb->data_end;
 
-	if ((void *)s > end || f->ethernet.h_proto != bpf_htons(ETH_P_IP) || f->ip.protocol != IPPROTO_UDP || f->udp.dest != bpf_htons(3784))
+	if ((void *)s > end || f->ethernet.h_proto != bpf_htons(ETH_P_IP) ||
+	    f->ip.protocol != IPPROTO_UDP || f->udp.dest != bpf_htons(3784))
 		return TC_ACT_SHOT;
 	__u32 number = bpf_ntohl(f->ip.daddr) % PEERS;
 	struct peer *peer = bpf_map_lookup_elem(&peers, &number);
