@@ -1,6 +1,7 @@
 package platform
 
 import (
+	"cmp"
 	"iter"
 	"net/netip"
 	"slices"
@@ -31,6 +32,21 @@ type addressTable struct {
 
 func newAddressTable() addressTable {
 	return addressTable{byAddr: map[netip.Addr][]Address{}, bySubnet: map[netip.Prefix][]Address{}}
+}
+
+// Addresses yields every address, in an order that is the same each time: IPv6
+// ones by age, with temporary ones last.
+func (n *Network) Addresses() iter.Seq[Address] {
+	var all []Address
+	n.mu.RLock()
+	for _, owners := range n.addresses.byAddr {
+		all = append(all, owners...)
+	}
+	n.mu.RUnlock()
+	slices.SortFunc(all, func(a, b Address) int {
+		return cmp.Or(cmp.Compare(a.rank, b.rank), cmp.Compare(a.Link, b.Link), a.Addr.Compare(b.Addr))
+	})
+	return slices.Values(all)
 }
 
 // Owners yields the interfaces' entries for addr.

@@ -1,10 +1,10 @@
 package ebpf
 
 import (
-	"encoding/binary"
+	"cmp"
 	"errors"
 	"fmt"
-	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -14,9 +14,6 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
-
-// reported is REPORTED of enum report.
-const reported = 2
 
 // inherit loads the programs on the maps of a running pacer. It returns nil if
 // there is none.
@@ -39,71 +36,133 @@ func inherit() (*bpfObjects, error) {
 	return load(maps)
 }
 
-// adopt enters the kernel's sessions into the table, and returns the failures
-// that no agent has acted on.
-func (b *backend) adopt() (failures []hal.Event, err error) {
+// A survivor is a session that was found in the kernel.
+type survivor struct {
+	hal.Session
+	slot int
+	hint paths.Route
+}
+
+// latchedFailures holds, by discriminator as the kernel writes it, the failures
+// that had latched by the time of adoption and that no agent has acted on.
+type latchedFailures map[uint32]bpfEvent
+
+// supersedes reports whether e, from the ring, is one of the failures over again
+// or happened before it.
+func (l latchedFailures) supersedes(e bpfEvent) bool {
+	failure, ok := l[e.Discriminator]
+	return ok && e.Time <= failure.Time
+}
+
+// adopt enters the kernel's sessions into the table.
+//
+// No failure can be missed. One that latches before its session is read is taken
+// from there, whether or not it was ever put into the ring. One that latches
+// later goes into the ring, which was emptied before.
+func (b *backend) adopt() (latchedFailures, error) {
 	b.pacer.drain()
-	// What is in the ring is stale. Failures are read from the sessions, and
-	// packets are raised again once their session is installed anew.
+	b.emptyRing()
+	found, failures, err := b.readSessions()
+	if err != nil {
+		return nil, err
+	}
+	slices.SortStableFunc(found, func(x, y survivor) int { return cmp.Compare(y.Packet.State, x.Packet.State) })
+	for _, s := range found {
+		if err := b.Restore(s.Session, s.slot, s.hint); err != nil {
+			return nil, err
+		}
+		b.survivors = append(b.survivors, s.Session)
+	}
+	return failures, b.prune()
+}
+
+// emptyRing drops the events that were meant for an earlier agent. Packets are
+// raised again once their session is installed anew.
+func (b *backend) emptyRing() {
 	b.ring.SetDeadline(time.Now())
-	for stale := new(ringbuf.Record); b.ring.ReadInto(stale) == nil; {
+	var stale ringbuf.Record
+	for b.ring.ReadInto(&stale) == nil {
 		continue
 	}
 	b.ring.SetDeadline(time.Time{})
+}
 
-	type survivor struct {
-		slot uint32
-		hint paths.Route
-	}
+func (b *backend) readSessions() ([]survivor, latchedFailures, error) {
 	var found []survivor
+	failures := latchedFailures{}
 	var slot uint32
 	var record bpfRecord
 	records := b.objects.BfdRecords.Iterate()
 	for records.Next(&slot, &record) {
 		var state bpfSession
 		if err := b.objects.BfdSessions.LookupWithFlags(&slot, &state, ebpf.LookupLock); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		s := decodeRecord(&record)
-		if int32(state.Failures-s.Epoch) > 0 && state.Report == reported {
-			failures = append(failures, decodeEvent(state.Failure))
+		session, gatewayMAC := decodeRecord(&record)
+		s := survivor{Session: session, slot: int(slot)}
+		// The last agent may have died between the record and its command. Then
+		// the slot is empty, or runs the session as it was before.
+		if idOf(&state) == s.ID() {
+			s.hint = b.hint(&state)
+			if hal.EpochAfter(state.Failures, s.Epoch) {
+				failures[state.Failure.Discriminator] = state.Failure
+			}
 		}
-		b.survivors, found = append(b.survivors, s), append(found, survivor{slot, b.hint(&state)})
-	}
-	if err := records.Err(); err != nil {
-		return nil, err
-	}
-	for i, f := range found {
-		if err := b.Restore(b.survivors[i], int(f.slot), f.hint); err != nil {
-			return nil, err
+		if s.NextHop.Via.IsValid() {
+			s.hint.PeerMAC = gatewayMAC // the frame may be to the gateway before
 		}
+		found = append(found, s)
 	}
-	return failures, b.prune()
+	return found, failures, records.Err()
+}
+
+// idOf returns the discriminator of the session that runs in a slot, or zero.
+func idOf(state *bpfSession) wire.Discriminator {
+	return wire.Decode(state.Program.Packet.Bytes[:]).MyDiscriminator
 }
 
 // hint returns what a running session's frame tells of its route.
-func (b *backend) hint(state *bpfSession) (r paths.Route) {
+func (b *backend) hint(state *bpfSession) paths.Route {
 	if state.Program.Key.Port == 0 {
-		return r
+		return paths.Route{}
 	}
-	r.Key, r.Link = keyOf(state.Program.Key), int(state.Program.Ifindex)
-	r.Local, r.PeerMAC = r.Key.Local, [6]byte(state.Program.Header[:])
-	if link, ok := b.network.Link(r.Key.Scope); ok && r.Key.Port == hal.PortSingleHop {
-		r.Interface, r.Table = link.Name, link.VRF
+	key := keyOf(state.Program.Key)
+	r := paths.Route{Key: key, Link: int(state.Program.Ifindex)}
+	r.Local = key.Local
+	r.PeerMAC = [6]byte(state.Program.Header[:])
+	switch key.Port {
+	case hal.PortMultihop:
+		r.Table = key.Scope
+		r.FoundLink = r.Link
+	case hal.PortSingleHop:
+		link, _ := b.network.Link(key.Scope)
+		r.Interface = link.Name
+		r.Table = link.VRF
+		r.FoundLink = key.Scope
 	}
 	return r
 }
 
-// prune drops the keys of paths that moved while no agent was there.
+// prune drops the keys of paths that moved or were lost while no agent was there.
 func (b *backend) prune() error {
-	live := map[bpfPathKey]bool{}
+	keys := map[bpfPathKey]bool{}
+	ids := map[uint32]bool{}
 	for _, s := range b.survivors {
-		_ = b.With(s.ID(), func(e *paths.Entry) error { live[*pathKey(e.Route.Key)] = true; return nil }) // just restored
+		_ = b.With(s.ID(), func(e *paths.Entry) error { // it was just restored
+			keys[*pathKey(e.Route.Key)] = true
+			ids[networkOrder(s.ID())] = e.Route.Key.Valid()
+			return nil
+		})
 	}
-	var stale []bpfPathKey
-	var key bpfPathKey
+	return errors.Join(keepOnly(b.objects.BfdByPath, keys), keepOnly(b.objects.BfdById, ids))
+}
+
+// keepOnly deletes from an index of slots all keys but the live ones.
+func keepOnly[K comparable](index *ebpf.Map, live map[K]bool) error {
+	var stale []K
+	var key K
 	var slot uint32
-	keys := b.objects.BfdByPath.Iterate()
+	keys := index.Iterate()
 	for keys.Next(&key, &slot) {
 		if !live[key] {
 			stale = append(stale, key)
@@ -111,55 +170,7 @@ func (b *backend) prune() error {
 	}
 	err := keys.Err()
 	for i := range stale {
-		err = errors.Join(err, ignoreAbsent(b.objects.BfdByPath.Delete(&stale[i])))
+		err = errors.Join(err, ignoreAbsent(index.Delete(&stale[i])))
 	}
 	return err
-}
-
-// A record is a hal.Session as struct record holds it: fixed fields, then
-// fields with a length byte. It is part of the layout that layoutVersion names.
-func encodeRecord(s hal.Session) *bpfRecord {
-	record := &bpfRecord{}
-	b := s.Expect.Append(s.Fallback.Append(s.Packet.Append(record.Bytes[:0])))
-	multihop := uint64(0)
-	if s.Path.Multihop {
-		multihop = 1
-	}
-	for _, n := range [...]uint64{
-		uint64(s.Interval), uint64(s.DetectionTime), uint64(s.FallbackInterval), uint64(s.Epoch),
-		uint64(s.PeerDiscriminator), uint64(s.SourcePort), uint64(s.PadTo), uint64(s.MinTTL), multihop,
-	} {
-		b = binary.BigEndian.AppendUint64(b, n)
-	}
-	for _, field := range [...][]byte{
-		s.Path.Peer.AsSlice(), s.Path.Local.AsSlice(), []byte(s.Path.Interface), []byte(s.Path.Member), []byte(s.Path.VRF), s.Memo,
-	} {
-		b = append(append(b, byte(len(field))), field...)
-	}
-	return record
-}
-
-func decodeRecord(record *bpfRecord) (s hal.Session) {
-	b := record.Bytes[:]
-	take := func(n int) (head []byte) {
-		n = min(n, len(b))
-		head, b = b[:n], b[n:]
-		return head
-	}
-	number := func() uint64 { return binary.BigEndian.Uint64(take(8)) }
-	field := func() []byte {
-		if len(b) == 0 {
-			return nil
-		}
-		return take(int(take(1)[0]))
-	}
-	s.Packet, s.Fallback, s.Expect = wire.Decode(take(wire.PacketLen)), wire.Decode(take(wire.PacketLen)), wire.Decode(take(wire.PacketLen))
-	s.Interval, s.DetectionTime, s.FallbackInterval = time.Duration(number()), time.Duration(number()), time.Duration(number())
-	s.Epoch, s.PeerDiscriminator = uint32(number()), wire.Discriminator(number())
-	s.SourcePort, s.PadTo, s.MinTTL, s.Path.Multihop = uint16(number()), uint16(number()), uint8(number()), number() != 0
-	s.Path.Peer, _ = netip.AddrFromSlice(field())
-	s.Path.Local, _ = netip.AddrFromSlice(field())
-	s.Path.Interface, s.Path.Member, s.Path.VRF = string(field()), string(field()), string(field())
-	s.Memo = append(s.Memo, field()...)
-	return s
 }

@@ -96,7 +96,7 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	return b, nil
 }
 
-func (b *backend) start() (failures []hal.Event, err error) {
+func (b *backend) start() (failures latchedFailures, err error) {
 	if b.ring, err = ringbuf.NewReader(b.objects.BfdEvents); err != nil {
 		return nil, fmt.Errorf("open the event ring: %w", err)
 	}
@@ -124,22 +124,28 @@ func (b *backend) Capabilities() hal.Capabilities {
 func (b *backend) Events() <-chan hal.Event { return b.events }
 
 // readEvents passes up the failures found at adoption, and then the ring.
-func (b *backend) readEvents(first []hal.Event) {
-	var record ringbuf.Record
-	for {
-		var event hal.Event
-		if len(first) > 0 {
-			event, first = first[0], first[1:]
-		} else if err := b.ring.ReadInto(&record); err != nil {
-			return // closed
-		} else {
-			event = decodeEvent(eventOf(record.RawSample))
-		}
-		select {
-		case b.events <- event:
-		case <-b.done:
+func (b *backend) readEvents(failures latchedFailures) {
+	for _, failure := range failures {
+		if !b.raise(failure) {
 			return
 		}
+	}
+	var record ringbuf.Record
+	for b.ring.ReadInto(&record) == nil { // until the ring is closed
+		event := eventOf(record.RawSample)
+		if !failures.supersedes(event) && !b.raise(event) {
+			return
+		}
+	}
+}
+
+// raise waits until an event is passed up, and returns false if the backend stops first.
+func (b *backend) raise(event bpfEvent) bool {
+	select {
+	case b.events <- decodeEvent(event):
+		return true
+	case <-b.done:
+		return false
 	}
 }
 
@@ -197,8 +203,7 @@ func (b *backend) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.
 			continue
 		}
 		// Until the pacer has obeyed, the slot may still hold its last tenant.
-		if b.objects.BfdSessions.LookupWithFlags(&slot, &s, ebpf.LookupLock) != nil ||
-			wire.Decode(s.Program.Packet.Bytes[:]).MyDiscriminator != id {
+		if b.objects.BfdSessions.LookupWithFlags(&slot, &s, ebpf.LookupLock) != nil || idOf(&s) != id {
 			s = bpfSession{}
 		}
 		counters[id] = hal.Counters{

@@ -33,7 +33,7 @@ func (b *backend) Admit(route paths.Route) error {
 func (b *backend) Install(e *paths.Entry, previous paths.Route) error {
 	slot := uint32(e.Slot)
 	// The record goes first: it has the epoch that the next agent starts from.
-	if err := b.objects.BfdRecords.Put(&slot, encodeRecord(e.Session)); err != nil {
+	if err := b.objects.BfdRecords.Put(&slot, encodeRecord(e.Session, e.Route.PeerMAC)); err != nil {
 		return fmt.Errorf("record the session: %w", err)
 	}
 	err := b.reindex(e, previous.Key, e.Route.Key)

@@ -2,6 +2,7 @@ package ebpf
 
 import (
 	"crypto/sha256"
+	"encoding/hex"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -50,7 +51,7 @@ func TestAChangeOfLayoutHasANewVersion(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	layout := fmt.Sprint(encodeRecord(largest).Bytes)
+	layout := fmt.Sprint(encodeRecord(largest, [6]byte{}).Bytes)
 	for _, name := range slices.Sorted(maps.Keys(spec.Maps)) {
 		m := spec.Maps[name]
 		if layout += fmt.Sprint(name, m.Type, m.KeySize, m.MaxEntries); m.Value != nil {
@@ -64,7 +65,32 @@ func TestAChangeOfLayoutHasANewVersion(t *testing.T) {
 }
 
 func TestARecordHoldsTheLargestSession(t *testing.T) {
-	if got := decodeRecord(encodeRecord(largest)); !reflect.DeepEqual(got, largest) {
-		t.Errorf("got %+v", got)
+	want := largest
+	want.NextHop = hal.NextHop{Via: netip.MustParseAddr("fe80::9"), Interface: strings.Repeat("n", 15)}
+	wantMAC := [6]byte{2, 3, 4, 5, 6, 7}
+	got, mac := decodeRecord(encodeRecord(want, wantMAC))
+	if !reflect.DeepEqual(got, want) || mac != wantMAC {
+		t.Errorf("got %+v and %x", got, mac)
+	}
+}
+
+// firstRecord is what the first release wrote for largest, up to the memo.
+const firstRecord = "" +
+	"200000180000000100000000000000000000000000000000200000180000000200000000000000000000000000000000" +
+	"200000180000000300000000000000000000000000000000000000000000000500000000000000060000000000000007" +
+	"000000000000000800000000000000090000000000000004000000000000000b000000000000000a0000000000000001" +
+	"1020010db80000000000000000000000021020010db80000000000000000000000010f69696969696969696969696969" +
+	"69690f6d6d6d6d6d6d6d6d6d6d6d6d6d6d6d0f767676767676767676767676767676a0"
+
+func TestARecordOfTheFirstReleaseIsRead(t *testing.T) {
+	head, err := hex.DecodeString(firstRecord)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var record bpfRecord
+	copy(record.Bytes[:], append(head, largest.Memo...))
+	got, mac := decodeRecord(&record)
+	if !reflect.DeepEqual(got, largest) || mac != [6]byte{} {
+		t.Errorf("got %+v and %x", got, mac)
 	}
 }

@@ -17,8 +17,8 @@ import (
 // All sessions send through three sockets. We write the UDP header, so each
 // session has its own source port without a descriptor.
 const (
-	viaEthernet = iota // a packet socket
-	viaIPv4            // raw sockets, for links that are not Ethernet
+	viaLink = iota // a packet socket
+	viaIPv4        // raw sockets, for what has to go through the IP stack
 	viaIPv6
 	outboxes
 )
@@ -35,24 +35,29 @@ type destination struct {
 	control []byte
 }
 
-func newDestination(r paths.Route, path hal.Path) destination {
-	link := r.Link
-	if path.Multihop {
-		link = r.Table
+func newDestination(r paths.Route, s hal.Session) destination {
+	if r.Framed || r.Bare {
+		protocol := htons(platform.EtherType(s.Path.Peer))
+		name := unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: protocol, Ifindex: int32(r.Link)}
+		return destination{socket: viaLink, name: bytesOf(&name)}
 	}
-	switch {
-	case r.Framed:
-		name := unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: htons(platform.EtherType(path.Peer)), Ifindex: int32(r.Link)}
-		return destination{socket: viaEthernet, name: bytesOf(&name)}
-	case path.Peer.Is4():
-		name := unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: path.Peer.As4()}
+	// A raw socket routes by the address that it is given, not by the header.
+	to := s.Path.Peer
+	link := r.Link
+	switch via := s.NextHop.Via; {
+	case s.Path.Multihop && !via.IsValid():
+		link = r.Table
+	case s.Path.Multihop && via.Is4() == to.Is4():
+		to = via
+	}
+	if to.Is4() {
+		name := unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: to.As4()}
 		info := unix.Inet4Pktinfo{Ifindex: int32(link), Spec_dst: r.Local.As4()}
 		return destination{socket: viaIPv4, name: bytesOf(&name), control: unix.PktInfo4(&info)}
-	default:
-		name := unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: path.Peer.As16(), Scope_id: uint32(link)}
-		info := unix.Inet6Pktinfo{Ifindex: uint32(link), Addr: r.Local.As16()}
-		return destination{socket: viaIPv6, name: bytesOf(&name), control: unix.PktInfo6(&info)}
 	}
+	name := unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: to.As16(), Scope_id: uint32(link)}
+	info := unix.Inet6Pktinfo{Ifindex: uint32(link), Addr: r.Local.As16()}
+	return destination{socket: viaIPv6, name: bytesOf(&name), control: unix.PktInfo6(&info)}
 }
 
 func bytesOf[T unix.RawSockaddrLinklayer | unix.RawSockaddrInet4 | unix.RawSockaddrInet6](name *T) []byte {
@@ -76,9 +81,9 @@ type outbox struct {
 
 func openOutboxes(out *[outboxes]outbox) error {
 	for i, kind := range [outboxes][2]int{
-		viaEthernet: {unix.AF_PACKET, 0},
-		viaIPv4:     {unix.AF_INET, unix.IPPROTO_RAW},
-		viaIPv6:     {unix.AF_INET6, unix.IPPROTO_RAW},
+		viaLink: {unix.AF_PACKET, 0},
+		viaIPv4: {unix.AF_INET, unix.IPPROTO_RAW},
+		viaIPv6: {unix.AF_INET6, unix.IPPROTO_RAW},
 	} {
 		fd, err := unix.Socket(kind[0], unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, kind[1])
 		switch {

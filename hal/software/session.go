@@ -44,7 +44,7 @@ func newProgram(e *paths.Entry) *program {
 		p.minTTL = p.MinTTL
 	}
 	if e.Route.Fault == hal.NoFault {
-		p.headers, p.destination = e.Route.Flow(e.Session).Headers(), newDestination(e.Route, p.Path)
+		p.headers, p.destination = e.Route.Flow(e.Session).Headers(), newDestination(e.Route, e.Session)
 	}
 	return p
 }

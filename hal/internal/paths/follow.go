@@ -20,8 +20,15 @@ const (
 	routeRest = 10 * time.Millisecond
 )
 
+// A watcher is the part of a platform.Watcher that a Table needs.
+type watcher interface {
+	Ready() <-chan struct{}
+	Take() platform.Changes
+	Close()
+}
+
 // follow keeps routes current and reports their changes, until Stop.
-func (t *Table) follow(watcher *platform.Watcher) {
+func (t *Table) follow(watcher watcher) {
 	defer watcher.Close()
 	tick := time.NewTicker(solicitInterval)
 	defer tick.Stop()
@@ -33,13 +40,14 @@ func (t *Table) follow(watcher *platform.Watcher) {
 			return
 		case <-t.wake:
 		case <-tick.C:
+			t.each(t.expireHoldLocked)
 			t.each(t.solicit)
 			t.retryDuplicates()
 		case <-routesDue:
 			start := time.Now()
 			t.each(func(e *Entry) {
-				if e.Route.useRoutes {
-					t.refresh(e)
+				if e.Route.usesRoutes {
+					t.refreshLocked(e)
 				}
 			})
 			routesDue, rest = nil, max(routeRest, 4*time.Since(start))
@@ -56,13 +64,13 @@ func (t *Table) follow(watcher *platform.Watcher) {
 
 func (t *Table) apply(changes platform.Changes) {
 	if changes.Links || changes.Addresses {
-		t.each(t.refresh)
+		t.each(t.refreshLocked)
 		return
 	}
 	for _, key := range changes.Neighbors {
 		t.mu.Lock()
 		for _, e := range slices.Clone(t.byNeighbor[key]) {
-			t.refresh(e)
+			t.refreshLocked(e)
 		}
 		t.mu.Unlock()
 	}
@@ -80,7 +88,7 @@ func (t *Table) each(f func(*Entry)) {
 	}
 }
 
-func (t *Table) refresh(e *Entry) {
+func (t *Table) refreshLocked(e *Entry) {
 	route := t.admitted(t.resolve(e, e.Route))
 	if route == e.Route {
 		return
@@ -99,7 +107,7 @@ func (t *Table) retryDuplicates() {
 	if freed {
 		t.each(func(e *Entry) {
 			if e.Route.Fault == hal.Duplicate {
-				t.refresh(e)
+				t.refreshLocked(e)
 			}
 		})
 	}
@@ -112,7 +120,7 @@ func (t *Table) solicit(e *Entry) {
 	if !key.Addr.IsValid() {
 		return
 	}
-	_, resolved := t.network.Neighbor(key)
+	_, resolved := t.host.Neighbor(key)
 	if resolved && (e.Session.Packet.State == wire.Up || e.solicitAt.IsZero()) {
 		e.solicitAt = time.Now().Add(solicitInterval)
 		return
@@ -121,7 +129,7 @@ func (t *Table) solicit(e *Entry) {
 		return
 	}
 	e.solicitAt = time.Now().Add(probeInterval)
-	_ = t.network.Solicit(key) // the session's fault shows the outcome
+	_ = t.host.Solicit(key) // the session's fault shows the outcome
 }
 
 // report sends the latest location of each session whose location changed.

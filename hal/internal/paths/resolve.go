@@ -8,223 +8,239 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-// microMAC is the destination of micro-BFD frames (RFC 7130 §2.3).
-var microMAC = [6]byte{0x01, 0x00, 0x5e, 0x90, 0x00, 0x01}
-
-// A Key is what a packet without Your Discriminator is matched by.
-type Key struct {
-	Peer, Local netip.Addr
-	Scope       int // the interface, or for multihop the VRF
-	Port        uint16
-}
-
-// Valid reports whether the path is known well enough to receive on.
-func (k Key) Valid() bool { return k.Port != 0 }
-
-// A Route is a path as the kernel's tables resolve it now.
-type Route struct {
-	hal.Location
-	Key Key
-	// Link is the interface to send by, and Table the index of its VRF.
-	Link, Table int
-	// Framed is set if packets are Ethernet frames to PeerMAC. Otherwise they
-	// have to go through the IP stack.
-	Framed       bool
-	PointToPoint bool
-
-	nextHop   netip.Addr // to be resolved on Link, or invalid
-	useRoutes bool       // the routing table had a say
-}
-
-// Flow returns the addressing of the session's packets.
-func (r Route) Flow(s hal.Session) platform.Flow {
-	return platform.Flow{
-		Ethernet: r.Framed, SrcMAC: r.LocalMAC, DstMAC: r.PeerMAC,
-		Src:        netip.AddrPortFrom(r.Local, s.SourcePort),
-		Dst:        netip.AddrPortFrom(s.Path.Peer, s.Path.Port()),
-		PayloadLen: max(int(s.PadTo), s.Auth.PacketLen()),
-	}
-}
-
-func (r Route) neighbor() platform.NeighborKey {
-	return platform.NeighborKey{Link: r.Link, Addr: r.nextHop}
-}
-
-// A resolver works out one session's Route.
+// A resolver works out one session's Route. Its steps return the link to send
+// by, or false once they have given the route a fault.
 type resolver struct {
-	network *platform.Network
-	path    hal.Path
-	last    Route
-	route   Route
+	host  host
+	path  hal.Path
+	last  Route
+	route Route
 }
 
 // resolve finds the route of s. It holds on to what last knew where that avoids
-// a false alarm: the choice of local address, the MAC of a neighbour whose entry
-// was flushed, and the key to receive on while a route or address is away.
-func resolve(network *platform.Network, s hal.Session, last Route) Route {
-	r := resolver{network: network, path: s.Path, last: last}
-	r.route.Interface, r.route.VRF, r.route.Local = s.Path.Interface, s.Path.VRF, s.Path.Local
-	find := r.singleHop
-	if s.Path.Multihop {
-		find = r.multihop
+// a false alarm: the source and the interface while they are valid, the MAC of
+// a neighbour whose entry was flushed, and the key to receive on while a route
+// or an address is away. Apart from that it is a function of the host alone.
+func resolve(h host, s hal.Session, last Route) Route {
+	r := resolver{host: h, path: s.Path, last: last}
+	r.route.Location = hal.Location{Interface: s.Path.Interface, VRF: s.Path.VRF, Local: s.Path.Local}
+	if link, ok := r.findEgress(s.NextHop); ok {
+		r.addLinkLayer(link, s)
 	}
-	if link, ok := r.vrf(find); ok {
-		r.egress(link, s)
-	}
-	if fault := r.route.Fault; (fault == hal.NoRoute || fault == hal.NoAddress) && last.Key.Valid() {
-		r.route.Key, r.route.Table, r.route.Local, r.route.Interface = last.Key, last.Table, last.Local, last.Interface
+	transient := r.route.Fault == hal.NoRoute || r.route.Fault == hal.NoAddress
+	sameSource := !s.Path.Local.IsValid() || s.Path.Local == last.Local
+	sameLink := s.Path.Interface == "" || s.Path.Interface == last.Interface
+	if transient && sameSource && sameLink && last.Key.Valid() {
+		r.route.Key = last.Key
+		r.route.Table = last.Table
+		r.route.Local = last.Local
+		r.route.Interface = last.Interface
+		r.route.FoundLink = last.FoundLink
 	}
 	return r.route
 }
 
-func (r *resolver) fail(fault hal.Fault, detail string) (platform.Link, bool) {
-	r.route.Fault, r.route.Detail = fault, detail
+func (r *resolver) fail(fault hal.Fault, format string, args ...any) (platform.Link, bool) {
+	r.route.Fault = fault
+	r.route.Detail = fmt.Sprintf(format, args...)
 	return platform.Link{}, false
 }
 
-// vrf looks up the path's VRF, and then goes on with find.
-func (r *resolver) vrf(find func() (platform.Link, bool)) (platform.Link, bool) {
+func (r *resolver) findEgress(next hal.NextHop) (platform.Link, bool) {
 	if r.path.VRF != "" {
-		vrf, ok := r.network.LinkByName(r.path.VRF)
+		vrf, ok := r.host.LinkByName(r.path.VRF)
 		if !ok || vrf.Kind != "vrf" {
-			return r.fail(hal.NoInterface, "there is no VRF "+r.path.VRF)
+			return r.fail(hal.NoInterface, "there is no VRF %s", r.path.VRF)
 		}
 		r.route.Table = vrf.Index
 	}
-	return find()
+	switch {
+	case !r.path.Multihop:
+		return r.singleHop()
+	case next.Via.IsValid():
+		return r.multihopByGateway(next)
+	default:
+		return r.multihopByRoutes()
+	}
 }
 
-func (r *resolver) multihop() (platform.Link, bool) {
-	if r.path.Local.IsValid() && !r.owns(r.path.Local) {
-		return r.fail(hal.NoAddress, fmt.Sprintf("%v is not an address of this host", r.path.Local))
+func (r *resolver) multihopByRoutes() (platform.Link, bool) {
+	if !r.checkLocal() {
+		return platform.Link{}, false
 	}
-	r.route.useRoutes = true
-	if !r.path.Local.IsValid() && r.last.Key.Valid() && r.owns(r.last.Local) {
-		r.route.Local = r.last.Local
-	}
-	hop, err := r.network.Lookup(r.path.Peer, r.route.Local, r.route.Table)
-	link, ok := r.network.Link(hop.Link)
-	if err != nil || !ok {
-		return r.fail(hal.NoRoute, fmt.Sprintf("there is no route to %v", r.path.Peer))
-	}
-	if !r.route.Local.IsValid() {
-		if r.route.Local = hop.Source; !hop.Source.IsValid() {
-			return r.fail(hal.NoAddress, fmt.Sprintf("this host has no address to reach %v from", r.path.Peer))
+	r.keepSource()
+	r.route.usesRoutes = true
+	hop, err := r.host.Lookup(r.path.Peer, r.route.Local, r.route.Table)
+	if err == nil && !r.route.Local.IsValid() {
+		if !hop.Source.IsValid() {
+			return r.fail(hal.NoAddress, "this host has no address to reach %v from", r.path.Peer)
 		}
+		// Rules and multipath hashes depend on the source. The session has to
+		// come Up by the hop that it will use once it keeps that source.
+		r.route.Local = hop.Source
+		hop, err = r.host.Lookup(r.path.Peer, r.route.Local, r.route.Table)
 	}
-	r.route.Key = Key{Peer: r.path.Peer, Local: r.route.Local, Scope: r.route.Table, Port: r.path.Port()}
+	link, ok := r.host.Link(hop.Link)
+	if err != nil || !ok {
+		return r.fail(hal.NoRoute, "there is no route to %v", r.path.Peer)
+	}
+	r.setKey(r.route.Table)
 	r.route.Framed = link.Ethernet && link.Kind != "vrf" && !hop.Encapsulated
-	if r.route.nextHop = hop.Gateway; !hop.Gateway.IsValid() {
+	r.route.nextHop = hop.Gateway
+	if !hop.Gateway.IsValid() {
 		r.route.nextHop = r.path.Peer
 	}
 	return link, true
 }
 
-func (r *resolver) singleHop() (platform.Link, bool) {
-	link, ok := r.findLink()
-	if !ok {
+// multihopByGateway never asks how the peer is routed, since the session may be
+// what decides that.
+func (r *resolver) multihopByGateway(next hal.NextHop) (platform.Link, bool) {
+	link, ok := r.findLink(next.Interface, next.Via, netip.Addr{})
+	switch {
+	case r.route.Fault != hal.NoFault:
+		return link, false
+	case !ok:
+		return r.fail(hal.NoRoute, "there is no route to the next hop %v on a connected network", next.Via)
+	case link.VRF != r.route.Table:
+		return r.fail(hal.NoInterface, "interface %s of the next hop is not in the session's VRF", link.Name)
+	}
+	if !r.checkCarrier(link) || !r.checkLocal() {
 		return link, false
 	}
-	if r.path.VRF != "" && link.VRF != r.route.Table {
-		return r.fail(hal.NoInterface, fmt.Sprintf("interface %s is not in VRF %s", link.Name, r.path.VRF))
+	r.keepSource()
+	if !r.route.Local.IsValid() {
+		r.route.Local = r.sourceByGateway(link, next.Via)
 	}
-	vrf, _ := r.network.Link(link.VRF)
-	r.route.Interface, r.route.VRF, r.route.Table = link.Name, vrf.Name, link.VRF
+	if !r.route.Local.IsValid() {
+		return r.fail(hal.NoAddress, "this host has no address to reach %v from", r.path.Peer)
+	}
+	r.setKey(r.route.Table)
+	r.route.Framed = link.Ethernet
+	r.route.Bare = link.PointToPoint && !link.Ethernet
+	r.route.nextHop = next.Via
+	return link, true
+}
+
+func (r *resolver) singleHop() (platform.Link, bool) {
+	link, ok := r.findLink(r.path.Interface, r.path.Peer, r.path.Local)
+	switch {
+	case r.route.Fault != hal.NoFault:
+		return link, false
+	case !ok:
+		return r.fail(hal.NoRoute,
+			"there is no route to %v on a connected network; a peer beyond a router needs multihop", r.path.Peer)
+	case r.path.VRF != "" && link.VRF != r.route.Table:
+		return r.fail(hal.NoInterface, "interface %s is not in VRF %s", link.Name, r.path.VRF)
+	}
+	vrf, _ := r.host.Link(link.VRF)
+	r.route.Interface = link.Name
+	r.route.VRF = vrf.Name
+	r.route.Table = link.VRF
 	port := link
 	if r.path.Member != "" {
-		if port, ok = r.network.LinkByName(r.path.Member); !ok || port.Master != link.Index {
-			return r.fail(hal.NoInterface, fmt.Sprintf("%s is not a member of %s", r.path.Member, link.Name))
+		port, ok = r.host.LinkByName(r.path.Member)
+		if !ok || port.Master != link.Index {
+			return r.fail(hal.NoInterface, "%s is not a member of %s", r.path.Member, link.Name)
 		}
 	}
-	switch {
-	case !port.Enabled:
-		return r.fail(hal.LinkDown, fmt.Sprintf("interface %s is down", port.Name))
-	case !port.Carrier:
-		return r.fail(hal.LinkDown, fmt.Sprintf("interface %s has no carrier", port.Name))
-	case r.path.Local.IsValid() && !r.owns(r.path.Local):
-		return r.fail(hal.NoAddress, fmt.Sprintf("%v is not an address of this host", r.path.Local))
-	case !r.path.Local.IsValid():
-		if r.route.Local = r.findLocal(link); !r.route.Local.IsValid() {
-			return r.fail(hal.NoAddress, fmt.Sprintf("interface %s has no address to reach %v from", link.Name, r.path.Peer))
-		}
+	if !r.checkCarrier(port) || !r.checkLocal() {
+		return port, false
 	}
-	r.route.Key = Key{Peer: r.path.Peer, Local: r.route.Local, Scope: port.Index, Port: r.path.Port()}
-	r.route.Framed, r.route.PointToPoint = port.Ethernet, port.PointToPoint
+	if !r.route.Local.IsValid() {
+		r.route.Local = r.sourceOnLink(link)
+	}
+	if !r.route.Local.IsValid() {
+		return r.fail(hal.NoAddress, "interface %s has no address to reach %v from", link.Name, r.path.Peer)
+	}
+	r.setKey(port.Index)
+	r.route.Framed = port.Ethernet
+	r.route.PointToPoint = port.PointToPoint
 	if r.path.Member == "" {
 		r.route.nextHop = r.path.Peer
 	}
 	return port, true
 }
 
-// findLink returns the named interface, or else the one that the peer is on.
-func (r *resolver) findLink() (platform.Link, bool) {
-	if r.path.Interface != "" {
-		if link, ok := r.network.LinkByName(r.path.Interface); ok {
+func (r *resolver) setKey(scope int) {
+	r.route.Key = Key{Peer: r.path.Peer, Local: r.route.Local, Scope: scope, Port: r.path.Port()}
+}
+
+func running(link platform.Link) bool { return link.Enabled && link.Carrier }
+
+// checkCarrier reports whether link can send, and gives the route a fault if not.
+func (r *resolver) checkCarrier(link platform.Link) bool {
+	switch {
+	case !link.Enabled:
+		r.fail(hal.LinkDown, "interface %s is down", link.Name)
+	case !link.Carrier:
+		r.fail(hal.LinkDown, "interface %s has no carrier", link.Name)
+	}
+	return running(link)
+}
+
+// checkLocal does the same for the path's own local address, if it has one.
+func (r *resolver) checkLocal() bool {
+	if r.path.Local.IsValid() && !r.owns(r.path.Local) {
+		r.fail(hal.NoAddress, "%v is not an address of this host", r.path.Local)
+		return false
+	}
+	return true
+}
+
+// findLink returns the named interface, or else the one that neighbor is on. It
+// sets a fault for an interface that is missing, but none if it only finds none.
+func (r *resolver) findLink(name string, neighbor, local netip.Addr) (platform.Link, bool) {
+	if name != "" {
+		if link, ok := r.host.LinkByName(name); ok {
 			return link, true
 		}
-		return r.fail(hal.NoInterface, "there is no interface "+r.path.Interface)
+		return r.fail(hal.NoInterface, "there is no interface %s", name)
 	}
-	// A session that has found its link stays there, and so sees it go down.
-	var first platform.Link
-	for a := range r.network.Facing(r.path.Peer) {
-		link, ok := r.network.Link(a.Link)
-		switch {
-		case !ok || link.VRF != r.route.Table || r.path.Local.IsValid() && a.Addr != r.path.Local:
-		case link.Name == r.last.Interface:
+	// A session has to hear that its link is lost, even if the addresses went
+	// with the link, or another link could serve.
+	link, ok := r.host.Link(r.last.FoundLink)
+	if !ok && r.last.FoundLink != 0 {
+		r.route.FoundLink = r.last.FoundLink
+		return r.fail(hal.NoInterface, "the interface that %v was on is gone", neighbor)
+	}
+	if !ok || running(link) {
+		link, ok = r.facingLink(neighbor, local)
+	}
+	r.route.FoundLink = link.Index
+	return link, ok
+}
+
+// facingLink picks among the links that have neighbor in a subnet: the one found
+// last, or the first with carrier, or the first. Without any it asks the routes.
+func (r *resolver) facingLink(neighbor, local netip.Addr) (platform.Link, bool) {
+	var best platform.Link
+	for a := range r.host.Facing(neighbor) {
+		link, ok := r.host.Link(a.Link)
+		if !ok || link.VRF != r.route.Table || local.IsValid() && a.Addr != local {
+			continue
+		}
+		if link.Index == r.last.FoundLink {
 			return link, true
-		case first.Index == 0:
-			first = link
+		}
+		if best.Index == 0 || running(link) && !running(best) {
+			best = link
 		}
 	}
-	if first.Index != 0 {
-		return first, true
+	if best.Index != 0 {
+		return best, true
 	}
-	r.route.useRoutes = true
-	hop, err := r.network.Lookup(r.path.Peer, netip.Addr{}, r.route.Table)
-	if link, ok := r.network.Link(hop.Link); err == nil && ok && !hop.Gateway.IsValid() {
-		return link, true
+	r.route.usesRoutes = true
+	hop, err := r.host.Lookup(neighbor, netip.Addr{}, r.route.Table)
+	link, ok := r.host.Link(hop.Link)
+	if err != nil || !ok || hop.Gateway.IsValid() || r.path.Multihop && (hop.Local || link.Kind == "vrf") {
+		return platform.Link{}, false
 	}
-	return r.fail(hal.NoRoute, fmt.Sprintf("there is no route to %v on a connected network; a peer beyond a router needs multihop", r.path.Peer))
+	return link, true
 }
 
-// findLocal picks an address in the peer's subnet (RFC 5881 §6), or on an
-// unnumbered link the one that the kernel would use.
-func (r *resolver) findLocal(link platform.Link) netip.Addr {
-	for a := range r.network.Owners(r.last.Local) {
-		if a.Link == link.Index && a.Subnet.Contains(r.path.Peer) {
-			return a.Addr
-		}
-	}
-	for a := range r.network.Facing(r.path.Peer) {
-		if a.Link == link.Index {
-			return a.Addr
-		}
-	}
-	r.route.useRoutes = true
-	hop, err := r.network.Lookup(r.path.Peer, netip.Addr{}, link.Index)
-	if err != nil || hop.Source.IsLinkLocalUnicast() != r.path.Peer.IsLinkLocalUnicast() && hop.Source.Is6() {
-		return netip.Addr{}
-	}
-	return hop.Source
-}
-
-// owns reports whether addr is this host's, in the route's VRF.
-func (r *resolver) owns(addr netip.Addr) bool {
-	scoped := addr.Is6() && addr.IsLinkLocalUnicast()
-	for a := range r.network.Owners(addr) {
-		link, _ := r.network.Link(a.Link)
-		inVRF := link.VRF == r.route.Table && link.Kind != "vrf" || link.Index == r.route.Table
-		if inVRF && (!scoped || link.Name == r.route.Interface) {
-			return true
-		}
-	}
-	r.route.useRoutes = true
-	hop, err := r.network.Lookup(addr, netip.Addr{}, r.route.Table)
-	return err == nil && hop.Local && !scoped
-}
-
-// egress fills in the link layer.
-func (r *resolver) egress(link platform.Link, s hal.Session) {
+// addLinkLayer fills in how packets leave by link.
+func (r *resolver) addLinkLayer(link platform.Link, s hal.Session) {
 	route := &r.route
 	route.Link = link.Index
 	if !route.Framed || link.NoARP {
@@ -232,18 +248,21 @@ func (r *resolver) egress(link platform.Link, s hal.Session) {
 		route.Framed = route.Framed && r.path.Member != ""
 	}
 	if route.Framed {
-		route.LocalMAC, route.PeerMAC = link.MAC, microMAC
+		route.LocalMAC = link.MAC
+		route.PeerMAC = microMAC
 	}
 	if route.nextHop.IsValid() {
-		neighbor, ok := r.network.Neighbor(route.neighbor())
-		if route.PeerMAC = neighbor.MAC; !ok && route.neighbor() == r.last.neighbor() {
+		neighbor, resolved := r.host.Neighbor(route.neighbor())
+		route.PeerMAC = neighbor.MAC
+		if !resolved && route.neighbor() == r.last.neighbor() {
 			route.PeerMAC = r.last.PeerMAC
 		}
 		if route.PeerMAC == [6]byte{} {
-			r.fail(hal.NoNeighbor, fmt.Sprintf("neighbor %v on %s is unresolved: it does not answer ARP or ND", route.nextHop, link.Name))
+			r.fail(hal.NoNeighbor, "neighbor %v on %s is unresolved: it does not answer ARP or ND",
+				route.nextHop, link.Name)
 		}
 	}
 	if size := route.Flow(s).IPLen(); size > link.MTU {
-		r.fail(hal.TooBig, fmt.Sprintf("a padded packet of %d bytes exceeds the MTU of %s, which is %d", size, link.Name, link.MTU))
+		r.fail(hal.TooBig, "a padded packet of %d bytes exceeds the MTU of %s, which is %d", size, link.Name, link.MTU)
 	}
 }

@@ -39,12 +39,13 @@ type Entry struct {
 
 	unreported bool
 	solicitAt  time.Time
+	holdUntil  time.Time // the end of a limited hold, or zero; see holdTime
 }
 
 // A Table holds a backend's sessions.
 type Table struct {
 	capabilities hal.Capabilities
-	network      *platform.Network
+	host         host
 	engine       Engine
 	events       chan<- hal.Event
 
@@ -65,14 +66,17 @@ type Table struct {
 
 // NewTable returns an empty table that reports path changes to events.
 func NewTable(c hal.Capabilities, network *platform.Network, engine Engine, events chan<- hal.Event) *Table {
+	return newTable(c, network, network.Watch(), engine, events)
+}
+
+func newTable(c hal.Capabilities, h host, w watcher, engine Engine, events chan<- hal.Event) *Table {
 	t := &Table{
-		capabilities: c, network: network, engine: engine, events: events,
+		capabilities: c, host: h, engine: engine, events: events,
 		wake: make(chan struct{}, 1), done: make(chan struct{}),
 		entries: map[wire.Discriminator]*Entry{}, byKey: map[Key]*Entry{},
 		byNeighbor: map[platform.NeighborKey][]*Entry{}, members: map[int]int{},
 	}
-	watcher := network.Watch()
-	t.running.Go(func() { t.follow(watcher) })
+	t.running.Go(func() { t.follow(w) })
 	return t
 }
 
@@ -111,13 +115,19 @@ func (t *Table) program(s hal.Session) error {
 		return t.create(s)
 	}
 	old := e.Session
+	wasHolding := e.holds()
 	e.Session = s
 	if old.Packet.State == wire.Up && s.Packet.State != wire.Up {
 		e.solicitAt = time.Now().Add(solicitInterval)
 	}
+	if s.Packet.State != old.Packet.State {
+		e.enter(old.Packet.State)
+	}
+	moved := s.Path != old.Path || s.NextHop != old.NextHop
+	resized := s.PadTo != old.PadTo || s.Auth.PacketLen() != old.Auth.PacketLen()
 	route := e.Route
-	if s.Path != old.Path || s.PadTo != old.PadTo || s.Auth.PacketLen() != old.Auth.PacketLen() {
-		route = t.resolve(e, e.Route)
+	if moved || resized || wasHolding && !e.holds() {
+		route = t.resolve(e, carryOver(e.Route, old, s))
 	}
 	if err := t.engine.Admit(route); err != nil {
 		return err
@@ -145,14 +155,16 @@ func (t *Table) create(s hal.Session) error {
 }
 
 // Restore enters a session that is already running in slot. The hint is what
-// the engine knows of its route.
+// the engine knows of its route. Sessions that are Up have to come first, so that
+// no other is resolved to a path that one of them holds.
 func (t *Table) Restore(s hal.Session, slot int, hint Route) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	e := &Entry{Session: s, Slot: slot}
+	e.enter(wire.Down)
 	t.insert(e)
 	route := t.resolve(e, hint)
-	if route.Fault == hal.NoNeighbor && route.Link == hint.Link {
+	if route.Fault == hal.NoNeighbor && route.Link == hint.Link && hint.PeerMAC != [6]byte{} {
 		route.PeerMAC, route.Fault, route.Detail = hint.PeerMAC, hal.NoFault, ""
 	}
 	return t.install(e, t.admitted(route))
@@ -202,7 +214,7 @@ func (t *Table) Len() int {
 }
 
 func (t *Table) resolve(e *Entry, last Route) Route {
-	route := resolve(t.network, e.Session, last)
+	route := resolve(t.host, e.Session, e.held(last))
 	route.Backend, route.Durable = t.capabilities.Name, t.capabilities.Features&hal.FeatureDurable != 0
 	if other := t.byKey[route.Key]; other != nil && other != e {
 		route.Key, route.Fault = Key{}, hal.Duplicate
@@ -271,7 +283,7 @@ func (t *Table) countMember(r Route, delta int) {
 }
 
 func (t *Table) setMulticast(index int, accept bool) {
-	if link, ok := t.network.Link(index); ok {
+	if link, ok := t.host.Link(index); ok {
 		_ = platform.SetMulticast(link.Name, microMAC, accept) // the link may be gone by now
 	}
 }

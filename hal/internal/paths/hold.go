@@ -1,0 +1,61 @@
+package paths
+
+import (
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// A session holds the source and the interface that were found for it while its
+// peer relies on them: while it is Up, and for holdTime into a handshake (Init)
+// or a goodbye (AdminDown). Those two states can last for ever, so they need the
+// limit. A session that holds nothing is resolved from the host alone, and so
+// moves only when the host changes.
+const holdTime = 5 * time.Second
+
+// holds reports whether the session keeps what was found for it.
+func (e *Entry) holds() bool {
+	return e.Session.Packet.State == wire.Up || !e.holdUntil.IsZero()
+}
+
+// enter starts or ends the limited hold, for a session that has left a state.
+func (e *Entry) enter(from wire.State) {
+	to := e.Session.Packet.State
+	e.holdUntil = time.Time{}
+	if to == wire.Init && from != wire.Up || to == wire.AdminDown && from >= wire.Init {
+		e.holdUntil = time.Now().Add(holdTime)
+	}
+}
+
+// held returns the part of route that the next resolution starts from.
+func (e *Entry) held(route Route) Route {
+	if e.holds() {
+		return route
+	}
+	return route.withoutFound()
+}
+
+// carryOver returns what still applies of route after a session was changed.
+func carryOver(route Route, old, s hal.Session) Route {
+	was := old.Path
+	was.Local = s.Path.Local
+	was.Interface = s.Path.Interface
+	if was != s.Path {
+		return route.withoutFound()
+	}
+	if old.NextHop != s.NextHop {
+		route.FoundLink = 0
+	} else if old.Path.Interface != "" {
+		route.FoundLink = route.Link // in case it is no longer named
+	}
+	return route
+}
+
+// expireHoldLocked resolves a session afresh once its limited hold is over.
+func (t *Table) expireHoldLocked(e *Entry) {
+	if !e.holdUntil.IsZero() && !time.Now().Before(e.holdUntil) {
+		e.holdUntil = time.Time{}
+		t.refreshLocked(e)
+	}
+}

@@ -1,0 +1,113 @@
+package paths
+
+import (
+	"net/netip"
+
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// keepSource gives a multihop route the source that was found last, if the host
+// still has it.
+func (r *resolver) keepSource() {
+	if !r.route.Local.IsValid() && r.last.Key.Valid() && r.owns(r.last.Local) {
+		r.route.Local = r.last.Local
+	}
+}
+
+// sourceOnLink picks an address in the peer's subnet (RFC 5881 §6), or on an
+// unnumbered link the one that the kernel would use.
+func (r *resolver) sourceOnLink(link platform.Link) netip.Addr {
+	peer := r.path.Peer
+	for a := range r.host.Owners(r.last.Local) {
+		if a.Link == link.Index && a.Subnet.Contains(peer) {
+			return a.Addr
+		}
+	}
+	if addr := r.facingAddress(link, peer); addr.IsValid() {
+		return addr
+	}
+	r.route.usesRoutes = true
+	hop, err := r.host.Lookup(peer, netip.Addr{}, link.Index)
+	if err != nil || hop.Source.Is6() && hop.Source.IsLinkLocalUnicast() != peer.IsLinkLocalUnicast() {
+		return netip.Addr{}
+	}
+	// The kernel's choice may change while the last one is as good as it was.
+	if r.last.Key.Scope == link.Index && r.last.Key.Valid() && r.owns(r.last.Local) {
+		return r.last.Local
+	}
+	return hop.Source
+}
+
+// facingAddress returns link's first address whose subnet holds neighbor, if any.
+func (r *resolver) facingAddress(link platform.Link, neighbor netip.Addr) netip.Addr {
+	for a := range r.host.Facing(neighbor) {
+		if a.Link == link.Index {
+			return a.Addr
+		}
+	}
+	return netip.Addr{}
+}
+
+// sourceByGateway picks the source as the kernel would for a route to the peer
+// by that gateway. It cannot ask, because there may be no such route.
+//
+// IPv4 takes an address in the gateway's subnet. Otherwise an address of link
+// goes before any other in the VRF, and then IPv6 takes the one that is most
+// like the peer's (RFC 6724 §5, rules 5 and 8).
+func (r *resolver) sourceByGateway(link platform.Link, gateway netip.Addr) netip.Addr {
+	peer := r.path.Peer
+	if peer.Is4() && gateway.Is4() {
+		if addr := r.facingAddress(link, gateway); addr.IsValid() {
+			return addr
+		}
+	}
+	const onLinkScore = 129 // more than any prefix is long
+	var best netip.Addr
+	bestScore := -1
+	for a := range r.host.Addresses() {
+		if a.Addr.Is4() != peer.Is4() || !a.Addr.IsGlobalUnicast() || !r.inVRF(a.Link) {
+			continue
+		}
+		score := 0
+		if peer.Is6() {
+			score = sharedBits(a, peer)
+		}
+		if a.Link == link.Index {
+			score += onLinkScore
+		}
+		if score > bestScore {
+			best = a.Addr
+			bestScore = score
+		}
+	}
+	return best
+}
+
+// sharedBits returns how many leading bits of a's prefix peer has too.
+func sharedBits(a platform.Address, peer netip.Addr) int {
+	bits := a.Subnet.Bits()
+	for bits > 0 && !netip.PrefixFrom(a.Addr, bits).Contains(peer) {
+		bits--
+	}
+	return bits
+}
+
+// inVRF reports whether an interface is in the route's VRF, or is that VRF.
+func (r *resolver) inVRF(index int) bool {
+	link, _ := r.host.Link(index)
+	return link.VRF == r.route.Table && link.Kind != "vrf" || link.Index == r.route.Table
+}
+
+// owns reports whether addr is this host's, in the route's VRF.
+func (r *resolver) owns(addr netip.Addr) bool {
+	scoped := addr.Is6() && addr.IsLinkLocalUnicast()
+	for a := range r.host.Owners(addr) {
+		link, _ := r.host.Link(a.Link)
+		if r.inVRF(a.Link) && (!scoped || link.Name == r.route.Interface) {
+			return true
+		}
+	}
+	r.route.usesRoutes = true
+	hop, err := r.host.Lookup(addr, netip.Addr{}, r.route.Table)
+	return err == nil && hop.Local && !scoped
+}
