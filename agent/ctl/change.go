@@ -65,7 +65,7 @@ func (p *program) delete() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "delete PEER", Short: "Delete a session that was added at run time", Args: cobra.ExactArgs(1),
 	}
-	selector := selecting(cmd)
+	selector := selectorFlags(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
 		response, err := c.DeleteSession(ctx, &api.DeleteSessionRequest{Selector: selector(args)})
 		return p.done("deleted", response.GetName(), err)
@@ -81,7 +81,7 @@ func (p *program) shutdown(down bool) *cobra.Command {
 		cmd.Short = "Hold a static session in AdminDown"
 		verb = "shut down"
 	}
-	selector := selecting(cmd)
+	selector := selectorFlags(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
 		response, err := c.SetShutdown(ctx, &api.SetShutdownRequest{Selector: selector(args), Shutdown: down})
 		return p.done(verb, response.GetName(), err)

@@ -127,9 +127,9 @@ func (p *program) jsonFlag(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// selecting gives a command the flags that narrow its PEER. The function that it
+// selectorFlags gives a command the flags that narrow its PEER. The function that it
 // returns makes the selector from the command's arguments.
-func selecting(cmd *cobra.Command) func(args []string) *api.Selector {
+func selectorFlags(cmd *cobra.Command) func(args []string) *api.Selector {
 	s := &api.Selector{}
 	cmd.Flags().StringVar(&s.Interface, "interface", "", "only on this interface or LAG member")
 	cmd.Flags().StringVar(&s.Local, "local", "", "only from this local address")

@@ -21,7 +21,7 @@ func (p *program) watch() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "watch [PEER]", Short: "Print each change of state as it happens", Args: cobra.MaximumNArgs(1),
 	}
-	selector := selecting(cmd)
+	selector := selectorFlags(cmd)
 	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
 		began := false
 		for {
@@ -53,7 +53,7 @@ func (p *program) printEvent(t *api.Transition, s *api.Session) (err error) {
 	if p.json {
 		err = writeJSON(p.screen, eventJSON{toTransitionJSON(t), toJSON(s)}, "")
 	} else {
-		p.line(fmt.Sprintf("%s  %s  %s  %s", clock(t.GetTime().AsTime()), s.GetPeer(), printable(place(s), ""),
+		p.line(fmt.Sprintf("%s  %s  %s  %s", localTime(t.GetTime().AsTime()), s.GetPeer(), printable(place(s), ""),
 			p.transition(t)))
 	}
 	return err
@@ -102,7 +102,7 @@ func (p *program) request() *cobra.Command {
 			if p.json {
 				err = writeJSON(p.screen, toJSON(s), "")
 			} else {
-				p.line(fmt.Sprintf("%s  %s  %s  %s", clock(time.Now()), s.GetPeer(),
+				p.line(fmt.Sprintf("%s  %s  %s  %s", localTime(time.Now()), s.GetPeer(),
 					p.paint(stateTitle(s), stateTitle(s)), verdictKeywords[s.GetVerdict()]))
 			}
 			if err := cmp.Or(err, p.out.Flush()); err != nil {
@@ -132,7 +132,7 @@ func (p *program) check() *cobra.Command {
     2  no such session, or no agent
     3  shut down at either end, which says nothing about the path`,
 	}
-	selector := selecting(cmd)
+	selector := selectorFlags(cmd)
 	lenient := cmd.Flags().Bool("admin-down-ok", false, "exit 0 for a session that is shut down")
 	holdDown := cmd.Flags().Duration("hold-down", 0, "how long the session must stay Up after a failure to count as Up")
 	wait := cmd.Flags().Duration("wait", 0, "how long to wait for an agent that is restarting")

@@ -99,8 +99,8 @@ func role(s *api.Session) string {
 	return "active"
 }
 
-// known returns nil for the zero value.
-func known[T string | uint32](v T) *T {
+// nilIfZero returns nil for the zero value.
+func nilIfZero[T string | uint32](v T) *T {
 	var zero T
 	if v == zero {
 		return nil
@@ -126,7 +126,7 @@ func toTimersJSON(t *api.Timers) *timersJSON {
 
 func toTransitionJSON(t *api.Transition) transitionJSON {
 	return transitionJSON{
-		t.GetTime().AsTime(), known(stateKeywords[t.GetFrom()]), known(stateKeywords[t.GetTo()]), t.GetReason(),
+		t.GetTime().AsTime(), nilIfZero(stateKeywords[t.GetFrom()]), nilIfZero(stateKeywords[t.GetTo()]), t.GetReason(),
 	}
 }
 
@@ -164,8 +164,8 @@ func toJSON(s *api.Session) sessionJSON {
 		out.TXInterval = new(micros(p.GetTxInterval()))
 		out.RXInterval = new(micros(p.GetRxInterval()))
 		out.DetectionTime = new(micros(p.GetDetectionTime()))
-		out.RemoteState = known(stateKeywords[p.GetRemoteState()])
-		out.RemoteDiagnostic = known(p.GetRemoteDiagnostic())
+		out.RemoteState = nilIfZero(stateKeywords[p.GetRemoteState()])
+		out.RemoteDiagnostic = nilIfZero(p.GetRemoteDiagnostic())
 		out.Remote = toTimersJSON(p.GetRemote())
 	}
 	if c := s.GetCounters(); c != nil {

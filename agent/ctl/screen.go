@@ -147,7 +147,7 @@ func age(since time.Time) string {
 	}
 }
 
-func clock(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05.000") }
+func localTime(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05.000") }
 
 // place says where a session runs: its interface, or that it is multihop.
 func place(s *api.Session) string {

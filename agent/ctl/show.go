@@ -47,7 +47,7 @@ func (p *program) showSessions() *cobra.Command {
 		Short:   "List the sessions",
 		Args:    cobra.MaximumNArgs(1),
 	}
-	selector := selecting(cmd)
+	selector := selectorFlags(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
 		sessions, err := list(ctx, c, selector(args))
 		if err != nil {
@@ -104,7 +104,7 @@ func (p *program) showSession() *cobra.Command {
 		Long: "Show one session in full, and why it is not Up. PEER is an address, or the name of a static session.\n" +
 			"With --json it prints one object, so exactly one session has to match.",
 	}
-	selector := selecting(cmd)
+	selector := selectorFlags(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
 		sessions, err := list(ctx, c, selector(args))
 		switch {
@@ -170,7 +170,7 @@ func (p *program) detail(s *api.Session) {
 	field("HAL", strings.TrimSuffix(s.GetHal()+", because "+s.GetHalReason(), ", because "))
 	failures := number(s.GetFailures())
 	if s.GetLastFailure() != nil {
-		failures += ", the last at " + clock(s.GetLastFailure().AsTime())
+		failures += ", the last at " + localTime(s.GetLastFailure().AsTime())
 	}
 	field("Failures", failures)
 	if c := s.GetCounters(); c != nil {
@@ -189,7 +189,7 @@ func (p *program) detail(s *api.Session) {
 		p.line("\nLast transitions:")
 	}
 	for _, t := range s.GetHistory() {
-		p.line("  " + clock(t.GetTime().AsTime()) + "  " + p.transition(t))
+		p.line("  " + localTime(t.GetTime().AsTime()) + "  " + p.transition(t))
 	}
 }
 
@@ -214,7 +214,7 @@ func (p *program) showBackends() *cobra.Command {
 			rows := [][]string{{"Backend", "Sessions", "Capacity", "Health", "Drops"}}
 			for _, b := range response.GetBackends() {
 				all = append(all, backendJSON{
-					b.GetName(), b.GetProblem() == "", b.GetProblem(), b.GetSessions(), known(b.GetCapacity()),
+					b.GetName(), b.GetProblem() == "", b.GetProblem(), b.GetSessions(), nilIfZero(b.GetCapacity()),
 					b.GetDrops(),
 				})
 				var drops []string

@@ -30,7 +30,7 @@ func (p *program) top() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "top [PEER]", Short: "Show a live table, with each session's last minute", Args: cobra.MaximumNArgs(1),
 	}
-	selector := selecting(cmd)
+	selector := selectorFlags(cmd)
 	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
 		if !term.IsTerminal(int(os.Stdin.Fd())) || !term.IsTerminal(int(os.Stdout.Fd())) {
 			return errors.New("top needs a terminal; use watch or show sessions")

@@ -211,8 +211,8 @@ func (d *demo) mend() error {
 	return err
 }
 
-// unnoticed checks that neither end changes state while A is away.
-func (d *demo) unnoticed(leave, comeBack func() error) error {
+// checkAbsenceUnnoticed checks that neither end changes state while A is away.
+func (d *demo) checkAbsenceUnnoticed(leave, comeBack func() error) error {
 	if !lab.Privileged() {
 		say("Skipped: timers in the kernel need root. Try sudo bin/bfd-lab demo.")
 		return nil
@@ -242,13 +242,13 @@ func (d *demo) unnoticed(leave, comeBack func() error) error {
 }
 
 func (d *demo) freeze() error {
-	return d.unnoticed(
+	return d.checkAbsenceUnnoticed(
 		func() error { return d.a.Signal(syscall.SIGSTOP) },
 		func() error { return d.a.Signal(syscall.SIGCONT) })
 }
 
 func (d *demo) restart() error {
-	return d.unnoticed(func() error { return d.a.Stop(syscall.SIGKILL) }, d.a.Start)
+	return d.checkAbsenceUnnoticed(func() error { return d.a.Stop(syscall.SIGKILL) }, d.a.Start)
 }
 
 func (d *demo) stop() error {

@@ -3,8 +3,9 @@
 //
 // A setting is a field: a key, and a pair of functions between its text and its
 // value. The file is read through them, and so is the Layer of changes made at
-// run time. A Config never changes once it is returned, so any goroutine may
-// read it.
+// run time. To finish an entry, route, rule or hook is to fill in what depends on
+// several of its keys, and to check it as a whole. A Config never changes once it
+// is returned, so any goroutine may read it.
 package config
 
 import (

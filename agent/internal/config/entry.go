@@ -96,7 +96,7 @@ var (
 		newField("shutdown", "hold in AdminDown", toggle(), func(e *Entry) *Switch { return &e.Shutdown }),
 		newField("pad-to", "UDP payload size in bytes (RFC 9764)", number[uint16](wire.PacketLen, hal.MaxPadTo),
 			func(e *Entry) *uint16 { return &e.PadTo }),
-	}, optional(authFields, func(e *Entry) **Auth { return &e.Auth }))
+	}, optionalFields(authFields, func(e *Entry) **Auth { return &e.Auth }))
 
 	localField = newField("local", "source address", address(), func(e *Entry) *netip.Addr { return &e.Path.Local })
 	microField = newField("micro-bfd", "one session on each member of the LAG (RFC 7130)", toggle(),
@@ -109,7 +109,7 @@ var (
 	interfaceFields = slices.Concat(
 		fields[Entry]{newField("name", "", port(), func(e *Entry) *string { return &e.Name }), localField, microField},
 		sharedFields,
-		optional(fields[Unsolicited]{
+		optionalFields(fields[Unsolicited]{
 			newList("unsolicited-from", "prefixes whose hosts may start sessions (RFC 9468)", prefix(), 256,
 				func(u *Unsolicited) *[]netip.Prefix { return &u.From }),
 			newField("unsolicited-max", "most unsolicited sessions", number[uint32](1, 16384),
@@ -134,9 +134,9 @@ var (
 	}, sharedFields)
 )
 
-// optional makes fields of a part that an Entry has only once one is set. The
+// optionalFields makes fields of a part that an Entry has only once one is set. The
 // part is copied before a change, since copies of an Entry share it.
-func optional[P any](all fields[P], part func(*Entry) **P) (lifted fields[Entry]) {
+func optionalFields[P any](all fields[P], part func(*Entry) **P) (lifted fields[Entry]) {
 	for _, f := range all {
 		lifted = append(lifted, field[Entry]{
 			Setting: f.Setting,

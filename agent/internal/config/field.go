@@ -90,8 +90,8 @@ func (all fields[T]) keys() []string {
 	return keys
 }
 
-// within makes some fields of a part into fields of the whole.
-func within[T, P any](all fields[P], part func(*T) *P, keys ...string) (lifted fields[T]) {
+// liftFields makes some fields of a part into fields of the whole.
+func liftFields[T, P any](all fields[P], part func(*T) *P, keys ...string) (lifted fields[T]) {
 	for _, key := range keys {
 		f := all.find(key)
 		lifted = append(lifted, field[T]{

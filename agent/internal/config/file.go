@@ -78,7 +78,7 @@ func (r *reader) top(root *yaml.Node) {
 		"cards": func(n *yaml.Node) {
 			c.Cards = readList(r, n, maxCards, func(n *yaml.Node, v *Card) bool {
 				v.line = n.Line
-				defer r.anchor(&v.CA, &v.Certificate, &v.Key)
+				defer r.resolveFileNames(&v.CA, &v.Certificate, &v.Key)
 				return readMapping(r, n, v, cardFields, nil)
 			})
 		},
@@ -158,7 +158,7 @@ func (r *reader) auth(n *yaml.Node, e *Entry) {
 func (r *reader) key(n *yaml.Node, a *Auth, all fields[Auth], more nested) bool {
 	more["secret-file"] = func(n *yaml.Node) {
 		name := n.Value
-		r.anchor(&name)
+		r.resolveFileNames(&name)
 		var err error
 		a.secret, err = ReadSecret(name)
 		if err != nil {
@@ -195,14 +195,14 @@ func (r *reader) access(n *yaml.Node) {
 			return readMapping(r, n, u, userFields, nil)
 		})
 	}})
-	r.anchor(&a.Certificate, &a.Key, &a.ClientCA)
+	r.resolveFileNames(&a.Certificate, &a.Key, &a.ClientCA)
 	if (a.Certificate == "") != (a.Key == "") {
 		r.add(n.Line, errors.New("gnmi: certificate and key go together"))
 	}
 }
 
-// anchor makes file names relative to the configuration file.
-func (r *reader) anchor(names ...*string) {
+// resolveFileNames makes file names relative to the configuration file.
+func (r *reader) resolveFileNames(names ...*string) {
 	for _, name := range names {
 		if *name != "" && !filepath.IsAbs(*name) {
 			*name = filepath.Join(filepath.Dir(r.file), *name)

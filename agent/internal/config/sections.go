@@ -36,7 +36,7 @@ var (
 	targetFields = slices.Concat(fields[Target]{
 		newField("session", "", label(128), func(t *Target) *string { return &t.Session }),
 		newField("hold-down", "", duration(0, MaxHoldDown), func(t *Target) *time.Duration { return &t.HoldDown }),
-	}, within(sessionFields, func(t *Target) *Entry { return &t.Request },
+	}, liftFields(sessionFields, func(t *Target) *Entry { return &t.Request },
 		"local", "tx", "rx", "multiplier", "peer", "interface", "vrf", "multihop"))
 
 	adminDownPolicy = keyword(Probe, "probe", "keep", "withdraw")
@@ -50,7 +50,7 @@ var (
 		newField("metric", "", number[uint32](0, math.MaxUint32), func(r *Route) *uint32 { return &r.Metric }),
 		newField("bfd", "", toggle(), func(r *Route) *Switch { return &r.BFD }),
 		newField("on-admin-down", "", adminDownPolicy, func(r *Route) *AdminDownPolicy { return &r.OnAdminDown }),
-	}, within(targetFields, func(r *Route) *Target { return &r.Target },
+	}, liftFields(targetFields, func(r *Route) *Target { return &r.Target },
 		"session", "hold-down", "local", "tx", "rx", "multiplier"))
 
 	ruleFields = slices.Concat(fields[Rule]{
@@ -63,14 +63,14 @@ var (
 		newField("fwmask", "", number[uint32](1, math.MaxUint32), func(r *Rule) *uint32 { return &r.MarkMask }),
 		newField("table", "", table(), func(r *Rule) *uint32 { return &r.Table }),
 		newField("on-admin-down", "", adminDownPolicy, func(r *Rule) *AdminDownPolicy { return &r.OnAdminDown }),
-	}, within(targetFields, func(r *Rule) *Target { return &r.Target }, targetFields.keys()...))
+	}, liftFields(targetFields, func(r *Rule) *Target { return &r.Target }, targetFields.keys()...))
 
 	hookFields = slices.Concat(fields[Hook]{
 		newList("on", "", keyword(wire.AdminDown, "admin-down", "down", "init", "up"), 4,
 			func(h *Hook) *[]wire.State { return &h.On }),
 		newField("timeout", "", duration(time.Millisecond, time.Hour),
 			func(h *Hook) *time.Duration { return &h.Timeout }),
-	}, within(targetFields, func(h *Hook) *Target { return &h.Target }, targetFields.keys()...))
+	}, liftFields(targetFields, func(h *Hook) *Target { return &h.Target }, targetFields.keys()...))
 
 	cardFields = fields[Card]{
 		newField("name", "", device(), func(c *Card) *string { return &c.Name }),

@@ -102,7 +102,7 @@ func expandedSize(n *yaml.Node, anchored map[*yaml.Node]int) int {
 	return size
 }
 
-func follow(n *yaml.Node) *yaml.Node {
+func resolveAlias(n *yaml.Node) *yaml.Node {
 	if n.Kind == yaml.AliasNode {
 		return n.Alias
 	}
@@ -130,8 +130,8 @@ func (r *reader) pairs(n *yaml.Node) (all []pair) {
 	var merged []*yaml.Node
 	find := func(key string) int { return slices.IndexFunc(all, func(p pair) bool { return p.key == key }) }
 	for i := 0; i+1 < len(n.Content); i += 2 {
-		key := follow(n.Content[i])
-		value := follow(n.Content[i+1])
+		key := resolveAlias(n.Content[i])
+		value := resolveAlias(n.Content[i+1])
 		name := strings.ToLower(key.Value)
 		switch first := find(name); {
 		case len(all) == most:
@@ -148,7 +148,7 @@ func (r *reader) pairs(n *yaml.Node) (all []pair) {
 		}
 	}
 	for _, other := range merged {
-		for _, p := range r.pairs(follow(other)) {
+		for _, p := range r.pairs(resolveAlias(other)) {
 			if find(p.key) < 0 && len(all) < most {
 				all = append(all, p)
 			}
@@ -193,7 +193,7 @@ func (r *reader) scalars(n *yaml.Node, key string) (texts []string) {
 		items = n.Content
 	}
 	for _, item := range items {
-		item = follow(item)
+		item = resolveAlias(item)
 		if item.Kind != yaml.ScalarNode {
 			r.add(item.Line, fmt.Errorf("%s takes a list of plain values", key))
 		}
@@ -213,7 +213,7 @@ func readList[T any](r *reader, n *yaml.Node, most int, read func(*yaml.Node, *T
 	default:
 		for _, item := range n.Content {
 			t := new(T)
-			valid := read(follow(item), t)
+			valid := read(resolveAlias(item), t)
 			if valid {
 				all = append(all, t)
 			}

@@ -19,7 +19,8 @@ var errRemembered = status.Errorf(codes.ResourceExhausted,
 	"subscriptions together sample more than the limit of %d list entries; use fewer or narrower paths", maxRemembered)
 
 // unsent tracks replies that gRPC holds for clients which do not read. gRPC does
-// not say when it lets go of one, but the collector knows. It is used in turn.
+// not say when it lets go of one, but the collector knows. It is used only
+// within Server.inTurn.
 type unsent struct{ replies []heldReply }
 
 type heldReply struct {

@@ -101,10 +101,10 @@ func (d *document) beginTree(root []step, keys [2]string) {
 	d.root = len(root)
 	d.steps = root
 	d.keys = keys
-	d.b, d.update = open(d.b, notificationUpdate)
+	d.b, d.update = beginField(d.b, notificationUpdate)
 	d.b = appendBytes(d.b, updatePath, appendElems(nil, root, keys))
-	d.b, d.typed = open(d.b, updateValue)
-	d.b, d.json = open(d.b, jsonField(d.encoding))
+	d.b, d.typed = beginField(d.b, updateValue)
+	d.b, d.json = beginField(d.b, jsonField(d.encoding))
 	d.beginObject(root, keys)
 }
 
@@ -118,7 +118,7 @@ func (d *document) endTree() {
 			d.b = append(d.b, ']')
 		}
 	}
-	d.b = seal(seal(seal(append(d.b, '}'), d.json), d.typed), d.update)
+	d.b = endField(endField(endField(append(d.b, '}'), d.json), d.typed), d.update)
 	d.inTree = false
 	d.steps = nil
 }

@@ -13,13 +13,13 @@ import (
 )
 
 // sendAll sends the present state, unless quiet, and then sync_response.
-func (st *stream) sendAll(w *world, subscriptions []*subscription, quiet bool) error {
+func (st *stream) sendAll(snap *snapshot, subscriptions []*subscription, quiet bool) error {
 	if !quiet {
-		st.stamped = w.at
+		st.lastReadingTime = snap.at
 	}
 	for _, sub := range subscriptions {
 		var now reading
-		st.inTurn(func() { now = w.read(sub.all) })
+		st.inTurn(func() { now = snap.read(sub.all) })
 		for _, t := range sub.timers {
 			t.next = time.Now().Add(t.interval)
 			if err := st.remember(t, now); err != nil {
@@ -27,7 +27,7 @@ func (st *stream) sendAll(w *world, subscriptions []*subscription, quiet bool) e
 			}
 		}
 		if !quiet {
-			if err := st.sendChanges(sub.prefix, sub.all, w.at, reading{}, now, true); err != nil {
+			if err := st.sendChanges(sub.prefix, sub.all, snap.at, reading{}, now, true); err != nil {
 				return err
 			}
 		}
@@ -62,22 +62,22 @@ func (st *stream) follow(subscriptions []*subscription, updatesOnly bool) error 
 	view, feed := st.manager.Watch()
 	defer feed.Close()
 	st.feed = feed
-	w := st.newWorld(view)
-	if err := st.sendAll(w, subscriptions, updatesOnly); err != nil {
+	snap := st.newSnapshot(view)
+	if err := st.sendAll(snap, subscriptions, updatesOnly); err != nil {
 		return err
 	}
 	requests := st.requests
 	for {
-		w.at = time.Now()
+		snap.at = time.Now()
 		events, err := feed.Take()
 		for i := 0; err == nil && i < len(events); i++ {
-			err = st.sendEvent(w, subscriptions, events[i])
+			err = st.sendEvent(snap, subscriptions, events[i])
 		}
 		next := time.Now().Add(time.Hour)
 		for _, sub := range subscriptions {
 			for _, t := range sub.timers {
 				if err == nil && !time.Now().Before(t.next) {
-					err = st.sendSample(w, sub, t)
+					err = st.sendSample(snap, sub, t)
 				}
 				if t.next.Before(next) {
 					next = t.next
@@ -102,23 +102,23 @@ func (st *stream) follow(subscriptions []*subscription, updatesOnly bool) error 
 	}
 }
 
-// sendEvent moves the world on by one event, and sends what that changed.
-func (st *stream) sendEvent(w *world, subscriptions []*subscription, event manager.Event) error {
+// sendEvent moves the snapshot on by one event, and sends what that changed.
+func (st *stream) sendEvent(snap *snapshot, subscriptions []*subscription, event manager.Event) error {
 	before := make([]reading, len(subscriptions))
 	for i, sub := range subscriptions {
-		if sub.evented != nil {
-			before[i] = w.near(event, event.Old, sub.evented)
+		if sub.onEvent != nil {
+			before[i] = snap.affectedRows(event, event.Old, sub.onEvent)
 		}
 	}
-	w.apply(event)
+	snap.apply(event)
 	// The HAL's time for it may be just before a reading that did not show it yet.
-	if event.Time.Before(st.stamped) {
-		event.Time = st.stamped.Add(1)
+	if event.Time.Before(st.lastReadingTime) {
+		event.Time = st.lastReadingTime.Add(1)
 	}
 	for i, sub := range subscriptions {
-		if sub.evented != nil {
-			after := w.near(event, event.New, sub.evented)
-			err := st.sendChanges(sub.prefix, sub.evented, event.Time, before[i], after, false)
+		if sub.onEvent != nil {
+			after := snap.affectedRows(event, event.New, sub.onEvent)
+			err := st.sendChanges(sub.prefix, sub.onEvent, event.Time, before[i], after, false)
 			if err != nil {
 				return err
 			}
@@ -127,14 +127,14 @@ func (st *stream) sendEvent(w *world, subscriptions []*subscription, event manag
 	return nil
 }
 
-func (st *stream) sendSample(w *world, sub *subscription, t *timer) error {
+func (st *stream) sendSample(snap *snapshot, sub *subscription, t *timer) error {
 	var now reading
-	st.inTurn(func() { now = w.read(t.sel) })
+	st.inTurn(func() { now = snap.read(t.sel) })
 	start := time.Now()
 	at := time.Now()
 	if t.sel.has(func(l *leaf) bool { return l.class != counter && l.class != polled && l.class != listKey }) {
-		at = w.at
-		st.stamped = w.at
+		at = snap.at
+		st.lastReadingTime = snap.at
 	}
 	err := cmp.Or(st.sendChanges(sub.prefix, t.sel, at, t.last, now, !t.suppress), st.remember(t, now))
 	// A stream that cannot keep its pace rests as long as it worked.

@@ -40,11 +40,11 @@ func (s *Server) Get(ctx context.Context, in *gpb.GetRequest) (*gpb.GetResponse,
 			return
 		}
 		defer func() { s.unsent.add(reply) }()
-		w := s.newWorld(s.manager.View())
+		snap := s.newSnapshot(s.manager.View())
 		for _, path := range paths {
 			err = ctx.Err()
 			if err == nil {
-				reply, err = w.get(reply, in, path, allowed)
+				reply, err = snap.get(reply, in, path, allowed)
 			}
 			if err != nil {
 				return
@@ -71,31 +71,31 @@ func ofType(t gpb.GetRequest_DataType, l *leaf) bool {
 }
 
 // get appends the notification for one path.
-func (w *world) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*leaf) bool) ([]byte, error) {
+func (snap *snapshot) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*leaf) bool) ([]byte, error) {
 	p, err := parsePattern(in.GetPrefix(), path)
 	if err != nil {
 		return nil, err
 	}
-	sel, err := w.selectLeaves(p)
+	sel, err := snap.selectLeaves(p)
 	if err != nil {
 		return nil, err
 	}
 	sel = sel.filter(func(l *leaf) bool { return allowed(l) && ofType(in.GetType(), l) })
 
-	b, notification := open(b, responseNotification)
+	b, notification := beginField(b, responseNotification)
 	b = appendVarint(b, notificationTimestamp, uint64(time.Now().UnixNano()))
 	if prefix := prefixFields(p.origin, in.GetPrefix().GetTarget()); prefix != nil {
 		b = appendBytes(b, notificationPrefix, prefix)
 	}
 	empty := len(b)
 	out := &document{b: b, encoding: in.GetEncoding()}
-	reading := w.read(sel)
+	reading := snap.read(sel)
 	var r record
 	var head []byte
 	var previous *table
 	for n, row := range reading.rows {
 		before := len(out.b)
-		w.load(&r, row, reading.counters)
+		snap.load(&r, row, reading.counters)
 		head = appendElems(head[:0], row.table.steps, row.keys)
 		for i := range sel[row.table.order] {
 			switch pick := &sel[row.table.order][i]; {
@@ -121,5 +121,5 @@ func (w *world) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*
 	if len(out.b) == empty {
 		return nil, status.Errorf(codes.NotFound, "there is nothing at %v", p)
 	}
-	return seal(out.b, notification), nil
+	return endField(out.b, notification), nil
 }

@@ -30,26 +30,26 @@ func discriminator(d wire.Discriminator) string { return strconv.FormatUint(uint
 func (s *schema) addAgentLeaves() {
 	s.agent.add("state/version", operational, func(r *record) value { return text(r.version) })
 	s.agent.add("state/dynamic-discriminator-min", applied, func(r *record) value {
-		return small(r.config.Discriminators.Min)
+		return uint32Value(r.config.Discriminators.Min)
 	})
 	s.agent.add("state/dynamic-discriminator-max", applied, func(r *record) value {
-		return small(r.config.Discriminators.Max)
+		return uint32Value(r.config.Discriminators.Max)
 	})
 
 	s.backends.add("state/name", polled, s.backends.key)
 	s.backends.add("state/healthy", polled, func(r *record) value { return flag(r.usage.Problem == "") })
 	s.backends.add("state/problem", polled, func(r *record) value { return text(r.usage.Problem) })
 	s.backends.add("state/capacity", polled, func(r *record) value {
-		return when(r.usage.Capacity > 0, small(r.usage.Capacity))
+		return when(r.usage.Capacity > 0, uint32Value(r.usage.Capacity))
 	})
-	s.backends.add("state/sessions", polled, func(r *record) value { return small(r.usage.Sessions) })
+	s.backends.add("state/sessions", polled, func(r *record) value { return uint32Value(r.usage.Sessions) })
 
 	s.drops.add("state/reason", polled, s.drops.key)
-	s.drops.add("state/packets", counter, func(r *record) value { return large(r.count) })
+	s.drops.add("state/packets", counter, func(r *record) value { return uint64Value(r.count) })
 }
 
-// ours is a leaf that is known only where the agent runs the state machine.
-func ours(get func(*record) value) func(*record) value {
+// unlessOpaque is a leaf that is known only where the agent runs the state machine.
+func unlessOpaque(get func(*record) value) func(*record) value {
 	return func(r *record) value { return when(!r.status.Opaque, get(r)) }
 }
 
@@ -75,11 +75,12 @@ func addSessionLeaves(t *table) {
 	add("session-state", func(r *record) value { return when(!r.status.Stale(), text(stateNames[r.status.State])) })
 	add("remote-session-state", remote(func(p *wire.Packet) value { return text(stateNames[p.State]) }))
 	add("last-failure-time", func(r *record) value { return instant(r.status.LastFailure) })
-	add("failure-transitions", func(r *record) value { return large(r.status.Failures) })
-	add("up-transitions", func(r *record) value { return large(r.status.Ups) })
+	add("failure-transitions", func(r *record) value { return uint64Value(r.status.Failures) })
+	add("up-transitions", func(r *record) value { return uint64Value(r.status.Ups) })
 	add("local-discriminator", func(r *record) value { return text(discriminator(r.status.LocalDiscr)) })
-	add("remote-discriminator", ours(func(r *record) value { return text(discriminator(r.status.RemoteDiscr())) }))
-	add("local-diagnostic-code", ours(func(r *record) value { return text(diagnosticNames[r.status.Diag]) }))
+	add("remote-discriminator",
+		unlessOpaque(func(r *record) value { return text(discriminator(r.status.RemoteDiscr())) }))
+	add("local-diagnostic-code", unlessOpaque(func(r *record) value { return text(diagnosticNames[r.status.Diag]) }))
 	add("remote-diagnostic-code", remote(func(p *wire.Packet) value { return text(diagnosticNames[p.Diagnostic%32]) }))
 	add("remote-minimum-receive-interval", remote(func(p *wire.Packet) value { return microseconds(p.RequiredMinRx) }))
 	add("demand-mode-requested", remoteFlag(wire.Demand))
@@ -90,9 +91,11 @@ func addSessionLeaves(t *table) {
 	t.add("state/async/last-packet-received", counter, func(r *record) value {
 		return instant(r.counters.LastReceived)
 	})
-	t.add("state/async/transmitted-packets", counter, counted(func(r *record) value { return large(r.counters.Sent) }))
-	t.add("state/async/received-packets", counter, counted(func(r *record) value { return large(r.counters.Received) }))
-	t.add("state/async/up-transitions", operational, func(r *record) value { return large(r.status.Ups) })
+	t.add("state/async/transmitted-packets", counter,
+		counted(func(r *record) value { return uint64Value(r.counters.Sent) }))
+	t.add("state/async/received-packets", counter,
+		counted(func(r *record) value { return uint64Value(r.counters.Received) }))
+	t.add("state/async/up-transitions", operational, func(r *record) value { return uint64Value(r.status.Ups) })
 }
 
 func (s *schema) addMemberLeaves() {
@@ -136,15 +139,15 @@ func (s *schema) addPeerLeaves() {
 	add("last-change", func(r *record) value { return instant(r.status.Since) })
 	add("desired-minimum-tx-interval", func(r *record) value { return microseconds(r.status.Config.TX) })
 	add("required-minimum-receive", func(r *record) value { return microseconds(r.status.Config.RX) })
-	add("detection-multiplier", func(r *record) value { return small(r.status.Config.Multiplier) })
+	add("detection-multiplier", func(r *record) value { return uint32Value(r.status.Config.Multiplier) })
 	add("remote-minimum-tx-interval", remote(func(p *wire.Packet) value { return microseconds(p.DesiredMinTx) }))
-	add("remote-detection-multiplier", remote(func(p *wire.Packet) value { return small(p.DetectMult) }))
-	add("negotiated-tx-interval", ours(func(r *record) value { return microseconds(r.status.TxInterval()) }))
-	add("negotiated-rx-interval", ours(func(r *record) value { return microseconds(r.status.RxInterval()) }))
-	add("detection-time", ours(func(r *record) value { return longMicroseconds(r.status.DetectionTime()) }))
+	add("remote-detection-multiplier", remote(func(p *wire.Packet) value { return uint32Value(p.DetectMult) }))
+	add("negotiated-tx-interval", unlessOpaque(func(r *record) value { return microseconds(r.status.TxInterval()) }))
+	add("negotiated-rx-interval", unlessOpaque(func(r *record) value { return microseconds(r.status.RxInterval()) }))
+	add("detection-time", unlessOpaque(func(r *record) value { return longMicroseconds(r.status.DetectionTime()) }))
 
 	t.add("state/bfd-agent:dropped-packets", counter,
-		counted(func(r *record) value { return large(r.counters.Dropped) }))
+		counted(func(r *record) value { return uint64Value(r.counters.Dropped) }))
 	t.add("state/bfd-agent:last-drop-reason", counter, func(r *record) value {
 		return when(r.counters.Dropped > 0, text(r.counters.LastDiscard.String()))
 	})
@@ -152,4 +155,4 @@ func (s *schema) addPeerLeaves() {
 		counted(func(r *record) value { return longMicroseconds(r.counters.LongestSilence) }))
 }
 
-func longMicroseconds(d time.Duration) value { return large(uint64(d.Microseconds())) }
+func longMicroseconds(d time.Duration) value { return uint64Value(uint64(d.Microseconds())) }

@@ -21,8 +21,8 @@ import (
 // in one never show a value, since it may be a secret.
 type payload [2]map[string]config.Values
 
-// A place is a node of the schema: the leaves at or below it, and its depth.
-type place struct {
+// A position is a node of the schema: the leaves at or below it, and its depth.
+type position struct {
 	leaves []*leaf
 	depth  int
 	alone  bool    // it is all that the request writes
@@ -31,7 +31,7 @@ type place struct {
 
 func (s *Server) parsePayload(p pattern, v *gpb.TypedValue) (payload, error) {
 	given := payload{{}, {}}
-	at := place{leaves: s.leaves}
+	at := position{leaves: s.leaves}
 	for _, e := range p.elems {
 		if at.depth > 0 && at.step().key != "" && at.entry == nil {
 			return given, errors.New("the path needs the key of each list that it goes through")
@@ -67,12 +67,12 @@ func (s *Server) parsePayload(p pattern, v *gpb.TypedValue) (payload, error) {
 	return given, given.read(at, bytes.TrimSpace(raw))
 }
 
-func (at place) step() step { return at.leaves[0].steps[at.depth-1] }
+func (at position) step() step { return at.leaves[0].steps[at.depth-1] }
 
-func (at place) isLeaf() bool { return at.depth == len(at.leaves[0].steps) }
+func (at position) isLeaf() bool { return at.depth == len(at.leaves[0].steps) }
 
-func (at place) child(name string) place {
-	below := place{depth: at.depth + 1, entry: at.entry}
+func (at position) child(name string) position {
+	below := position{depth: at.depth + 1, entry: at.entry}
 	for _, l := range at.leaves {
 		if at.depth < len(l.steps) && l.steps[at.depth].named(name) {
 			below.leaves = append(below.leaves, l)
@@ -81,8 +81,8 @@ func (at place) child(name string) place {
 	return below
 }
 
-// values returns the settings of the entry that a place is in.
-func (p payload) values(at place) config.Values {
+// values returns the settings of the entry that a position is in.
+func (p payload) values(at position) config.Values {
 	all := p[at.leaves[0].table.kind]
 	if all[*at.entry] == nil {
 		all[*at.entry] = config.Values{}
@@ -90,7 +90,7 @@ func (p payload) values(at place) config.Values {
 	return all[*at.entry]
 }
 
-func (p payload) read(at place, raw json.RawMessage) error {
+func (p payload) read(at position, raw json.RawMessage) error {
 	switch {
 	case at.isLeaf():
 		return p.setLeaf(at, jsonScalar(raw))
@@ -123,7 +123,7 @@ func (p payload) read(at place, raw json.RawMessage) error {
 	return nil
 }
 
-func (p payload) readList(at place, raw json.RawMessage) error {
+func (p payload) readList(at position, raw json.RawMessage) error {
 	var items []map[string]json.RawMessage
 	var raws []json.RawMessage
 	list := at.step()
@@ -138,14 +138,14 @@ func (p payload) readList(at place, raw json.RawMessage) error {
 		if _, repeated := p[at.leaves[0].table.kind][key.text]; repeated {
 			return fmt.Errorf("%s %.128q is repeated", list.name, key.text)
 		}
-		if err := p.read(place{leaves: at.leaves, depth: at.depth, entry: &key.text}, raws[i]); err != nil {
+		if err := p.read(position{leaves: at.leaves, depth: at.depth, entry: &key.text}, raws[i]); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (p payload) setLeaf(at place, v value) error {
+func (p payload) setLeaf(at position, v value) error {
 	b := at.leaves[0].binding
 	name := at.step().name
 	values := p.values(at)
@@ -175,9 +175,9 @@ func scalar(v *gpb.TypedValue) value {
 	case *gpb.TypedValue_BoolVal:
 		return flag(typed.BoolVal)
 	case *gpb.TypedValue_UintVal:
-		return large(typed.UintVal)
+		return uint64Value(typed.UintVal)
 	case *gpb.TypedValue_IntVal:
-		return when(typed.IntVal >= 0, large(uint64(typed.IntVal)))
+		return when(typed.IntVal >= 0, uint64Value(uint64(typed.IntVal)))
 	case *gpb.TypedValue_LeaflistVal:
 		var items []string
 		for _, element := range typed.LeaflistVal.GetElement() {
@@ -196,7 +196,7 @@ func jsonScalar(raw json.RawMessage) value {
 	switch {
 	case string(raw) == "null":
 	case notNumber == nil:
-		return large(n)
+		return uint64Value(n)
 	case string(raw) == "true" || string(raw) == "false":
 		return flag(string(raw) == "true")
 	case json.Unmarshal(raw, &s) == nil:

@@ -46,17 +46,22 @@ type rig struct {
 	fake   *haltest.Fake
 }
 
+// startManager runs a manager that has the store's static sessions, until the test ends.
+func startManager(t testing.TB, fake *haltest.Fake, s *store.Store, log *slog.Logger) *manager.Manager {
+	m := manager.New(fake, s.Config(), log)
+	s.Follow(m.Configure)
+	s.Follow(static.New(m, log).Configure)
+	m.Start()
+	t.Cleanup(func() { m.Stop(false) })
+	return m
+}
+
 func newServer(t testing.TB, fake *haltest.Fake) *Server {
 	c, err := config.Parse("f.yaml", []byte(file))
 	labtest.Must(t, err)
 	log := slog.New(slog.DiscardHandler)
 	s := store.Open(t.TempDir(), c, log)
-	m := manager.New(fake, c, log)
-	s.Follow(m.Configure)
-	s.Follow(static.New(m, log).Configure)
-	m.Start()
-	t.Cleanup(func() { m.Stop(false) })
-	return New(m, s, "test")
+	return New(startManager(t, fake, s, log), s, "test")
 }
 
 func run(t *testing.T, test func(*rig)) {

@@ -1,8 +1,11 @@
 // Package gnmi serves openconfig-bfd and our own module over gNMI.
 //
-// Everything is served from one table of leaves, the schema. A request's path
-// selects leaves, and each call reads them from its own copy of the manager's
-// state, on its own goroutine, so no client can hold up another or the manager.
+// Everything is served from one description of the models, the schema. It has a
+// table for each YANG list, whose rows are the list's entries and whose leaves
+// are functions of a row. A request's path yields a selection of leaves. Each
+// call takes a snapshot of the manager's state, gathers from it a reading (the
+// rows that the selection covers) and encodes that, all on its own goroutine. So
+// no client can hold up another or the manager.
 package gnmi
 
 import (
@@ -47,7 +50,7 @@ func New(m *manager.Manager, s *store.Store, version string) *Server {
 	return &Server{schema: newSchema(), manager: m, store: s, version: version, turn: make(chan struct{}, 1)}
 }
 
-// inTurn runs bulk work.
+// inTurn runs bulk work, once no other call is doing any.
 func (s *Server) inTurn(work func()) {
 	s.turn <- struct{}{}
 	defer func() { <-s.turn }()

@@ -80,7 +80,7 @@ func (b *binding) value(setting string) value {
 		return value{}
 	case b.Type == config.Number:
 		n, _ := strconv.ParseUint(setting, 10, 32)
-		return small(uint32(n))
+		return uint32Value(uint32(n))
 	case b.Type == config.Duration:
 		d, _ := time.ParseDuration(setting)
 		return microseconds(d)

@@ -34,11 +34,12 @@ type stream struct {
 	feed     *manager.Feed // nil unless in mode STREAM
 
 	requests chan *gpb.SubscribeRequest // closed at the client's last
-	queue    chan *gpb.SubscribeResponse
-	sent     chan struct{} // closed when all of a closed queue is sent
+	// outbox is no backlog: a full one makes the call wait for its client.
+	outbox chan *gpb.SubscribeResponse
+	sent   chan struct{} // closed when all of a closed outbox is sent
 
-	stamped time.Time // of the last reading that was sent
-	rows    int64     // that its timers remember
+	lastReadingTime time.Time // of the last reading that was sent
+	rows            int64     // how many its timers remember
 
 	old, now   record
 	head, body []byte
@@ -48,7 +49,7 @@ func newStream(s *Server, rpcStream gpb.GNMI_SubscribeServer) *stream {
 	st := &stream{
 		Server:   s,
 		requests: make(chan *gpb.SubscribeRequest),
-		queue:    make(chan *gpb.SubscribeResponse, rowsPerTurn),
+		outbox:   make(chan *gpb.SubscribeResponse, rowsPerTurn),
 		sent:     make(chan struct{}),
 	}
 	st.ctx, st.cancel = context.WithCancelCause(rpcStream.Context())
@@ -72,7 +73,7 @@ func newStream(s *Server, rpcStream gpb.GNMI_SubscribeServer) *stream {
 			select {
 			case <-st.ctx.Done():
 				return
-			case response, open := <-st.queue:
+			case response, open := <-st.outbox:
 				if !open {
 					return
 				}
@@ -87,7 +88,7 @@ func newStream(s *Server, rpcStream gpb.GNMI_SubscribeServer) *stream {
 
 func (st *stream) send(response *gpb.SubscribeResponse) error {
 	select {
-	case st.queue <- response:
+	case st.outbox <- response:
 		return nil
 	default:
 	}
@@ -96,7 +97,7 @@ func (st *stream) send(response *gpb.SubscribeResponse) error {
 		ended = st.feed.Ended()
 	}
 	select {
-	case st.queue <- response:
+	case st.outbox <- response:
 		return nil
 	case <-st.ctx.Done():
 		return context.Cause(st.ctx)
@@ -110,7 +111,7 @@ func (st *stream) send(response *gpb.SubscribeResponse) error {
 
 // drain waits until all is sent. Nothing may be sent after it.
 func (st *stream) drain() error {
-	close(st.queue)
+	close(st.outbox)
 	select {
 	case <-st.sent:
 		return context.Cause(st.ctx)
@@ -186,12 +187,12 @@ func (st *stream) notification(
 	if len(st.body) == 0 {
 		return nil
 	}
-	b, start := open(make([]byte, 0, len(st.head)+len(st.body)+32), responseNotification)
+	b, start := beginField(make([]byte, 0, len(st.head)+len(st.body)+32), responseNotification)
 	b = appendVarint(b, notificationTimestamp, uint64(at.UnixNano()))
 	if len(st.head) > 0 {
 		b = appendBytes(b, notificationPrefix, st.head)
 	}
-	return rpc.Encoded(&gpb.SubscribeResponse{}, seal(append(b, st.body...), start))
+	return rpc.Encoded(&gpb.SubscribeResponse{}, endField(append(b, st.body...), start))
 }
 
 func (st *stream) appendUpdates(picks []pick, from, to *record, everything bool) {

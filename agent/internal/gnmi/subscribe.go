@@ -24,7 +24,7 @@ const (
 type subscription struct {
 	prefix  []byte // the origin and target
 	all     selection
-	evented selection // sent as events change it; may be nil
+	onEvent selection // sent as events change it; may be nil
 	timers  []*timer
 }
 
@@ -67,7 +67,7 @@ func (s *Server) Subscribe(rpcStream gpb.GNMI_SubscribeServer) error {
 		return rpc.Status(st.follow(subscriptions, list.GetUpdatesOnly()))
 	}
 	for {
-		if err := st.sendAll(s.newWorld(s.manager.View()), subscriptions, list.GetUpdatesOnly()); err != nil {
+		if err := st.sendAll(s.newSnapshot(s.manager.View()), subscriptions, list.GetUpdatesOnly()); err != nil {
 			return rpc.Status(err)
 		}
 		if list.GetMode() == gpb.SubscriptionList_ONCE {
@@ -135,16 +135,16 @@ func (s *Server) plan(sub *subscription, in *gpb.Subscription) error {
 	every := func(interval time.Duration, sel selection, suppress bool) {
 		if interval != 0 && sel.has(func(*leaf) bool { return true }) {
 			sub.timers = append(sub.timers, &timer{
-				sel: sel, interval: interval, suppress: suppress, compares: suppress || sub.evented == nil,
+				sel: sel, interval: interval, suppress: suppress, compares: suppress || sub.onEvent == nil,
 			})
 		}
 	}
 	isPolled := func(l *leaf) bool { return l.class != counter && (l.table == s.backends || l.table == s.drops) }
 	counters := sub.all.filter(func(l *leaf) bool { return l.class == counter })
 
-	evented := func(l *leaf) bool { return l.class != counter && !isPolled(l) }
-	if in.GetMode() != gpb.SubscriptionMode_SAMPLE && sub.all.has(evented) {
-		sub.evented = sub.all.filter(evented)
+	onEvent := func(l *leaf) bool { return l.class != counter && !isPolled(l) }
+	if in.GetMode() != gpb.SubscriptionMode_SAMPLE && sub.all.has(onEvent) {
+		sub.onEvent = sub.all.filter(onEvent)
 	}
 
 	switch in.GetMode() {

@@ -45,19 +45,19 @@ func flag(b bool) value {
 	return value{kind: boolKind}
 }
 
-func small[N ~uint8 | ~uint16 | ~uint32 | int](n N) value {
+func uint32Value[N ~uint8 | ~uint16 | ~uint32 | int](n N) value {
 	return value{kind: uint32Kind, number: uint64(n)}
 }
 
-func large(n uint64) value { return value{kind: uint64Kind, number: n} }
+func uint64Value(n uint64) value { return value{kind: uint64Kind, number: n} }
 
-func microseconds(d time.Duration) value { return small(uint32(d.Microseconds())) }
+func microseconds(d time.Duration) value { return uint32Value(uint32(d.Microseconds())) }
 
 func instant(t time.Time) value {
 	if t.IsZero() {
 		return value{}
 	}
-	return large(uint64(t.UnixNano()))
+	return uint64Value(uint64(t.UnixNano()))
 }
 
 func address(a netip.Addr) value {
@@ -164,14 +164,14 @@ func appendVarint(b []byte, field protowire.Number, n uint64) []byte {
 	return protowire.AppendVarint(protowire.AppendTag(b, field, protowire.VarintType), n)
 }
 
-// open starts a field whose length is not known yet. Pass its result to seal.
-func open(b []byte, field protowire.Number) (extended []byte, start int) {
+// beginField starts a field whose length is not known yet. Pass its result to endField.
+func beginField(b []byte, field protowire.Number) (extended []byte, start int) {
 	b = append(protowire.AppendTag(b, field, protowire.BytesType), 0)
 	return b, len(b)
 }
 
-// seal fills in the length of the field that began at start.
-func seal(b []byte, start int) []byte {
+// endField fills in the length of the field that began at start.
+func endField(b []byte, start int) []byte {
 	length := len(b) - start
 	if extra := protowire.SizeVarint(uint64(length)) - 1; extra > 0 {
 		b = append(b, make([]byte, extra)...)
@@ -192,8 +192,8 @@ func jsonField(encoding gpb.Encoding) protowire.Number {
 func (v value) appendTyped(b []byte, encoding gpb.Encoding) []byte {
 	switch {
 	case encoding != gpb.Encoding_PROTO:
-		b, start := open(b, jsonField(encoding))
-		return seal(v.appendJSON(b, encoding == gpb.Encoding_JSON_IETF), start)
+		b, start := beginField(b, jsonField(encoding))
+		return endField(v.appendJSON(b, encoding == gpb.Encoding_JSON_IETF), start)
 	case v.kind == textKind:
 		return appendString(b, typedString, v.text)
 	case v.kind == boolKind:
@@ -201,32 +201,32 @@ func (v value) appendTyped(b []byte, encoding gpb.Encoding) []byte {
 	case v.kind == uint32Kind || v.kind == uint64Kind:
 		return appendVarint(b, typedUint, v.number)
 	}
-	b, start := open(b, typedList)
+	b, start := beginField(b, typedList)
 	for item := range strings.SplitSeq(v.text, "\n") {
 		b = appendBytes(b, listElement, appendString(nil, typedString, item))
 	}
-	return seal(b, start)
+	return endField(b, start)
 }
 
 // appendUpdate appends an Update whose path is made of two encoded parts.
 func appendUpdate(b, head, tail []byte, v value, encoding gpb.Encoding) []byte {
-	b, update := open(b, notificationUpdate)
+	b, update := beginField(b, notificationUpdate)
 	b = protowire.AppendVarint(protowire.AppendTag(b, updatePath, protowire.BytesType), uint64(len(head)+len(tail)))
-	b, typed := open(append(append(b, head...), tail...), updateValue)
-	return seal(seal(v.appendTyped(b, encoding), typed), update)
+	b, typed := beginField(append(append(b, head...), tail...), updateValue)
+	return endField(endField(v.appendTyped(b, encoding), typed), update)
 }
 
 // appendElems appends steps as the elements of a Path.
 func appendElems(b []byte, steps []step, keys [2]string) []byte {
 	for _, s := range steps {
 		var elem, entry int
-		b, elem = open(b, pathElem)
+		b, elem = beginField(b, pathElem)
 		b = appendString(b, elemName, s.name)
 		if s.key != "" {
-			b, entry = open(b, elemKey)
-			b = seal(appendString(appendString(b, mapKey, s.key), mapValue, keys[s.level]), entry)
+			b, entry = beginField(b, elemKey)
+			b = endField(appendString(appendString(b, mapKey, s.key), mapValue, keys[s.level]), entry)
 		}
-		b = seal(b, elem)
+		b = endField(b, elem)
 	}
 	return b
 }

@@ -44,9 +44,9 @@ func parseRenames(renames []string) (map[string]string, error) {
 	names := map[string]string{}
 	for _, rename := range renames {
 		from, to, _ := strings.Cut(rename, "=")
-		ruled := linuxName(strings.Join(strings.Fields(from), " "))
-		names[ruled] = strings.TrimSpace(to)
-		if ruled == "" || names[ruled] == "" {
+		defaultName := linuxName(strings.Join(strings.Fields(from), " "))
+		names[defaultName] = strings.TrimSpace(to)
+		if defaultName == "" || names[defaultName] == "" {
 			return nil, fmt.Errorf("--rename: %q is not OS9=LINUX, as in 'TenGigabitEthernet 0/1=eth0'", rename)
 		}
 	}

@@ -112,10 +112,10 @@ func (w *writer) write() []byte {
 	return []byte(out)
 }
 
-func (w *writer) name(ruled string) string { return cmp.Or(w.names[ruled], ruled) }
+func (w *writer) name(defaultName string) string { return cmp.Or(w.names[defaultName], defaultName) }
 
-// facing returns the interface whose subnet holds an address, or nil.
-func (w *writer) facing(address netip.Addr, vrf string) *port {
+// portFacing returns the interface whose subnet holds an address, or nil.
+func (w *writer) portFacing(address netip.Addr, vrf string) *port {
 	for bits := address.BitLen(); bits > 0; bits-- {
 		if p := w.subnets[subnet{netip.PrefixFrom(address, bits).Masked(), vrf}]; p != nil {
 			return p
@@ -126,7 +126,7 @@ func (w *writer) facing(address netip.Addr, vrf string) *port {
 
 // path returns the keys that place a session or a next hop, or why they cannot.
 func (w *writer) path(address netip.Addr, iface, vrf string, t timers) (pairs []string, err error) {
-	if p := w.facing(address, vrf); iface == "" && p != nil {
+	if p := w.portFacing(address, vrf); iface == "" && p != nil {
 		iface = p.name
 	}
 	if p := w.portsByName[iface]; p != nil {
@@ -143,8 +143,8 @@ func (w *writer) path(address netip.Addr, iface, vrf string, t timers) (pairs []
 	return pairs, err
 }
 
-// first reports whether this is the first line to bring something.
-func (w *writer) first(identity ...string) bool {
+// isNew reports whether no earlier line had this identity, and remembers it.
+func (w *writer) isNew(identity ...string) bool {
 	key := strings.Join(identity, " ")
 	first := !w.seen[key]
 	w.seen[key] = true
@@ -159,7 +159,7 @@ func (w *writer) session(n neighbor) []string {
 	switch {
 	case err != nil:
 		w.note(n.source, err.Error())
-	case w.first(n.address.String(), pairs[1], pairs[3]):
+	case w.isNew(n.address.String(), pairs[1], pairs[3]):
 		return []string{item(append([]string{"peer", n.address.String()}, pairs...))}
 	case *n.timers != (timers{}):
 		w.note(n.source, "an earlier line has made this session, and its timers stand")
@@ -192,8 +192,8 @@ func (w *writer) route(r staticRoute) (session, route []string) {
 		w.note(r.source, "it has no next hop to run BFD with")
 	case err != nil:
 		w.note(r.source, err.Error())
-	case w.first(r.prefix.String(), r.via.String(), pairs[1], pairs[3], strconv.Itoa(r.distance)):
-		if passive && w.first(r.via.String(), pairs[1], pairs[3]) {
+	case w.isNew(r.prefix.String(), r.via.String(), pairs[1], pairs[3], strconv.Itoa(r.distance)):
+		if passive && w.isNew(r.via.String(), pairs[1], pairs[3]) {
 			session = []string{
 				item(slices.Concat([]string{"peer", r.via.String()}, pairs, []string{"role", "passive"})),
 			}

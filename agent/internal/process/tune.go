@@ -24,7 +24,7 @@ func tune() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(min(runtime.NumCPU(), 4) + spareProcessors)
 	}
-	calmMonitor()
+	slowRuntimeMonitor()
 	if priority, err := unix.Getpriority(unix.PRIO_PROCESS, 0); err != nil || priority != 20 {
 		return // the operator has chosen one
 	}
@@ -39,11 +39,11 @@ func tune() {
 	}
 }
 
-// calmMonitor lets the kernel delay the runtime's monitor thread, which is the
+// slowRuntimeMonitor lets the kernel delay the runtime's monitor thread, which is the
 // first that the runtime makes. Beside a loop that sleeps in system calls it wakes
 // thousands of times a second, and on a virtual machine costs more than the loop.
 // Nothing here needs it sooner than its own slowest pace.
-func calmMonitor() {
+func slowRuntimeMonitor() {
 	tasks, err := os.Open("/proc/self/task")
 	if err != nil {
 		return

@@ -54,12 +54,14 @@ type Store struct {
 // is: the agent runs on file alone, and takes no changes until that is mended.
 func Open(dir string, file *config.Config, log *slog.Logger) *Store {
 	s := &Store{path: filepath.Join(dir, layerFile), log: log, file: file}
-	s.read()
-	s.merge()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.readLocked()
+	s.mergeLocked()
 	return s
 }
 
-func (s *Store) read() {
+func (s *Store) readLocked() {
 	layer, err := readLayer(s.path)
 	if err != nil {
 		err = fmt.Errorf("%w: %s: %w; it is kept as it is, so mend it or move it away, and reload", ErrDamaged, s.path,
@@ -105,15 +107,15 @@ func readLayer(path string) (config.Layer, error) {
 	return content.Layer, content.Validate()
 }
 
-func (s *Store) merge() {
+func (s *Store) mergeLocked() {
 	merged, conflicts := s.file.With(s.layer)
 	for _, conflict := range conflicts {
 		s.log.Warn("a change made at run time does not fit the file, so it is kept but not applied", "error", conflict)
 	}
-	s.publish(merged)
+	s.publishLocked(merged)
 }
 
-func (s *Store) publish(c *config.Config) {
+func (s *Store) publishLocked(c *config.Config) {
 	s.current.Store(c)
 	for _, follow := range s.followers {
 		follow(c)
@@ -147,9 +149,9 @@ func (s *Store) Replace(file *config.Config) {
 	defer s.mu.Unlock()
 	s.file = file
 	if s.Damage() != nil {
-		s.read()
+		s.readLocked()
 	}
-	s.merge()
+	s.mergeLocked()
 }
 
 // Change runs a transaction. When it returns nil the change is on disk and in
@@ -179,7 +181,7 @@ func (s *Store) Change(edit func(*config.Edit) error) error {
 		return fmt.Errorf("%w: %w", ErrStorage, err)
 	}
 	s.layer = layer
-	s.publish(merged)
+	s.publishLocked(merged)
 	return nil
 }
 

@@ -71,9 +71,9 @@ func (s *schema) compare(a, b row) int {
 	return cmp.Or(cmp.Compare(a.table.order, b.table.order), cmp.Compare(a.keys[1], b.keys[1]))
 }
 
-// A world is one call's copy of the manager's state. A stream moves its copy on
+// A snapshot is one call's copy of the manager's state. A stream updates its copy
 // event by event, so all that it sends is in order. It belongs to one goroutine.
-type world struct {
+type snapshot struct {
 	*Server
 	at     time.Time // when it was current
 	config *config.Config
@@ -81,66 +81,66 @@ type world struct {
 	onInterface map[string]map[wire.Discriminator]*manager.Status
 }
 
-func (s *Server) newWorld(view manager.View) *world {
-	w := &world{
+func (s *Server) newSnapshot(view manager.View) *snapshot {
+	snap := &snapshot{
 		Server: s, at: view.Time, config: view.Config, onInterface: map[string]map[wire.Discriminator]*manager.Status{},
 	}
 	for _, status := range view.Sessions {
-		w.apply(manager.Event{New: status})
+		snap.apply(manager.Event{New: status})
 	}
-	return w
+	return snap
 }
 
 func interfaceOf(s *manager.Status) string {
 	return cmp.Or(text(s.Path.Interface).text, withoutInterface)
 }
 
-// listed is false until an ASIC has picked the discriminator that is the key.
-func listed(s *manager.Status) bool { return s != nil && s.LocalDiscr != 0 }
+// isListed is false until an ASIC has picked the discriminator that is the key.
+func isListed(s *manager.Status) bool { return s != nil && s.LocalDiscr != 0 }
 
-func (w *world) apply(event manager.Event) {
-	w.config = cmp.Or(event.Config, w.config)
-	if s := event.Old; listed(s) {
-		delete(w.onInterface[interfaceOf(s)], s.ID)
-		if len(w.onInterface[interfaceOf(s)]) == 0 {
-			delete(w.onInterface, interfaceOf(s))
+func (snap *snapshot) apply(event manager.Event) {
+	snap.config = cmp.Or(event.Config, snap.config)
+	if s := event.Old; isListed(s) {
+		delete(snap.onInterface[interfaceOf(s)], s.ID)
+		if len(snap.onInterface[interfaceOf(s)]) == 0 {
+			delete(snap.onInterface, interfaceOf(s))
 		}
 	}
-	if s := event.New; listed(s) {
-		if w.onInterface[interfaceOf(s)] == nil {
-			w.onInterface[interfaceOf(s)] = map[wire.Discriminator]*manager.Status{}
+	if s := event.New; isListed(s) {
+		if snap.onInterface[interfaceOf(s)] == nil {
+			snap.onInterface[interfaceOf(s)] = map[wire.Discriminator]*manager.Status{}
 		}
-		w.onInterface[interfaceOf(s)][s.ID] = s
+		snap.onInterface[interfaceOf(s)][s.ID] = s
 	}
 }
 
-// rows gathers the rows that a selection covers.
-type rows struct {
-	*world
+// A rowCollector gathers the rows that a selection covers.
+type rowCollector struct {
+	*snapshot
 	sel selection
 	all []row
 }
 
-func (r *rows) add(candidate row) {
+func (r *rowCollector) add(candidate row) {
 	if r.sel.covers(candidate.table, candidate.keys) {
 		candidate.config = r.config
 		r.all = append(r.all, candidate)
 	}
 }
 
-func (r *rows) addInterface(id string) {
+func (r *rowCollector) addInterface(id string) {
 	if entry := r.config.Entry(config.Interface, id); entry != nil || r.onInterface[id] != nil {
 		r.add(row{table: r.interfaces, keys: [2]string{id}, entry: entry})
 	}
 }
 
-func (r *rows) addPeer(s *manager.Status) {
+func (r *rowCollector) addPeer(s *manager.Status) {
 	r.add(row{table: r.peers, keys: [2]string{interfaceOf(s), discriminator(s.LocalDiscr)}, status: s})
 }
 
 // addMember adds a LAG member. The model has one entry for it, so of an IPv4 and
 // an IPv6 session it shows the first. Both are among the peers.
-func (r *rows) addMember(path hal.Path) {
+func (r *rowCollector) addMember(path hal.Path) {
 	if path.Member == "" {
 		return
 	}
@@ -155,7 +155,7 @@ func (r *rows) addMember(path hal.Path) {
 	}
 }
 
-func (r *rows) addConfiguration() {
+func (r *rowCollector) addConfiguration() {
 	r.add(row{table: r.agent})
 	for _, e := range r.config.Sessions {
 		r.add(row{table: r.sessions, keys: [2]string{e.Name}, entry: e})
@@ -168,7 +168,7 @@ func (r *rows) addConfiguration() {
 	}
 }
 
-func (r *rows) addBackends() {
+func (r *rowCollector) addBackends() {
 	if len(r.sel[r.backends.order])+len(r.sel[r.drops.order]) == 0 {
 		return
 	}
@@ -184,20 +184,20 @@ func (r *rows) addBackends() {
 	}
 }
 
-func (r *rows) sorted() []row {
+func (r *rowCollector) sorted() []row {
 	slices.SortFunc(r.all, r.compare)
 	return slices.CompactFunc(r.all, func(a, b row) bool { return r.compare(a, b) == 0 })
 }
 
 // read returns all that a selection covers.
-func (w *world) read(sel selection) reading {
-	r := rows{world: w, sel: sel}
+func (snap *snapshot) read(sel selection) reading {
+	r := rowCollector{snapshot: snap, sel: sel}
 	r.addBackends()
-	if len(sel[w.agent.order])+len(sel[w.sessions.order])+len(sel[w.interfaces.order]) > 0 {
+	if len(sel[snap.agent.order])+len(sel[snap.sessions.order])+len(sel[snap.interfaces.order]) > 0 {
 		r.addConfiguration()
 	}
-	if len(sel[w.peers.order])+len(sel[w.members.order]) > 0 {
-		for _, sessions := range w.onInterface {
+	if len(sel[snap.peers.order])+len(sel[snap.members.order]) > 0 {
+		for _, sessions := range snap.onInterface {
 			for _, s := range sessions {
 				r.addPeer(s)
 				r.addMember(s.Path)
@@ -212,15 +212,15 @@ func (w *world) read(sel selection) reading {
 				sessions = append(sessions, row.status)
 			}
 		}
-		result.counters = w.manager.Counters(sessions...)
+		result.counters = snap.manager.Counters(sessions...)
 	}
 	return result
 }
 
-// near returns the rows that an event can affect, where subject is its session
-// as this world has it now, if it does.
-func (w *world) near(event manager.Event, subject *manager.Status, sel selection) reading {
-	r := rows{world: w, sel: sel}
+// affectedRows returns the rows that an event can affect, where subject is its session
+// as this snapshot has it now, if it does.
+func (snap *snapshot) affectedRows(event manager.Event, subject *manager.Status, sel selection) reading {
+	r := rowCollector{snapshot: snap, sel: sel}
 	if event.Config != nil {
 		r.addConfiguration()
 	}
@@ -230,7 +230,7 @@ func (w *world) near(event manager.Event, subject *manager.Status, sel selection
 			r.addMember(s.Path)
 		}
 	}
-	if listed(subject) {
+	if isListed(subject) {
 		r.addPeer(subject)
 	}
 	return reading{rows: r.sorted()}
