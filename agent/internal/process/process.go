@@ -5,6 +5,7 @@
 package process
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"log/slog"
@@ -37,7 +38,7 @@ func Start(logFormat string) (*Process, error) {
 	default:
 		return nil, fmt.Errorf("--log-format: %q is neither text nor json", logFormat)
 	}
-	go p.output.run(p.Log)
+	go p.output.run(context.Background(), p.Log)
 	signal.Notify(p.stops, syscall.SIGTERM, syscall.SIGINT, syscall.SIGUSR2)
 	signal.Notify(p.reload, syscall.SIGHUP)
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a log reader that goes must not end the agent
