@@ -9,6 +9,8 @@ import (
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
 	"google.golang.org/protobuf/encoding/protowire"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 )
 
 type valueKind uint8
@@ -35,7 +37,7 @@ func text(s string) value {
 	if s == "" {
 		return value{}
 	}
-	return value{kind: textKind, text: strings.ToValidUTF8(s, "?")} // the kernel's names are any bytes
+	return value{kind: textKind, text: rpc.Text(s)}
 }
 
 func flag(b bool) value {

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -183,7 +184,7 @@ func (s sink) sessions(all []*manager.Status, counters map[wire.Discriminator]ha
 		}
 		labels := []string{p.Peer.String(), local, p.Interface, p.Member, p.VRF, fmt.Sprint(p.Multihop)}
 		for i := range labels {
-			labels[i] = strings.ToValidUTF8(labels[i], "?") // the kernel's names are bytes
+			labels[i] = rpc.Text(labels[i])
 		}
 		s.gauge(sessionState, state, labels...)
 		s.flag(sessionShutDown, session.Verdict == manager.ShutDown, labels...)

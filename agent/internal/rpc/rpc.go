@@ -1,4 +1,4 @@
-// Package rpc is what the agent's gRPC services share: status codes and limits.
+// Package rpc is what the agent's gRPC services share: status codes, limits and text.
 // It has no state.
 package rpc
 
@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -41,6 +42,10 @@ func Status(err error) error {
 	}
 	return status.Error(code, err.Error())
 }
+
+// Text makes s valid UTF-8, as protobuf's strings and Prometheus's labels have to
+// be. The kernel's names for interfaces and VRFs are any bytes.
+func Text(s string) string { return strings.ToValidUTF8(s, "?") }
 
 // Admit counts a call in, or refuses it at once if limit are under way.
 func Admit(count *atomic.Int32, limit int32, what string) (release func(), err error) {
