@@ -4,6 +4,8 @@ package client
 
 import (
 	"context"
+	"errors"
+	"io"
 	"iter"
 	"net"
 	"time"
@@ -49,6 +51,26 @@ func New(socket string) (*Client, error) {
 
 // Close ends the connection and every call on it.
 func (c *Client) Close() error { return c.conn.Close() }
+
+// Sessions returns the sessions that a selector picks, or all if it is nil. It
+// gathers the batches of ListSessions.
+func (c *Client) Sessions(ctx context.Context, selector *api.Selector) ([]*api.Session, error) {
+	stream, err := c.ListSessions(ctx, &api.ListSessionsRequest{Selector: selector})
+	if err != nil {
+		return nil, err
+	}
+	var all []*api.Session
+	for {
+		batch, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			return all, nil
+		}
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, batch.GetSessions()...)
+	}
+}
 
 // Track asks for a session, and yields its present state and then each change.
 //

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"os/signal"
@@ -32,16 +33,26 @@ type exit struct {
 
 func (e exit) Error() string { return fmt.Sprint(e.err) }
 
-// A program holds the flags that all commands share.
+// A program holds what all commands share: their flags, and where they talk to.
 type program struct {
 	socket string
 	json   bool
 	screen
+	stderr  io.Writer
+	connect func(socket string) (*client.Client, error)
 }
 
 // Main runs bfdctl on the process's arguments, and returns its exit status.
 func Main(version string, more ...*cobra.Command) int {
-	p := &program{screen: newScreen(os.Stdout)}
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	defer stop()
+	p := &program{screen: newScreen(os.Stdout), stderr: os.Stderr, connect: client.New}
+	root := p.root(version)
+	root.AddCommand(more...)
+	return p.execute(ctx, root)
+}
+
+func (p *program) root(version string) *cobra.Command {
 	root := &cobra.Command{
 		Use:           "bfdctl",
 		Short:         "Show and change the sessions of a running bfd-agent",
@@ -52,12 +63,13 @@ func Main(version string, more ...*cobra.Command) int {
 	root.PersistentFlags().StringVar(&p.socket, "socket", client.DefaultSocket, "`PATH` of the agent's socket")
 	root.AddCommand(p.show(), p.watch(), p.top(), p.add(), p.delete(), p.shutdown(true), p.shutdown(false),
 		p.reload(), p.request(), p.check(), importer(), hashPassword())
-	root.AddCommand(more...)
+	return root
+}
+
+// execute runs the command that root's arguments name, and returns the exit status.
+func (p *program) execute(ctx context.Context, root *cobra.Command) int {
 	ran := false
 	root.PersistentPreRun = func(*cobra.Command, []string) { ran = true }
-
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
-	defer stop()
 	cmd, err := root.ExecuteContextC(ctx)
 	end := exit{err: err}
 	switch {
@@ -70,10 +82,10 @@ func Main(version string, more ...*cobra.Command) int {
 		end.status = 1
 	}
 	if end.err != nil {
-		fmt.Fprintln(os.Stderr, "bfdctl:", printable(p.explain(end.err), "\n"))
+		fmt.Fprintln(p.stderr, "bfdctl:", printable(p.explain(end.err), "\n"))
 	}
 	if !ran {
-		fmt.Fprintf(os.Stderr, "Usage: %s\nSee %s --help.\n", cmd.UseLine(), cmd.CommandPath())
+		fmt.Fprintf(p.stderr, "Usage: %s\nSee %s --help.\n", cmd.UseLine(), cmd.CommandPath())
 	}
 	return end.status
 }
@@ -104,7 +116,7 @@ type action func(ctx context.Context, c *client.Client, args []string) error
 // connected makes a command's function of one that needs the agent.
 func (p *program) connected(run action) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		c, err := client.New(p.socket)
+		c, err := p.connect(p.socket)
 		if err != nil {
 			return err
 		}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -42,7 +41,7 @@ func (p *program) watch() *cobra.Command {
 			if !began || status.Code(err) != codes.Unavailable {
 				return err
 			}
-			fmt.Fprintln(os.Stderr, "bfdctl: the agent has gone, and changes are missed until it is back")
+			fmt.Fprintln(p.stderr, "bfdctl: the agent has gone, and changes are missed until it is back")
 			time.Sleep(100 * time.Millisecond)
 		}
 	})
@@ -112,55 +111,4 @@ func (p *program) request() *cobra.Command {
 		return nil
 	})
 	return p.jsonFlag(cmd)
-}
-
-// The exit statuses of check.
-const (
-	checkUp = iota
-	checkDown
-	checkError
-	checkShutDown
-)
-
-func (p *program) check() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "check PEER", Short: "Tell by the exit status whether a session is Up", Args: cobra.ExactArgs(1),
-		Long: `Tell by the exit status whether a session is Up. Of several that match, the best counts.
-
-    0  Up
-    1  Down
-    2  no such session, or no agent
-    3  shut down at either end, which says nothing about the path`,
-	}
-	selector := selectorFlags(cmd)
-	lenient := cmd.Flags().Bool("admin-down-ok", false, "exit 0 for a session that is shut down")
-	holdDown := cmd.Flags().Duration("hold-down", 0, "how long the session must stay Up after a failure to count as Up")
-	wait := cmd.Flags().Duration("wait", 0, "how long to wait for an agent that is restarting")
-	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
-		const answerTime = 5 * time.Second
-		ctx, cancel := context.WithTimeout(ctx, cmp.Or(*wait, answerTime))
-		defer cancel()
-		sessions, err := list(ctx, c, selector(args), grpc.WaitForReady(*wait > 0))
-		if err != nil || len(sessions) == 0 {
-			return cmp.Or(err, noSession(selector(args)))
-		}
-		result := checkDown
-		word := "down"
-		for _, s := range sessions {
-			heldDown := s.GetFailures() > 0 && time.Since(s.GetSince().AsTime()) < *holdDown
-			if s.GetVerdict() == api.Verdict_VERDICT_USABLE && !heldDown {
-				result = checkUp
-				word = "up"
-			} else if s.GetVerdict() == api.Verdict_VERDICT_SHUT_DOWN && result != checkUp {
-				result = checkShutDown
-				word = "admin-down"
-			}
-		}
-		p.line(word)
-		if result == checkUp || result == checkShutDown && *lenient {
-			return nil
-		}
-		return exit{status: result}
-	})
-	return cmd
 }

@@ -3,15 +3,12 @@ package ctl
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
-	"google.golang.org/grpc"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/client"
@@ -19,21 +16,6 @@ import (
 
 func (p *program) show() *cobra.Command {
 	return group("show", "Show sessions or backends", p.showSessions(), p.showSession(), p.showBackends())
-}
-
-func list(
-	ctx context.Context, c *client.Client, selector *api.Selector, options ...grpc.CallOption,
-) (all []*api.Session, err error) {
-	stream, err := c.ListSessions(ctx, &api.ListSessionsRequest{Selector: selector}, options...)
-	for err == nil {
-		var batch *api.ListSessionsResponse
-		batch, err = stream.Recv()
-		all = append(all, batch.GetSessions()...)
-	}
-	if errors.Is(err, io.EOF) {
-		return all, nil
-	}
-	return nil, err
 }
 
 func noSession(selector *api.Selector) error {
@@ -49,7 +31,7 @@ func (p *program) showSessions() *cobra.Command {
 	}
 	selector := selectorFlags(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
-		sessions, err := list(ctx, c, selector(args))
+		sessions, err := c.Sessions(ctx, selector(args))
 		if err != nil {
 			return err
 		}
@@ -106,7 +88,7 @@ func (p *program) showSession() *cobra.Command {
 	}
 	selector := selectorFlags(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
-		sessions, err := list(ctx, c, selector(args))
+		sessions, err := c.Sessions(ctx, selector(args))
 		switch {
 		case err != nil:
 			return err

@@ -38,7 +38,7 @@ func (p *program) top() *cobra.Command {
 		read := func() ([]*api.Session, error) {
 			ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 			defer cancel()
-			return list(ctx, c, selector(args))
+			return c.Sessions(ctx, selector(args))
 		}
 		sessions, err := read()
 		if err != nil {

@@ -5,9 +5,7 @@ package speaker
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -90,7 +88,7 @@ func (a *Agent) Stop(signal syscall.Signal) error {
 }
 
 // Sessions lists the sessions with a peer or of a name, or all if that is empty.
-func (a *Agent) Sessions(peer string) (all []*api.Session, err error) {
+func (a *Agent) Sessions(peer string) ([]*api.Session, error) {
 	c, err := client.New(a.Socket())
 	if err != nil {
 		return nil, err
@@ -98,16 +96,7 @@ func (a *Agent) Sessions(peer string) (all []*api.Session, err error) {
 	defer c.Close()
 	ctx, cancel := context.WithTimeout(context.Background(), startTimeout)
 	defer cancel()
-	stream, err := c.ListSessions(ctx, &api.ListSessionsRequest{Selector: &api.Selector{Peer: peer}})
-	for err == nil {
-		var batch *api.ListSessionsResponse
-		batch, err = stream.Recv()
-		all = append(all, batch.GetSessions()...)
-	}
-	if errors.Is(err, io.EOF) {
-		return all, nil
-	}
-	return nil, err
+	return c.Sessions(ctx, &api.Selector{Peer: peer})
 }
 
 // Ctl returns a bfdctl command for this agent.
