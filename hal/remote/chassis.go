@@ -9,21 +9,25 @@
 package remote
 
 import (
-	"cmp"
 	"fmt"
 	"log/slog"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/mux"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// startWait is how long Survivors waits for the cards. Later ones raise Found.
-const startWait = time.Second
+const (
+	// startWait is how long Survivors waits for the cards. Later ones raise Found.
+	startWait = time.Second
+	// retireTime is how long a card that left the configuration stays attached,
+	// for its sessions to say goodbye.
+	retireTime = 5 * time.Second
+)
 
 // A Card is a line card, and how to reach it.
 type Card struct {
@@ -33,230 +37,182 @@ type Card struct {
 	TLS     TLS
 }
 
-// A Chassis is a hal.HAL and a hal.Adopter.
+// A Chassis is a hal.HAL and a hal.Adopter. It keeps the set of cards, and leaves
+// the placing of sessions to a multiplexer.
 type Chassis struct {
-	local   hal.HAL
+	mux     *mux.Mux
 	log     *slog.Logger
-	events  chan hal.Event
-	started chan struct{} // closed by Survivors
-	done    chan struct{}
 	running sync.WaitGroup
 
-	mu    sync.RWMutex
-	cards map[string]*card
-	homes map[wire.Discriminator]*card // of the sessions that are not local
+	mu       sync.Mutex
+	started  bool // Survivors has been called
+	cards    map[string]*card
+	retiring map[string]*time.Timer // for each of the cards that left the configuration
 }
 
 // NewChassis returns a chassis without cards. Call Prepare and then Survivors,
-// which lets the cards' events flow. Local may be nil if there is one card, which
-// then takes every session.
+// which lets the cards' Found events flow. Local may be nil if there is one card,
+// which then takes every session. From now on, use local only through the chassis.
 func NewChassis(local hal.HAL, log *slog.Logger) *Chassis {
-	c := &Chassis{
-		local: local, log: log, events: make(chan hal.Event, 64), started: make(chan struct{}), done: make(chan struct{}),
-		cards: map[string]*card{}, homes: map[wire.Discriminator]*card{},
+	// The HAL of package auto is a multiplexer already, and the cards join it.
+	m, ok := local.(*mux.Mux)
+	if !ok {
+		var host mux.Host
+		if local != nil {
+			host.Backends = []hal.HAL{local}
+		}
+		m = mux.New(host, log)
 	}
-	if local != nil {
-		c.running.Go(c.forward)
-	}
-	return c
+	return &Chassis{mux: m, log: log, cards: map[string]*card{}, retiring: map[string]*time.Timer{}}
 }
 
-func (c *Chassis) forward() {
-	for {
-		select {
-		case <-c.done:
-			return
-		case event := <-c.local.Events():
-			select {
-			case c.events <- event:
-			case <-c.done:
-				return
-			}
+// PrepareCards is Prepare for a chassis that does not exist yet.
+func PrepareCards(cards []Card) (commit func(*Chassis), err error) {
+	targets := map[string]*target{}
+	for _, card := range cards {
+		t, err := newTarget(card)
+		if err != nil {
+			return nil, fmt.Errorf("card %s: %w", card.Name, err)
 		}
+		targets[card.Name] = t
 	}
+	return func(c *Chassis) { c.setCards(targets) }, nil
 }
 
 // Prepare reads the files that cards name. Commit then makes them the chassis's
 // cards. New certificates and addresses count from the next connection.
 func (c *Chassis) Prepare(cards []Card) (commit func(), err error) {
-	targets := map[string]*target{}
-	for _, card := range cards {
-		if targets[card.Name], err = newTarget(card); err != nil {
-			return nil, fmt.Errorf("card %s: %w", card.Name, err)
+	commitTo, err := PrepareCards(cards)
+	if err != nil {
+		return nil, err
+	}
+	return func() { commitTo(c) }, nil
+}
+
+func (c *Chassis) setCards(targets map[string]*target) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for name, t := range targets {
+		c.cancelRetirementLocked(name)
+		if card := c.cards[name]; card != nil {
+			card.retarget(t)
+			continue
+		}
+		card := newCard(name, t, c.log)
+		if c.started {
+			card.start()
+		}
+		c.cards[name] = card
+		c.mux.AddCard(name, card)
+		c.running.Go(card.maintain)
+	}
+	for name := range c.cards {
+		if targets[name] == nil && c.retiring[name] == nil {
+			c.retireLocked(name)
 		}
 	}
-	return func() {
+}
+
+// retireLocked lets a card go after retireTime, unless it is back by then.
+func (c *Chassis) retireLocked(name string) {
+	var timer *time.Timer
+	timer = time.AfterFunc(retireTime, func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		for name, t := range targets {
-			if c.cards[name] == nil {
-				c.cards[name] = c.newCard(name, t)
-			}
-			c.cards[name].retarget(t)
+		if c.retiring[name] != timer {
+			return
 		}
-		for name, card := range c.cards {
-			if targets[name] == nil {
-				delete(c.cards, name)
-				card.retire()
-			}
-		}
-	}, nil
+		c.mux.RemoveCard(name)
+		c.cards[name].close()
+		delete(c.cards, name)
+		delete(c.retiring, name)
+	})
+	c.retiring[name] = timer
 }
 
-func (c *Chassis) allCards() []*card {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return slices.SortedFunc(maps.Values(c.cards), func(a, b *card) int { return cmp.Compare(a.name, b.name) })
-}
-
-func (c *Chassis) home(id wire.Discriminator) *card {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	return c.homes[id]
+func (c *Chassis) cancelRetirementLocked(name string) {
+	if timer := c.retiring[name]; timer != nil {
+		timer.Stop()
+		delete(c.retiring, name)
+	}
 }
 
 // Capabilities implements hal.HAL. They are those of the local backend, or
 // without one those of the first card.
-func (c *Chassis) Capabilities() hal.Capabilities {
-	if cards := c.allCards(); c.local == nil && len(cards) > 0 {
-		return cards[0].usage(false).Capabilities
-	}
-	return c.local.Capabilities()
-}
+func (c *Chassis) Capabilities() hal.Capabilities { return c.mux.Capabilities() }
 
 // Program implements hal.HAL.
-func (c *Chassis) Program(s hal.Session) error {
-	name, _, onCard := strings.Cut(s.Path.Interface, "/")
-	if !onCard && c.local != nil {
-		return c.local.Program(s)
-	}
-	c.mu.Lock()
-	card := cmp.Or(c.cards[name], c.homes[s.ID()])
-	if !onCard && len(c.cards) == 1 {
-		card = slices.Collect(maps.Values(c.cards))[0]
-	}
-	if card != nil {
-		c.homes[s.ID()] = card
-	}
-	c.mu.Unlock()
-	if card == nil {
-		return fmt.Errorf("interface %q is %w: it is on no card of the configuration", s.Path.Interface, hal.ErrUnsupported)
-	}
-	return card.program(s)
-}
+func (c *Chassis) Program(s hal.Session) error { return c.mux.Program(s) }
 
 // Send implements hal.HAL.
-func (c *Chassis) Send(p wire.Packet) error {
-	if card := c.home(p.MyDiscriminator); card != nil {
-		card.send(p)
-	} else if c.local != nil {
-		return c.local.Send(p)
-	}
-	return nil
-}
+func (c *Chassis) Send(p wire.Packet) error { return c.mux.Send(p) }
 
 // Remove implements hal.HAL.
-func (c *Chassis) Remove(id wire.Discriminator) error {
-	c.mu.Lock()
-	card := c.homes[id]
-	delete(c.homes, id)
-	c.mu.Unlock()
-	if card != nil {
-		card.remove(id)
-	} else if c.local != nil {
-		return c.local.Remove(id)
-	}
-	return nil
+func (c *Chassis) Remove(id wire.Discriminator) error { return c.mux.Remove(id) }
+
+// Counters implements hal.HAL. For a card that hangs, they are the last ones read.
+func (c *Chassis) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
+	return c.mux.Counters(ids)
 }
 
-// Counters implements hal.HAL. It asks the cards side by side.
-func (c *Chassis) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
-	byHome := map[*card][]wire.Discriminator{}
-	for _, id := range ids {
-		home := c.home(id)
-		byHome[home] = append(byHome[home], id)
+// Usage implements hal.HAL. Each card of the configuration is one backend, named
+// "card/NAME".
+func (c *Chassis) Usage() []hal.Usage {
+	all := c.mux.Usage()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for name := range c.retiring {
+		all = slices.DeleteFunc(all, func(u hal.Usage) bool { return u.Name == backendName(name) })
 	}
-	all := map[wire.Discriminator]hal.Counters{}
-	if local := byHome[nil]; len(local) > 0 && c.local != nil {
-		all = c.local.Counters(local)
-	}
-	var mu sync.Mutex
-	var asking sync.WaitGroup
-	for card, ids := range byHome {
-		if card != nil {
-			asking.Go(func() {
-				counters := card.counters(ids)
-				mu.Lock()
-				defer mu.Unlock()
-				maps.Copy(all, counters)
-			})
-		}
-	}
-	asking.Wait()
 	return all
 }
 
-// Usage implements hal.HAL. Each card is one backend, named "card/NAME".
-func (c *Chassis) Usage() (all []hal.Usage) {
-	if c.local != nil {
-		all = c.local.Usage()
-	}
-	cards := c.allCards()
-	usages := make([]hal.Usage, len(cards))
-	var asking sync.WaitGroup
-	for i, card := range cards {
-		asking.Go(func() { usages[i] = card.usage(true) })
-	}
-	asking.Wait()
-	return append(all, usages...)
-}
-
 // Events implements hal.HAL.
-func (c *Chassis) Events() <-chan hal.Event { return c.events }
+func (c *Chassis) Events() <-chan hal.Event { return c.mux.Events() }
 
 // Survivors implements hal.Adopter. It gives the cards a moment to answer.
-func (c *Chassis) Survivors() (all []hal.Session) {
-	if adopter, ok := c.local.(hal.Adopter); ok {
-		all = adopter.Survivors()
-	}
+func (c *Chassis) Survivors() []hal.Session {
+	c.mu.Lock()
+	c.started = true
+	cards := maps.Clone(c.cards)
+	c.mu.Unlock()
+
+	all := c.mux.Survivors()
 	deadline := time.Now().Add(startWait)
-	for _, card := range c.allCards() {
+	for _, name := range slices.Sorted(maps.Keys(cards)) {
 		select {
-		case <-card.tried:
+		case <-cards[name].tried:
 		case <-time.After(time.Until(deadline)):
 		}
-		all = append(all, card.survivors()...)
+		all = append(all, cards[name].start()...)
 	}
-	close(c.started)
 	return all
 }
 
 // Detach implements hal.Adopter.
 func (c *Chassis) Detach() error {
-	c.stop(false)
-	if adopter, ok := c.local.(hal.Adopter); ok {
-		return adopter.Detach()
-	}
-	return c.closeLocal()
+	c.stopCards((*card).detach)
+	return c.mux.Detach()
 }
 
 // Close implements hal.HAL. A card that is out of reach keeps its sessions.
 func (c *Chassis) Close() error {
-	c.stop(true)
-	return c.closeLocal()
+	c.stopCards((*card).close)
+	return c.mux.Close()
 }
 
-func (c *Chassis) closeLocal() error {
-	if c.local == nil {
-		return nil
+// stopCards ends each card with stop. One that left the configuration is closed
+// in any case, since no later controller will look for its sessions.
+func (c *Chassis) stopCards(stop func(*card)) {
+	c.mu.Lock()
+	for name, card := range c.cards {
+		if c.retiring[name] != nil {
+			card.close()
+		} else {
+			stop(card)
+		}
+		c.cancelRetirementLocked(name)
 	}
-	return c.local.Close()
-}
-
-func (c *Chassis) stop(removeSessions bool) {
-	for _, card := range c.allCards() {
-		card.finish(removeSessions)
-	}
-	close(c.done)
+	c.mu.Unlock()
 	c.running.Wait()
 }

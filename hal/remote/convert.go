@@ -149,3 +149,37 @@ func fromCounters(c *cardapi.Counters) hal.Counters {
 		LastDiscard: wire.Discard(c.LastDiscard), LongestSilence: fromMicros(c.LongestSilenceUs),
 	}
 }
+
+func fromCapabilities(in *cardapi.Capabilities) hal.Capabilities {
+	return hal.Capabilities{
+		Capacity:    int(min(in.GetCapacity(), 1<<30)),
+		MinInterval: fromMicros(in.GetMinIntervalUs()),
+		Features:    hal.Features(in.GetFeatures()) | hal.FeatureDurable,
+	}
+}
+
+func fromUsage(in *cardapi.GetUsageResponse) hal.Usage {
+	const maxBuckets = 32
+	usage := hal.Usage{
+		Problem:     clean(in.GetProblem()),
+		Drops:       map[wire.Discard]uint64{},
+		Lateness:    in.GetLateness()[:min(len(in.GetLateness()), maxBuckets)],
+		LatenessSum: fromMicros(in.GetLatenessSumUs()),
+	}
+	for _, reason := range wire.Discards() {
+		usage.Drops[reason] = in.GetDrops()[uint32(reason)]
+	}
+	return usage
+}
+
+func programCommand(s hal.Session) *cardapi.Command {
+	return &cardapi.Command{Command: &cardapi.Command_Program{Program: toSession(s)}}
+}
+
+func sendCommand(p wire.Packet) *cardapi.Command {
+	return &cardapi.Command{Command: &cardapi.Command_Send{Send: toPacket(p)}}
+}
+
+func removeCommand(id wire.Discriminator) *cardapi.Command {
+	return &cardapi.Command{Command: &cardapi.Command_Remove{Remove: uint32(id)}}
+}

@@ -5,9 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"net"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -16,8 +14,8 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 const (
@@ -28,33 +26,80 @@ const (
 	probeTimeout  = 2 * time.Second
 	// flushTimeout is how long the last commands get at shutdown.
 	flushTimeout = 500 * time.Millisecond
-	// retireTime is how long a card that left the configuration stays attached,
-	// for its sessions to say goodbye.
-	retireTime = 5 * time.Second
-	maxHeld    = 1 << 18
+
+	maxHeld = 1 << 18
+	// cardBacklog is how many events may wait on a card. The controller's queues
+	// also take what reconciling makes at once. Past either limit the link is
+	// made anew, and the two sides reconcile.
+	cardBacklog       = 1 << 16
+	controllerBacklog = maxHeld + cardBacklog
 )
+
+var errBacklog = errors.New("too many messages are waiting")
+
+// An outbox is the sending half of a stream. Nobody who puts waits for the network.
+type outbox[M any] struct {
+	backlog *queue.Queue[M]
+	fail    context.CancelCauseFunc // ends the stream
+}
+
+func (o *outbox[M]) put(message M) {
+	if !o.backlog.Put(message) {
+		o.fail(errBacklog)
+	}
+}
+
+// run sends messages until that fails or ctx ends.
+func (o *outbox[M]) run(ctx context.Context, send func(M) error) error {
+	for {
+		messages, err := o.backlog.Next(ctx)
+		if err != nil {
+			return err
+		}
+		for _, message := range messages {
+			if err := send(message); err != nil {
+				return err
+			}
+		}
+	}
+}
 
 // A target is where a card is, with the credentials for it.
 type target struct {
-	network, address string
-	credentials      credentials.TransportCredentials
+	authority   string // the name that its certificate has to bear
+	address     string
+	credentials credentials.TransportCredentials
+	dial        func(context.Context, string) (net.Conn, error)
 }
 
 func newTarget(c Card) (*target, error) {
-	if path, ok := strings.CutPrefix(c.Address, "unix:"); ok {
-		return &target{"unix", path, insecure.NewCredentials()}, nil
+	t := &target{authority: "localhost", address: c.Address, credentials: insecure.NewCredentials()}
+	network := "unix"
+	address, local := strings.CutPrefix(c.Address, "unix:")
+	if !local {
+		config, err := c.TLS.load()
+		if err != nil {
+			return nil, err
+		}
+		network = "tcp"
+		t.authority = address
+		t.credentials = credentials.NewTLS(config)
 	}
-	config, err := c.TLS.load()
-	if err != nil {
-		return nil, err
+	t.dial = func(ctx context.Context, _ string) (net.Conn, error) {
+		return (&net.Dialer{Timeout: probeTimeout}).DialContext(ctx, network, address)
 	}
-	return &target{"tcp", c.Address, credentials.NewTLS(config)}, nil
+	return t, nil
 }
 
 // A link is one attachment to a card. A nil command ends it in good order.
 type link struct {
-	*outbox[*cardapi.Command]
+	outbox[*cardapi.Command]
+	ctx    context.Context
 	client cardapi.CardClient
+
+	// These are under the card's lock.
+	overdueCalls int
+	overdueSince time.Time
 }
 
 func (c *card) retarget(t *target) {
@@ -66,87 +111,37 @@ func (c *card) retarget(t *target) {
 	c.target = t
 }
 
-func (c *card) retire() {
-	c.chassis.running.Go(func() {
-		select {
-		case <-time.After(retireTime):
-			c.evict()
-		case <-c.chassis.done:
-		}
-		c.finish(true)
-	})
-}
-
-// evict refuses the sessions that clients still hold on a card that has left.
-func (c *card) evict() {
-	c.mu.Lock()
-	c.retired = true
-	ids := slices.Collect(maps.Keys(c.wanted))
-	c.mu.Unlock()
-	for _, id := range ids {
-		location := &hal.Location{Fault: hal.Refused, Detail: c.gone().Error()}
-		select {
-		case c.chassis.events <- hal.Event{Kind: hal.PathChanged, ID: id, Time: time.Now(), Location: location}:
-		case <-c.chassis.done:
-		}
-	}
-}
-
-func (c *card) gone() error { return refusal("card " + c.name + " has left the configuration") }
-
-// finish sends what is queued and lets the card go.
-func (c *card) finish(removeSessions bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for id := range c.wanted {
-		if removeSessions {
-			c.forget(id)
-		}
-	}
-	if c.link == nil {
-		c.cancel()
-		return
-	}
-	c.retired = true
-	c.link.put(nil)
-	time.AfterFunc(flushTimeout, c.cancel)
-}
-
-// maintain keeps the card attached.
+// maintain keeps the card attached, until it is let go.
 func (c *card) maintain() {
+	defer c.cancel()
 	tried := sync.OnceFunc(func() { close(c.tried) })
+	defer tried()
 	for first := true; ; first = false {
 		c.mu.Lock()
 		t := c.target
 		c.mu.Unlock()
 		err := c.attach(t, tried)
-		c.mu.Lock()
-		if c.retired {
-			c.cancel()
+		wasAttached := c.disconnect(err)
+		if isClosed(c.ending) {
+			return
 		}
-		c.mu.Unlock()
-		if (c.disconnect(err) || first) && c.ctx.Err() == nil {
-			c.chassis.log.Warn("a card is out of reach, so its sessions are stale", "card", c.name, "error", err)
+		if wasAttached || first {
+			c.log.Warn("a card is out of reach, so its sessions are stale", "card", c.name, "error", err)
 		}
 		tried()
 		select {
-		case <-c.ctx.Done():
+		case <-c.ending:
 			return
 		case <-time.After(redialPause):
 		}
 	}
 }
 
-// attach holds one link for as long as it lasts.
+// attach holds one link for as long as it lasts. It calls attached once the two
+// sides have reconciled.
 func (c *card) attach(t *target, attached func()) error {
-	authority := t.address
-	if t.network == "unix" {
-		authority = "localhost"
-	}
-	conn, err := grpc.NewClient("passthrough:///"+authority, grpc.WithTransportCredentials(t.credentials),
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			return (&net.Dialer{Timeout: probeTimeout}).DialContext(ctx, t.network, t.address)
-		}))
+	conn, err := grpc.NewClient("passthrough:///"+t.authority,
+		grpc.WithTransportCredentials(t.credentials), grpc.WithContextDialer(t.dial))
 	if err != nil {
 		return err
 	}
@@ -155,8 +150,10 @@ func (c *card) attach(t *target, attached func()) error {
 	defer running.Wait()
 	ctx, cancel := context.WithCancelCause(c.ctx)
 	defer cancel(nil)
-	l := &link{outbox: newOutbox[*cardapi.Command](cancel), client: cardapi.NewCardClient(conn)}
-	running.Go(func() { cancel(probe(ctx, l.client)) })
+	l := &link{ctx: ctx, client: cardapi.NewCardClient(conn)}
+	l.backlog = queue.New[*cardapi.Command](controllerBacklog)
+	l.fail = cancel
+	running.Go(func() { cancel(c.probe(l)) })
 	stream, err := l.client.Attach(ctx)
 	if err != nil {
 		return err
@@ -170,58 +167,47 @@ func (c *card) attach(t *target, attached func()) error {
 		})
 	})
 	var held []*cardapi.Held
-	for {
+	for reconciled := false; ; {
 		report, err := stream.Recv()
 		switch {
 		case ctx.Err() != nil:
 			return context.Cause(ctx)
 		case err != nil:
 			return err
+		case reconciled:
+			c.receive(l, report.GetEvent())
 		case report.GetHeld() != nil:
-			if held = append(held, report.GetHeld()); len(held) > maxHeld {
+			if len(held) == maxHeld {
 				return fmt.Errorf("the card holds more sessions than the limit of %d", maxHeld)
 			}
+			held = append(held, report.GetHeld())
 		case report.GetReady() != nil:
 			c.reconcile(l, held, report.GetReady())
-			c.chassis.log.Info("a card is attached", "card", c.name, "sessions", len(held))
+			c.log.Info("a card is attached", "card", c.name, "sessions", len(held))
 			held = nil
+			reconciled = true
 			attached()
-			running.Go(func() { c.awaitLimbo(ctx, l) })
-		default:
-			c.mu.Lock()
-			if c.link == l {
-				c.note(report.GetEvent())
-			}
-			c.mu.Unlock()
+			running.Go(func() { c.expireSurvivors(ctx, l) })
 		}
-	}
-}
-
-func (c *card) awaitLimbo(ctx context.Context, l *link) {
-	select {
-	case <-ctx.Done():
-		return
-	case <-c.chassis.started:
-	}
-	select {
-	case <-ctx.Done():
-	case <-time.After(limboTime):
-		c.endLimbo(l)
 	}
 }
 
 // probe returns once the card does not answer. gRPC's own keepalive would take
 // ten seconds or more.
-func probe(ctx context.Context, client cardapi.CardClient) error {
+func (c *card) probe(l *link) error {
+	ask := func() error {
+		ctx, cancel := context.WithTimeout(l.ctx, probeTimeout)
+		defer cancel()
+		_, err := l.client.GetCounters(ctx, &cardapi.GetCountersRequest{})
+		return err
+	}
 	for {
 		select {
-		case <-ctx.Done():
+		case <-l.ctx.Done():
 			return nil
 		case <-time.After(probeInterval):
 		}
-		call, cancel := context.WithTimeout(ctx, probeTimeout)
-		_, err := client.GetCounters(call, &cardapi.GetCountersRequest{})
-		if cancel(); err != nil {
+		if err := c.timeCall(l, ask, func() {}); err != nil {
 			return fmt.Errorf("no answer within %v: %w", probeTimeout, err)
 		}
 	}

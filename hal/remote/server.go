@@ -19,11 +19,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
-
-// maxBacklog is how many messages may wait on either side of a link. Past it the
-// link is made anew, and the two sides reconcile.
-const maxBacklog = 1 << 16
 
 // A Server offers a card's own HAL to a controller.
 type Server struct {
@@ -35,8 +32,8 @@ type Server struct {
 
 // held is a session, with what a controller that attaches has to be told.
 type held struct {
-	session           hal.Session
-	location, failure hal.Event // of kind zero if there is none
+	session hal.Session
+	digest
 }
 
 type service struct {
@@ -125,15 +122,10 @@ func (c *service) readEvents() {
 	}
 }
 
-// note passes an event on, and keeps what a later controller will need. Packets
-// are not kept: they come up again once their session is programmed.
+// note passes an event on, and keeps what a later controller will need.
 func (c *service) note(event hal.Event) {
 	if h := c.sessions[event.ID]; h != nil {
-		if event.Kind == hal.PathChanged {
-			h.location = event
-		} else if int32(event.Epoch-h.session.Epoch) > 0 && h.failure.Kind == 0 {
-			h.failure = event
-		}
+		h.add(event, h.session.Epoch)
 	}
 	if c.link != nil {
 		c.link.put(event)
@@ -144,7 +136,7 @@ func (c *service) note(event hal.Event) {
 func (c *service) Attach(stream grpc.BidiStreamingServer[cardapi.Command, cardapi.Report]) error {
 	ctx, cancel := context.WithCancelCause(stream.Context())
 	defer cancel(nil)
-	link := newOutbox[hal.Event](cancel)
+	link := &outbox[hal.Event]{backlog: queue.New[hal.Event](cardBacklog), fail: cancel}
 	reports := c.attach(link)
 	c.log.Info("a controller is attached", "sessions", len(reports)-1)
 	go func() {
@@ -187,10 +179,8 @@ func (c *service) attach(link *outbox[hal.Event]) (reports []*cardapi.Report) {
 		s := h.session
 		s.Auth = wire.Auth{}
 		report := &cardapi.Held{Session: toSession(s)}
-		for _, event := range []hal.Event{h.failure, h.location} {
-			if event.Kind != 0 {
-				report.Events = append(report.Events, toEvent(event))
-			}
+		for _, event := range h.events() {
+			report.Events = append(report.Events, toEvent(event))
 		}
 		reports = append(reports, &cardapi.Report{Report: &cardapi.Report_Held{Held: report}})
 	}
@@ -233,9 +223,8 @@ func (c *service) program(s hal.Session) {
 		h = &held{}
 		c.sessions[s.ID()] = h
 	}
-	if h.session = s; int32(h.failure.Epoch-s.Epoch) <= 0 {
-		h.failure = hal.Event{}
-	}
+	h.session = s
+	h.acknowledge(s.Epoch)
 }
 
 // GetCounters implements the RPC.

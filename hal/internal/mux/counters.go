@@ -1,0 +1,124 @@
+package mux
+
+import (
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// lastCounters returns a session's counters without waiting for a card.
+func (p *place) lastCounters(id wire.Discriminator) hal.Counters {
+	if p.card != nil {
+		return p.card.LastCounters(id)
+	}
+	return p.Counters([]wire.Discriminator{id})[id]
+}
+
+// addCounters returns the counters of a session that ran in one place and then
+// in another. LongestSilence belongs to the present detection timer alone.
+func addCounters(earlier, later hal.Counters) hal.Counters {
+	sum := later
+	sum.Sent += earlier.Sent
+	sum.Received += earlier.Received
+	sum.Dropped += earlier.Dropped
+	if sum.LastSent.IsZero() {
+		sum.LastSent = earlier.LastSent
+	}
+	if sum.LastReceived.IsZero() {
+		sum.LastReceived = earlier.LastReceived
+	}
+	if sum.LastDropped.IsZero() {
+		sum.LastDropped = earlier.LastDropped
+		sum.LastDiscard = earlier.LastDiscard
+	}
+	return sum
+}
+
+// Counters implements hal.HAL. It asks the places side by side, and outside the lock.
+func (m *Mux) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
+	byHome, movesBefore := m.groupByHome(ids)
+	all := make(map[wire.Discriminator]hal.Counters, len(ids))
+	var allMu sync.Mutex
+	var asking sync.WaitGroup
+	for home, ids := range byHome {
+		asking.Go(func() {
+			counters := home.Counters(ids)
+			allMu.Lock()
+			defer allMu.Unlock()
+			maps.Copy(all, counters)
+		})
+	}
+	asking.Wait()
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for id, moves := range movesBefore {
+		s := m.sessions[id]
+		if s == nil || s.moves == 0 {
+			continue
+		}
+		if s.moves != moves {
+			all[id] = addCounters(s.earlier, s.home.lastCounters(id)) // it moved while its place was asked
+		} else if counters, ok := all[id]; ok {
+			all[id] = addCounters(s.earlier, counters)
+		}
+	}
+	return all
+}
+
+// groupByHome sorts sessions by place, and says how often each has moved.
+func (m *Mux) groupByHome(ids []wire.Discriminator) (map[*place][]wire.Discriminator, map[wire.Discriminator]int) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	byHome := map[*place][]wire.Discriminator{}
+	moves := map[wire.Discriminator]int{}
+	for _, id := range ids {
+		if home := m.homeLocked(id); home != nil {
+			byHome[home] = append(byHome[home], id)
+		}
+		if s := m.sessions[id]; s != nil {
+			moves[id] = s.moves
+		}
+	}
+	return byHome, moves
+}
+
+// Usage implements hal.HAL. The host's backends come first, then the cards by name.
+func (m *Mux) Usage() []hal.Usage {
+	cards := m.sortedCards()
+	ofCards := make([][]hal.Usage, len(cards))
+	var asking sync.WaitGroup
+	for i, card := range cards {
+		asking.Go(func() { ofCards[i] = card.Usage() })
+	}
+	ofHost := m.hostUsage()
+	asking.Wait()
+	return append(ofHost, slices.Concat(ofCards...)...)
+}
+
+// hostUsage counts the listener's drops as the first backend's.
+func (m *Mux) hostUsage() []hal.Usage {
+	var all []hal.Usage
+	for _, backend := range m.host.Backends {
+		all = append(all, backend.Usage()...)
+	}
+	if m.host.Listener != nil {
+		for reason, count := range m.host.Listener.Usage()[0].Drops {
+			all[0].Drops[reason] += count
+		}
+	}
+	return all
+}
+
+func (m *Mux) sortedCards() []*place {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	var cards []*place
+	for _, name := range slices.Sorted(maps.Keys(m.cards)) {
+		cards = append(cards, m.cards[name])
+	}
+	return cards
+}

@@ -1,0 +1,152 @@
+package mux
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+)
+
+// A report is an event of a place. Without a place, it says that the note of the
+// event's session has changed.
+type report struct {
+	from  *place
+	event hal.Event
+}
+
+func (m *Mux) submit(r report) {
+	select {
+	case m.inbox <- r:
+	case <-m.ctx.Done():
+	}
+}
+
+func (m *Mux) readHost(p *place, events <-chan hal.Event) {
+	for {
+		select {
+		case <-m.ctx.Done():
+			return
+		case event := <-events:
+			accepts := m.host.AcceptsUnmatched
+			if event.Kind != hal.Unmatched || accepts == nil || accepts(*event.Path) {
+				m.submit(report{p, event})
+			}
+		}
+	}
+}
+
+func (m *Mux) readCard(p *place) {
+	for {
+		events := p.card.NextEvents(m.ctx)
+		if len(events) == 0 {
+			return
+		}
+		for _, event := range events {
+			m.submit(report{p, event})
+		}
+	}
+}
+
+// dispatch passes up the events that the agent needs, until the end.
+func (m *Mux) dispatch() {
+	for {
+		var r report
+		select {
+		case <-m.ctx.Done():
+			return
+		case r = <-m.inbox:
+		}
+		event, needed := m.handle(r)
+		if !needed {
+			continue
+		}
+		select {
+		case <-m.ctx.Done():
+			return
+		case m.events <- event:
+		}
+	}
+}
+
+// handle takes in one report, and returns the event to pass up, if there is one.
+func (m *Mux) handle(r report) (event hal.Event, needed bool) {
+	event = r.event
+	if event.Kind == hal.Unmatched || event.Kind == hal.Found {
+		return event, true
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	s := m.sessions[event.ID]
+	switch {
+	case s == nil:
+		return event, r.from != nil && r.from == m.homeLocked(event.ID)
+	case r.from == nil:
+		return m.repeatLocationLocked(s)
+	case r.from != s.home:
+		return event, slices.Contains(s.former, r.from) && m.handleLateLocked(s, event)
+	case event.Kind == hal.PathChanged:
+		return m.handleLocationLocked(s, event)
+	case s.isNewFailure(event):
+		s.failure = event
+	}
+	if event.Kind == hal.Received {
+		s.heardAt = event.Time
+	}
+	return event, true
+}
+
+// handleLateLocked takes in an event of a session's former place, and reports
+// whether the agent still needs it.
+func (m *Mux) handleLateLocked(s *session, event hal.Event) bool {
+	if event.Time.After(s.movedAt) {
+		return false // the place was slow to let go, and no longer speaks for the session
+	}
+	if !s.isNewFailure(event) {
+		// A packet is news unless a later one has overtaken it.
+		return event.Kind == hal.Received && !event.Time.Before(s.heardAt)
+	}
+	s.failure = event
+	s.failureMoved = true
+	// After an error here, the agent's answer to the event places the session again.
+	program := s.programFor(s.home)
+	if s.home.Program(program) == nil && program.Interval != 0 {
+		_ = s.home.Send(program.Packet)
+	}
+	return true
+}
+
+// handleLocationLocked takes in a session's new location, which may change its
+// best place. If it moves, the agent hears only from the new place.
+func (m *Mux) handleLocationLocked(s *session, event hal.Event) (hal.Event, bool) {
+	location := *event.Location
+	event.Location = &location
+	if location.Fault == hal.Refused && m.hasFallback(s.home) {
+		err := m.placeLocked(s)
+		if err != nil {
+			location.Detail = err.Error()
+		}
+		return event, err != nil
+	}
+	home := s.home
+	s.location = new(location)
+	m.moveUpLocked(s)
+	if s.home != home {
+		return event, false
+	}
+	if home.card == nil {
+		location.Note = cmp.Or(s.note, m.host.Note, location.Note)
+		s.location.Note = location.Note
+	}
+	return event, true
+}
+
+// repeatLocationLocked returns a session's last location, with its present note.
+func (m *Mux) repeatLocationLocked(s *session) (hal.Event, bool) {
+	id := s.program.ID()
+	if m.secondBest[id] != s || s.location == nil {
+		return hal.Event{}, false
+	}
+	s.location.Note = s.note
+	return hal.Event{Kind: hal.PathChanged, ID: id, Time: time.Now(), Location: new(*s.location)}, true
+}

@@ -1,0 +1,249 @@
+// Package mux is the one HAL over several backends. It runs each session in the
+// best place that takes it, and moves it when that place changes.
+//
+// A place is one of the host's backends, which have an order of preference, or a
+// card. A session whose interface is CARD/NAME can run only on that card.
+//
+// One lock covers every call that changes a backend, so each backend sees one
+// caller at a time. Nothing under that lock waits for a card. Each place has a
+// goroutine that reads its events, one more passes them up in order, and one
+// looks for sessions that can move to a better place.
+package mux
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// eventBuffer is small, so that a backlog stays in the backends, which know what
+// they may drop.
+const eventBuffer = 32
+
+// A Backend is what the multiplexer needs of every place. Its methods are those
+// of hal.HAL.
+type Backend interface {
+	Capabilities() hal.Capabilities
+	Program(hal.Session) error
+	Send(wire.Packet) error
+	Remove(wire.Discriminator) error
+	Counters([]wire.Discriminator) map[wire.Discriminator]hal.Counters
+	Usage() []hal.Usage
+}
+
+// A Card is a Backend on another box. Only Counters and Usage may wait for it.
+// Whoever adds a card also closes it.
+type Card interface {
+	Backend
+	// LastCounters returns what Counters last gave for a session.
+	LastCounters(wire.Discriminator) hal.Counters
+	// NextEvents waits for events. It returns none once ctx has ended, or the
+	// card is closed and has no more.
+	NextEvents(ctx context.Context) []hal.Event
+}
+
+// A Host is the backends of this box. The multiplexer closes them.
+type Host struct {
+	// Backends take sessions, the best one first.
+	Backends []hal.HAL
+	// Listener, unless nil, takes no sessions. It reports and counts the packets
+	// that belong to none.
+	Listener hal.HAL
+	// Note says why an even better backend is missing.
+	Note string
+	// AcceptsUnmatched, unless nil, picks the host's Unmatched events to pass up.
+	AcceptsUnmatched func(hal.Path) bool
+}
+
+// A place is a Backend with an identity.
+type place struct {
+	Backend
+	card Card   // nil on the host
+	name string // of the card
+}
+
+// A Mux is a hal.HAL and a hal.Adopter.
+type Mux struct {
+	host       Host
+	hostPlaces []*place // as host.Backends
+	log        *slog.Logger
+
+	inbox  chan report
+	events chan hal.Event
+	review chan struct{} // asks for a look at the sessions in secondBest
+
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	mu         sync.Mutex
+	cards      map[string]*place
+	sessions   map[wire.Discriminator]*session
+	secondBest map[wire.Discriminator]*session // those that a better backend refused
+	survivors  []hal.Session
+}
+
+// New returns a multiplexer without cards.
+func New(host Host, log *slog.Logger) *Mux {
+	m := &Mux{
+		host:       host,
+		log:        log,
+		inbox:      make(chan report, eventBuffer),
+		events:     make(chan hal.Event, eventBuffer),
+		review:     make(chan struct{}, 1),
+		cards:      map[string]*place{},
+		sessions:   map[wire.Discriminator]*session{},
+		secondBest: map[wire.Discriminator]*session{},
+	}
+	m.ctx, m.cancel = context.WithCancel(context.Background())
+	for _, backend := range host.Backends {
+		p := &place{Backend: backend}
+		m.hostPlaces = append(m.hostPlaces, p)
+		// Survivors are entered before any event of theirs is read.
+		if adopter, ok := backend.(hal.Adopter); ok {
+			for _, survivor := range adopter.Survivors() {
+				m.survivors = append(m.survivors, survivor)
+				m.sessions[survivor.ID()] = &session{program: survivor, home: p}
+			}
+		}
+		m.running.Go(func() { m.readHost(p, backend.Events()) })
+	}
+	if host.Listener != nil {
+		m.running.Go(func() { m.readHost(&place{Backend: host.Listener}, host.Listener.Events()) })
+	}
+	m.running.Go(m.dispatch)
+	m.running.Go(m.reviewPlaces)
+	return m
+}
+
+// AddCard makes card the place of the sessions on its interfaces.
+func (m *Mux) AddCard(name string, card Card) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	p := &place{Backend: card, card: card, name: name}
+	m.cards[name] = p
+	m.running.Go(func() { m.readCard(p) })
+}
+
+// RemoveCard forgets a card. The sessions that it had still get its refusal.
+func (m *Mux) RemoveCard(name string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	delete(m.cards, name)
+}
+
+// Capabilities implements hal.HAL. They are those of the host, or without one
+// those of the first card.
+func (m *Mux) Capabilities() hal.Capabilities {
+	backends := m.host.Backends
+	if len(backends) == 0 {
+		if cards := m.sortedCards(); len(cards) > 0 {
+			return cards[0].Capabilities()
+		}
+		return hal.Capabilities{}
+	}
+	// The last resort can do the most.
+	all := backends[len(backends)-1].Capabilities()
+	for _, better := range backends[:len(backends)-1] {
+		all.Name = "auto"
+		all.Capacity += better.Capabilities().Capacity
+	}
+	return all
+}
+
+// Program implements hal.HAL.
+func (m *Mux) Program(program hal.Session) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	s := m.sessions[program.ID()]
+	if s == nil {
+		s = &session{}
+		m.sessions[program.ID()] = s
+	}
+	s.update(program)
+	return m.placeLocked(s)
+}
+
+// Send implements hal.HAL.
+func (m *Mux) Send(p wire.Packet) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if s := m.sessions[p.MyDiscriminator]; s != nil && s.failureMoved && p.State > wire.Down {
+		return nil
+	}
+	if home := m.homeLocked(p.MyDiscriminator); home != nil {
+		return home.Send(p)
+	}
+	return nil
+}
+
+// Remove implements hal.HAL.
+func (m *Mux) Remove(id wire.Discriminator) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	home := m.homeLocked(id)
+	m.forgetLocked(id)
+	if home == nil {
+		return nil
+	}
+	return m.vacateLocked(home, id)
+}
+
+// homeLocked returns the place of a session. The best of the host's backends,
+// if there is any, answers for unknown sessions.
+func (m *Mux) homeLocked(id wire.Discriminator) *place {
+	if s := m.sessions[id]; s != nil {
+		return s.home
+	}
+	if len(m.hostPlaces) > 0 {
+		return m.hostPlaces[0]
+	}
+	return nil
+}
+
+func (m *Mux) forgetLocked(id wire.Discriminator) {
+	delete(m.sessions, id)
+	delete(m.secondBest, id)
+}
+
+// Events implements hal.HAL.
+func (m *Mux) Events() <-chan hal.Event { return m.events }
+
+// Survivors implements hal.Adopter, for the host's sessions.
+func (m *Mux) Survivors() []hal.Session {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	survivors := m.survivors
+	m.survivors = nil
+	return survivors
+}
+
+// Detach implements hal.Adopter. It closes the backends that cannot detach.
+func (m *Mux) Detach() error {
+	return m.stop(func(backend hal.HAL) error {
+		if adopter, ok := backend.(hal.Adopter); ok {
+			return adopter.Detach()
+		}
+		return backend.Close()
+	})
+}
+
+// Close implements hal.HAL.
+func (m *Mux) Close() error { return m.stop(hal.HAL.Close) }
+
+func (m *Mux) stop(end func(hal.HAL) error) error {
+	m.cancel()
+	m.running.Wait()
+	var err error
+	if m.host.Listener != nil {
+		err = end(m.host.Listener)
+	}
+	for _, backend := range m.host.Backends {
+		err = errors.Join(err, end(backend))
+	}
+	return err
+}

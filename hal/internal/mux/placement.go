@@ -1,0 +1,223 @@
+package mux
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+const (
+	// A review offers second-best sessions to the better backends again. There is
+	// one when room is freed, but no sooner than reviewRest after the last, and
+	// one every reviewInterval for the refusals whose end nothing announces.
+	reviewRest     = time.Second
+	reviewInterval = 30 * time.Second
+)
+
+func isRefusal(err error) bool {
+	return errors.Is(err, hal.ErrUnsupported) || errors.Is(err, hal.ErrFull)
+}
+
+// candidatesLocked returns the places to offer a session to, the best one first.
+func (m *Mux) candidatesLocked(s *session) []*place {
+	name, _, onCard := strings.Cut(s.program.Path.Interface, "/")
+	switch {
+	case !onCard && len(m.hostPlaces) > 0:
+		if i := slices.Index(m.hostPlaces, s.home); i > 0 && !s.mayMoveUp() {
+			return m.hostPlaces[i:]
+		}
+		return m.hostPlaces
+	case !onCard && len(m.cards) == 1:
+		return slices.Collect(maps.Values(m.cards))
+	case m.cards[name] != nil:
+		return []*place{m.cards[name]}
+	case s.home != nil && s.home.card != nil && s.home.name == name:
+		return []*place{s.home} // a card that was removed, and says so
+	}
+	return nil
+}
+
+// placeLocked programs a session into the best place that takes it. After an
+// error no place runs it.
+func (m *Mux) placeLocked(s *session) error {
+	candidates := m.candidatesLocked(s)
+	// A backend that refuses a session forgets its counters, so they are read first.
+	var counters hal.Counters
+	if s.home != nil && (len(candidates) != 1 || candidates[0] != s.home) {
+		counters = s.home.lastCounters(s.program.ID())
+	}
+	var err error
+	for _, p := range candidates {
+		if p == s.home {
+			err = p.Program(s.programFor(p))
+		} else {
+			err = m.moveLocked(s, p, counters)
+		}
+		if err == nil {
+			m.rankLocked(s)
+			return nil
+		}
+		m.setNoteLocked(s, err.Error())
+		// Trouble in a better backend is no reason to end a session that runs elsewhere.
+		homeIsNext := p != s.home && slices.Contains(candidates, s.home)
+		if !isRefusal(err) && !homeIsNext {
+			break
+		}
+	}
+	if len(candidates) == 0 {
+		err = fmt.Errorf("interface %q is %w: it is on no card of the configuration",
+			s.program.Path.Interface, hal.ErrUnsupported)
+	}
+	m.dropLocked(s, candidates)
+	return err
+}
+
+// dropLocked ends a session that none of the candidates took. A card's session
+// stays known until Remove, so that the card can repeat why it refuses.
+func (m *Mux) dropLocked(s *session, candidates []*place) {
+	if s.home != nil && s.home.card != nil && slices.Contains(candidates, s.home) {
+		return
+	}
+	m.forgetLocked(s.program.ID())
+	if s.home != nil {
+		m.leaveLocked(s)
+	}
+}
+
+// moveLocked starts a session in a new place, and only then ends it in its old
+// one, where it had these counters. Sending twice for a moment is harmless.
+func (m *Mux) moveLocked(s *session, to *place, counters hal.Counters) error {
+	program := s.programFor(to)
+	// A backend holds on to the interface and source that it has. So it is first
+	// given those that the peer knows, where a new search might find others.
+	if found := s.foundPath(); found != program.Path && program.Packet.State == wire.Up && to.card == nil {
+		pinned := program
+		pinned.Path = found
+		if err := to.Program(pinned); err != nil {
+			return err
+		}
+	}
+	if err := to.Program(program); err != nil {
+		return err
+	}
+	if s.home != nil {
+		m.leaveLocked(s)
+		if !slices.Contains(s.former, s.home) {
+			s.former = append(s.former, s.home)
+		}
+		s.moves++
+		s.movedAt = time.Now()
+		s.location = nil
+		s.earlier = addCounters(s.earlier, counters)
+		s.failureMoved = s.latched()
+	}
+	s.home = to
+	return nil
+}
+
+// leaveLocked takes a session out of its home, where no caller waits for the outcome.
+func (m *Mux) leaveLocked(s *session) {
+	if err := m.vacateLocked(s.home, s.program.ID()); err != nil {
+		m.log.Warn("cannot remove a session from its last backend", "discriminator", s.program.ID(), "error", err)
+	}
+}
+
+// vacateLocked removes a session from p, whose room another session may want.
+func (m *Mux) vacateLocked(p *place, id wire.Discriminator) error {
+	if m.hasFallback(p) {
+		m.requestReview()
+	}
+	return p.Remove(id)
+}
+
+// hasFallback reports whether a session that p refuses has somewhere else to go.
+func (m *Mux) hasFallback(p *place) bool {
+	i := slices.Index(m.hostPlaces, p)
+	return i >= 0 && i < len(m.hostPlaces)-1
+}
+
+// rankLocked records whether a session is in its best place.
+func (m *Mux) rankLocked(s *session) {
+	if slices.Index(m.hostPlaces, s.home) > 0 {
+		m.secondBest[s.program.ID()] = s
+		return
+	}
+	delete(m.secondBest, s.program.ID())
+	s.note = ""
+}
+
+// setNoteLocked records why a better backend refuses a session. The next review
+// tells the agent of a reason that has changed.
+func (m *Mux) setNoteLocked(s *session, note string) {
+	if s.note != "" && s.note != note {
+		m.requestReview()
+	}
+	s.note = note
+}
+
+// moveUpLocked offers a running session to the backends that are better than its
+// home. If none takes it, its home is left undisturbed.
+func (m *Mux) moveUpLocked(s *session) {
+	if m.secondBest[s.program.ID()] != s || !s.mayMoveUp() {
+		return
+	}
+	counters := s.home.lastCounters(s.program.ID())
+	for _, p := range m.hostPlaces[:slices.Index(m.hostPlaces, s.home)] {
+		err := m.moveLocked(s, p, counters)
+		if err == nil {
+			m.rankLocked(s)
+			return
+		}
+		s.note = err.Error()
+	}
+}
+
+func (m *Mux) requestReview() {
+	select {
+	case m.review <- struct{}{}:
+	default:
+	}
+}
+
+// reviewPlaces moves sessions up though nothing programs them, until the end.
+func (m *Mux) reviewPlaces() {
+	for {
+		select {
+		case <-m.ctx.Done():
+			return
+		case <-m.review:
+		case <-time.After(reviewInterval):
+		}
+		m.mu.Lock()
+		sessions := slices.Collect(maps.Values(m.secondBest))
+		m.mu.Unlock()
+		for _, s := range sessions {
+			m.reviewPlace(s)
+		}
+		select {
+		case <-m.ctx.Done():
+		case <-time.After(reviewRest):
+		}
+	}
+}
+
+// reviewPlace takes the lock for one session, so that a long review holds up nobody.
+func (m *Mux) reviewPlace(s *session) {
+	if m.ctx.Err() != nil {
+		return
+	}
+	m.mu.Lock()
+	m.moveUpLocked(s)
+	id := s.program.ID()
+	noteChanged := m.secondBest[id] == s && s.location != nil && s.location.Note != s.note
+	m.mu.Unlock()
+	if noteChanged {
+		m.submit(report{event: hal.Event{ID: id}})
+	}
+}

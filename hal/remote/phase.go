@@ -1,0 +1,120 @@
+package remote
+
+// A phase is where one discriminator stands between the controller and a card.
+// A session is wanted from the agent's Program to its Remove. A survivor is a
+// session that the card holds, and that this controller did not put there.
+type phase uint8
+
+const (
+	absent    phase = iota // neither wanted nor known to be on the card
+	waiting                // wanted, and not on the card
+	running                // wanted, and on the card
+	stale                  // as running, but the card is out of reach
+	refused                // wanted, and the card has said no
+	found                  // a survivor, which waits for the agent to program it
+	foundAway              // as found, but the card is out of reach
+	contested              // as found, but another session is wanted under its discriminator
+	leaving                // removed while the card was out of reach, and so still on it
+	evicted                // wanted, but the card has left the configuration
+)
+
+// A trigger is something that happens to a discriminator.
+type trigger uint8
+
+const (
+	programmed        trigger = iota // by the agent, with the card attached
+	programmedAway                   // by the agent, with the card out of reach
+	rivalProgrammed                  // by the agent, on another path than the survivor's
+	removed                          // by the agent
+	attachedWithIt                   // the card attaches, and holds the session that we know of
+	attachedWithOther                // the card attaches, and holds some other session
+	attachedWithout                  // the card attaches, and holds none
+	linkLost
+	cardRefused
+	cardLocated // it gives a location that is no refusal
+	unclaimed   // the agent has had adoptionTime to program the survivor
+	cardClosed
+)
+
+// transitions gives the next phase. A trigger that is not listed changes nothing.
+var transitions = map[phase]map[trigger]phase{
+	absent: {
+		programmed:        running,
+		programmedAway:    waiting,
+		attachedWithOther: found,
+	},
+	waiting: {
+		programmed:        running,
+		removed:           absent,
+		attachedWithIt:    contested,
+		attachedWithOther: contested,
+		cardClosed:        evicted,
+	},
+	running: {
+		removed:     absent,
+		linkLost:    stale,
+		cardRefused: refused,
+		cardClosed:  evicted,
+	},
+	stale: {
+		removed:           leaving,
+		attachedWithIt:    running,
+		attachedWithOther: contested,
+		attachedWithout:   waiting,
+		cardClosed:        evicted,
+	},
+	refused: {
+		programmed:  running,
+		removed:     absent,
+		linkLost:    stale,
+		cardLocated: running,
+		cardClosed:  evicted,
+	},
+	found: {
+		programmed:      running,
+		rivalProgrammed: contested,
+		linkLost:        foundAway,
+		unclaimed:       absent,
+		cardClosed:      absent,
+	},
+	foundAway: {
+		programmedAway:    stale,
+		rivalProgrammed:   waiting,
+		attachedWithIt:    found,
+		attachedWithOther: found,
+		attachedWithout:   absent,
+		cardClosed:        absent,
+	},
+	contested: {
+		removed:    found,
+		linkLost:   waiting,
+		unclaimed:  waiting,
+		cardClosed: evicted,
+	},
+	leaving: {
+		programmedAway:    waiting,
+		attachedWithIt:    absent,
+		attachedWithOther: found,
+		attachedWithout:   absent,
+		cardClosed:        absent,
+	},
+	evicted: {
+		removed: absent,
+	},
+}
+
+func (p phase) after(t trigger) phase {
+	if next, ok := transitions[p][t]; ok {
+		return next
+	}
+	return p
+}
+
+// wanted reports whether the agent has a session here that it expects events of.
+func (p phase) wanted() bool {
+	return p == waiting || p == running || p == stale || p == refused || p == contested
+}
+
+// holdsSurvivor reports whether the attached card runs a survivor. Its events are
+// kept back, or they could reach a rival for its discriminator.
+func (p phase) holdsSurvivor() bool { return p == found || p == contested }
