@@ -24,6 +24,13 @@ type sonic struct {
 }
 
 func newSONiC(t *testing.T, config string) *sonic {
+	s := newSwitch(t, config)
+	s.a.start()
+	return s
+}
+
+// newSwitch returns a switch whose agent has not started.
+func newSwitch(t *testing.T, config string) *sonic {
 	s := &sonic{rig: newRig(t, "software")}
 	labtest.NeedPrograms(t, "redis-server")
 	s.asic = s.agent("")
@@ -33,12 +40,14 @@ func newSONiC(t *testing.T, config string) *sonic {
 	s.a = s.prepare(s.near, "sonic", timers+config)
 	s.startRedis()
 	s.startOrchagent()
-	s.a.start()
 	return s
 }
 
+func (s *sonic) redisSocket() string { return s.a.Dir + "/redis.sock" }
+
 func (s *sonic) startRedis() {
-	s.redis = s.start(s.near, exec.Command("redis-server", "--bind", "127.0.0.1", "--save", "", "--dir", s.a.Dir, "--notify-keyspace-events", "AKE"))
+	s.redis = s.start(s.near, exec.Command("redis-server", "--bind", "127.0.0.1", "--unixsocket", s.redisSocket(),
+		"--save", "", "--dir", s.a.Dir, "--notify-keyspace-events", "AKE"))
 	s.awaitOutput(s.redis, "Ready to accept")
 }
 

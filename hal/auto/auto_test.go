@@ -108,3 +108,19 @@ func TestConformance(t *testing.T) {
 		}
 	}
 }
+
+func TestAdoption(t *testing.T) {
+	haltest.RunAdopter(t, func(t *testing.T) (haltest.Rig, func() hal.HAL) {
+		labtest.NeedRoot(t)
+		l := newLink(t)
+		open := func() hal.HAL {
+			h, err := auto.Open("ebpf", l.network, slog.New(slog.NewTextHandler(t.Output(), nil)), ebpf.Options{})
+			labtest.Must(t, err)
+			return h
+		}
+		return haltest.Rig{
+			HAL: open(), Interface: "eth0", Enter: l.far.Do,
+			Near: netip.MustParseAddr("192.0.2.1"), Far: netip.MustParseAddr("192.0.2.2"),
+		}, open
+	})
+}

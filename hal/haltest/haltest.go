@@ -52,9 +52,7 @@ func Run(t *testing.T, setup func(*testing.T) Rig) {
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			rig := setup(t)
-			if rig.Enter == nil {
-				rig.Enter = func(f func() error) error { return f() }
-			}
+			t.Cleanup(func() { _ = rig.HAL.Remove(nearID) })
 			test.run(newBench(t, rig))
 		})
 	}
@@ -77,6 +75,9 @@ type bench struct {
 }
 
 func newBench(t *testing.T, rig Rig) *bench {
+	if rig.Enter == nil {
+		rig.Enter = func(f func() error) error { return f() }
+	}
 	b := &bench{T: t, Rig: rig}
 	b.up = wire.Packet{State: wire.Up, DetectMult: 3, MyDiscriminator: farID, YourDiscriminator: nearID, DesiredMinTx: interval, RequiredMinRx: interval}
 	b.session = hal.Session{
@@ -86,7 +87,6 @@ func newBench(t *testing.T, rig Rig) *bench {
 		Interval: interval, FallbackInterval: 2 * interval, Expect: b.up,
 	}
 	b.peer = NewPeer(t, rig.Enter, netip.AddrPortFrom(rig.Far, hal.PortSingleHop), rig.Near)
-	t.Cleanup(func() { _ = rig.HAL.Remove(nearID) })
 	return b
 }
 
