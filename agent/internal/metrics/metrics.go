@@ -18,9 +18,16 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
+// A Manager is the part of manager.Manager that is read.
+type Manager interface {
+	View() manager.View
+	Usage() []hal.Usage
+	Counters(...*manager.Status) map[wire.Discriminator]hal.Counters
+}
+
 // A Source is what the metrics are read from.
 type Source struct {
-	Manager *manager.Manager
+	Manager Manager
 	Version string
 	// Problems lists what keeps the agent from doing its job.
 	Problems func() []string
@@ -106,7 +113,11 @@ func (s sink) gauge(d *prometheus.Desc, v float64, labels ...string) {
 }
 
 func (s sink) flag(d *prometheus.Desc, set bool, labels ...string) {
-	s.gauge(d, map[bool]float64{true: 1}[set], labels...)
+	value := 0.0
+	if set {
+		value = 1
+	}
+	s.gauge(d, value, labels...)
 }
 
 func (s sink) counter(d *prometheus.Desc, v uint64, labels ...string) {
@@ -166,25 +177,32 @@ func (s sink) backend(u hal.Usage) {
 	s <- prometheus.MustNewConstHistogram(lateness, total, u.LatenessSum.Seconds(), buckets, u.Name)
 }
 
+// pathLabels holds the values of sessionLabels.
+type pathLabels [6]string
+
+func labelsOf(p hal.Path) pathLabels {
+	local := ""
+	if p.Local.IsValid() {
+		local = p.Local.String()
+	}
+	return pathLabels{
+		p.Peer.String(), local, rpc.Text(p.Interface), rpc.Text(p.Member), rpc.Text(p.VRF), fmt.Sprint(p.Multihop),
+	}
+}
+
 func (s sink) sessions(all []*manager.Status, counters map[wire.Discriminator]hal.Counters) {
-	seen := make(map[hal.Path]bool, len(all))
+	seen := make(map[pathLabels]bool, len(all))
 	for _, session := range all {
-		p := session.Path
-		local := ""
+		// Two names that are not UTF-8 can give the same label, and a repeated series fails the whole scrape.
+		key := labelsOf(session.Path)
+		if seen[key] {
+			continue
+		}
+		seen[key] = true
+		labels := key[:]
 		state := float64(session.State)
-		if seen[p] {
-			continue // a duplicate, which does not run and would spoil the scrape
-		}
-		seen[p] = true
-		if p.Local.IsValid() {
-			local = p.Local.String()
-		}
 		if session.Stale() {
 			state = -1
-		}
-		labels := []string{p.Peer.String(), local, p.Interface, p.Member, p.VRF, fmt.Sprint(p.Multihop)}
-		for i := range labels {
-			labels[i] = rpc.Text(labels[i])
 		}
 		s.gauge(sessionState, state, labels...)
 		s.flag(sessionShutDown, session.Verdict == manager.ShutDown, labels...)
