@@ -84,7 +84,7 @@ func (g *Guard) Prepare(a config.Access) (commit func(), err error) {
 func (g *Guard) serverTLS(a config.Access) (_ *tls.Config, err error) {
 	c := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: []string{"h2"}, Certificates: make([]tls.Certificate, 1)}
 	if a.Certificate != "" {
-		c.Certificates[0], err = tls.LoadX509KeyPair(a.Certificate, a.Key)
+		c.Certificates[0], err = loadKeyPair(a.Certificate, a.Key)
 	} else {
 		c.Certificates[0], err = ownCertificate(g.listener.StateDir)
 	}

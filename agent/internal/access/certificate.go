@@ -14,9 +14,12 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
+	"unicode"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
+	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
 )
 
 // ownCertificate returns the self-signed certificate in dir, and makes it first
@@ -26,7 +29,8 @@ func ownCertificate(dir string) (tls.Certificate, error) {
 	keyFile := filepath.Join(dir, "gnmi.key")
 	// The certificate is written last, so a crash leaves none without its key.
 	if _, err := os.Stat(certFile); errors.Is(err, fs.ErrNotExist) {
-		cert, key, err := generate()
+		hostname, _ := os.Hostname() // empty if it is not known
+		cert, key, err := generate(hostname)
 		if err == nil {
 			err = store.WriteFile(keyFile, key, 0o600)
 		}
@@ -37,14 +41,14 @@ func ownCertificate(dir string) (tls.Certificate, error) {
 			return tls.Certificate{}, err
 		}
 	}
-	pair, err := tls.LoadX509KeyPair(certFile, keyFile)
+	pair, err := loadKeyPair(certFile, keyFile)
 	if err != nil {
 		err = fmt.Errorf("%w; delete %s to have a new one made", err, certFile)
 	}
 	return pair, err
 }
 
-func generate() (certPEM, keyPEM []byte, err error) {
+func generate(hostname string) (certPEM, keyPEM []byte, err error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, nil, err
@@ -56,8 +60,9 @@ func generate() (certPEM, keyPEM []byte, err error) {
 		NotBefore:   time.Unix(0, 0), NotAfter: time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC),
 		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
 	}
-	if name, err := os.Hostname(); err == nil {
-		template.DNSNames = append(template.DNSNames, name)
+	// Linux takes any bytes for a host's name, and a certificate only ASCII.
+	if hostname != "" && !strings.ContainsFunc(hostname, func(r rune) bool { return r > unicode.MaxASCII }) {
+		template.DNSNames = append(template.DNSNames, hostname)
 	}
 	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	if err != nil {
@@ -69,8 +74,21 @@ func generate() (certPEM, keyPEM []byte, err error) {
 	return certPEM, keyPEM, err
 }
 
+// loadKeyPair is tls.LoadX509KeyPair with a limit on the size of the files.
+func loadKeyPair(certFile, keyFile string) (tls.Certificate, error) {
+	cert, err := textfile.Read(certFile)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	key, err := textfile.Read(keyFile)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(cert, key)
+}
+
 func loadCA(file string) (*x509.CertPool, error) {
-	data, err := os.ReadFile(file)
+	data, err := textfile.Read(file)
 	pool := x509.NewCertPool()
 	if err == nil && !pool.AppendCertsFromPEM(data) {
 		err = fmt.Errorf("%s holds no certificate in PEM form", file)
