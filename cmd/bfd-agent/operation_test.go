@@ -208,12 +208,13 @@ func TestChangesSurviveSIGKILL(t *testing.T) {
 			_, err := c.AddSession(t.Context(), &api.AddSessionRequest{Settings: map[string]string{"peer": peer}})
 			if err == nil {
 				acknowledged = append(acknowledged, peer)
-			} else if i >= 5 {
-				break
-			} else {
-				i-- // the client has yet to find the new agent
-				time.Sleep(20 * time.Millisecond)
+				continue
 			}
+			if i >= 5 {
+				break
+			}
+			i-- // the client has yet to find the new agent
+			time.Sleep(20 * time.Millisecond)
 		}
 		<-a.Exited()
 		a.start()
