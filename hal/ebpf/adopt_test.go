@@ -1,6 +1,7 @@
 package ebpf
 
 import (
+	"bytes"
 	"log/slog"
 	"net/netip"
 	"testing"
@@ -27,6 +28,8 @@ const interval = 10 * time.Millisecond
 type rig struct {
 	*testing.T
 	*backend
+	near    *lab.Host
+	logged  bytes.Buffer // may be read while the backend is stopped
 	session hal.Session
 	peer    *haltest.Peer
 }
@@ -42,7 +45,7 @@ func newRig(t *testing.T, state wire.State, options Options) *rig {
 	labtest.Must(t, err)
 	t.Cleanup(network.Close)
 
-	r := &rig{T: t}
+	r := &rig{T: t, near: near}
 	r.open(network, options)
 	t.Cleanup(func() { labtest.Must(t, r.Close()) })
 	farEnd := netip.MustParseAddrPort("192.0.2.2:3784")
@@ -58,7 +61,7 @@ func newRig(t *testing.T, state wire.State, options Options) *rig {
 }
 
 func (r *rig) open(network *platform.Network, options Options) {
-	h, err := Open(network, slog.New(slog.NewTextHandler(r.Output(), nil)), options)
+	h, err := Open(network, slog.New(slog.NewTextHandler(&r.logged, nil)), options)
 	labtest.Must(r, err)
 	r.backend = h.(*backend)
 }

@@ -79,7 +79,7 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 		return nil, fmt.Errorf("load the eBPF programs: %w", err)
 	}
 	b.pacer = &pacer{objects: b.objects, timeout: options.OrphanTimeout}
-	b.filters = newFilters(network, b.objects, options.Guard)
+	b.filters = newFilters(network, b.objects, log, options.Guard)
 	b.Table = paths.NewTable(b.Capabilities(), network, b, b.events)
 	watcher := network.Watch()
 	failures, err := b.start()

@@ -2,6 +2,7 @@ package ebpf
 
 import (
 	"errors"
+	"log/slog"
 	"sync"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -14,16 +15,21 @@ import (
 type filters struct {
 	network *platform.Network
 	objects *bpfObjects
+	log     *slog.Logger
 	guard   bool
 
-	mu       sync.Mutex
-	users    map[int]int // single-hop sessions on each link
-	multihop int
-	attached map[int]bool
+	mu        sync.Mutex
+	users     map[int]int // single-hop sessions on each link
+	multihop  int
+	attached  map[int]bool
+	unguarded map[int]bool // links that have no room for the guard, as was logged
 }
 
-func newFilters(network *platform.Network, objects *bpfObjects, guard bool) *filters {
-	return &filters{network: network, objects: objects, guard: guard, users: map[int]int{}, attached: map[int]bool{}}
+func newFilters(network *platform.Network, objects *bpfObjects, log *slog.Logger, guard bool) *filters {
+	return &filters{
+		network: network, objects: objects, log: log, guard: guard,
+		users: map[int]int{}, attached: map[int]bool{}, unguarded: map[int]bool{},
+	}
 }
 
 // use notes a session that receives under key.
@@ -61,8 +67,7 @@ func (f *filters) reconcile(leftovers bool) (mended []string, err error) {
 func (f *filters) settleAll(verify, leftovers bool) (mended []string, err error) {
 	for index := range f.attached {
 		if _, ok := f.network.Link(index); !ok {
-			delete(f.attached, index)
-			err = errors.Join(err, ignoreAbsent(f.objects.BfdVrfs.Delete(uint32(index))))
+			err = errors.Join(err, f.forgetLocked(index))
 		}
 	}
 	for link := range f.network.Links() {
@@ -90,8 +95,7 @@ func (f *filters) settle(link platform.Link, verify bool) (lost bool, err error)
 	had := f.attached[link.Index]
 	switch wanted := f.wanted(link); {
 	case had && !wanted:
-		delete(f.attached, link.Index)
-		return false, errors.Join(detach(link.Index), ignoreAbsent(f.objects.BfdVrfs.Delete(uint32(link.Index))))
+		return false, errors.Join(detach(link.Index), f.forgetLocked(link.Index))
 	case !wanted || had && !verify:
 		return false, nil
 	}
@@ -104,13 +108,36 @@ func (f *filters) settle(link platform.Link, verify bool) (lost bool, err error)
 	}
 	added, err := attach(link.Index, ingress, program, filterName)
 	if err == nil && f.guard && link.Ethernet {
-		if _, noRoom := platform.AddClsact(link.Index); noRoom == nil {
-			_, err = attach(link.Index, egress, f.objects.BfdGuard, filterName)
-		}
+		err = f.attachGuardLocked(link)
 	}
 	if linkGone(err) {
 		return false, nil
 	}
 	f.attached[link.Index] = err == nil
 	return had && added, err
+}
+
+// attachGuardLocked puts the guard on a link. Sessions run without it, so a link
+// that has no room for it is only logged, once.
+func (f *filters) attachGuardLocked(link platform.Link) error {
+	_, err := platform.AddClsact(link.Index)
+	if errors.Is(err, platform.ErrIngressOnly) {
+		if !f.unguarded[link.Index] {
+			f.log.Warn("cannot drop other programs' BFD packets on this interface", "interface", link.Name, "reason", err)
+		}
+		f.unguarded[link.Index] = true
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	delete(f.unguarded, link.Index)
+	_, err = attach(link.Index, egress, f.objects.BfdGuard, filterName)
+	return err
+}
+
+func (f *filters) forgetLocked(link int) error {
+	delete(f.attached, link)
+	delete(f.unguarded, link)
+	return ignoreAbsent(f.objects.BfdVrfs.Delete(uint32(link)))
 }

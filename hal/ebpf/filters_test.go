@@ -1,0 +1,22 @@
+package ebpf
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+)
+
+func TestALinkWithoutRoomForTheGuardIsLoggedOnce(t *testing.T) {
+	r := newRig(t, wire.Up, Options{Guard: true})
+	labtest.Run(t, r.near, "tc qdisc add dev eth0 ingress")
+	r.start()
+	_, err := r.filters.reconcile(false)
+	labtest.Must(t, err)
+	r.restart(func() {
+		if log := r.logged.String(); strings.Count(log, "replace that with clsact") != 1 {
+			t.Errorf("the log is:\n%s", log)
+		}
+	})
+}
