@@ -39,8 +39,13 @@ type command struct {
 	stop             bool
 }
 
+// links is the part of a platform.Network that the loop reads. It takes no lock.
+type links interface {
+	Link(index int) (platform.Link, bool)
+}
+
 type loop struct {
-	network  *platform.Network
+	network  links
 	log      *slog.Logger
 	events   chan<- hal.Event
 	commands chan command
@@ -55,7 +60,7 @@ type loop struct {
 	// The rest belongs to the loop's goroutine.
 	now        pace.Instant
 	heardUntil pace.Instant // all that arrived before this has been read
-	stalledAt  pace.Instant
+	graceUntil pace.Instant // expiries wait for this, after a stall
 	clock      pace.Converter
 	random     *rand.PCG
 	schedule   schedule
@@ -70,7 +75,7 @@ type loop struct {
 	strayClock, unmatchedClock pace.Instant
 }
 
-func newLoop(network *platform.Network, events chan<- hal.Event, log *slog.Logger) (*loop, error) {
+func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, error) {
 	l := &loop{
 		network: network, log: log, events: events, commands: make(chan command, commandQueue),
 		stopped: make(chan struct{}), random: rand.NewPCG(rand.Uint64(), rand.Uint64()), demux: newDemux(), //nolint:gosec // for jitter
@@ -180,12 +185,16 @@ func (l *loop) sleep(next pace.Instant, busy bool) {
 	l.sleeping.Store(false)
 
 	woke := pace.Now()
-	late := woke - max(next, l.now)
+	l.noteLateness(woke, woke-max(next, l.now))
+}
+
+// noteLateness counts a wake-up unless it was early, and starts a grace after a stall.
+func (l *loop) noteLateness(woke, late pace.Instant) {
 	if late < 0 {
 		return
 	}
 	if late > stallLimit {
-		l.stalledAt = woke
+		l.graceUntil = max(l.graceUntil, woke+pace.Grace(late))
 	}
 	bucket := 0
 	for bucket < len(l.lateness)-1 && time.Duration(late) > hal.LatenessBound(bucket) {

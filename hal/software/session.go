@@ -20,10 +20,6 @@ const (
 	// reportRetry is the wait before a failure that found the event queue full
 	// is raised again.
 	reportRetry = pace.Instant(5 * time.Millisecond)
-
-	// stallGrace is how long an expiry waits after the loop itself was held up.
-	// If the whole machine stood still, the peer's packets are yet to arrive.
-	stallGrace = pace.Instant(2 * time.Millisecond)
 )
 
 // A program is a hal.Session made ready for the loop. It never changes.
@@ -112,7 +108,7 @@ func (l *loop) install(s *session, p *program) {
 	l.demux.add(s)
 
 	wasLatched := s.failure != nil
-	if int32(s.failures-p.Epoch) <= 0 {
+	if !hal.EpochAfter(s.failures, p.Epoch) {
 		s.failures, s.failure = p.Epoch, nil
 	}
 	if old.DetectionTime == 0 || p.DetectionTime < old.DetectionTime {
@@ -181,9 +177,9 @@ func (l *loop) watch(s *session) pace.Instant {
 	switch {
 	case deadline > l.heardUntil:
 		return deadline
-	case l.now-l.stalledAt < stallGrace && s.gracedFor != deadline:
+	case l.now < l.graceUntil && s.gracedFor != deadline:
 		s.gracedFor = deadline
-		return l.now + stallGrace
+		return l.graceUntil
 	}
 	l.latch(s, hal.Event{Kind: hal.Expired, Time: l.clock.Time(l.now)}, s.Fallback)
 	return never

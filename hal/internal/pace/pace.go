@@ -36,6 +36,14 @@ func (c Converter) Time(i Instant) time.Time {
 	return c.time.Add(time.Duration(i - c.instant))
 }
 
+// Grace returns how long expiries wait after a timer woke up that late. If the
+// whole machine stood still, the peer's packets are yet to arrive. The kernel
+// program computes the same.
+func Grace(late Instant) Instant {
+	const shortest, longest = Instant(2 * time.Millisecond), Instant(50 * time.Millisecond)
+	return min(max(late/2, shortest), longest)
+}
+
 // A Window is the range in which the next periodic packet may leave, counted
 // from the previous one (RFC 5880 §6.8.7). The zero Window means never.
 //

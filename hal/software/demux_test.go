@@ -1,0 +1,103 @@
+package software
+
+import (
+	"net/netip"
+	"testing"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+func multihop(e *paths.Entry) {
+	e.Session.Path.Multihop = true
+	e.Session.MinTTL = 250
+	e.Route.Key.Port = hal.PortMultihop
+	e.Route.Key.Scope = 0
+}
+
+func multihopInRed(e *paths.Entry) {
+	multihop(e)
+	e.Route.Key.Scope = red
+}
+
+func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
+	stranger := func(a *arrival) { a.Src = netip.MustParseAddrPort("192.0.2.9:50000") }
+	on := func(link int) func(*arrival) { return func(a *arrival) { a.link = link } }
+	ttl := func(ttl uint8) func(*arrival) { return func(a *arrival) { a.TTL = ttl } }
+	pointToPoint := func(e *paths.Entry) { e.Route.PointToPoint = true }
+	otherPeer := func(e *paths.Entry) { e.Session.PeerDiscriminator = farID + 1 }
+	signed := func(e *paths.Entry) {
+		e.Session.Auth = wire.Auth{Type: wire.SimplePassword, Keys: []wire.Key{{Secret: "sesame"}}}
+	}
+	for name, test := range map[string]struct {
+		session func(*paths.Entry)
+		packet  wire.Packet
+		arrival func(*arrival)
+		want    wire.Discard
+	}{
+		"by discriminator":            {nil, peerUp, stranger, wire.Accepted},
+		"by path":                     {nil, peerDown, nil, wire.Accepted},
+		"from a stranger":             {nil, peerDown, stranger, wire.NoSession},
+		"from anyone, point-to-point": {pointToPoint, peerDown, stranger, wire.Accepted},
+		"on another link":             {nil, peerUp, on(eth1), wire.UnknownDiscriminator},
+		"routed":                      {nil, peerUp, ttl(254), wire.BadTTL},
+		"damaged":                     {nil, peerUp, func(a *arrival) { a.Corrupt = true }, wire.BadChecksum},
+		"short":                       {nil, peerUp, func(a *arrival) { a.Payload = a.Payload[:23] }, wire.BadLength},
+		"of another peer":             {otherPeer, peerUp, nil, wire.WrongDiscriminator},
+		"unsigned":                    {signed, peerUp, nil, wire.AuthMismatch},
+		"multihop on any link":        {multihop, peerUp, on(eth1), wire.Accepted},
+		"multihop at the least TTL":   {multihop, peerUp, ttl(250), wire.Accepted},
+		"multihop from too far":       {multihop, peerUp, ttl(249), wire.BadTTL},
+		"multihop in another VRF":     {multihop, peerUp, on(eth2), wire.UnknownDiscriminator},
+		"multihop on a VRF's link":    {multihopInRed, peerUp, on(eth2), wire.Accepted},
+		"multihop on the VRF itself":  {multihopInRed, peerUp, on(red), wire.Accepted},
+	} {
+		r := newRig(t)
+		if test.session != nil {
+			test.session(&r.entry)
+		}
+		r.program()
+		a := r.arrival(test.packet)
+		if test.arrival != nil {
+			test.arrival(a)
+		}
+		r.loop.deliver(a)
+		accepted := r.session.counters.received.Load() == 1
+		if accepted != (test.want == wire.Accepted) || !accepted && r.loop.drops[test.want].Load() != 1 {
+			t.Errorf("a packet %s is not counted as %v", name, test.want)
+		}
+	}
+}
+
+func TestASessionIsFoundOnlyWhereItIsNow(t *testing.T) {
+	r := newRig(t)
+	r.program()
+	r.entry.Route.Key.Scope = eth1
+	r.program()
+	r.receive(peerDown)
+	r.expectEvents(0, hal.Unmatched)
+
+	a := r.arrival(peerUp)
+	a.link = eth1
+	r.loop.deliver(a)
+	r.loop.obey(command{session: r.session, remove: true})
+	r.loop.deliver(a)
+	if got := r.session.counters.received.Load(); got != 1 {
+		t.Errorf("it received %d packets", got)
+	}
+}
+
+func TestUnmatchedPacketsAreRateLimited(t *testing.T) {
+	r := newRig(t)
+	for range 2 * unmatchedBurst {
+		r.receive(peerDown)
+	}
+	if got := len(r.events); got < unmatchedBurst || got > unmatchedBurst+1 {
+		t.Fatalf("%d events were raised", got)
+	}
+	want := hal.Path{Peer: far, Local: near, Interface: "eth0"}
+	if event := <-r.events; *event.Path != want {
+		t.Errorf("the path is %v", event.Path)
+	}
+}
