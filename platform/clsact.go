@@ -14,12 +14,15 @@ var ErrIngressOnly = errors.New("its ingress qdisc leaves no room for egress fil
 
 // Clsact returns the qdisc that holds an interface's tc filters.
 func Clsact(link int) netlink.Qdisc {
-	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0)}}
+	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
+		LinkIndex: link, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0),
+	}}
 }
 
 // AddClsact gives an interface that qdisc, and reports whether it had none.
 func AddClsact(link int) (made bool, err error) {
-	if err = netlink.QdiscAdd(Clsact(link)); !errors.Is(err, unix.EEXIST) {
+	err = netlink.QdiscAdd(Clsact(link))
+	if !errors.Is(err, unix.EEXIST) {
 		return err == nil, err
 	}
 	qdiscs, _ := netlink.QdiscList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: link}})

@@ -41,14 +41,16 @@ type Headers struct {
 
 // Headers builds the flow's headers.
 func (f Flow) Headers() Headers {
-	src, dst := f.Src.Addr(), f.Dst.Addr()
+	src := f.Src.Addr()
+	dst := f.Dst.Addr()
 	b := make([]byte, 0, ethernetLen+f.IPLen()-f.PayloadLen)
 	if f.Ethernet {
 		b = append(append(b, f.DstMAC[:]...), f.SrcMAC[:]...)
 		b = binary.BigEndian.AppendUint16(b, EtherType(dst))
 	}
 	length := uint16(udpLen + f.PayloadLen)
-	if ip := len(b); dst.Is4() {
+	ip := len(b)
+	if dst.Is4() {
 		b = binary.BigEndian.AppendUint16(append(b, 0x45, classCS6), ipv4Len+length)
 		b = append(b, 0, 0, 0x40, 0, 255, unix.IPPROTO_UDP, 0, 0)
 		b = append(append(b, src.AsSlice()...), dst.AsSlice()...)
@@ -98,29 +100,38 @@ func ParseDatagram(b []byte) (d Datagram, ok bool) {
 	var protocol byte
 	switch {
 	case len(b) >= ipv4Len && b[0]>>4 == 4:
-		header, total := int(b[0]&0xf)*4, int(binary.BigEndian.Uint16(b[2:]))
+		header := int(b[0]&0xf) * 4
+		total := int(binary.BigEndian.Uint16(b[2:]))
 		fragment := binary.BigEndian.Uint16(b[6:])&0x3fff != 0
 		if header < ipv4Len || total < header || total > len(b) || fragment {
 			return d, false
 		}
-		src, dst = netip.AddrFrom4([4]byte(b[12:])), netip.AddrFrom4([4]byte(b[16:]))
-		d.TTL, d.Corrupt = b[8], onesSum(0, b[:header]) != 0xffff
-		protocol, b = b[9], b[header:total]
+		src = netip.AddrFrom4([4]byte(b[12:]))
+		dst = netip.AddrFrom4([4]byte(b[16:]))
+		d.TTL = b[8]
+		d.Corrupt = onesSum(0, b[:header]) != 0xffff
+		protocol = b[9]
+		b = b[header:total]
 	case len(b) >= ipv6Len && b[0]>>4 == 6:
 		total := ipv6Len + int(binary.BigEndian.Uint16(b[4:]))
 		if total > len(b) {
 			return d, false
 		}
-		src, dst = netip.AddrFrom16([16]byte(b[8:])), netip.AddrFrom16([16]byte(b[24:]))
-		d.TTL, protocol, b = b[7], b[6], b[ipv6Len:total]
+		src = netip.AddrFrom16([16]byte(b[8:]))
+		dst = netip.AddrFrom16([16]byte(b[24:]))
+		d.TTL = b[7]
+		protocol = b[6]
+		b = b[ipv6Len:total]
 		for (protocol == unix.IPPROTO_HOPOPTS || protocol == unix.IPPROTO_DSTOPTS) && len(b) >= 8 {
-			protocol, b = b[0], b[min(8+int(b[1])*8, len(b)):]
+			protocol = b[0]
+			b = b[min(8+int(b[1])*8, len(b)):]
 		}
 	}
 	if protocol != unix.IPPROTO_UDP || len(b) < udpLen {
 		return d, false
 	}
-	length, checksum := binary.BigEndian.Uint16(b[4:]), binary.BigEndian.Uint16(b[6:])
+	length := binary.BigEndian.Uint16(b[4:])
+	checksum := binary.BigEndian.Uint16(b[6:])
 	if length < udpLen || int(length) > len(b) {
 		return d, false
 	}

@@ -8,7 +8,10 @@ import (
 )
 
 func packets() (all [][]byte) {
-	for _, ends := range [][2]string{{"192.0.2.1:49152", "192.0.2.2:3784"}, {"[2001:db8::1]:49152", "[2001:db8::2]:3784"}} {
+	for _, ends := range [][2]string{
+		{"192.0.2.1:49152", "192.0.2.2:3784"},
+		{"[2001:db8::1]:49152", "[2001:db8::2]:3784"},
+	} {
 		flow := Flow{Src: netip.MustParseAddrPort(ends[0]), Dst: netip.MustParseAddrPort(ends[1]), PayloadLen: 7}
 		all = append(all, flow.Headers().Append(nil, []byte("hello")))
 	}
@@ -18,7 +21,8 @@ func packets() (all [][]byte) {
 func TestADamagedDatagramIsNoticed(t *testing.T) {
 	for _, packet := range packets() {
 		whole, ok := ParseDatagram(packet)
-		if !ok || whole.Corrupt || whole.TTL != 255 || whole.Dst.Port() != 3784 || string(whole.Payload) != "hello\x00\x00" {
+		if !ok || whole.Corrupt || whole.TTL != 255 || whole.Dst.Port() != 3784 ||
+			string(whole.Payload) != "hello\x00\x00" {
 			t.Fatalf("%x parses as %+v", packet, whole)
 		}
 		for at := 8; at < len(packet); at++ { // IPv6 has no checksum over what comes before
@@ -43,7 +47,8 @@ func FuzzParseDatagram(f *testing.F) {
 		if !ok || len(d.Payload) > 9000 {
 			return
 		}
-		again, ok := ParseDatagram(Flow{Src: d.Src, Dst: d.Dst, PayloadLen: len(d.Payload)}.Headers().Append(nil, d.Payload))
+		flow := Flow{Src: d.Src, Dst: d.Dst, PayloadLen: len(d.Payload)}
+		again, ok := ParseDatagram(flow.Headers().Append(nil, d.Payload))
 		if !ok || again.Corrupt || again.Src != d.Src || again.Dst != d.Dst || !bytes.Equal(again.Payload, d.Payload) {
 			t.Errorf("%+v came back as %+v", d, again)
 		}

@@ -33,7 +33,8 @@ func openMonitor(buffer int, groups ...int) (*monitor, error) {
 	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK})
 	for _, group := range groups {
 		// A kernel that does not know a group has nothing to tell in it.
-		if joined := unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, group); !errors.Is(joined, unix.EINVAL) {
+		joined := unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, group)
+		if !errors.Is(joined, unix.EINVAL) {
 			err = errors.Join(err, joined)
 		}
 	}
@@ -50,15 +51,17 @@ func openMonitor(buffer int, groups ...int) (*monitor, error) {
 // ignore has the kernel drop the messages that a netlink port caused.
 func (m *monitor) ignore(port uint32) error {
 	const portAt = 12
+	asLoaded := binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, port))
 	filter := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: portAt}, // which loads big-endian
-		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, port)), Jf: 1},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: asLoaded, Jf: 1},
 		{Code: unix.BPF_RET | unix.BPF_K},
 		{Code: unix.BPF_RET | unix.BPF_K, K: math.MaxUint32},
 	}
+	program := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
 	var err error
 	closed := m.conn.Control(func(fd uintptr) {
-		err = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
+		err = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &program)
 	})
 	return errors.Join(closed, err)
 }
@@ -102,7 +105,7 @@ func (m *monitor) read(poll bool) (messages []syscall.NetlinkMessage, err error)
 // process's privileges allow.
 func GrowBuffers(fd, size int) {
 	for _, option := range [][2]int{{unix.SO_RCVBUFFORCE, unix.SO_RCVBUF}, {unix.SO_SNDBUFFORCE, unix.SO_SNDBUF}} {
-		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, option[0], size) != nil {
+		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, option[0], size); err != nil {
 			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, option[1], size)
 		}
 	}
@@ -118,7 +121,8 @@ func dump(get int, header []byte) (messages []syscall.NetlinkMessage, err error)
 		messages = messages[:0]
 		err = request.ExecuteIter(unix.NETLINK_ROUTE, 0, func(data []byte) bool {
 			// Each RTM_NEW* precedes its RTM_GET* by two.
-			messages = append(messages, syscall.NetlinkMessage{Header: syscall.NlMsghdr{Type: uint16(get - 2)}, Data: data})
+			header := syscall.NlMsghdr{Type: uint16(get - 2)}
+			messages = append(messages, syscall.NetlinkMessage{Header: header, Data: data})
 			return true
 		})
 		if !errors.Is(err, nl.ErrDumpInterrupted) {

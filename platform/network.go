@@ -44,7 +44,8 @@ func OpenNetwork() (_ *Network, err error) {
 			err = fmt.Errorf("read the network's state over netlink: %w", err)
 		}
 	}()
-	if n.handle, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
+	n.handle, err = netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
 		return nil, err
 	}
 	// Subscribe first, so that nothing falls between the dump and the stream.
@@ -58,7 +59,8 @@ func OpenNetwork() (_ *Network, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = n.reload(); err != nil {
+	err = n.reload()
+	if err != nil {
 		return nil, err
 	}
 	n.running.Go(n.follow)
@@ -90,7 +92,8 @@ func (n *Network) follow() {
 		case !stale:
 			n.apply(messages)
 		case len(messages) == 0:
-			if stale = n.reload() != nil; stale {
+			stale = n.reload() != nil
+			if stale {
 				time.Sleep(100 * time.Millisecond)
 			}
 		}
@@ -124,7 +127,8 @@ func (n *Network) reload() error {
 		all = append(all, messages...)
 	}
 	n.mu.Lock()
-	n.addresses, n.neighbors = newAddressTable(), map[NeighborKey]Neighbor{}
+	n.addresses = newAddressTable()
+	n.neighbors = map[NeighborKey]Neighbor{}
 	n.absorb(&linkTable{byIndex: map[int]Link{}}, all)
 	n.mu.Unlock()
 	n.publish(Changes{Links: true, Addresses: true, Routes: true, Filters: true})
@@ -151,7 +155,8 @@ func (n *Network) absorb(links *linkTable, messages []syscall.NetlinkMessage) (c
 		case unix.RTM_NEWADDR, unix.RTM_DELADDR:
 			changes.Addresses = n.addresses.absorb(m) || changes.Addresses
 		case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH:
-			if key, changed := n.absorbNeighbor(m); changed {
+			key, changed := n.absorbNeighbor(m)
+			if changed {
 				changes.Neighbors = append(changes.Neighbors, key)
 			}
 		case unix.RTM_DELQDISC, unix.RTM_NEWQDISC, unix.RTM_DELTFILTER:
@@ -178,7 +183,8 @@ type Hop struct {
 // Lookup asks the kernel how it would reach dst. Source may be invalid, and
 // link, which is an interface or a VRF, may be zero.
 func (n *Network) Lookup(dst, source netip.Addr, link int) (Hop, error) {
-	routes, err := n.handle.RouteGetWithOptions(dst.AsSlice(), &netlink.RouteGetOptions{OifIndex: link, SrcAddr: source.AsSlice()})
+	options := &netlink.RouteGetOptions{OifIndex: link, SrcAddr: source.AsSlice()}
+	routes, err := n.handle.RouteGetWithOptions(dst.AsSlice(), options)
 	if err != nil {
 		return Hop{}, err
 	}

@@ -59,10 +59,14 @@ func (n *Network) publish(c Changes) {
 	for w := range n.watchers {
 		w.mu.Lock()
 		p := &w.pending
-		p.Links, p.Addresses = p.Links || c.Links, p.Addresses || c.Addresses
-		p.Routes, p.Filters = p.Routes || c.Routes, p.Filters || c.Filters
-		if p.Neighbors = append(p.Neighbors, c.Neighbors...); len(p.Neighbors) > maxNeighborChanges {
-			p.Links, p.Neighbors = true, nil
+		p.Links = p.Links || c.Links
+		p.Addresses = p.Addresses || c.Addresses
+		p.Routes = p.Routes || c.Routes
+		p.Filters = p.Filters || c.Filters
+		p.Neighbors = append(p.Neighbors, c.Neighbors...)
+		if len(p.Neighbors) > maxNeighborChanges {
+			p.Links = true
+			p.Neighbors = nil
 		}
 		w.mu.Unlock()
 		select {

@@ -62,9 +62,13 @@ type backend struct {
 // The result is also a hal.Adopter. It needs Linux 5.17, CAP_SYS_ADMIN,
 // CAP_NET_ADMIN and CAP_NET_RAW.
 func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL, error) {
-	b := &backend{options: options, log: log, network: network, events: make(chan hal.Event, paths.EventQueue), done: make(chan struct{})}
+	b := &backend{
+		options: options, log: log, network: network,
+		events: make(chan hal.Event, paths.EventQueue), done: make(chan struct{}),
+	}
 	var err error
-	if b.objects, err = inherit(); errors.Is(err, errUnknownLayout) {
+	b.objects, err = inherit()
+	if errors.Is(err, errUnknownLayout) {
 		log.Warn("cannot adopt the sessions in the kernel, so they start again", "reason", err)
 		err = removeAll(network)
 	}
@@ -73,7 +77,8 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 		b.objects, err = load(nil)
 	}
 	if errors.Is(err, unix.EPERM) {
-		return nil, fmt.Errorf("load the eBPF programs: %w; that needs root, or CAP_SYS_ADMIN, outside any user namespace", unix.EPERM)
+		return nil, fmt.Errorf(
+			"load the eBPF programs: %w; that needs root, or CAP_SYS_ADMIN, outside any user namespace", unix.EPERM)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("load the eBPF programs: %w", err)
@@ -97,13 +102,16 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 }
 
 func (b *backend) start() (failures latchedFailures, err error) {
-	if b.ring, err = ringbuf.NewReader(b.objects.BfdEvents); err != nil {
+	b.ring, err = ringbuf.NewReader(b.objects.BfdEvents)
+	if err != nil {
 		return nil, fmt.Errorf("open the event ring: %w", err)
 	}
-	if _, err = b.pacer.ensure(); err != nil {
+	_, err = b.pacer.ensure()
+	if err != nil {
 		return nil, fmt.Errorf("set up the pacer: %w", err)
 	}
-	if failures, err = b.adopt(); err != nil {
+	failures, err = b.adopt()
+	if err != nil {
 		return nil, fmt.Errorf("adopt the sessions in the kernel: %w", err)
 	}
 	_, err = b.filters.reconcile(true)
@@ -126,14 +134,17 @@ func (b *backend) Events() <-chan hal.Event { return b.events }
 // readEvents passes up the failures found at adoption, and then the ring.
 func (b *backend) readEvents(failures latchedFailures) {
 	for _, failure := range failures {
-		if !b.raise(failure) {
+		if ok := b.raise(failure); !ok {
 			return
 		}
 	}
 	var record ringbuf.Record
 	for b.ring.ReadInto(&record) == nil { // until the ring is closed
 		event := eventOf(record.RawSample)
-		if !failures.supersedes(event) && !b.raise(event) {
+		if failures.supersedes(event) {
+			continue
+		}
+		if ok := b.raise(event); !ok {
 			return
 		}
 	}
@@ -154,12 +165,14 @@ func (b *backend) tend(watcher *platform.Watcher) {
 	defer watcher.Close()
 	tick := time.NewTicker(heartbeatInterval)
 	defer tick.Stop()
-	for healthy := true; ; {
+	healthy := true
+	for {
 		select {
 		case <-b.done:
 			return
 		case <-tick.C:
-			if healthy = b.pacer.heartbeat() == nil && healthy; healthy {
+			err := b.pacer.heartbeat()
+			if err == nil && healthy {
 				continue
 			}
 		case <-watcher.Ready():
@@ -199,11 +212,16 @@ func (b *backend) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.
 	var s bpfSession
 	for _, id := range ids {
 		var slot uint32
-		if b.With(id, func(e *paths.Entry) error { slot = uint32(e.Slot); return nil }) != nil {
+		err := b.With(id, func(e *paths.Entry) error {
+			slot = uint32(e.Slot)
+			return nil
+		})
+		if err != nil {
 			continue
 		}
 		// Until the pacer has obeyed, the slot may still hold its last tenant.
-		if b.objects.BfdSessions.LookupWithFlags(&slot, &s, ebpf.LookupLock) != nil || idOf(&s) != id {
+		err = b.objects.BfdSessions.LookupWithFlags(&slot, &s, ebpf.LookupLock)
+		if err != nil || idOf(&s) != id {
 			s = bpfSession{}
 		}
 		counters[id] = hal.Counters{
@@ -220,12 +238,13 @@ func (b *backend) Usage() []hal.Usage {
 	usage := hal.Usage{Capabilities: b.Capabilities(), Sessions: b.Len(), Drops: map[wire.Discard]uint64{}}
 	for _, reason := range wire.Discards() {
 		var count uint64
-		if b.objects.BfdDrops.Lookup(uint32(reason), &count) == nil {
+		if err := b.objects.BfdDrops.Lookup(uint32(reason), &count); err == nil {
 			usage.Drops[reason] = count
 		}
 	}
 	if clock, err := b.pacer.clock(); err == nil {
-		usage.Lateness, usage.LatenessSum = clock.Lateness[:], time.Duration(clock.LatenessSum)
+		usage.Lateness = clock.Lateness[:]
+		usage.LatenessSum = time.Duration(clock.LatenessSum)
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()

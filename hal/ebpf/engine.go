@@ -61,9 +61,13 @@ func (b *backend) reindex(e *paths.Entry, from, to paths.Key) (err error) {
 	if from == to {
 		return nil
 	}
-	id, slot := networkOrder(e.Session.ID()), uint32(e.Slot)
+	id := networkOrder(e.Session.ID())
+	slot := uint32(e.Slot)
 	if to.Valid() {
-		err = errors.Join(b.filters.use(to), b.objects.BfdByPath.Put(pathKey(to), &slot), b.objects.BfdById.Put(&id, &slot))
+		err = errors.Join(
+			b.filters.use(to),
+			b.objects.BfdByPath.Put(pathKey(to), &slot),
+			b.objects.BfdById.Put(&id, &slot))
 	} else {
 		err = ignoreAbsent(b.objects.BfdById.Delete(&id))
 	}
@@ -85,16 +89,22 @@ func installCommand(e *paths.Entry) *bpfCommand {
 	c := &bpfCommand{Verb: verbInstall, Slot: uint32(e.Slot)}
 	c.Packet.Bytes = encode(s.Expect)
 	p := &c.Program
-	p.Key, p.Packet.Bytes, p.Fallback.Bytes = *pathKey(e.Route.Key), encode(s.Packet), encode(s.Fallback)
-	p.Detection, p.Epoch, p.PeerDiscriminator = uint64(s.DetectionTime), s.Epoch, networkOrder(s.PeerDiscriminator)
+	p.Key = *pathKey(e.Route.Key)
+	p.Packet.Bytes = encode(s.Packet)
+	p.Fallback.Bytes = encode(s.Fallback)
+	p.Detection = uint64(s.DetectionTime)
+	p.Epoch = s.Epoch
+	p.PeerDiscriminator = networkOrder(s.PeerDiscriminator)
 	p.Window = window(pace.NewWindow(s.Interval, s.Packet.DetectMult))
 	p.FallbackWindow = window(pace.NewWindow(s.FallbackInterval, s.Fallback.DetectMult))
-	if p.MinTtl = 255; s.Path.Multihop {
+	p.MinTtl = 255
+	if s.Path.Multihop {
 		p.MinTtl = s.MinTTL
 	}
 	if e.Route.Fault == hal.NoFault {
 		headers := e.Route.Flow(s).Headers()
-		p.Ifindex, p.HeaderSum = uint32(e.Route.Link), headers.Sum
+		p.Ifindex = uint32(e.Route.Link)
+		p.HeaderSum = headers.Sum
 		p.FrameLen = uint16(copy(p.Header[:], headers.Bytes) + headers.PayloadLen)
 	}
 	return c
@@ -124,9 +134,13 @@ func pathKey(k paths.Key) *bpfPathKey {
 }
 
 func keyOf(k bpfPathKey) paths.Key {
-	key := paths.Key{Peer: netip.AddrFrom16(k.Peer), Local: netip.AddrFrom16(k.Local), Scope: int(k.Scope), Port: k.Port}
+	key := paths.Key{
+		Peer: netip.AddrFrom16(k.Peer), Local: netip.AddrFrom16(k.Local),
+		Scope: int(k.Scope), Port: k.Port,
+	}
 	if k.Ipv6 == 0 {
-		key.Peer, key.Local = netip.AddrFrom4([4]byte(k.Peer[:])), netip.AddrFrom4([4]byte(k.Local[:]))
+		key.Peer = netip.AddrFrom4([4]byte(k.Peer[:]))
+		key.Local = netip.AddrFrom4([4]byte(k.Local[:]))
 	}
 	return key
 }

@@ -42,12 +42,15 @@ func (f *filters) count(key paths.Key, delta int) (err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if key.Port == hal.PortMultihop {
-		if f.multihop += delta; f.multihop == max(delta, 0) {
+		wasUsed := f.multihop > 0
+		f.multihop += delta
+		if wasUsed != (f.multihop > 0) {
 			_, err = f.settleAll(false, false)
 		}
 		return err
 	}
-	if f.users[key.Scope] += delta; f.users[key.Scope] == 0 {
+	f.users[key.Scope] += delta
+	if f.users[key.Scope] == 0 {
 		delete(f.users, key.Scope)
 	}
 	if link, ok := f.network.Link(key.Scope); ok {
@@ -123,7 +126,8 @@ func (f *filters) attachGuardLocked(link platform.Link) error {
 	_, err := platform.AddClsact(link.Index)
 	if errors.Is(err, platform.ErrIngressOnly) {
 		if !f.unguarded[link.Index] {
-			f.log.Warn("cannot drop other programs' BFD packets on this interface", "interface", link.Name, "reason", err)
+			f.log.Warn("cannot drop other programs' BFD packets on this interface",
+				"interface", link.Name, "reason", err)
 		}
 		f.unguarded[link.Index] = true
 		return nil

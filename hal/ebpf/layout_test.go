@@ -40,8 +40,10 @@ var largest = hal.Session{
 		Peer: netip.MustParseAddr("2001:db8::2"), Local: netip.MustParseAddr("2001:db8::1"), Multihop: true,
 		Interface: strings.Repeat("i", 15), Member: strings.Repeat("m", 15), VRF: strings.Repeat("v", 15),
 	},
-	Packet: wire.Packet{MyDiscriminator: 1}, Fallback: wire.Packet{MyDiscriminator: 2}, Expect: wire.Packet{MyDiscriminator: 3},
-	SourcePort: 4, Interval: 5, DetectionTime: 6, FallbackInterval: 7, Epoch: 8, PeerDiscriminator: 9, MinTTL: 10, PadTo: 11,
+	Packet: wire.Packet{MyDiscriminator: 1}, Fallback: wire.Packet{MyDiscriminator: 2},
+	Expect:     wire.Packet{MyDiscriminator: 3},
+	SourcePort: 4, Interval: 5, DetectionTime: 6, FallbackInterval: 7, Epoch: 8,
+	PeerDiscriminator: 9, MinTTL: 10, PadTo: 11,
 	Memo: []byte(strings.Repeat("x", hal.MaxMemo)),
 }
 
@@ -54,13 +56,15 @@ func TestAChangeOfLayoutHasANewVersion(t *testing.T) {
 	layout := fmt.Sprint(encodeRecord(largest, [6]byte{}).Bytes)
 	for _, name := range slices.Sorted(maps.Keys(spec.Maps)) {
 		m := spec.Maps[name]
-		if layout += fmt.Sprint(name, m.Type, m.KeySize, m.MaxEntries); m.Value != nil {
+		layout += fmt.Sprint(name, m.Type, m.KeySize, m.MaxEntries)
+		if m.Value != nil {
 			layout += describe(m.Value)
 		}
 	}
 	known := map[int]string{1: "1336d19a6d3b84b6"}
 	if got := fmt.Sprintf("%.8x", sha256.Sum256([]byte(layout))); got != known[layoutVersion] {
-		t.Errorf("the layout is %s, which is not that of version %d: raise layoutVersion, and list it here", got, layoutVersion)
+		t.Errorf("the layout is %s, which is not that of version %d: raise layoutVersion, and list it here",
+			got, layoutVersion)
 	}
 }
 

@@ -89,7 +89,10 @@ func (p *pacer) ensure() (mended bool, err error) {
 	shaper, err := netlink.LinkByName(shaperName)
 	if errors.As(err, &netlink.LinkNotFoundError{}) {
 		mended = true
-		shaper = &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: shaperName, TxQLen: -1}, PeerName: walkerName, PeerTxQLen: -1}
+		shaper = &netlink.Veth{
+			LinkAttrs: netlink.LinkAttrs{Name: shaperName, TxQLen: -1},
+			PeerName:  walkerName, PeerTxQLen: -1,
+		}
 		err = netlink.LinkAdd(shaper)
 	}
 	if err != nil {
@@ -116,20 +119,26 @@ func (p *pacer) ensure() (mended bool, err error) {
 			}
 		}
 	}
-	p.mu.Lock()
-	p.shaper = shaper.Attrs().Index
-	if p.socket == 0 {
-		if p.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0); err != nil {
-			p.socket, err = 0, fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
-		} else {
-			err = unix.SetsockoptInt(p.socket, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)
-		}
-	}
-	p.mu.Unlock()
-	if err != nil {
+	if err := p.connect(shaper.Attrs().Index); err != nil {
 		return mended, err
 	}
 	return mended, p.heartbeat()
+}
+
+// connect makes ready to send seeds to the shaper.
+func (p *pacer) connect(shaper int) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.shaper = shaper
+	if p.socket != 0 {
+		return nil
+	}
+	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
+	}
+	p.socket = socket
+	return unix.SetsockoptInt(socket, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)
 }
 
 // raise brings one end up with no addresses, so that it sends nothing itself.
@@ -148,7 +157,9 @@ func ensureShaping(shaper netlink.Link) (mended bool, err error) {
 	}
 	const root, class, child = 0xbfd0 << 16, 0xbfd0<<16 | 1, 0xbfd1 << 16
 	has := func(kind string, handle uint32) bool {
-		return slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == kind && q.Attrs().Handle == handle })
+		return slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool {
+			return q.Type() == kind && q.Attrs().Handle == handle
+		})
 	}
 	if has("tbf", root) && has("pfifo_head_drop", child) {
 		return false, nil
@@ -163,13 +174,17 @@ func ensureShaping(shaper netlink.Link) (mended bool, err error) {
 		_, err := request.Execute(unix.NETLINK_ROUTE, 0)
 		return err
 	}
-	parameters := nl.TcTbfQopt{Rate: nl.TcRateSpec{Rate: uint32(time.Second / sleepUnit), Linklayer: nl.LINKLAYER_ETHERNET}, Limit: math.MaxUint16}
+	parameters := nl.TcTbfQopt{
+		Rate:  nl.TcRateSpec{Rate: uint32(time.Second / sleepUnit), Linklayer: nl.LINKLAYER_ETHERNET},
+		Limit: math.MaxUint16,
+	}
 	options := nl.NewRtAttr(nl.TCA_OPTIONS, nil)
 	options.AddRtAttr(nl.TCA_TBF_PARMS, parameters.Serialize())
 	options.AddRtAttr(nl.TCA_TBF_BURST, nl.Uint32Attr(longestSleep))
 	// A size table with only an overhead: struct tc_sizespec, whose second word it is.
 	const tcaStabBase = 1
-	sizes, overhead := nl.NewRtAttr(nl.TCA_STAB, nil), int32(-tokenBase)
+	sizes := nl.NewRtAttr(nl.TCA_STAB, nil)
+	overhead := int32(-tokenBase)
 	sizes.AddRtAttr(tcaStabBase, slices.Concat(make([]byte, 4), nl.Uint32Attr(uint32(overhead)), make([]byte, 16)))
 	if err := put("tbf", netlink.HANDLE_ROOT, root, options, sizes); err != nil {
 		return true, err
@@ -226,7 +241,8 @@ func (p *pacer) command(c *bpfCommand) error {
 func (p *pacer) nudge() {
 	p.mu.Lock()
 	if now := time.Now(); now.Sub(p.restFrom) > nudgeRest {
-		p.restFrom, p.nudges = now, 0
+		p.restFrom = now
+		p.nudges = 0
 	}
 	p.nudges++
 	nudges := p.nudges

@@ -3,7 +3,6 @@ package ebpf
 import (
 	"errors"
 	"fmt"
-	"maps"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/rlimit"
@@ -30,16 +29,22 @@ func load(inherited map[string]*ebpf.Map) (*bpfObjects, error) {
 				return nil, fmt.Errorf("map %s: %w", name, errUnknownLayout)
 			}
 		}
-		maps.DeleteFunc(inherited, func(name string, m *ebpf.Map) bool {
-			return spec.Maps[name] == nil && m.Close() == nil
-		})
+		for name, m := range inherited {
+			if spec.Maps[name] == nil {
+				_ = m.Close() // it is only let go of
+				delete(inherited, name)
+			}
+		}
 	}
 	objects := &bpfObjects{}
 	if err := spec.LoadAndAssign(objects, &ebpf.CollectionOptions{MapReplacements: inherited}); err != nil {
 		return nil, err
 	}
 	// The pacer's filter is the root from which the next agent finds every map.
-	for _, m := range []*ebpf.Map{objects.BfdHints, objects.BfdById, objects.BfdByPath, objects.BfdVrfs, objects.BfdRecords, objects.BfdDrops, objects.BfdSum} {
+	for _, m := range []*ebpf.Map{
+		objects.BfdHints, objects.BfdById, objects.BfdByPath, objects.BfdVrfs,
+		objects.BfdRecords, objects.BfdDrops, objects.BfdSum,
+	} {
 		if err := objects.BfdPace.BindMap(m); err != nil {
 			_ = objects.Close()
 			return nil, err

@@ -66,16 +66,20 @@ func attach(link int, side uint32, program *ebpf.Program, name string) (added bo
 				return false, nil
 			}
 		}
-		filter.Handle, filter.Priority = old.Handle, old.Priority
+		filter.Handle = old.Handle
+		filter.Priority = old.Priority
 		return false, netlink.FilterReplace(filter)
 	}
-	if made, err := platform.AddClsact(link); err != nil && !errors.Is(err, platform.ErrIngressOnly) {
+	made, err := platform.AddClsact(link)
+	if err != nil && !errors.Is(err, platform.ErrIngressOnly) {
 		return false, err
-	} else if !made {
+	}
+	if !made {
 		filter.Handle = handleGuest
 	}
 	for filter.Priority = 1; ; filter.Priority++ {
-		if err = netlink.FilterAdd(filter); !errors.Is(err, unix.EINVAL) || filter.Priority == lastPriority {
+		err = netlink.FilterAdd(filter)
+		if !errors.Is(err, unix.EINVAL) || filter.Priority == lastPriority {
 			return true, err
 		}
 	}
@@ -84,10 +88,12 @@ func attach(link int, side uint32, program *ebpf.Program, name string) (added bo
 // detach removes our filters from a link, and their qdisc if we made it and
 // nobody else uses it.
 func detach(link int) error {
-	owner, others := false, 0
+	owner := false
+	others := 0
 	for _, side := range []uint32{ingress, egress} {
 		ours, n, err := findFilter(link, side)
-		if others += n; err == nil && ours != nil {
+		others += n
+		if err == nil && ours != nil {
 			owner = owner || ours.Handle == handleOwner
 			err = netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: ours.FilterAttrs, FilterType: "bpf"})
 		}

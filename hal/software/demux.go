@@ -27,7 +27,11 @@ type demux struct {
 }
 
 func newDemux() demux {
-	return demux{byID: map[wire.Discriminator]*session{}, byKey: map[paths.Key]*session{}, byLink: map[paths.Key]*session{}}
+	return demux{
+		byID:   map[wire.Discriminator]*session{},
+		byKey:  map[paths.Key]*session{},
+		byLink: map[paths.Key]*session{},
+	}
 }
 
 func anySource(key paths.Key) paths.Key {
@@ -38,7 +42,8 @@ func (d *demux) add(s *session) {
 	if !s.key.Valid() {
 		return
 	}
-	d.byID[s.ID()], d.byKey[s.key] = s, s
+	d.byID[s.ID()] = s
+	d.byKey[s.key] = s
 	if s.pointToPoint {
 		d.byLink[anySource(s.key)] = s
 	}

@@ -56,7 +56,8 @@ func selectBit(bitmap []uint32) []bpf.Instruction {
 		}
 	}
 	half := len(bitmap) / 2
-	low, high := selectBit(bitmap[:half]), selectBit(bitmap[half:])
+	low := selectBit(bitmap[:half])
+	high := selectBit(bitmap[half:])
 	branch := bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: uint32(half), SkipTrue: uint8(len(low))}
 	return slices.Concat([]bpf.Instruction{branch}, low, high)
 }
@@ -97,5 +98,6 @@ func attachFilter(fd, option int, program []bpf.Instruction) error {
 	for i, r := range raw {
 		filter[i] = unix.SockFilter{Code: r.Op, Jt: r.Jt, Jf: r.Jf, K: r.K}
 	}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, option, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
+	fprog := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, option, &fprog)
 }

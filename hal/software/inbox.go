@@ -51,7 +51,8 @@ type inbox struct {
 func (in *inbox) init() {
 	for i := range in.messages {
 		h := &in.messages[i].header
-		h.Name, h.Control = (*byte)(unsafe.Pointer(&in.names[i])), (*byte)(unsafe.Pointer(&in.controls[i]))
+		h.Name = (*byte)(unsafe.Pointer(&in.names[i]))
+		h.Control = (*byte)(unsafe.Pointer(&in.controls[i]))
 		h.Iov = &in.vectors[i]
 		h.SetIovlen(1)
 	}
@@ -61,12 +62,14 @@ func (in *inbox) init() {
 // read takes up to a batch of packets from s, and returns the buffer and the
 // size of each packet's part of it.
 func (in *inbox) read(s *socket) (n int, buf []byte, size int) {
-	buf, size = in.data[:], datagramLen
+	buf = in.data[:]
+	size = datagramLen
 	if s.member != 0 {
 		if in.frames == nil {
 			in.frames = make([]byte, batch*frameLen)
 		}
-		buf, size = in.frames, frameLen
+		buf = in.frames
+		size = frameLen
 	}
 	if in.vectors[0].Base != &buf[0] {
 		for i := range in.vectors {
@@ -78,8 +81,10 @@ func (in *inbox) read(s *socket) (n int, buf []byte, size int) {
 		in.messages[i].header.Namelen = unix.SizeofSockaddrInet6
 		in.messages[i].header.SetControllen(int(unsafe.Sizeof(in.controls[i])))
 	}
-	count, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&in.messages)), batch, unix.MSG_DONTWAIT, 0, 0)
-	if in.filled = int(count); errno != 0 {
+	count, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&in.messages)),
+		batch, unix.MSG_DONTWAIT, 0, 0)
+	in.filled = int(count)
+	if errno != 0 {
 		in.filled = 0
 	}
 	return in.filled, buf, size
@@ -91,7 +96,8 @@ func (in *inbox) describe(s *socket, i int, data []byte) (wall int64, ok bool) {
 	a := &in.arrival
 	if s.member != 0 {
 		a.link = s.member
-		if a.Datagram, ok = platform.ParseDatagram(data); !ok || a.Dst.Port() != s.port {
+		a.Datagram, ok = platform.ParseDatagram(data)
+		if !ok || a.Dst.Port() != s.port {
 			return 0, false
 		}
 	} else {
@@ -116,10 +122,12 @@ func (in *inbox) describe(s *socket, i int, data []byte) (wall int64, ok bool) {
 			a.TTL = uint8(binary.NativeEndian.Uint32(value))
 		case [2]int32{unix.IPPROTO_IP, unix.IP_PKTINFO}:
 			info := (*unix.Inet4Pktinfo)(unsafe.Pointer(&value[0]))
-			a.link, a.Dst = int(info.Ifindex), netip.AddrPortFrom(netip.AddrFrom4(info.Addr), s.port)
+			a.link = int(info.Ifindex)
+			a.Dst = netip.AddrPortFrom(netip.AddrFrom4(info.Addr), s.port)
 		case [2]int32{unix.IPPROTO_IPV6, unix.IPV6_PKTINFO}:
 			info := (*unix.Inet6Pktinfo)(unsafe.Pointer(&value[0]))
-			a.link, a.Dst = int(info.Ifindex), netip.AddrPortFrom(netip.AddrFrom16(info.Addr), s.port)
+			a.link = int(info.Ifindex)
+			a.Dst = netip.AddrPortFrom(netip.AddrFrom16(info.Addr), s.port)
 		}
 	}
 	return wall, true

@@ -78,10 +78,12 @@ type loop struct {
 func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, error) {
 	l := &loop{
 		network: network, log: log, events: events, commands: make(chan command, commandQueue),
-		stopped: make(chan struct{}), random: rand.NewPCG(rand.Uint64(), rand.Uint64()), demux: newDemux(), //nolint:gosec // for jitter
+		stopped: make(chan struct{}), demux: newDemux(),
+		random: rand.NewPCG(rand.Uint64(), rand.Uint64()), //nolint:gosec // for jitter
 	}
 	var err error
-	if l.doorbell, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
+	l.doorbell, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	if err != nil {
 		return nil, fmt.Errorf("make an eventfd: %w", err)
 	}
 	l.polls = []unix.PollFd{{Fd: int32(l.doorbell), Events: unix.POLLIN}}
@@ -109,7 +111,8 @@ func (l *loop) release() {
 // do queues a command. It waits only if the queue is full.
 func (l *loop) do(c command) {
 	l.commands <- c
-	if l.sleeping.Swap(false) {
+	wasSleeping := l.sleeping.Swap(false)
+	if wasSleeping {
 		_, _ = unix.Write(l.doorbell, []byte{1, 0, 0, 0, 0, 0, 0, 1})
 	}
 }
@@ -120,7 +123,8 @@ func (l *loop) run() {
 	l.priority.start()
 	visit := l.visit
 	for stop := false; !stop; {
-		l.now, l.clock = pace.Now(), pace.NewConverter()
+		l.now = pace.Now()
+		l.clock = pace.NewConverter()
 		for range len(l.commands) {
 			c := <-l.commands
 			l.obey(c)
@@ -158,7 +162,8 @@ func (l *loop) obey(c command) {
 		l.polls = append(l.polls, unix.PollFd{Fd: int32(c.listen.fd), Events: unix.POLLIN})
 	case c.unlisten != nil:
 		i := slices.Index(l.sockets, c.unlisten)
-		l.sockets, l.polls = slices.Delete(l.sockets, i, i+1), slices.Delete(l.polls, i+1, i+2)
+		l.sockets = slices.Delete(l.sockets, i, i+1)
+		l.polls = slices.Delete(l.polls, i+1, i+2)
 		_ = unix.Close(c.unlisten.fd)
 	}
 }
@@ -174,7 +179,8 @@ func (l *loop) sleep(next pace.Instant, busy bool) {
 	if next-now <= napLimit {
 		polls = polls[:1]
 	}
-	if l.sleeping.Store(true); len(l.commands) == 0 && next > now {
+	l.sleeping.Store(true)
+	if len(l.commands) == 0 && next > now {
 		timeout := unix.NsecToTimespec(int64(min(next-now, pace.Instant(time.Hour))))
 		_, _ = unix.Ppoll(polls, &timeout, nil) // an interruption is just an early wake-up
 		if polls[0].Revents != 0 {

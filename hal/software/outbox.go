@@ -107,18 +107,24 @@ func (o *outbox) close() {
 	}
 }
 
-// add queues a packet, and reports whether the outbox is now full.
-func (o *outbox) add(s *session, payload []byte) (full bool) {
-	i, to := o.n, &s.destination
-	o.frames[i], o.senders[i] = s.headers.Append(o.frames[i][:0], payload), s
+func (o *outbox) full() bool { return o.n == batch }
+
+// add queues a packet. The outbox must not be full.
+func (o *outbox) add(s *session, payload []byte) {
+	i := o.n
+	to := &s.destination
+	o.frames[i] = s.headers.Append(o.frames[i][:0], payload)
+	o.senders[i] = s
 	o.vectors[i].Base = &o.frames[i][0]
 	o.vectors[i].SetLen(len(o.frames[i]))
 	h := &o.messages[i].header
-	h.Name, h.Namelen, h.Iov, h.Control = &to.name[0], uint32(len(to.name)), &o.vectors[i], unsafe.SliceData(to.control)
+	h.Name = &to.name[0]
+	h.Namelen = uint32(len(to.name))
+	h.Iov = &o.vectors[i]
+	h.Control = unsafe.SliceData(to.control)
 	h.SetIovlen(1)
 	h.SetControllen(len(to.control))
 	o.n++
-	return o.n == batch
 }
 
 // flush sends what is queued. A packet that the kernel refuses is lost, as it

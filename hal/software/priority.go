@@ -32,7 +32,12 @@ func (*priority) start() {
 }
 
 func (p *priority) count(s *program, delta int) {
-	if s != nil && (s.Interval > 0 && s.Interval <= fastInterval || s.DetectionTime > 0 && s.DetectionTime <= 3*fastInterval) {
+	if s == nil {
+		return
+	}
+	sendsFast := s.Interval > 0 && s.Interval <= fastInterval
+	detectsFast := s.DetectionTime > 0 && s.DetectionTime <= 3*fastInterval
+	if sendsFast || detectsFast {
 		p.fast += delta
 	}
 }
@@ -42,8 +47,10 @@ func (p *priority) follow(log *slog.Logger) {
 		return
 	}
 	attr := unix.SchedAttr{Policy: unix.SCHED_NORMAL, Nice: loopNiceness, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
-	if p.realTime = p.fast > 0; p.realTime {
-		attr.Policy, attr.Priority = unix.SCHED_FIFO, realTimePriority
+	p.realTime = p.fast > 0
+	if p.realTime {
+		attr.Policy = unix.SCHED_FIFO
+		attr.Priority = realTimePriority
 	}
 	if err := unix.SchedSetAttr(0, &attr, 0); err != nil && !p.warned {
 		p.warned = true

@@ -58,7 +58,12 @@ type receiver struct {
 }
 
 func newReceiver(l *loop) (*receiver, error) {
-	r := &receiver{loop: l, sockets: map[place][]*socket{}, users: map[place]int{}, known: map[wire.Discriminator]struct{}{}}
+	r := &receiver{
+		loop:    l,
+		sockets: map[place][]*socket{},
+		users:   map[place]int{},
+		known:   map[wire.Discriminator]struct{}{},
+	}
 	// Our sockets share their ports with each other, and would with another
 	// daemon's too. One that does not share shows whether the port is free.
 	if err := forEachPort(func(family int, port uint16) error {
@@ -76,10 +81,12 @@ func newReceiver(l *loop) (*receiver, error) {
 func forEachPort(f func(family int, port uint16) error) error {
 	for _, family := range []int{unix.AF_INET, unix.AF_INET6} {
 		for _, port := range []uint16{hal.PortSingleHop, hal.PortMultihop} {
-			switch err := f(family, port); {
+			err := f(family, port)
+			switch {
 			case family == unix.AF_INET6 && errors.Is(err, unix.EAFNOSUPPORT):
 			case errors.Is(err, unix.EADDRINUSE):
-				return fmt.Errorf("UDP port %d is taken: stop the other BFD daemon in this network namespace (`ss -ulpn` names it): %w", port, err)
+				return fmt.Errorf("UDP port %d is taken: stop the other BFD daemon "+
+					"in this network namespace (`ss -ulpn` names it): %w", port, err)
 			case err != nil:
 				return fmt.Errorf("listen on UDP port %d: %w", port, err)
 			}
@@ -117,7 +124,8 @@ func (r *receiver) move(id wire.Discriminator, from, to paths.Route) (err error)
 }
 
 func (r *receiver) use(p place) error {
-	if r.users[p]++; len(r.sockets[p]) > 0 {
+	r.users[p]++
+	if len(r.sockets[p]) > 0 {
 		return nil
 	}
 	listen := func(s *socket) {
@@ -150,7 +158,8 @@ func (r *receiver) use(p place) error {
 }
 
 func (r *receiver) leave(p place) {
-	if r.users[p]--; r.users[p] > 0 {
+	r.users[p]--
+	if r.users[p] > 0 {
 		return
 	}
 	for _, s := range r.sockets[p] {
@@ -219,10 +228,15 @@ func bindUDP(family int, port uint16, vrf string, share bool) (int, error) {
 	options := [][2]int{{unix.IPPROTO_IP, unix.IP_PKTINFO}, {unix.IPPROTO_IP, unix.IP_RECVTTL}}
 	if family == unix.AF_INET6 {
 		address = &unix.SockaddrInet6{Port: int(port)}
-		options = [][2]int{{unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO}, {unix.IPPROTO_IPV6, unix.IPV6_RECVHOPLIMIT}, {unix.IPPROTO_IPV6, unix.IPV6_V6ONLY}}
+		options = [][2]int{
+			{unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO},
+			{unix.IPPROTO_IPV6, unix.IPV6_RECVHOPLIMIT},
+			{unix.IPPROTO_IPV6, unix.IPV6_V6ONLY},
+		}
 	}
 	if share {
-		options = append(options, [2]int{unix.SOL_SOCKET, unix.SO_REUSEPORT}, [2]int{unix.SOL_SOCKET, unix.SO_TIMESTAMPNS})
+		options = append(options, [2]int{unix.SOL_SOCKET, unix.SO_REUSEPORT})
+		options = append(options, [2]int{unix.SOL_SOCKET, unix.SO_TIMESTAMPNS})
 	}
 	for _, option := range options {
 		err = errors.Join(err, unix.SetsockoptInt(fd, option[0], option[1], 1))
@@ -242,7 +256,9 @@ func bindMember(link int) (int, error) {
 	}
 	platform.GrowBuffers(fd, strayBuffer)
 	_ = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1) // saves work; the filter does it too
-	err = errors.Join(attachFilter(fd, unix.SO_ATTACH_FILTER, microFilter()), unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1))
+	err = errors.Join(
+		attachFilter(fd, unix.SO_ATTACH_FILTER, microFilter()),
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1))
 	return finishBind(fd, &unix.SockaddrLinklayer{Protocol: htons(unix.ETH_P_ALL), Ifindex: link}, err)
 }
 

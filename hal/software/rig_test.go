@@ -14,11 +14,15 @@ import (
 )
 
 const (
-	nearID, farID = 1, 2
-	interval      = 100 * time.Millisecond
-	detection     = 3 * interval
+	nearID    = 1
+	farID     = 2
+	interval  = 100 * time.Millisecond
+	detection = 3 * interval
 
-	eth0, eth1, eth2, red = 1, 2, 3, 4 // eth2 is in the VRF red
+	eth0 = 1
+	eth1 = 2
+	eth2 = 3
+	red  = 4 // eth2 is in the VRF red
 )
 
 var (

@@ -24,15 +24,18 @@ func (sc *schedule) set(s *session, at pace.Instant) {
 	for s.slot >= len(sc.due) {
 		sc.earliest = append(sc.earliest, never)
 		for range groupSize {
-			sc.due, sc.sessions = append(sc.due, never), append(sc.sessions, nil)
+			sc.due = append(sc.due, never)
+			sc.sessions = append(sc.sessions, nil)
 		}
 	}
-	sc.due[s.slot], sc.sessions[s.slot] = at, s
+	sc.due[s.slot] = at
+	sc.sessions[s.slot] = s
 	sc.earliest[s.slot/groupSize] = min(sc.earliest[s.slot/groupSize], at)
 }
 
 func (sc *schedule) remove(s *session) {
-	sc.due[s.slot], sc.sessions[s.slot] = never, nil
+	sc.due[s.slot] = never
+	sc.sessions[s.slot] = nil
 }
 
 // sweep visits the sessions due by now, and returns the earliest time left.

@@ -40,7 +40,8 @@ func newProgram(e *paths.Entry) *program {
 		p.minTTL = p.MinTTL
 	}
 	if e.Route.Fault == hal.NoFault {
-		p.headers, p.destination = e.Route.Flow(e.Session).Headers(), newDestination(e.Route, e.Session)
+		p.headers = e.Route.Flow(e.Session).Headers()
+		p.destination = newDestination(e.Route, e.Session)
 	}
 	return p
 }
@@ -99,7 +100,8 @@ func (c *counters) read(clock pace.Converter) hal.Counters {
 func (l *loop) install(s *session, p *program) {
 	old := s.program
 	if old == nil {
-		old, s.failures = &program{}, p.Epoch
+		old = &program{}
+		s.failures = p.Epoch
 	} else if old.Packet.State != p.Packet.State {
 		s.lastTX = l.now
 	}
@@ -109,7 +111,8 @@ func (l *loop) install(s *session, p *program) {
 
 	wasLatched := s.failure != nil
 	if !hal.EpochAfter(s.failures, p.Epoch) {
-		s.failures, s.failure = p.Epoch, nil
+		s.failures = p.Epoch
+		s.failure = nil
 	}
 	if old.DetectionTime == 0 || p.DetectionTime < old.DetectionTime {
 		s.watchFrom = l.now
@@ -121,7 +124,8 @@ func (l *loop) install(s *session, p *program) {
 	if p.Auth.Type != old.Auth.Type {
 		s.authenticator.Resynchronize()
 	}
-	s.last, s.outstanding = p.Expect, 0
+	s.last = p.Expect
+	s.outstanding = 0
 
 	sendable := len(p.headers.Bytes) > 0
 	if sendable && !s.sendable {
@@ -153,7 +157,8 @@ func (l *loop) planTX(s *session) {
 // visit does what is due for a session, and returns when to come again.
 func (l *loop) visit(s *session) pace.Instant {
 	next := l.watch(s)
-	if s.failure != nil && !l.report(s) {
+	l.report(s)
+	if s.reportPending() {
 		next = l.now + reportRetry
 	}
 	if s.nextTX <= l.now {
@@ -192,16 +197,23 @@ func (s *session) deadline() pace.Instant {
 // latch records a failure and starts saying so.
 func (l *loop) latch(s *session, event hal.Event, say wire.Packet) {
 	s.failures++
-	event.ID, event.Epoch = s.ID(), s.failures
-	s.failure, s.last, s.steady = &failure{event: event, say: say}, wire.Packet{}, false
+	event.ID = s.ID()
+	event.Epoch = s.failures
+	s.failure = &failure{event: event, say: say}
+	s.last = wire.Packet{}
+	s.steady = false
 	s.lastTX = 0
 	l.planTX(s)
 }
 
-// report raises the latched failure, and tells whether the agent has it now.
-func (l *loop) report(s *session) bool {
-	s.failure.reported = s.failure.reported || l.raise(s.failure.event)
-	return s.failure.reported
+// reportPending reports whether a failure has latched that the agent has not been told of.
+func (s *session) reportPending() bool { return s.failure != nil && !s.failure.reported }
+
+// report tries to raise a pending failure.
+func (l *loop) report(s *session) {
+	if s.reportPending() {
+		s.failure.reported = l.raise(s.failure.event)
+	}
 }
 
 // accept handles a valid packet that arrived at the given time.
@@ -214,26 +226,31 @@ func (l *loop) accept(s *session, p wire.Packet, at pace.Instant) {
 	if silence := int64(at - s.lastRX); expected && s.steady && silence > s.counters.longestSilence.Load() {
 		s.counters.longestSilence.Store(silence)
 	}
-	s.lastRX, s.steady = at, expected && s.Packet.State == wire.Up
+	s.lastRX = at
+	s.steady = expected && s.Packet.State == wire.Up
 	s.counters.lastReceived.Store(int64(at))
 	if expected {
 		return
 	}
-	s.stretch, s.last = time.Duration(p.DetectMult)*p.DesiredMinTx, wire.Packet{}
+	s.stretch = time.Duration(p.DetectMult) * p.DesiredMinTx
+	s.last = wire.Packet{}
 	event := hal.Event{Kind: hal.Received, ID: s.ID(), Epoch: s.failures, Time: l.clock.Time(at), Packet: p}
 	if s.failure == nil && s.Packet.State == wire.Up && p.State <= wire.Down {
 		say := s.Fallback
-		say.Diagnostic, say.YourDiscriminator = wire.NeighborSignaledDown, p.MyDiscriminator
+		say.Diagnostic = wire.NeighborSignaledDown
+		say.YourDiscriminator = p.MyDiscriminator
 		l.latch(s, event, say)
 		l.report(s)
 		l.schedule.set(s, l.now)
 		return
 	}
-	if s.failure != nil && !l.report(s) || s.outstanding >= raiseBurst || s.raiseClock > l.now+raiseBurst*raiseEvery {
+	l.report(s)
+	if s.reportPending() || s.outstanding >= raiseBurst || s.raiseClock > l.now+raiseBurst*raiseEvery {
 		return
 	}
-	if l.raise(event) {
-		s.last, s.raiseClock = p, max(s.raiseClock, l.now)+raiseEvery
+	if ok := l.raise(event); ok {
+		s.last = p
+		s.raiseClock = max(s.raiseClock, l.now) + raiseEvery
 		s.outstanding++
 	}
 }
@@ -245,7 +262,8 @@ func (l *loop) transmit(s *session, p wire.Packet) {
 	}
 	out := &l.out[s.destination.socket]
 	l.payload = s.authenticator.Append(l.payload[:0], p, s.Auth)
-	if out.add(s, l.payload) {
+	out.add(s, l.payload)
+	if out.full() {
 		out.flush(l.now)
 		l.now = pace.Now()
 	}

@@ -39,10 +39,12 @@ type backend struct {
 func Open(network *platform.Network, log *slog.Logger) (hal.HAL, error) {
 	b := &backend{events: make(chan hal.Event, paths.EventQueue), sessions: map[wire.Discriminator]*session{}}
 	var err error
-	if b.loop, err = newLoop(network, b.events, log); err != nil {
+	b.loop, err = newLoop(network, b.events, log)
+	if err != nil {
 		return nil, err
 	}
-	if b.receiver, err = newReceiver(b.loop); err != nil {
+	b.receiver, err = newReceiver(b.loop)
+	if err != nil {
 		b.loop.release()
 		return nil, err
 	}

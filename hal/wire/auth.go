@@ -25,7 +25,8 @@ const (
 )
 
 func (t AuthType) String() string {
-	return nameOf(uint8(t), "none", "simple", "keyed-md5", "meticulous-keyed-md5", "keyed-sha1", "meticulous-keyed-sha1")
+	return nameOf(uint8(t), "none", "simple", "keyed-md5", "meticulous-keyed-md5",
+		"keyed-sha1", "meticulous-keyed-sha1")
 }
 
 // keyLen is the longest secret, and for the keyed types the digest's length.
@@ -118,7 +119,9 @@ func (s *Authenticator) Append(b []byte, p Packet, auth Auth) []byte {
 	if auth.Type == NoAuth {
 		return p.Append(b)
 	}
-	start, key, length := len(b), auth.Keys[0], auth.PacketLen()
+	start := len(b)
+	key := auth.Keys[0]
+	length := auth.PacketLen()
 	p.Flags |= Authenticated
 	b = append(p.Append(b), byte(auth.Type), byte(length-PacketLen), key.ID)
 	b[start+3] = byte(length)
@@ -128,7 +131,8 @@ func (s *Authenticator) Append(b []byte, p Packet, auth Auth) []byte {
 	if !s.seeded {
 		var seed [4]byte
 		_, _ = rand.Read(seed[:]) // never fails
-		s.xmitSeq, s.seeded = binary.BigEndian.Uint32(seed[:]), true
+		s.xmitSeq = binary.BigEndian.Uint32(seed[:])
+		s.seeded = true
 	}
 	b = binary.BigEndian.AppendUint32(append(b, 0), s.xmitSeq)
 	s.xmitSeq++
@@ -173,7 +177,8 @@ func (s *Authenticator) Verify(payload []byte, auth Auth) Discard {
 	if subtle.ConstantTimeCompare(packet[digestAt:], sum[:auth.Type.keyLen()]) != 1 {
 		return AuthFailed
 	}
-	s.rcvSeq, s.seqKnown = seq, true
+	s.rcvSeq = seq
+	s.seqKnown = true
 	return Accepted
 }
 

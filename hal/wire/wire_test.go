@@ -18,8 +18,10 @@ import (
 
 var (
 	packet = wire.Packet{
-		Diagnostic: wire.NeighborSignaledDown, State: wire.Up, Flags: wire.Poll, DetectMult: 3, MyDiscriminator: 0x01020304, YourDiscriminator: 0xa0b0c0d0,
-		DesiredMinTx: 3300 * time.Microsecond, RequiredMinRx: (1<<32 - 1) * time.Microsecond, RequiredMinEchoRx: time.Microsecond,
+		Diagnostic: wire.NeighborSignaledDown, State: wire.Up, Flags: wire.Poll, DetectMult: 3,
+		MyDiscriminator: 0x01020304, YourDiscriminator: 0xa0b0c0d0,
+		DesiredMinTx: 3300 * time.Microsecond, RequiredMinRx: (1<<32 - 1) * time.Microsecond,
+		RequiredMinEchoRx: time.Microsecond,
 	}
 	// The same, laid out by RFC 5880 §4.1.
 	encoded, _ = hex.DecodeString("23e00318" + "01020304" + "a0b0c0d0" + "00000ce4" + "ffffffff" + "00000001")
@@ -40,8 +42,13 @@ func TestDiscards(t *testing.T) {
 		put  []byte
 		want wire.Discard
 	}{
-		{0, []byte{0x03}, wire.BadVersion}, {3, []byte{23}, wire.BadLength}, {3, []byte{25}, wire.BadLength}, {1, []byte{0xc4}, wire.BadLength},
-		{2, []byte{0}, wire.ZeroMultiplier}, {1, []byte{0xc1}, wire.MultipointSet}, {4, make([]byte, 4), wire.ZeroMyDiscriminator},
+		{0, []byte{0x03}, wire.BadVersion},
+		{3, []byte{23}, wire.BadLength},
+		{3, []byte{25}, wire.BadLength},
+		{1, []byte{0xc4}, wire.BadLength},
+		{2, []byte{0}, wire.ZeroMultiplier},
+		{1, []byte{0xc1}, wire.MultipointSet},
+		{4, make([]byte, 4), wire.ZeroMyDiscriminator},
 		{8, make([]byte, 4), wire.ZeroYourDiscriminator},
 	} {
 		payload := slices.Clone(encoded)
@@ -63,7 +70,8 @@ func TestDigestsFollowTheRFC(t *testing.T) {
 	} {
 		signed := new(wire.Authenticator).Append(nil, packet, auth(kind))
 		keyed := slices.Concat(signed[:32], []byte("sesame"), make([]byte, len(signed)-38))
-		if head := []byte{byte(kind), byte(len(signed) - 24), 7, 0}; !bytes.Equal(signed[24:28], head) || int(signed[3]) != len(signed) || !bytes.Equal(signed[32:], sum(keyed)) {
+		head := []byte{byte(kind), byte(len(signed) - 24), 7, 0}
+		if !bytes.Equal(signed[24:28], head) || int(signed[3]) != len(signed) || !bytes.Equal(signed[32:], sum(keyed)) {
 			t.Errorf("%v signs as %x", kind, signed)
 		}
 	}
@@ -81,7 +89,8 @@ func TestEveryBitIsAuthenticated(t *testing.T) {
 		}
 		for bit := range 8 * len(signed) {
 			forged := slices.Clone(signed)
-			if forged[bit/8] ^= 1 << (bit % 8); accepted(forged) && (kind != wire.SimplePassword || bit/8 >= wire.PacketLen) {
+			forged[bit/8] ^= 1 << (bit % 8)
+			if accepted(forged) && (kind != wire.SimplePassword || bit/8 >= wire.PacketLen) {
 				t.Errorf("%v does not cover bit %d", kind, bit)
 			}
 		}
@@ -104,7 +113,8 @@ func TestSequenceWindow(t *testing.T) {
 			if got := a.Verify(next, auth(kind)); got == wire.Accepted != want {
 				t.Errorf("%v, %d ahead: %v", kind, ahead, got)
 			}
-			if a.Resynchronize(); a.Verify(next, auth(kind)) != wire.Accepted {
+			a.Resynchronize()
+			if a.Verify(next, auth(kind)) != wire.Accepted {
 				t.Errorf("%v does not resynchronize", kind)
 			}
 		}
@@ -130,7 +140,8 @@ func FuzzParse(f *testing.F) {
 			return
 		}
 		again := p.Append(nil)
-		if again[3] = payload[3]; !bytes.Equal(again, payload[:wire.PacketLen]) {
+		again[3] = payload[3]
+		if !bytes.Equal(again, payload[:wire.PacketLen]) {
 			t.Errorf("%x came back as %x", payload, again)
 		}
 		for kind := wire.SimplePassword; kind <= wire.MeticulousKeyedSHA1; kind++ {

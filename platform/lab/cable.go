@@ -27,7 +27,8 @@ func NewCable(a *Host, aName string, b *Host, bName string) (*Cable, error) {
 			os.WriteFile("/proc/sys/net/bridge/bridge-nf-call-iptables", []byte("0"), 0),
 			os.WriteFile("/proc/sys/net/bridge/bridge-nf-call-ip6tables", []byte("0"), 0))
 	})
-	c := &Cable{middle: middle, bridge: &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "switch", TxQLen: -1}, MulticastSnooping: new(false)}}
+	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "switch", TxQLen: -1}, MulticastSnooping: new(false)}
+	c := &Cable{middle: middle, bridge: bridge}
 	err = errors.Join(middle.Netlink.LinkAdd(c.bridge), Join(a, aName, middle, "a"), Join(b, bName, middle, "b"))
 	if err == nil {
 		err = errors.Join(c.plug("a"), c.plug("b"), middle.SetUp("switch", true))
@@ -40,7 +41,9 @@ func NewCable(a *Host, aName string, b *Host, bName string) (*Cable, error) {
 }
 
 func (c *Cable) plug(port string) error {
-	return c.middle.onLink(port, func(link netlink.Link) error { return c.middle.Netlink.LinkSetMaster(link, c.bridge) })
+	return c.middle.onLink(port, func(link netlink.Link) error {
+		return c.middle.Netlink.LinkSetMaster(link, c.bridge)
+	})
 }
 
 // Cut stops all frames.

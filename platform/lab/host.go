@@ -57,10 +57,12 @@ func startHost(enter func() error) (*Host, error) {
 		}
 	}()
 	err := h.Do(func() (err error) {
-		if err = enter(); err != nil {
+		err = enter()
+		if err != nil {
 			return err
 		}
-		if h.namespace, err = netns.Get(); err != nil {
+		h.namespace, err = netns.Get()
+		if err != nil {
 			return err
 		}
 		h.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
@@ -158,7 +160,8 @@ func (h *Host) AddAddresses(name string, prefixes ...string) error {
 func Join(a *Host, aName string, b *Host, bName string) error {
 	// The kernel reports carrier late for a veth whose ends share an index.
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.Index = aName, int(nextIndex.Add(1))*1000
+	attrs.Name = aName
+	attrs.Index = int(nextIndex.Add(1)) * 1000
 	veth := &netlink.Veth{LinkAttrs: attrs, PeerName: bName, PeerNamespace: netlink.NsFd(b.namespace), PeerTxQLen: -1}
 	if err := a.Netlink.LinkAdd(veth); err != nil {
 		return fmt.Errorf("make the veth pair %s and %s: %w", aName, bName, err)

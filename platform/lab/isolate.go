@@ -29,7 +29,10 @@ func Isolate() error {
 		return nil
 	}
 	cmd := exec.Command("/proc/self/exe", os.Args[1:]...)
-	cmd.Args[0], cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Args[0], os.Stdin, os.Stdout, os.Stderr
+	cmd.Args[0] = os.Args[0]
+	cmd.Stdin = os.Stdin
+	cmd.Stdout = os.Stdout
+	cmd.Stderr = os.Stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET, Pdeathsig: syscall.SIGKILL}
 	identity := asRoot
 	if os.Geteuid() != 0 {
@@ -38,7 +41,8 @@ func Isolate() error {
 		cmd.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
 		cmd.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
 	}
-	cmd.Env = append(os.Environ(), isolationVariable+"="+identity, "PATH="+os.Getenv("PATH")+":/usr/sbin:/sbin:/usr/lib/frr")
+	cmd.Env = append(os.Environ(), isolationVariable+"="+identity,
+		"PATH="+os.Getenv("PATH")+":/usr/sbin:/sbin:/usr/lib/frr")
 	runtime.LockOSThread() // the child dies with this thread
 	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("make a network namespace: %w; run as root, or allow user namespaces", err)

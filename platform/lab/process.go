@@ -32,7 +32,9 @@ func (h *Host) Start(cmd *exec.Cmd) (*Process, error) {
 	if cmd.SysProcAttr == nil {
 		cmd.SysProcAttr = &syscall.SysProcAttr{}
 	}
-	cmd.SysProcAttr.Pdeathsig, cmd.SysProcAttr.Setpgid, cmd.WaitDelay = syscall.SIGKILL, true, time.Second
+	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
+	cmd.SysProcAttr.Setpgid = true
+	cmd.WaitDelay = time.Second
 	if err := h.Do(cmd.Start); err != nil {
 		return nil, err
 	}
@@ -51,7 +53,8 @@ type recorder Process
 func (r *recorder) Write(b []byte) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.output = append(r.output, b...); len(r.output) > 2*maxOutput {
+	r.output = append(r.output, b...)
+	if len(r.output) > 2*maxOutput {
 		r.output = append(r.output[:0], r.output[len(r.output)-maxOutput:]...)
 	}
 	return len(b), nil

@@ -69,7 +69,9 @@ static __always_inline bool parse_ipv6(struct __sk_buff *skb, struct datagram *d
 	d->ip_end = d->udp_at + bpf_ntohs(ip.payload_len);
 
 	struct ipv6_opt_hdr option = {.nexthdr = ip.nexthdr};
-	for (int i = 0; i < IPV6_OPTION_HEADERS && (option.nexthdr == IPPROTO_HOPOPTS || option.nexthdr == IPPROTO_DSTOPTS); i++) {
+	for (int i = 0; i < IPV6_OPTION_HEADERS; i++) {
+		if (option.nexthdr != IPPROTO_HOPOPTS && option.nexthdr != IPPROTO_DSTOPTS)
+			break;
 		if (bpf_skb_load_bytes(skb, d->udp_at, &option, sizeof(option)))
 			return false;
 		d->udp_at += 8 + option.hdrlen * 8;

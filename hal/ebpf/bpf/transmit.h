@@ -26,7 +26,8 @@ static __always_inline __u64 sum_control(const union control *c)
 }
 
 /* Two bytes is the only alignment that a frame has on every machine. */
-#define copy_halves(to, from, len) __builtin_memcpy(__builtin_assume_aligned(to, 2), __builtin_assume_aligned(from, 2), len)
+#define copy_halves(to, from, len) \
+	__builtin_memcpy(__builtin_assume_aligned(to, 2), __builtin_assume_aligned(from, 2), len)
 
 /* Gives the token the protocol and length of a session's frames. Padding is
  * grown anew, which zeroes it.
@@ -42,7 +43,8 @@ static __always_inline long shape_frame(struct __sk_buff *skb, const struct prog
 	return p->frame_len > unpadded ? bpf_skb_change_tail(skb, p->frame_len, 0) : 0;
 }
 
-static __always_inline long write_frame(struct __sk_buff *skb, const struct program *p, const union control *c, const __u32 headers)
+static __always_inline long write_frame(struct __sk_buff *skb, const struct program *p, const union control *c,
+					const __u32 headers)
 {
 	if (shape_frame(skb, p, headers + sizeof(*c)))
 		return -1;

@@ -50,7 +50,8 @@ func (t *Table) follow(watcher watcher) {
 					t.refreshLocked(e)
 				}
 			})
-			routesDue, rest = nil, max(routeRest, 4*time.Since(start))
+			routesDue = nil
+			rest = max(routeRest, 4*time.Since(start))
 		case <-watcher.Ready():
 			changes := watcher.Take()
 			if changes.Routes && routesDue == nil {
@@ -79,10 +80,14 @@ func (t *Table) apply(changes platform.Changes) {
 // each calls f for every session. It lets go of the lock between them, so that
 // a long pass does not hold up Program.
 func (t *Table) each(f func(*Entry)) {
-	for slot, more := 0, true; more; slot++ {
+	for slot := 0; ; slot++ {
 		t.mu.Lock()
-		if more = slot < len(t.slots); more && t.slots[slot] != nil {
-			f(t.slots[slot])
+		if slot >= len(t.slots) {
+			t.mu.Unlock()
+			return
+		}
+		if e := t.slots[slot]; e != nil {
+			f(e)
 		}
 		t.mu.Unlock()
 	}
@@ -94,7 +99,8 @@ func (t *Table) refreshLocked(e *Entry) {
 		return
 	}
 	if err := t.install(e, route); err != nil {
-		route.Fault, route.Detail = hal.Refused, err.Error()
+		route.Fault = hal.Refused
+		route.Detail = err.Error()
 		_ = t.install(e, route) // the report is what matters
 	}
 }
@@ -141,7 +147,8 @@ func (t *Table) report() {
 	for _, e := range pending {
 		t.mu.Lock()
 		e.unreported = false
-		id, location := e.Session.ID(), e.Route.Location
+		id := e.Session.ID()
+		location := e.Route.Location
 		live := t.entries[id] == e
 		if live && location.Fault == hal.NoNeighbor {
 			t.solicit(e)

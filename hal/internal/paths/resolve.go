@@ -65,7 +65,7 @@ func (r *resolver) findEgress(next hal.NextHop) (platform.Link, bool) {
 }
 
 func (r *resolver) multihopByRoutes() (platform.Link, bool) {
-	if !r.checkLocal() {
+	if ok := r.checkLocal(); !ok {
 		return platform.Link{}, false
 	}
 	r.keepSource()
@@ -105,7 +105,10 @@ func (r *resolver) multihopByGateway(next hal.NextHop) (platform.Link, bool) {
 	case link.VRF != r.route.Table:
 		return r.fail(hal.NoInterface, "interface %s of the next hop is not in the session's VRF", link.Name)
 	}
-	if !r.checkCarrier(link) || !r.checkLocal() {
+	if ok := r.checkCarrier(link); !ok {
+		return link, false
+	}
+	if ok := r.checkLocal(); !ok {
 		return link, false
 	}
 	r.keepSource()
@@ -144,7 +147,10 @@ func (r *resolver) singleHop() (platform.Link, bool) {
 			return r.fail(hal.NoInterface, "%s is not a member of %s", r.path.Member, link.Name)
 		}
 	}
-	if !r.checkCarrier(port) || !r.checkLocal() {
+	if ok := r.checkCarrier(port); !ok {
+		return port, false
+	}
+	if ok := r.checkLocal(); !ok {
 		return port, false
 	}
 	if !r.route.Local.IsValid() {

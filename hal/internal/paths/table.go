@@ -165,7 +165,9 @@ func (t *Table) Restore(s hal.Session, slot int, hint Route) error {
 	t.insert(e)
 	route := t.resolve(e, hint)
 	if route.Fault == hal.NoNeighbor && route.Link == hint.Link && hint.PeerMAC != [6]byte{} {
-		route.PeerMAC, route.Fault, route.Detail = hint.PeerMAC, hal.NoFault, ""
+		route.PeerMAC = hint.PeerMAC
+		route.Fault = hal.NoFault
+		route.Detail = ""
 	}
 	return t.install(e, t.admitted(route))
 }
@@ -174,7 +176,8 @@ func (t *Table) insert(e *Entry) {
 	for len(t.slots) <= e.Slot {
 		t.slots = append(t.slots, nil)
 	}
-	t.slots[e.Slot], t.entries[e.Session.ID()] = e, e
+	t.slots[e.Slot] = e
+	t.entries[e.Session.ID()] = e
 }
 
 // Remove implements hal.HAL.
@@ -191,7 +194,8 @@ func (t *Table) remove(e *Entry) error {
 	err := t.engine.Uninstall(e)
 	t.reindex(e, Route{})
 	delete(t.entries, e.Session.ID())
-	t.slots[e.Slot], t.firstFree = nil, min(t.firstFree, e.Slot)
+	t.slots[e.Slot] = nil
+	t.firstFree = min(t.firstFree, e.Slot)
 	return err
 }
 
@@ -215,9 +219,11 @@ func (t *Table) Len() int {
 
 func (t *Table) resolve(e *Entry, last Route) Route {
 	route := resolve(t.host, e.Session, e.held(last))
-	route.Backend, route.Durable = t.capabilities.Name, t.capabilities.Features&hal.FeatureDurable != 0
+	route.Backend = t.capabilities.Name
+	route.Durable = t.capabilities.Features&hal.FeatureDurable != 0
 	if other := t.byKey[route.Key]; other != nil && other != e {
-		route.Key, route.Fault = Key{}, hal.Duplicate
+		route.Key = Key{}
+		route.Fault = hal.Duplicate
 		route.Detail = fmt.Sprintf("session %d already runs on this path", other.Session.ID())
 	}
 	return route
@@ -226,7 +232,8 @@ func (t *Table) resolve(e *Entry, last Route) Route {
 // admitted turns the engine's refusal of a route into that route's fault.
 func (t *Table) admitted(route Route) Route {
 	if err := t.engine.Admit(route); err != nil {
-		route.Fault, route.Detail = hal.Refused, err.Error()
+		route.Fault = hal.Refused
+		route.Detail = err.Error()
 	}
 	return route
 }
@@ -237,7 +244,8 @@ func (t *Table) install(e *Entry, route Route) error {
 		t.reindex(e, route)
 	}
 	if route.Location != previous.Location && !e.unreported {
-		e.unreported, t.unreported = true, append(t.unreported, e)
+		e.unreported = true
+		t.unreported = append(t.unreported, e)
 		t.signal()
 	}
 	return t.engine.Install(e, previous)
@@ -258,8 +266,11 @@ func (t *Table) reindex(e *Entry, route Route) {
 			t.countMember(route, 1)
 		}
 	}
-	if from, to := old.neighbor(), route.neighbor(); from != to {
-		if t.byNeighbor[from] = slices.DeleteFunc(t.byNeighbor[from], func(x *Entry) bool { return x == e }); len(t.byNeighbor[from]) == 0 {
+	from := old.neighbor()
+	to := route.neighbor()
+	if from != to {
+		t.byNeighbor[from] = slices.DeleteFunc(t.byNeighbor[from], func(x *Entry) bool { return x == e })
+		if len(t.byNeighbor[from]) == 0 {
 			delete(t.byNeighbor, from)
 		}
 		if to.Addr.IsValid() {

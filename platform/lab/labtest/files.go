@@ -34,19 +34,29 @@ func Certificates(t testing.TB, dir string, names ...string) {
 	for _, name := range append([]string{"ca"}, names...) {
 		key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 		Must(t, err)
-		template := &x509.Certificate{Subject: pkix.Name{CommonName: name}, DNSNames: []string{name}, NotAfter: time.Now().Add(time.Hour)}
+		template := &x509.Certificate{
+			Subject: pkix.Name{CommonName: name}, DNSNames: []string{name}, NotAfter: time.Now().Add(time.Hour),
+		}
 		if ip := net.ParseIP(name); ip != nil {
 			template.IPAddresses = []net.IP{ip}
 		}
 		if ca == nil {
-			template.IsCA, template.BasicConstraintsValid, template.KeyUsage = true, true, x509.KeyUsageCertSign
-			ca, caKey = template, key
+			template.IsCA = true
+			template.BasicConstraintsValid = true
+			template.KeyUsage = x509.KeyUsageCertSign
+			ca = template
+			caKey = key
 		}
 		certificate, err := x509.CreateCertificate(rand.Reader, template, ca, key.Public(), caKey)
 		Must(t, err)
 		der, err := x509.MarshalPKCS8PrivateKey(key)
 		Must(t, err)
-		Must(t, os.WriteFile(filepath.Join(dir, name+".crt"), pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), 0o600))
-		Must(t, os.WriteFile(filepath.Join(dir, name+".key"), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), 0o600))
+		writePEM(t, filepath.Join(dir, name+".crt"), "CERTIFICATE", certificate)
+		writePEM(t, filepath.Join(dir, name+".key"), "PRIVATE KEY", der)
 	}
+}
+
+func writePEM(t testing.TB, file, kind string, der []byte) {
+	t.Helper()
+	Must(t, os.WriteFile(file, pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}), 0o600))
 }
