@@ -129,7 +129,7 @@ func (n *Network) reload() error {
 	n.mu.Lock()
 	n.addresses = newAddressTable()
 	n.neighbors = map[NeighborKey]Neighbor{}
-	n.absorb(&linkTable{byIndex: map[int]Link{}}, all)
+	n.absorbLocked(&linkTable{byIndex: map[int]Link{}}, all)
 	n.mu.Unlock()
 	n.publish(Changes{Links: true, Addresses: true, Routes: true, Filters: true})
 	return nil
@@ -137,14 +137,14 @@ func (n *Network) reload() error {
 
 func (n *Network) apply(messages []syscall.NetlinkMessage) {
 	n.mu.Lock()
-	changes := n.absorb(nil, messages)
+	changes := n.absorbLocked(nil, messages)
 	n.mu.Unlock()
 	n.publish(changes)
 }
 
-// absorb applies messages to the mirror. Links go into the given table, or if
+// absorbLocked applies messages to the mirror. Links go into the given table, or if
 // that is nil into a copy of the current one.
-func (n *Network) absorb(links *linkTable, messages []syscall.NetlinkMessage) (changes Changes) {
+func (n *Network) absorbLocked(links *linkTable, messages []syscall.NetlinkMessage) (changes Changes) {
 	for _, m := range messages {
 		switch m.Header.Type {
 		case unix.RTM_NEWLINK, unix.RTM_DELLINK:

@@ -6,7 +6,7 @@
 // stack, where package auto has the software backend count it.
 //
 // Sessions change under the lock of a paths.Table. One goroutine reads the
-// kernel's events, and one tends the pacer and the filters.
+// kernel's events, and one maintains the pacer and the filters.
 package ebpf
 
 import (
@@ -97,7 +97,7 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 		return nil, errors.Join(err, b.release())
 	}
 	b.running.Go(func() { b.readEvents(failures) })
-	b.running.Go(func() { b.tend(watcher) })
+	b.running.Go(func() { b.maintain(watcher) })
 	return b, nil
 }
 
@@ -160,8 +160,8 @@ func (b *backend) raise(event bpfEvent) bool {
 	}
 }
 
-// tend tells the kernel that the agent lives, and repairs what others break.
-func (b *backend) tend(watcher *platform.Watcher) {
+// maintain tells the kernel that the agent lives, and repairs what others break.
+func (b *backend) maintain(watcher *platform.Watcher) {
 	defer watcher.Close()
 	tick := time.NewTicker(heartbeatInterval)
 	defer tick.Stop()
@@ -185,9 +185,9 @@ func (b *backend) tend(watcher *platform.Watcher) {
 }
 
 func (b *backend) repair() (healthy bool) {
-	pacerMended, pacerErr := b.pacer.ensure()
+	pacerRepaired, pacerErr := b.pacer.ensure()
 	links, filterErr := b.filters.reconcile(false)
-	if pacerMended && pacerErr == nil {
+	if pacerRepaired && pacerErr == nil {
 		b.log.Warn("the pacer was changed from outside, and is repaired", "interface", shaperName)
 	}
 	if len(links) > 0 {
@@ -219,7 +219,7 @@ func (b *backend) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.
 		if err != nil {
 			continue
 		}
-		// Until the pacer has obeyed, the slot may still hold its last tenant.
+		// Until the pacer has run the command, the slot may hold an earlier session.
 		err = b.objects.BfdSessions.LookupWithFlags(&slot, &s, ebpf.LookupLock)
 		if err != nil || idOf(&s) != id {
 			s = bpfSession{}

@@ -12,6 +12,7 @@ import (
 
 // filters keeps the receive program on the interfaces that need it: those of
 // single-hop sessions, and while there is a multihop session all that route.
+// With guard, those also get the egress program that Options.Guard describes.
 type filters struct {
 	network *platform.Network
 	objects *bpfObjects
@@ -45,7 +46,7 @@ func (f *filters) count(key paths.Key, delta int) (err error) {
 		wasUsed := f.multihop > 0
 		f.multihop += delta
 		if wasUsed != (f.multihop > 0) {
-			_, err = f.settleAll(false, false)
+			_, err = f.syncAllLocked(false, false)
 		}
 		return err
 	}
@@ -54,20 +55,22 @@ func (f *filters) count(key paths.Key, delta int) (err error) {
 		delete(f.users, key.Scope)
 	}
 	if link, ok := f.network.Link(key.Scope); ok {
-		_, err = f.settle(link, false)
+		_, err = f.syncLinkLocked(link, false)
 	}
 	return err
 }
 
 // reconcile checks every filter against the kernel, and names the interfaces
-// that had lost theirs. With leftovers it also looks for an earlier agent's.
-func (f *filters) reconcile(leftovers bool) (mended []string, err error) {
+// that had lost theirs. With leftovers it also removes an earlier agent's.
+func (f *filters) reconcile(leftovers bool) (repaired []string, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.settleAll(true, leftovers)
+	return f.syncAllLocked(true, leftovers)
 }
 
-func (f *filters) settleAll(verify, leftovers bool) (mended []string, err error) {
+// syncAllLocked attaches or detaches every link. With verify it asks the kernel
+// even about the filters that it believes to be there.
+func (f *filters) syncAllLocked(verify, leftovers bool) (repaired []string, err error) {
 	for index := range f.attached {
 		if _, ok := f.network.Link(index); !ok {
 			err = errors.Join(err, f.forgetLocked(index))
@@ -77,26 +80,27 @@ func (f *filters) settleAll(verify, leftovers bool) (mended []string, err error)
 		if link.Name == shaperName || link.Name == walkerName {
 			continue
 		}
-		if leftovers && !f.wanted(link) {
+		if leftovers && !f.wantedLocked(link) {
 			f.attached[link.Index] = true
 		}
-		lost, linkErr := f.settle(link, verify)
+		lost, linkErr := f.syncLinkLocked(link, verify)
 		if lost {
-			mended = append(mended, link.Name)
+			repaired = append(repaired, link.Name)
 		}
 		err = errors.Join(err, linkErr)
 	}
-	return mended, err
+	return repaired, err
 }
 
-func (f *filters) wanted(link platform.Link) bool {
+func (f *filters) wantedLocked(link platform.Link) bool {
 	return f.users[link.Index] > 0 || f.multihop > 0 && link.Master == link.VRF && link.Kind != "vrf"
 }
 
-// settle attaches or detaches one link, and reports whether its filter was lost.
-func (f *filters) settle(link platform.Link, verify bool) (lost bool, err error) {
+// syncLinkLocked attaches or detaches one link, and reports whether its filter was lost.
+func (f *filters) syncLinkLocked(link platform.Link, verify bool) (lost bool, err error) {
 	had := f.attached[link.Index]
-	switch wanted := f.wanted(link); {
+	wanted := f.wantedLocked(link)
+	switch {
 	case had && !wanted:
 		return false, errors.Join(detach(link.Index), f.forgetLocked(link.Index))
 	case !wanted || had && !verify:

@@ -19,8 +19,11 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-// The pacer is a veth pair that the token goes round. See bpf/token.h, which
-// has the first three constants too.
+// The pacer is a veth pair that one frame, the token, goes round. The token
+// sleeps in a qdisc on one end, the shaper, and runs the timers when it reaches
+// the other, the walker. A seed is a frame that we send to wake the pacer, and
+// that becomes the token if there is none. See bpf/token.h, which has the first
+// three constants too.
 const (
 	sleepUnit    = 64 * time.Microsecond
 	tokenBase    = 64
@@ -32,10 +35,10 @@ const (
 	heartbeatInterval = 250 * time.Millisecond
 	// commandWait is how long the pacer may take to make room for a command.
 	commandWait = time.Second
-	// Commands wake the pacer at once, up to nudgeBurst in each nudgeRest. Past
+	// Commands wake the pacer at once, up to wakeBurst in each wakePeriod. Past
 	// that one seed serves them all.
-	nudgeBurst = 4
-	nudgeRest  = time.Millisecond
+	wakeBurst  = 4
+	wakePeriod = time.Millisecond
 )
 
 var errNoPacer = errors.New("no pacer is running")
@@ -49,9 +52,9 @@ type pacer struct {
 	mu     sync.Mutex
 	socket int // zero until opened
 	shaper int
-	// nudges counts the commands since restFrom.
-	nudges   int
-	restFrom time.Time
+	// wakes counts the commands since periodStart.
+	wakes       int
+	periodStart time.Time
 }
 
 // findPacer returns the filter that runs the pacer.
@@ -85,10 +88,10 @@ func removePacer() error {
 }
 
 // ensure makes whatever part of the pacer is missing, and reports whether any was.
-func (p *pacer) ensure() (mended bool, err error) {
+func (p *pacer) ensure() (repaired bool, err error) {
 	shaper, err := netlink.LinkByName(shaperName)
 	if errors.As(err, &netlink.LinkNotFoundError{}) {
-		mended = true
+		repaired = true
 		shaper = &netlink.Veth{
 			LinkAttrs: netlink.LinkAttrs{Name: shaperName, TxQLen: -1},
 			PeerName:  walkerName, PeerTxQLen: -1,
@@ -96,33 +99,33 @@ func (p *pacer) ensure() (mended bool, err error) {
 		err = netlink.LinkAdd(shaper)
 	}
 	if err != nil {
-		return mended, fmt.Errorf("make the veth pair %s: %w", shaperName, err)
+		return repaired, fmt.Errorf("make the veth pair %s: %w", shaperName, err)
 	}
 	walker, err := netlink.LinkByName(walkerName)
 	if err != nil {
-		return mended, fmt.Errorf("find %s: %w", walkerName, err)
+		return repaired, fmt.Errorf("find %s: %w", walkerName, err)
 	}
 	shaped, err := ensureShaping(shaper)
 	if err != nil {
-		return mended, fmt.Errorf("put a tbf qdisc on %s: %w", shaperName, err)
+		return repaired, fmt.Errorf("put a tbf qdisc on %s: %w", shaperName, err)
 	}
 	attached, err := attach(walker.Attrs().Index, ingress, p.objects.BfdPace, pacerFilterName())
 	if err != nil {
-		return mended, err
+		return repaired, err
 	}
-	mended = mended || shaped || attached
+	repaired = repaired || shaped || attached
 	for _, link := range []netlink.Link{shaper, walker} {
 		if link.Attrs().Flags&net.FlagUp == 0 {
-			mended = true
-			if err := raise(link); err != nil {
-				return mended, fmt.Errorf("bring up %s: %w", link.Attrs().Name, err)
+			repaired = true
+			if err := bringUp(link); err != nil {
+				return repaired, fmt.Errorf("bring up %s: %w", link.Attrs().Name, err)
 			}
 		}
 	}
 	if err := p.connect(shaper.Attrs().Index); err != nil {
-		return mended, err
+		return repaired, err
 	}
-	return mended, p.heartbeat()
+	return repaired, p.heartbeat()
 }
 
 // connect makes ready to send seeds to the shaper.
@@ -141,8 +144,8 @@ func (p *pacer) connect(shaper int) error {
 	return unix.SetsockoptInt(socket, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)
 }
 
-// raise brings one end up with no addresses, so that it sends nothing itself.
-func raise(link netlink.Link) error {
+// bringUp brings one end up with no addresses, so that it sends nothing itself.
+func bringUp(link netlink.Link) error {
 	_ = netlink.LinkSetIP6AddrGenMode(link, nl.IN6_ADDR_GEN_MODE_NONE) // fails without IPv6
 	return errors.Join(netlink.LinkSetARPOff(link), netlink.LinkSetMTU(link, hal.MaxPadTo+128),
 		platform.DisableChecksumOffload(link.Attrs().Name), netlink.LinkSetUp(link))
@@ -150,7 +153,7 @@ func raise(link netlink.Link) error {
 
 // ensureShaping gives the shaper a tbf that charges sleepUnit for each byte past
 // tokenBase, over a queue of one frame in which the newest wins.
-func ensureShaping(shaper netlink.Link) (mended bool, err error) {
+func ensureShaping(shaper netlink.Link) (repaired bool, err error) {
 	qdiscs, err := netlink.QdiscList(shaper)
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 		return false, err
@@ -228,34 +231,34 @@ func (p *pacer) command(c *bpfCommand) error {
 	for deadline := time.Now().Add(commandWait); ; time.Sleep(time.Millisecond) {
 		err := p.objects.BfdCommands.Update(nil, c, ebpf.UpdateAny)
 		if err == nil {
-			p.nudge()
+			p.wake()
 			return nil
 		}
-		_ = p.seed() // see above
+		_ = p.seed() // a pacer that is broken shows in the error below
 		if !errors.Is(err, unix.E2BIG) || time.Now().After(deadline) {
 			return fmt.Errorf("the pacer takes no commands: %w", err)
 		}
 	}
 }
 
-func (p *pacer) nudge() {
+func (p *pacer) wake() {
 	p.mu.Lock()
-	if now := time.Now(); now.Sub(p.restFrom) > nudgeRest {
-		p.restFrom = now
-		p.nudges = 0
+	if now := time.Now(); now.Sub(p.periodStart) > wakePeriod {
+		p.periodStart = now
+		p.wakes = 0
 	}
-	p.nudges++
-	nudges := p.nudges
+	p.wakes++
+	wakes := p.wakes
 	p.mu.Unlock()
 	switch {
-	case nudges <= nudgeBurst:
+	case wakes <= wakeBurst:
 		_ = p.seed() // the heartbeat sends another
-	case nudges == nudgeBurst+1:
-		time.AfterFunc(nudgeRest, func() { _ = p.seed() })
+	case wakes == wakeBurst+1:
+		time.AfterFunc(wakePeriod, func() { _ = p.seed() })
 	}
 }
 
-// drain waits, for a while, until the pacer has obeyed every command.
+// drain waits, for a while, until the pacer has carried out every command.
 func (p *pacer) drain() {
 	var c bpfCommand
 	for deadline := time.Now().Add(commandWait / 2); time.Now().Before(deadline); time.Sleep(time.Millisecond) {

@@ -81,7 +81,7 @@ func TestASessionIsFoundOnlyWhereItIsNow(t *testing.T) {
 	a := r.arrival(peerUp)
 	a.link = eth1
 	r.loop.deliver(a)
-	r.loop.obey(command{session: r.session, remove: true})
+	r.loop.execute(command{session: r.session, remove: true})
 	r.loop.deliver(a)
 	if got := r.session.counters.received.Load(); got != 1 {
 		t.Errorf("it received %d packets", got)

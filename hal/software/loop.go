@@ -20,7 +20,7 @@ import (
 const (
 	commandQueue = 1024
 
-	// A sleep up to napLimit is not cut short by packets: they carry the
+	// A nap, which is a sleep up to napLimit, is not cut short by packets: they carry the
 	// kernel's timestamp, and cost less in a batch.
 	napLimit = pace.Instant(1100 * time.Microsecond)
 
@@ -98,7 +98,7 @@ func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, e
 // release closes every descriptor. The loop must not be running.
 func (l *loop) release() {
 	for len(l.commands) > 0 {
-		l.obey(<-l.commands)
+		l.execute(<-l.commands)
 	}
 	for _, p := range l.polls {
 		_ = unix.Close(int(p.Fd))
@@ -127,7 +127,7 @@ func (l *loop) run() {
 		l.clock = pace.NewConverter()
 		for range len(l.commands) {
 			c := <-l.commands
-			l.obey(c)
+			l.execute(c)
 			stop = stop || c.stop
 		}
 		l.priority.follow(l.log)
@@ -143,7 +143,7 @@ func (l *loop) run() {
 	}
 }
 
-func (l *loop) obey(c command) {
+func (l *loop) execute(c command) {
 	switch {
 	case c.program != nil:
 		l.priority.count(c.session.program, -1)

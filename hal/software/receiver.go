@@ -36,8 +36,8 @@ type socket struct {
 	readUntil pace.Instant
 }
 
-// A place is a set of sockets: the UDP ones of a VRF, or a member's packet socket.
-type place struct {
+// A socketGroup is the UDP sockets of a VRF, or a member's packet socket.
+type socketGroup struct {
 	vrf, member int
 }
 
@@ -45,13 +45,14 @@ type place struct {
 // descriptors grow with VRFs and LAG members but not with sessions.
 //
 // Each UDP port is a pair of sockets, between which a filter steers by Your
-// Discriminator. A flood of junk fills only the second.
+// Discriminator. Strays, the packets that name no session, have one to themselves,
+// so a flood of junk crowds out nothing else.
 type receiver struct {
 	loop *loop
 
 	mu         sync.Mutex
-	sockets    map[place][]*socket
-	users      map[place]int
+	sockets    map[socketGroup][]*socket
+	users      map[socketGroup]int
 	known      map[wire.Discriminator]struct{}
 	steering   *time.Timer
 	closedDrop uint64 // the kernel's drops on sockets that are closed
@@ -60,8 +61,8 @@ type receiver struct {
 func newReceiver(l *loop) (*receiver, error) {
 	r := &receiver{
 		loop:    l,
-		sockets: map[place][]*socket{},
-		users:   map[place]int{},
+		sockets: map[socketGroup][]*socket{},
+		users:   map[socketGroup]int{},
 		known:   map[wire.Discriminator]struct{}{},
 	}
 	// Our sockets share their ports with each other, and would with another
@@ -75,7 +76,9 @@ func newReceiver(l *loop) (*receiver, error) {
 	}); err != nil {
 		return nil, err
 	}
-	return r, r.use(place{})
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r, r.useLocked(socketGroup{})
 }
 
 func forEachPort(f func(family int, port uint16) error) error {
@@ -95,11 +98,11 @@ func forEachPort(f func(family int, port uint16) error) error {
 	return nil
 }
 
-func placeOf(r paths.Route) place {
+func groupOf(r paths.Route) socketGroup {
 	if r.Key.Port == hal.PortMicro {
-		return place{member: r.Key.Scope}
+		return socketGroup{member: r.Key.Scope}
 	}
-	return place{vrf: r.Table}
+	return socketGroup{vrf: r.Table}
 }
 
 // move follows a session from one route to another.
@@ -112,10 +115,10 @@ func (r *receiver) move(id wire.Discriminator, from, to paths.Route) (err error)
 	delete(r.known, id)
 	if to.Key.Valid() {
 		r.known[id] = struct{}{}
-		err = r.use(placeOf(to))
+		err = r.useLocked(groupOf(to))
 	}
 	if from.Key.Valid() {
-		r.leave(placeOf(from))
+		r.leaveLocked(groupOf(from))
 	}
 	if r.steering == nil {
 		r.steering = time.AfterFunc(steerDelay, r.steer)
@@ -123,24 +126,24 @@ func (r *receiver) move(id wire.Discriminator, from, to paths.Route) (err error)
 	return err
 }
 
-func (r *receiver) use(p place) error {
-	r.users[p]++
-	if len(r.sockets[p]) > 0 {
+func (r *receiver) useLocked(group socketGroup) error {
+	r.users[group]++
+	if len(r.sockets[group]) > 0 {
 		return nil
 	}
 	listen := func(s *socket) {
-		r.sockets[p] = append(r.sockets[p], s)
+		r.sockets[group] = append(r.sockets[group], s)
 		r.loop.do(command{listen: s})
 	}
-	if p.member != 0 {
-		fd, err := bindMember(p.member)
+	if group.member != 0 {
+		fd, err := bindMember(group.member)
 		if err != nil {
 			return fmt.Errorf("listen for micro-BFD: %w", err)
 		}
-		listen(&socket{fd: fd, port: hal.PortMicro, member: p.member})
+		listen(&socket{fd: fd, port: hal.PortMicro, member: group.member})
 		return nil
 	}
-	vrf, _ := r.loop.network.Link(p.vrf)
+	vrf, _ := r.loop.network.Link(group.vrf)
 	return forEachPort(func(family int, port uint16) error {
 		for _, size := range []int{strayBuffer, sessionBuffer} {
 			fd, err := bindUDP(family, port, vrf.Name, true)
@@ -157,17 +160,17 @@ func (r *receiver) use(p place) error {
 	})
 }
 
-func (r *receiver) leave(p place) {
-	r.users[p]--
-	if r.users[p] > 0 {
+func (r *receiver) leaveLocked(group socketGroup) {
+	r.users[group]--
+	if r.users[group] > 0 {
 		return
 	}
-	for _, s := range r.sockets[p] {
+	for _, s := range r.sockets[group] {
 		r.closedDrop += socketDrops(s.fd)
 		r.loop.do(command{unlisten: s})
 	}
-	delete(r.sockets, p)
-	delete(r.users, p)
+	delete(r.sockets, group)
+	delete(r.users, group)
 }
 
 // steer teaches the UDP sockets the discriminators in use.

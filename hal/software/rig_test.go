@@ -77,7 +77,7 @@ func newRig(t *testing.T) *rig {
 }
 
 func (r *rig) program() {
-	r.loop.obey(command{session: r.session, program: newProgram(&r.entry)})
+	r.loop.execute(command{session: r.session, program: newProgram(&r.entry)})
 	r.pass(0)
 }
 

@@ -55,14 +55,14 @@ type session struct {
 	lastTX, nextTX pace.Instant
 	sendable       bool
 
-	last        wire.Packet
-	steady      bool // the previous packet was the expected one, while Up
-	lastRX      pace.Instant
-	watchFrom   pace.Instant  // when the detection time was last set or shortened
-	stretch     time.Duration // the detection time by the last packet alone
-	gracedFor   pace.Instant  // the deadline that was already put off once
-	raiseClock  pace.Instant
-	outstanding int
+	last          wire.Packet // a packet that equals it is no news
+	steady        bool        // the previous packet was the expected one, while Up
+	lastRX        pace.Instant
+	watchFrom     pace.Instant  // when the detection time was last set or shortened
+	peerDetection time.Duration // the detection time by the last packet alone
+	gracedFor     pace.Instant  // the deadline that was already put off once
+	raiseClock    pace.Instant  // runs ahead by raiseEvery for each packet passed up
+	outstanding   int           // packets passed up since the last program
 
 	failures uint32
 	failure  *failure // while latched
@@ -71,11 +71,12 @@ type session struct {
 	resyncAt      pace.Instant
 }
 
-// A failure is what a session says, and has to report, while it is latched.
+// A failure is what a session sends, and has to report, while it is latched:
+// from the failure until the agent programs it with that failure's epoch.
 type failure struct {
 	event    hal.Event
 	reported bool
-	say      wire.Packet
+	packet   wire.Packet
 }
 
 type counters struct {
@@ -156,14 +157,14 @@ func (l *loop) planTX(s *session) {
 
 // visit does what is due for a session, and returns when to come again.
 func (l *loop) visit(s *session) pace.Instant {
-	next := l.watch(s)
+	next := l.checkDetection(s)
 	l.report(s)
 	if s.reportPending() {
 		next = l.now + reportRetry
 	}
 	if s.nextTX <= l.now {
 		if s.failure != nil {
-			l.transmit(s, s.failure.say)
+			l.transmit(s, s.failure.packet)
 		} else {
 			l.transmit(s, s.Packet)
 		}
@@ -173,8 +174,8 @@ func (l *loop) visit(s *session) pace.Instant {
 	return min(next, s.nextTX)
 }
 
-// watch runs the detection timer, and returns when to look at it again.
-func (l *loop) watch(s *session) pace.Instant {
+// checkDetection runs the detection timer, and returns when to look at it again.
+func (l *loop) checkDetection(s *session) pace.Instant {
 	if s.DetectionTime == 0 || s.failure != nil {
 		return never
 	}
@@ -191,15 +192,15 @@ func (l *loop) watch(s *session) pace.Instant {
 }
 
 func (s *session) deadline() pace.Instant {
-	return max(s.lastRX, s.watchFrom) + pace.Instant(max(s.DetectionTime, s.stretch))
+	return max(s.lastRX, s.watchFrom) + pace.Instant(max(s.DetectionTime, s.peerDetection))
 }
 
 // latch records a failure and starts saying so.
-func (l *loop) latch(s *session, event hal.Event, say wire.Packet) {
+func (l *loop) latch(s *session, event hal.Event, packet wire.Packet) {
 	s.failures++
 	event.ID = s.ID()
 	event.Epoch = s.failures
-	s.failure = &failure{event: event, say: say}
+	s.failure = &failure{event: event, packet: packet}
 	s.last = wire.Packet{}
 	s.steady = false
 	s.lastTX = 0
@@ -232,14 +233,14 @@ func (l *loop) accept(s *session, p wire.Packet, at pace.Instant) {
 	if expected {
 		return
 	}
-	s.stretch = time.Duration(p.DetectMult) * p.DesiredMinTx
+	s.peerDetection = time.Duration(p.DetectMult) * p.DesiredMinTx
 	s.last = wire.Packet{}
 	event := hal.Event{Kind: hal.Received, ID: s.ID(), Epoch: s.failures, Time: l.clock.Time(at), Packet: p}
 	if s.failure == nil && s.Packet.State == wire.Up && p.State <= wire.Down {
-		say := s.Fallback
-		say.Diagnostic = wire.NeighborSignaledDown
-		say.YourDiscriminator = p.MyDiscriminator
-		l.latch(s, event, say)
+		packet := s.Fallback
+		packet.Diagnostic = wire.NeighborSignaledDown
+		packet.YourDiscriminator = p.MyDiscriminator
+		l.latch(s, event, packet)
 		l.report(s)
 		l.schedule.set(s, l.now)
 		return

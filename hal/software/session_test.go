@@ -73,7 +73,7 @@ func TestAFailureLatchesUntilItsEpochIsProgrammed(t *testing.T) {
 
 		r.sent = nil
 		r.program()
-		r.loop.obey(command{session: r.session, send: r.entry.Session.Packet})
+		r.loop.execute(command{session: r.session, send: r.entry.Session.Packet})
 		r.pass(time.Second)
 		want := r.entry.Session.Fallback
 		want.Diagnostic = wire.NeighborSignaledDown

@@ -1,4 +1,6 @@
-/* Latching a failure, and telling the agent of it. */
+/* Latching a failure, and telling the agent of it. A latched session repeats its
+ * fallback packet until the agent programs it with the failure's epoch.
+ */
 #pragma once
 
 #include "layout.h"
@@ -14,7 +16,7 @@ static __always_inline bool latched(const struct session *s)
 }
 
 /* The caller holds the lock. */
-static __always_inline void latch(struct session *s, __u8 kind, __u64 now)
+static __always_inline void latch_locked(struct session *s, __u8 kind, __u64 now)
 {
 	s->failures++;
 	s->failure.time = now;

@@ -14,7 +14,7 @@
 /* The functions that are not static are verified once, not at every call. */
 
 /* Carries out one command, and returns nonzero if there was none. */
-__noinline int obey(struct __sk_buff *skb)
+__noinline int run_command(struct __sk_buff *skb)
 {
 	struct clock *clock = element(&bfd_clock, 0);
 
@@ -96,9 +96,9 @@ __noinline int sweep(struct __sk_buff *skb)
 	return 0;
 }
 
-static long obey_step(__u32 i, struct __sk_buff **skb)
+static long command_step(__u32 i, struct __sk_buff **skb)
 {
-	return obey(*skb) != 0;
+	return run_command(*skb) != 0;
 }
 
 static long sweep_step(__u32 i, struct __sk_buff **skb)
@@ -128,7 +128,7 @@ static __always_inline void pass(struct __sk_buff *skb, struct clock *clock, con
 
 	clock->generation++;
 	clock->sends = 0;
-	bool backlog = bpf_loop(COMMANDS_PER_PASS, obey_step, &skb, 0) == COMMANDS_PER_PASS;
+	bool backlog = bpf_loop(COMMANDS_PER_PASS, command_step, &skb, 0) == COMMANDS_PER_PASS;
 	if (!resumed && clock->next <= clock->now) {
 		clock->cursor = 0;
 		clock->next = NEVER;

@@ -103,7 +103,7 @@ static __always_inline void discard(struct session *s, enum discard reason, __u6
 enum news { NO_NEWS, FAILURE, CHANGE };
 
 /* Notes a valid packet. The caller holds the lock. */
-static __always_inline enum news note(struct session *s, struct event *e)
+static __always_inline enum news note_packet_locked(struct session *s, struct event *e)
 {
 	const union control *c = &e->packet;
 	bool expected = same_control(c, &s->last) && !(c->state_flags & FLAG_POLL);
@@ -122,7 +122,7 @@ static __always_inline enum news note(struct session *s, struct event *e)
 	s->last = (union control){};
 	if (!latched(s) && up && state_of(c) <= DOWN) {
 		s->failure.packet = *c;
-		latch(s, RECEIVED, now);
+		latch_locked(s, RECEIVED, now);
 		return FAILURE;
 	}
 	if ((latched(s) && s->report != REPORTED) || s->outstanding >= RAISE_BURST ||
@@ -140,7 +140,7 @@ static __always_inline void accept(struct session *s, struct event *e)
 {
 	e->packet.length = sizeof(e->packet);
 	bpf_spin_lock(&s->lock);
-	enum news news = note(s, e);
+	enum news news = note_packet_locked(s, e);
 	bpf_spin_unlock(&s->lock);
 
 	if (news == FAILURE)

@@ -32,7 +32,7 @@ static __always_inline __u64 deadline_of(const struct session *s)
 }
 
 /* Runs the detection timer, and returns when to look at it again. */
-static __always_inline __u64 watch(struct session *s, const struct clock *clock)
+static __always_inline __u64 check_detection(struct session *s, const struct clock *clock)
 {
 	if (!s->program.detection || latched(s))
 		return NEVER;
@@ -47,7 +47,7 @@ static __always_inline __u64 watch(struct session *s, const struct clock *clock)
 	bpf_spin_lock(&s->lock);
 	deadline = deadline_of(s);
 	if (deadline <= clock->now && !latched(s))
-		latch(s, EXPIRED, clock->now);
+		latch_locked(s, EXPIRED, clock->now);
 	bpf_spin_unlock(&s->lock);
 	return deadline <= clock->now ? NEVER : deadline;
 }
@@ -66,7 +66,7 @@ static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock,
 
 	bpf_spin_lock(&s->lock);
 	if (!latched(s))
-		latch(s, ABANDONED, clock->now);
+		latch_locked(s, ABANDONED, clock->now);
 	bpf_spin_unlock(&s->lock);
 	report_failure(s);
 	if (!may_send || s->farewells >= FAREWELLS) {
@@ -85,7 +85,7 @@ static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock,
 /* Does what is due for a session, and returns when to come again. */
 static __always_inline __u64 run_timers(struct __sk_buff *skb, struct clock *clock, struct session *s)
 {
-	__u64 next = watch(s, clock);
+	__u64 next = check_detection(s, clock);
 	union control c = s->program.packet;
 
 	if (latched(s)) {

@@ -40,12 +40,12 @@ func (t *Table) follow(watcher watcher) {
 			return
 		case <-t.wake:
 		case <-tick.C:
-			t.each(t.expireHoldLocked)
-			t.each(t.solicit)
+			t.forEach(t.expireHoldLocked)
+			t.forEach(t.solicitLocked)
 			t.retryDuplicates()
 		case <-routesDue:
 			start := time.Now()
-			t.each(func(e *Entry) {
+			t.forEach(func(e *Entry) {
 				if e.Route.usesRoutes {
 					t.refreshLocked(e)
 				}
@@ -65,7 +65,7 @@ func (t *Table) follow(watcher watcher) {
 
 func (t *Table) apply(changes platform.Changes) {
 	if changes.Links || changes.Addresses {
-		t.each(t.refreshLocked)
+		t.forEach(t.refreshLocked)
 		return
 	}
 	for _, key := range changes.Neighbors {
@@ -77,9 +77,9 @@ func (t *Table) apply(changes platform.Changes) {
 	}
 }
 
-// each calls f for every session. It lets go of the lock between them, so that
-// a long pass does not hold up Program.
-func (t *Table) each(f func(*Entry)) {
+// forEach calls f for every session, under the lock. It lets go between them, so
+// that a long pass does not hold up Program.
+func (t *Table) forEach(f func(*Entry)) {
 	for slot := 0; ; slot++ {
 		t.mu.Lock()
 		if slot >= len(t.slots) {
@@ -94,14 +94,14 @@ func (t *Table) each(f func(*Entry)) {
 }
 
 func (t *Table) refreshLocked(e *Entry) {
-	route := t.admitted(t.resolve(e, e.Route))
+	route := t.markRefusedLocked(t.resolveLocked(e, e.Route))
 	if route == e.Route {
 		return
 	}
-	if err := t.install(e, route); err != nil {
+	if err := t.installLocked(e, route); err != nil {
 		route.Fault = hal.Refused
 		route.Detail = err.Error()
-		_ = t.install(e, route) // the report is what matters
+		_ = t.installLocked(e, route) // the report is what matters
 	}
 }
 
@@ -111,7 +111,7 @@ func (t *Table) retryDuplicates() {
 	t.keyFreed = false
 	t.mu.Unlock()
 	if freed {
-		t.each(func(e *Entry) {
+		t.forEach(func(e *Entry) {
 			if e.Route.Fault == hal.Duplicate {
 				t.refreshLocked(e)
 			}
@@ -119,9 +119,9 @@ func (t *Table) retryDuplicates() {
 	}
 }
 
-// solicit prompts the kernel for the session's neighbour if that is unresolved
+// solicitLocked prompts the kernel for the session's neighbour if that is unresolved
 // or in doubt. Sessions that share one leave it to the first of them.
-func (t *Table) solicit(e *Entry) {
+func (t *Table) solicitLocked(e *Entry) {
 	key := e.Route.neighbor()
 	if !key.Addr.IsValid() {
 		return
@@ -151,7 +151,7 @@ func (t *Table) report() {
 		location := e.Route.Location
 		live := t.entries[id] == e
 		if live && location.Fault == hal.NoNeighbor {
-			t.solicit(e)
+			t.solicitLocked(e)
 		}
 		t.mu.Unlock()
 		if !live {

@@ -19,8 +19,8 @@ func (e *Entry) holds() bool {
 	return e.Session.Packet.State == wire.Up || !e.holdUntil.IsZero()
 }
 
-// enter starts or ends the limited hold, for a session that has left a state.
-func (e *Entry) enter(from wire.State) {
+// changeState starts or ends the limited hold of a session that has left state from.
+func (e *Entry) changeState(from wire.State) {
 	to := e.Session.Packet.State
 	e.holdUntil = time.Time{}
 	if to == wire.Init && from != wire.Up || to == wire.AdminDown && from >= wire.Init {

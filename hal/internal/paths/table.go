@@ -99,20 +99,20 @@ func (t *Table) LeaveGroups() {
 func (t *Table) Program(s hal.Session) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	err := t.program(s)
+	err := t.programLocked(s)
 	if e := t.entries[s.ID()]; err != nil && e != nil {
-		_ = t.remove(e) // the first error says more
+		_ = t.removeLocked(e) // the first error says more
 	}
 	return err
 }
 
-func (t *Table) program(s hal.Session) error {
+func (t *Table) programLocked(s hal.Session) error {
 	if err := t.capabilities.Check(s); err != nil {
 		return err
 	}
 	e := t.entries[s.ID()]
 	if e == nil {
-		return t.create(s)
+		return t.createLocked(s)
 	}
 	old := e.Session
 	wasHolding := e.holds()
@@ -121,13 +121,13 @@ func (t *Table) program(s hal.Session) error {
 		e.solicitAt = time.Now().Add(solicitInterval)
 	}
 	if s.Packet.State != old.Packet.State {
-		e.enter(old.Packet.State)
+		e.changeState(old.Packet.State)
 	}
 	moved := s.Path != old.Path || s.NextHop != old.NextHop
 	resized := s.PadTo != old.PadTo || s.Auth.PacketLen() != old.Auth.PacketLen()
 	route := e.Route
 	if moved || resized || wasHolding && !e.holds() {
-		route = t.resolve(e, carryOver(e.Route, old, s))
+		route = t.resolveLocked(e, carryOver(e.Route, old, s))
 	}
 	if err := t.engine.Admit(route); err != nil {
 		return err
@@ -135,10 +135,10 @@ func (t *Table) program(s hal.Session) error {
 	if route.Fault == hal.Refused { // as the path changed, when there was no caller to tell
 		return fmt.Errorf("the path is %w for now: %s", hal.ErrUnsupported, route.Detail)
 	}
-	return t.install(e, route)
+	return t.installLocked(e, route)
 }
 
-func (t *Table) create(s hal.Session) error {
+func (t *Table) createLocked(s hal.Session) error {
 	if len(t.entries) >= t.capabilities.Capacity {
 		return fmt.Errorf("the %s HAL has %w: it holds %d sessions", t.capabilities.Name, hal.ErrFull, len(t.entries))
 	}
@@ -146,12 +146,12 @@ func (t *Table) create(s hal.Session) error {
 		t.firstFree++
 	}
 	e := &Entry{Session: s, Slot: t.firstFree}
-	route := t.resolve(e, Route{})
+	route := t.resolveLocked(e, Route{})
 	if err := t.engine.Admit(route); err != nil {
 		return err
 	}
-	t.insert(e)
-	return t.install(e, route)
+	t.insertLocked(e)
+	return t.installLocked(e, route)
 }
 
 // Restore enters a session that is already running in slot. The hint is what
@@ -161,18 +161,18 @@ func (t *Table) Restore(s hal.Session, slot int, hint Route) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	e := &Entry{Session: s, Slot: slot}
-	e.enter(wire.Down)
-	t.insert(e)
-	route := t.resolve(e, hint)
+	e.changeState(wire.Down)
+	t.insertLocked(e)
+	route := t.resolveLocked(e, hint)
 	if route.Fault == hal.NoNeighbor && route.Link == hint.Link && hint.PeerMAC != [6]byte{} {
 		route.PeerMAC = hint.PeerMAC
 		route.Fault = hal.NoFault
 		route.Detail = ""
 	}
-	return t.install(e, t.admitted(route))
+	return t.installLocked(e, t.markRefusedLocked(route))
 }
 
-func (t *Table) insert(e *Entry) {
+func (t *Table) insertLocked(e *Entry) {
 	for len(t.slots) <= e.Slot {
 		t.slots = append(t.slots, nil)
 	}
@@ -185,14 +185,14 @@ func (t *Table) Remove(id wire.Discriminator) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if e := t.entries[id]; e != nil {
-		return t.remove(e)
+		return t.removeLocked(e)
 	}
 	return nil
 }
 
-func (t *Table) remove(e *Entry) error {
+func (t *Table) removeLocked(e *Entry) error {
 	err := t.engine.Uninstall(e)
-	t.reindex(e, Route{})
+	t.reindexLocked(e, Route{})
 	delete(t.entries, e.Session.ID())
 	t.slots[e.Slot] = nil
 	t.firstFree = min(t.firstFree, e.Slot)
@@ -217,7 +217,7 @@ func (t *Table) Len() int {
 	return len(t.entries)
 }
 
-func (t *Table) resolve(e *Entry, last Route) Route {
+func (t *Table) resolveLocked(e *Entry, last Route) Route {
 	route := resolve(t.host, e.Session, e.held(last))
 	route.Backend = t.capabilities.Name
 	route.Durable = t.capabilities.Features&hal.FeatureDurable != 0
@@ -229,8 +229,8 @@ func (t *Table) resolve(e *Entry, last Route) Route {
 	return route
 }
 
-// admitted turns the engine's refusal of a route into that route's fault.
-func (t *Table) admitted(route Route) Route {
+// markRefusedLocked turns the engine's refusal of a route into that route's fault.
+func (t *Table) markRefusedLocked(route Route) Route {
 	if err := t.engine.Admit(route); err != nil {
 		route.Fault = hal.Refused
 		route.Detail = err.Error()
@@ -238,10 +238,10 @@ func (t *Table) admitted(route Route) Route {
 	return route
 }
 
-func (t *Table) install(e *Entry, route Route) error {
+func (t *Table) installLocked(e *Entry, route Route) error {
 	previous := e.Route
 	if route != previous {
-		t.reindex(e, route)
+		t.reindexLocked(e, route)
 	}
 	if route.Location != previous.Location && !e.unreported {
 		e.unreported = true
@@ -251,19 +251,19 @@ func (t *Table) install(e *Entry, route Route) error {
 	return t.engine.Install(e, previous)
 }
 
-// reindex moves e to a new route in every index.
-func (t *Table) reindex(e *Entry, route Route) {
+// reindexLocked moves e to a new route in every index.
+func (t *Table) reindexLocked(e *Entry, route Route) {
 	old := e.Route
 	e.Route = route
 	if old.Key != route.Key {
 		if old.Key.Valid() {
 			delete(t.byKey, old.Key)
 			t.keyFreed = true
-			t.countMember(old, -1)
+			t.countMemberLocked(old, -1)
 		}
 		if route.Key.Valid() {
 			t.byKey[route.Key] = e
-			t.countMember(route, 1)
+			t.countMemberLocked(route, 1)
 		}
 	}
 	from := old.neighbor()
@@ -280,8 +280,8 @@ func (t *Table) reindex(e *Entry, route Route) {
 	}
 }
 
-// countMember keeps the micro-BFD MAC in the filter of each member in use.
-func (t *Table) countMember(r Route, delta int) {
+// countMemberLocked keeps the micro-BFD MAC in the filter of each member in use.
+func (t *Table) countMemberLocked(r Route, delta int) {
 	if r.Key.Port != hal.PortMicro {
 		return
 	}
