@@ -38,10 +38,12 @@ func (t *Table) follow(watcher watcher) {
 		select {
 		case <-t.done:
 			return
-		case <-t.wake:
+		case <-t.reports.Ready():
+			t.report()
 		case <-tick.C:
 			t.forEach(t.expireHoldLocked)
 			t.forEach(t.solicitLocked)
+			t.forEach(t.queueReportLocked)
 			t.retryDuplicates()
 		case <-routesDue:
 			start := time.Now()
@@ -59,7 +61,6 @@ func (t *Table) follow(watcher watcher) {
 			}
 			t.apply(changes)
 		}
-		t.report()
 	}
 }
 
@@ -138,15 +139,20 @@ func (t *Table) solicitLocked(e *Entry) {
 	_ = t.host.Solicit(key) // the session's fault shows the outcome
 }
 
+// queueReportLocked queues a session whose location is unreported. Sessions that
+// were removed can fill the queue, and then the next tick tries again.
+func (t *Table) queueReportLocked(e *Entry) {
+	if e.unreported && !e.queued {
+		e.queued = t.reports.Put(e)
+	}
+}
+
 // report sends the latest location of each session whose location changed.
 func (t *Table) report() {
-	t.mu.Lock()
-	pending := t.unreported
-	t.unreported = nil
-	t.mu.Unlock()
-	for _, e := range pending {
+	for _, e := range t.reports.Take() {
 		t.mu.Lock()
 		e.unreported = false
+		e.queued = false
 		id := e.Session.ID()
 		location := e.Route.Location
 		live := t.entries[id] == e

@@ -15,6 +15,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 // EventQueue is the length of a backend's event channel.
@@ -37,7 +38,8 @@ type Entry struct {
 	Route   Route
 	Slot    int // below the capacity, and small while sessions are few
 
-	unreported bool
+	unreported bool // the agent has not been told of its Location
+	queued     bool // it is among the table's reports
 	solicitAt  time.Time
 	holdUntil  time.Time // the end of a limited hold, or zero; see holdTime
 }
@@ -49,7 +51,7 @@ type Table struct {
 	engine       Engine
 	events       chan<- hal.Event
 
-	wake    chan struct{}
+	reports *queue.Queue[*Entry] // sessions whose Location is unreported
 	done    chan struct{}
 	running sync.WaitGroup
 
@@ -59,8 +61,7 @@ type Table struct {
 	byNeighbor map[platform.NeighborKey][]*Entry
 	members    map[int]int // sessions on each LAG member
 	slots      []*Entry
-	firstFree  int // no slot below it is free
-	unreported []*Entry
+	firstFree  int  // no slot below it is free
 	keyFreed   bool // a Duplicate may have its path to itself now
 }
 
@@ -72,7 +73,7 @@ func NewTable(c hal.Capabilities, network *platform.Network, engine Engine, even
 func newTable(c hal.Capabilities, h host, w watcher, engine Engine, events chan<- hal.Event) *Table {
 	t := &Table{
 		capabilities: c, host: h, engine: engine, events: events,
-		wake: make(chan struct{}, 1), done: make(chan struct{}),
+		reports: queue.New[*Entry](c.Capacity), done: make(chan struct{}),
 		entries: map[wire.Discriminator]*Entry{}, byKey: map[Key]*Entry{},
 		byNeighbor: map[platform.NeighborKey][]*Entry{}, members: map[int]int{},
 	}
@@ -243,10 +244,9 @@ func (t *Table) installLocked(e *Entry, route Route) error {
 	if route != previous {
 		t.reindexLocked(e, route)
 	}
-	if route.Location != previous.Location && !e.unreported {
+	if route.Location != previous.Location {
 		e.unreported = true
-		t.unreported = append(t.unreported, e)
-		t.signal()
+		t.queueReportLocked(e)
 	}
 	return t.engine.Install(e, previous)
 }
@@ -296,12 +296,5 @@ func (t *Table) countMemberLocked(r Route, delta int) {
 func (t *Table) setMulticast(index int, accept bool) {
 	if link, ok := t.host.Link(index); ok {
 		_ = platform.SetMulticast(link.Name, microMAC, accept) // the link may be gone by now
-	}
-}
-
-func (t *Table) signal() {
-	select {
-	case t.wake <- struct{}{}:
-	default:
 	}
 }

@@ -192,3 +192,19 @@ func TestAFullTableRefuses(t *testing.T) {
 		}
 	})
 }
+
+func TestALocationIsReportedAfterAnyBacklog(t *testing.T) {
+	withRig(t, func(r *rig) {
+		s := singleHop("192.0.2.2", "")
+		for range 2 * cap(r.events) {
+			r.program(s, wire.Down)
+			if err := r.table.Remove(s.ID()); err != nil {
+				r.Fatal(err)
+			}
+		}
+		r.program(singleHop("192.0.2.2", "eht0"), wire.Down)
+		r.reported()
+		time.Sleep(solicitInterval)
+		r.expectReport(hal.NoInterface)
+	})
+}
