@@ -70,7 +70,8 @@ func serveCard(p *process.Process, o LineCardOptions, listener net.Listener, fil
 	if err != nil {
 		return err
 	}
-	h, err := auto.Open(o.HAL, network, p.Log, ebpf.Options{OrphanTimeout: func() time.Duration { return o.OrphanTimeout }})
+	options := ebpf.Options{OrphanTimeout: func() time.Duration { return o.OrphanTimeout }}
+	h, err := auto.Open(o.HAL, network, p.Log, options)
 	if err != nil {
 		return err
 	}

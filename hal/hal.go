@@ -60,8 +60,8 @@ type HAL interface {
 type Adopter interface {
 	// Survivors returns, once, the sessions that were running when the HAL was
 	// opened, as last programmed but without Auth. The agent programs or dismisses
-	// each. Events follow for its location, and for a failure that latched meanwhile. Sessions that turn up
-	// later arrive as Found events.
+	// each. Events follow for its location, and for a latched failure that no agent
+	// has acted on. Sessions that turn up later arrive as Found events.
 	Survivors() []Session
 
 	// Detach is Close, except that sessions keep running.
@@ -79,8 +79,12 @@ type Autonomous interface {
 // sessions whose state machine is not at hand.
 func Dismiss(h HAL, s Session) {
 	heard := s.Packet.YourDiscriminator != 0
-	s.Packet.State, s.Packet.Diagnostic, s.Packet.Flags = wire.AdminDown, wire.AdministrativelyDown, 0
-	s.Packet.DesiredMinTx, s.Interval, s.FallbackInterval = time.Second, 0, 0
+	s.Packet.State = wire.AdminDown
+	s.Packet.Diagnostic = wire.AdministrativelyDown
+	s.Packet.Flags = 0
+	s.Packet.DesiredMinTx = time.Second
+	s.Interval = 0
+	s.FallbackInterval = 0
 	// Whatever fails here leaves the peer to its detection time.
 	if h.Program(s) == nil && heard {
 		_ = h.Send(s.Packet)
@@ -137,7 +141,8 @@ func (c Capabilities) Check(s Session) error {
 		}
 	}
 	if s.Interval != 0 && s.Interval < c.MinInterval {
-		return fmt.Errorf("an interval of %v is %w by the %s HAL, whose fastest is %v", s.Interval, ErrUnsupported, c.Name, c.MinInterval)
+		return fmt.Errorf("an interval of %v is %w by the %s HAL, whose fastest is %v",
+			s.Interval, ErrUnsupported, c.Name, c.MinInterval)
 	}
 	return nil
 }

@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
-	"os"
-	"os/exec"
 	"syscall"
 	"testing"
 	"time"
@@ -104,10 +102,7 @@ func TestACardPassesTheAdoptionSuite(t *testing.T) {
 	t.Parallel()
 	haltest.RunAdopter(t, func(t *testing.T) (haltest.Rig, func() hal.HAL) {
 		r := newRig(t, "software")
-		address := "unix:" + r.dir() + "/card.sock"
-		card := exec.Command(os.Getenv(binVariable)+"/bfd-agent", "linecard", "--hal", r.hal, "--listen", address)
-		r.awaitOutput(r.start(r.near, card), "ready")
-		addCard, err := remote.PrepareCards([]remote.Card{{Name: "pe1", Address: address}})
+		addCard, err := remote.PrepareCards([]remote.Card{{Name: "pe1", Address: r.startLoneCard()}})
 		r.must(err)
 		open := func() hal.HAL {
 			chassis := remote.NewChassis(nil, slog.New(slog.DiscardHandler))

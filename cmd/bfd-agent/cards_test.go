@@ -29,14 +29,18 @@ type chassis struct {
 
 func newChassis(r *rig) *chassis {
 	c := &chassis{rig: r, hosts: [2]*lab.Host{r.near, labtest.Host(r)}}
-	supervisor, dir := labtest.Host(r), r.dir()
+	supervisor := labtest.Host(r)
+	dir := r.dir()
 	c.control = labtest.Cable(r, supervisor, r.near, "ctl")
 	labtest.Cable(r, c.hosts[1], r.far, "eth1")
 	r.must(supervisor.AddAddresses("ctl", "10.0.0.1/24"), r.near.AddAddresses("ctl", "10.0.0.2/24"),
 		c.hosts[1].AddAddresses("eth1", "192.0.3.1/24"), r.far.AddAddresses("eth1", "192.0.3.2/24"))
 	labtest.Certificates(r, dir, "10.0.0.2", "controller")
 	c.flags = [2][]string{
-		{"--listen", "10.0.0.2:9341", "--ca", dir + "/ca.crt", "--certificate", dir + "/10.0.0.2.crt", "--key", dir + "/10.0.0.2.key"},
+		{
+			"--listen", "10.0.0.2:9341", "--ca", dir + "/ca.crt",
+			"--certificate", dir + "/10.0.0.2.crt", "--key", dir + "/10.0.0.2.key",
+		},
 		{"--listen", "unix:" + dir + "/pe2.sock"},
 	}
 	c.config = timers + fmt.Sprintf(`cards:
@@ -56,7 +60,8 @@ sessions:
 }
 
 func (c *chassis) startCard(i int) {
-	cmd := exec.Command(filepath.Join(c.controller.Bin, "bfd-agent"), append([]string{"linecard", "--hal", c.hal}, c.flags[i]...)...)
+	cmd := exec.Command(filepath.Join(c.controller.Bin, "bfd-agent"), "linecard", "--hal", c.hal)
+	cmd.Args = append(cmd.Args, c.flags[i]...)
 	cmd.Env = c.controller.Env
 	c.cards[i] = c.start(c.hosts[i], cmd)
 	c.awaitOutput(c.cards[i], "ready")
@@ -104,7 +109,8 @@ func TestACardStaysTruthfulAlone(t *testing.T) {
 		r.must(r.cable.Mend())
 		c.peer.await(near4, api.State_STATE_INIT)
 		r.must(c.control.Mend())
-		if s := c.controller.steady(far4); s.GetFailures() != 1 {
+		s := c.controller.steady(far4)
+		if s.GetFailures() != 1 {
 			r.Errorf("the failure was not reported: %v", s)
 		}
 		c.controller.neverFlapped("192.0.3.2")
@@ -129,11 +135,18 @@ func TestACardDies(t *testing.T) {
 	})
 }
 
+// startLoneCard makes the near host a card with no controller, and returns its address.
+func (r *rig) startLoneCard() string {
+	address := "unix:" + r.dir() + "/card.sock"
+	card := exec.Command(os.Getenv(binVariable)+"/bfd-agent", "linecard", "--hal", r.hal, "--listen", address)
+	r.awaitOutput(r.start(r.near, card), "ready")
+	return address
+}
+
 func TestACardPassesTheConformanceSuite(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
-		bin, address := os.Getenv(binVariable), "unix:"+r.dir()+"/card.sock"
-		r.awaitOutput(r.start(r.near, exec.Command(bin+"/bfd-agent", "linecard", "--hal", r.hal, "--listen", address)), "ready")
-		suite := r.start(r.far, exec.Command(bin+"/bfd-lab", "conformance", address, "--interface", "eth0", "--near", near4, "--far", far4))
+		suite := r.start(r.far, exec.Command(os.Getenv(binVariable)+"/bfd-lab", "conformance", r.startLoneCard(),
+			"--interface", "eth0", "--near", near4, "--far", far4))
 		r.must(suite.Wait())
 		r.contains(suite.Output(), "--- PASS: Conformance/ExpiresAndLatches")
 	})
@@ -153,7 +166,8 @@ func TestACardLeavesTheConfiguration(t *testing.T) {
 
 func TestACardRefusesAStranger(t *testing.T) {
 	r := newRig(t, "software")
-	c, other := newChassis(r), r.dir()
+	c := newChassis(r)
+	other := r.dir()
 	labtest.Certificates(r, other, "controller")
 	c.controller.stop(syscall.SIGUSR2)
 	own := filepath.Dir(c.flags[0][3])

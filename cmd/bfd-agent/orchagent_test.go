@@ -44,7 +44,12 @@ table.insert(fields, 1, key)
 return fields`)
 
 func (s *sonic) startOrchagent() {
-	o := &orchagent{appl: s.database(0), state: s.database(6), sessions: map[string]func(){}, requests: map[string]map[string]string{}}
+	o := &orchagent{
+		appl:     s.database(0),
+		state:    s.database(6),
+		sessions: map[string]func(){},
+		requests: map[string]map[string]string{},
+	}
 	var err error
 	o.asic, err = client.New(s.asic.Socket())
 	labtest.Must(s, err)
@@ -82,7 +87,8 @@ func (o *orchagent) drain(ctx context.Context) {
 		if len(entry) == 0 {
 			return
 		}
-		key, fields := entry[0], map[string]string{}
+		key := entry[0]
+		fields := map[string]string{}
 		for i := 1; i < len(entry); i += 2 {
 			fields[entry[i]] = entry[i+1]
 		}
@@ -100,6 +106,9 @@ func (o *orchagent) drain(ctx context.Context) {
 	}
 }
 
+// stateNames are STATE_DB's, by api.State.
+var stateNames = []string{"Down", "Admin_Down", "Down", "Init", "Up"}
+
 func stateRow(key string) string { return "BFD_SESSION_TABLE|" + strings.Replace(key, ":", "|", 2) }
 
 func (o *orchagent) create(ctx context.Context, key string, fields map[string]string) {
@@ -110,8 +119,14 @@ func (o *orchagent) create(ctx context.Context, key string, fields map[string]st
 	}
 	o.lastID++
 	settings := map[string]string{
-		"name": key, "peer": parts[2], "local": fields["local_addr"], "tx": fields["tx_interval"] + "ms", "rx": fields["rx_interval"] + "ms",
-		"multiplier": fields["multiplier"], "multihop": fields["multihop"], "role": strings.TrimPrefix(fields["type"], "async_"),
+		"name":                key,
+		"peer":                parts[2],
+		"local":               fields["local_addr"],
+		"tx":                  fields["tx_interval"] + "ms",
+		"rx":                  fields["rx_interval"] + "ms",
+		"multiplier":          fields["multiplier"],
+		"multihop":            fields["multihop"],
+		"role":                strings.TrimPrefix(fields["type"], "async_"),
 		"local-discriminator": strconv.Itoa(o.lastID),
 	}
 	if named {
@@ -128,12 +143,13 @@ func (o *orchagent) create(ctx context.Context, key string, fields map[string]st
 		cancel()
 		return
 	}
-	o.state.HSet(ctx, stateRow(key), "state", "Down", "local_discriminator", o.lastID, "local_addr", fields["local_addr"], "type", fields["type"])
+	o.state.HSet(ctx, stateRow(key), "state", "Down", "local_discriminator", o.lastID,
+		"local_addr", fields["local_addr"], "type", fields["type"])
 	var following sync.WaitGroup
 	following.Go(func() {
 		for batch, err := changes.Recv(); err == nil; batch, err = changes.Recv() {
 			for _, change := range batch.GetChanges() {
-				o.state.HSet(watching, stateRow(key), "state", []string{"Down", "Admin_Down", "Down", "Init", "Up"}[change.GetTransition().GetTo()])
+				o.state.HSet(watching, stateRow(key), "state", stateNames[change.GetTransition().GetTo()])
 			}
 		}
 	})

@@ -65,14 +65,20 @@ func (s *sonic) awaitASIC(text string, present bool) {
 func TestSONiCRunsSessions(t *testing.T) {
 	const sessions = "sessions: [{peer: 192.0.2.2, interface: eth0}, {peer: '2001:db8::2', role: passive}]\n" + aRoute
 	s := newSONiC(t, sessions)
-	bird := s.bird(s.far, `interface "*" {`+birdTimers+`}; neighbor 192.0.2.1 dev "eth0"; neighbor 2001:db8::1 dev "eth0";`)
+	bird := s.bird(s.far,
+		`interface "*" {`+birdTimers+`}; neighbor 192.0.2.1 dev "eth0"; neighbor 2001:db8::1 dev "eth0";`)
 	s.a.await("", up)
 	s.awaitStates(bird, 2, "up")
 	s.awaitRoute("203.0.113.0/24", far4)
-	s.contains(s.orchagent.holds(), "default:eth0:192.0.2.2:map[dst_mac:02:00:00:00:00:02 local_addr:192.0.2.1 multihop:false multiplier:6 rx_interval:100",
+	s.contains(s.orchagent.holds(),
+		"default:eth0:192.0.2.2:map[dst_mac:02:00:00:00:00:02 local_addr:192.0.2.1 "+
+			"multihop:false multiplier:6 rx_interval:100",
 		"default:default:2001:db8::2:map[local_addr:2001:db8::1", "type:async_passive")
-	s.contains(s.a.ctl("show", "session", far4, "--json"), `"hal": "sonic"`, `"remote_discriminator": null`, `"detection_time_us": null`, `"counters": null`)
-	if ours, its := s.a.session(far4), s.asic.steady(far4); ours.GetLocalDiscriminator() != its.GetLocalDiscriminator() {
+	s.contains(s.a.ctl("show", "session", far4, "--json"),
+		`"hal": "sonic"`, `"remote_discriminator": null`, `"detection_time_us": null`, `"counters": null`)
+	ours := s.a.session(far4)
+	its := s.asic.steady(far4)
+	if ours.GetLocalDiscriminator() != its.GetLocalDiscriminator() {
 		t.Errorf("the agent shows %v for %v", ours, its)
 	}
 
@@ -125,10 +131,12 @@ func TestSONiCChangesAndRestarts(t *testing.T) {
 
 func TestSONiCRefusals(t *testing.T) {
 	s := newSONiC(t, "")
-	ctx, appl := t.Context(), s.database(0)
+	ctx := t.Context()
+	appl := s.database(0)
 	s.a.stop(syscall.SIGTERM)
 	appl.HSet(ctx, "BFD_AGENT_SESSIONS", "default:default:192.0.2.7", "deleting") // as a stop leaves it
-	appl.HSet(ctx, "_BFD_SESSION_TABLE:default:default:192.0.2.7", "local_addr", near4, "tx_interval", 999, "rx_interval", 999, "multiplier", 3, "multihop", "false", "type", "async_active")
+	appl.HSet(ctx, "_BFD_SESSION_TABLE:default:default:192.0.2.7", "local_addr", near4,
+		"tx_interval", 999, "rx_interval", 999, "multiplier", 3, "multihop", "false", "type", "async_active")
 	appl.SAdd(ctx, "BFD_SESSION_TABLE_KEY_SET", "default:default:192.0.2.7")
 	appl.Publish(ctx, "BFD_SESSION_TABLE_CHANNEL@0", "G")
 	s.awaitASIC("tx_interval:999", true)
@@ -142,7 +150,12 @@ func TestSONiCRefusals(t *testing.T) {
   - {peer: 192.0.2.7}
 `)
 	for peer, why := range map[string]string{
-		"2": "made no session", "3": "authentication is not supported", "4": "whole milliseconds", "5": "static discriminator", "6": "padding", "7": "another program",
+		"2": "made no session",
+		"3": "authentication is not supported",
+		"4": "whole milliseconds",
+		"5": "static discriminator",
+		"6": "padding",
+		"7": "another program",
 	} {
 		s.a.explains("192.0.2."+peer, why)
 	}

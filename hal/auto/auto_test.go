@@ -82,7 +82,8 @@ func TestSessionsPastTheKernelsCapacity(t *testing.T) {
 				t.Fatalf("the second session gives %v", err)
 			}
 			for mode == "auto" {
-				if event := <-h.Events(); event.ID == 3 {
+				event := <-h.Events()
+				if event.ID == 3 {
 					if l := event.Location; l.Backend != "software" || !strings.Contains(l.Note, "no capacity left") {
 						t.Errorf("it is at %+v", l)
 					}
@@ -94,8 +95,9 @@ func TestSessionsPastTheKernelsCapacity(t *testing.T) {
 }
 
 func TestConformance(t *testing.T) {
+	families := map[string][2]string{"IPv4": {"192.0.2.1", "192.0.2.2"}, "IPv6": {"2001:db8::1", "2001:db8::2"}}
 	for _, mode := range []string{"software", "ebpf"} {
-		for family, addresses := range map[string][2]string{"IPv4": {"192.0.2.1", "192.0.2.2"}, "IPv6": {"2001:db8::1", "2001:db8::2"}} {
+		for family, addresses := range families {
 			t.Run(mode+"/"+family, func(t *testing.T) {
 				haltest.Run(t, func(t *testing.T) haltest.Rig {
 					l := newLink(t)

@@ -73,7 +73,8 @@ func (h *handover) adopt() {
 	if len(survivors) != 1 || !reflect.DeepEqual(survivors[0], h.session) {
 		h.Fatalf("the survivors are %+v, want %+v", survivors, h.session)
 	}
-	if again := h.adopter().Survivors(); len(again) > 0 {
+	again := h.adopter().Survivors()
+	if len(again) > 0 {
 		h.Errorf("the survivors came twice: %+v", again)
 	}
 	h.program()
@@ -106,7 +107,8 @@ func survivorsComeBackWhole(h *handover) {
 	h.detach()
 	h.expectUpFor(2 * detection)
 	h.adopt()
-	if location := h.await(hal.PathChanged).Location; location.Fault != hal.NoFault || !location.Durable {
+	location := h.await(hal.PathChanged).Location
+	if location.Fault != hal.NoFault || !location.Durable {
 		h.Errorf("the survivor is at %+v", location)
 	}
 	h.expectUpFor(quiet)
@@ -115,7 +117,8 @@ func survivorsComeBackWhole(h *handover) {
 // expectLatched checks that the expiry is raised, and holds until it is acted on.
 func (h *handover) expectLatched() {
 	h.Helper()
-	if event := h.await(hal.Expired); event.ID != nearID || event.Epoch != h.session.Epoch+1 {
+	event := h.await(hal.Expired)
+	if event.ID != nearID || event.Epoch != h.session.Epoch+1 {
 		h.Fatalf("got %+v, want epoch %d", event, h.session.Epoch+1)
 	}
 	for _, heard := range append(h.peer.During(quiet), h.peer.Next()) {
@@ -157,7 +160,8 @@ func aZeroExpectPassesUpTheNextPacket(h *handover) {
 	h.await(hal.PathChanged)
 	h.session.Expect = wire.Packet{}
 	h.program()
-	if event := h.await(hal.Received); event.Packet != h.up || event.Epoch != h.session.Epoch {
+	event := h.await(hal.Received)
+	if event.Packet != h.up || event.Epoch != h.session.Epoch {
 		h.Errorf("got %+v, want %+v in epoch %d", event, h.up, h.session.Epoch)
 	}
 	h.expectNoEvent(quiet)

@@ -52,7 +52,8 @@ func (a *autonomous) run(intent hal.Intent) error {
 func (a *autonomous) awaitReport(state wire.State) hal.Event {
 	a.Helper()
 	for {
-		if event := a.await(hal.Reported); event.Packet.State == state {
+		event := a.await(hal.Reported)
+		if event.Packet.State == state {
 			return event
 		}
 	}
@@ -75,7 +76,8 @@ func (a *autonomous) bringUp() (stop func() time.Time) {
 	final.Flags = wire.Final
 	a.peer.Send(final)
 	stop = a.peer.Repeat(a.up.Append(nil), interval)
-	if event := a.awaitReport(wire.Up); event.ID != nearID || event.Packet.MyDiscriminator != heard.MyDiscriminator {
+	event := a.awaitReport(wire.Up)
+	if event.ID != nearID || event.Packet.MyDiscriminator != heard.MyDiscriminator {
 		a.Errorf("got %+v for a session that says %+v", event, heard.Packet)
 	}
 	return stop

@@ -22,7 +22,11 @@ type Fake struct {
 
 // NewFake returns a Fake that holds up to capacity sessions.
 func NewFake(capacity int) *Fake {
-	return &Fake{capacity: capacity, events: make(chan hal.Event, 1<<16), sessions: map[wire.Discriminator]hal.Session{}}
+	return &Fake{
+		capacity: capacity,
+		events:   make(chan hal.Event, 1<<16),
+		sessions: map[wire.Discriminator]hal.Session{},
+	}
 }
 
 // Raise delivers an event, with the time of now unless it has one.

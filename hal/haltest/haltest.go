@@ -59,10 +59,11 @@ func Run(t *testing.T, setup func(*testing.T) Rig) {
 }
 
 const (
-	nearID, farID = 1001, 2002
-	interval      = 40 * time.Millisecond
-	detection     = 600 * time.Millisecond
-	quiet         = 6 * interval // long enough to show that nothing comes
+	nearID    = 1001
+	farID     = 2002
+	interval  = 40 * time.Millisecond
+	detection = 600 * time.Millisecond
+	quiet     = 6 * interval // long enough to show that nothing comes
 )
 
 // A bench is a Rig with one session that is Up at both ends, not yet programmed.
@@ -79,12 +80,28 @@ func newBench(t *testing.T, rig Rig) *bench {
 		rig.Enter = func(f func() error) error { return f() }
 	}
 	b := &bench{T: t, Rig: rig}
-	b.up = wire.Packet{State: wire.Up, DetectMult: 3, MyDiscriminator: farID, YourDiscriminator: nearID, DesiredMinTx: interval, RequiredMinRx: interval}
+	b.up = wire.Packet{
+		State:             wire.Up,
+		DetectMult:        3,
+		MyDiscriminator:   farID,
+		YourDiscriminator: nearID,
+		DesiredMinTx:      interval,
+		RequiredMinRx:     interval,
+	}
 	b.session = hal.Session{
-		Path: hal.Path{Peer: rig.Far, Interface: rig.Interface}, SourcePort: 50123,
-		Packet:   wire.Packet{State: wire.Up, DetectMult: 3, MyDiscriminator: nearID, YourDiscriminator: farID, DesiredMinTx: interval, RequiredMinRx: interval},
-		Fallback: wire.Packet{State: wire.Down, Diagnostic: wire.DetectionTimeExpired, DetectMult: 3, MyDiscriminator: nearID, DesiredMinTx: time.Second, RequiredMinRx: interval},
-		Interval: interval, FallbackInterval: 2 * interval, Expect: b.up,
+		Path:       hal.Path{Peer: rig.Far, Interface: rig.Interface},
+		SourcePort: 50123,
+		Packet: wire.Packet{
+			State: wire.Up, DetectMult: 3,
+			MyDiscriminator: nearID, YourDiscriminator: farID, DesiredMinTx: interval, RequiredMinRx: interval,
+		},
+		Fallback: wire.Packet{
+			State: wire.Down, Diagnostic: wire.DetectionTimeExpired, DetectMult: 3,
+			MyDiscriminator: nearID, DesiredMinTx: time.Second, RequiredMinRx: interval,
+		},
+		Interval:         interval,
+		FallbackInterval: 2 * interval,
+		Expect:           b.up,
 	}
 	b.peer = NewPeer(t, rig.Enter, netip.AddrPortFrom(rig.Far, hal.PortSingleHop), rig.Near)
 	return b
@@ -100,7 +117,8 @@ func (b *bench) start() *hal.Location {
 	b.Helper()
 	b.program()
 	for {
-		if location := b.await(hal.PathChanged).Location; location.Fault == hal.NoFault {
+		location := b.await(hal.PathChanged).Location
+		if location.Fault == hal.NoFault {
 			b.peer.Next()
 			return location
 		}
@@ -170,7 +188,8 @@ func (b *bench) lacks(feature hal.Features) bool {
 		return false
 	}
 	if err := b.HAL.Program(b.session); err == nil {
-		if location := b.await(hal.PathChanged).Location; location.Fault != hal.Refused {
+		location := b.await(hal.PathChanged).Location
+		if location.Fault != hal.Refused {
 			b.Errorf("a session that needs a missing feature was not refused: %+v", location)
 		}
 	}

@@ -89,7 +89,8 @@ func (p *Peer) SetTTL(ttl int) {
 }
 
 func (p *Peer) listen() {
-	buf, oob := make([]byte, 1<<16), make([]byte, 256)
+	buf := make([]byte, 1<<16)
+	oob := make([]byte, 256)
 	for {
 		n, oobn, _, from, err := p.conn.ReadMsgUDPAddrPort(buf, oob)
 		if err != nil {
@@ -133,7 +134,8 @@ func (p *Peer) SendRaw(payload []byte) time.Time {
 // Repeat sends a payload now and at every interval, until stop is called or the
 // test ends. Stop returns a time just before the last one left.
 func (p *Peer) Repeat(payload []byte, interval time.Duration) (stop func() time.Time) {
-	quit, done := make(chan struct{}, 1), make(chan struct{})
+	quit := make(chan struct{}, 1)
+	done := make(chan struct{})
 	last := p.SendRaw(payload)
 	go func() {
 		defer close(done)

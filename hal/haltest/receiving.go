@@ -56,7 +56,8 @@ func expiresAndLatches(b *bench) {
 	if down.Packet != b.session.Fallback || down.At.Sub(last) < detection {
 		b.Errorf("%v after the last packet came %+v", down.At.Sub(last), down.Packet)
 	}
-	if event := b.await(hal.Expired); event.ID != nearID || event.Epoch != 8 {
+	event := b.await(hal.Expired)
+	if event.ID != nearID || event.Epoch != 8 {
 		b.Errorf("got %+v, want epoch 8", event)
 	}
 	if silence := b.counters().LongestSilence; silence < interval/2 || silence >= detection {
@@ -66,11 +67,13 @@ func expiresAndLatches(b *bench) {
 	b.program() // as if the agent had not heard yet
 	labtest.Must(b, b.HAL.Send(b.session.Packet))
 	for range 3 {
-		if h := b.peer.Next(); h.Packet != b.session.Fallback {
+		h := b.peer.Next()
+		if h.Packet != b.session.Fallback {
 			b.Fatalf("said %+v before the failure was acknowledged", h.Packet)
 		}
 	}
-	b.session.Epoch, b.session.DetectionTime = 8, 0
+	b.session.Epoch = 8
+	b.session.DetectionTime = 0
 	b.program()
 	b.peer.AwaitState(wire.Up)
 	b.expectNoEvent(quiet)
@@ -79,12 +82,15 @@ func expiresAndLatches(b *bench) {
 func latchesThePeersDown(b *bench) {
 	b.start()
 	down := b.up
-	down.State, down.YourDiscriminator = wire.Down, 0
+	down.State = wire.Down
+	down.YourDiscriminator = 0
 	b.peer.Send(down)
-	if event := b.await(hal.Received); event.Packet != down || event.Epoch != 1 {
+	event := b.await(hal.Received)
+	if event.Packet != down || event.Epoch != 1 {
 		b.Errorf("got %+v, want %+v in epoch 1", event, down)
 	}
-	if h := b.peer.AwaitState(wire.Down); h.Diagnostic != wire.NeighborSignaledDown || h.YourDiscriminator != farID {
+	h := b.peer.AwaitState(wire.Down)
+	if h.Diagnostic != wire.NeighborSignaledDown || h.YourDiscriminator != farID {
 		b.Errorf("answered with %+v", h.Packet)
 	}
 }
@@ -103,7 +109,8 @@ func discardsByReason(b *bench) {
 	}
 	anonymous := b.up
 	anonymous.YourDiscriminator = 0
-	signed := new(wire.Authenticator).Append(nil, down, wire.Auth{Type: wire.SimplePassword, Keys: []wire.Key{{Secret: "x"}}})
+	password := wire.Auth{Type: wire.SimplePassword, Keys: []wire.Key{{Secret: "x"}}}
+	signed := new(wire.Authenticator).Append(nil, down, password)
 	bad := []struct {
 		reason  wire.Discard
 		payload []byte
@@ -166,10 +173,12 @@ func acceptsOddButValidPackets(b *bench) {
 
 func reportsUnmatchedPackets(b *bench) {
 	hello := b.up
-	hello.State, hello.YourDiscriminator = wire.Down, 0
+	hello.State = wire.Down
+	hello.YourDiscriminator = 0
 	b.peer.Repeat(hello.Append(nil), interval)
 	event := b.await(hal.Unmatched)
-	if want := (hal.Path{Peer: b.Far, Local: b.Near, Interface: b.Interface}); *event.Path != want || event.Packet != hello {
+	want := hal.Path{Peer: b.Far, Local: b.Near, Interface: b.Interface}
+	if *event.Path != want || event.Packet != hello {
 		b.Errorf("got %+v from %+v", event.Packet, *event.Path)
 	}
 }
@@ -187,7 +196,8 @@ func survivesAFloodOfNews(b *bench) {
 	b.session.DetectionTime = detection
 	b.program()
 	b.peer.AwaitState(wire.Down)
-	for events, timeout := 0, time.After(labtest.Patience); ; events++ {
+	timeout := time.After(labtest.Patience)
+	for events := 0; ; events++ {
 		select {
 		case event := <-b.HAL.Events():
 			if event.Kind == hal.Expired {
@@ -203,15 +213,20 @@ func survivesAFloodOfNews(b *bench) {
 }
 
 func authenticates(b *bench) {
-	auth := wire.Auth{Type: wire.MeticulousKeyedSHA1, Keys: []wire.Key{{ID: 7, Secret: "sesame"}, {ID: 8, Secret: "next"}}}
-	if b.session.Auth = auth; b.lacks(hal.FeatureAuth) {
+	auth := wire.Auth{
+		Type: wire.MeticulousKeyedSHA1,
+		Keys: []wire.Key{{ID: 7, Secret: "sesame"}, {ID: 8, Secret: "next"}},
+	}
+	b.session.Auth = auth
+	if b.lacks(hal.FeatureAuth) {
 		return
 	}
 	b.up.DesiredMinTx = time.Minute // so that the sequence number is remembered
 	b.start()
 	var far wire.Authenticator
 	for range 3 {
-		if discard := far.Verify(b.peer.Next().Payload, auth); discard != wire.Accepted {
+		discard := far.Verify(b.peer.Next().Payload, auth)
+		if discard != wire.Accepted {
 			b.Fatalf("the peer drops our packet: %v", discard)
 		}
 	}

@@ -21,7 +21,8 @@ func repeatsThePacket(b *bench) {
 		if h.Packet != b.session.Packet || len(h.Payload) != wire.PacketLen {
 			b.Fatalf("heard %+v in %d bytes, want %+v", h.Packet, len(h.Payload), b.session.Packet)
 		}
-		if h.TTL != 255 || h.Class != 0xc0 || h.From.Port() != b.session.SourcePort || h.From.Addr().WithZone("") != b.Near {
+		if h.TTL != 255 || h.Class != 0xc0 || h.From.Port() != b.session.SourcePort ||
+			h.From.Addr().WithZone("") != b.Near {
 			b.Fatalf("heard TTL %d and class %#x from %v", h.TTL, h.Class, h.From)
 		}
 	}
@@ -38,7 +39,8 @@ func (b *bench) gaps(n int) []time.Duration {
 	gaps := make([]time.Duration, n)
 	for i := range gaps {
 		at := b.peer.Next().At
-		gaps[i], last = at.Sub(last), at
+		gaps[i] = at.Sub(last)
+		last = at
 	}
 	slices.Sort(gaps)
 	return gaps
@@ -51,8 +53,12 @@ func jittersTheInterval(b *bench) {
 		b.session.Packet.DetectMult = multiplier
 		b.program()
 		gaps := b.gaps(40)
-		if low, middle, high := gaps[10], gaps[20], gaps[30]; low < interval*3/4 || middle > longest || high-low < interval/100 {
-			b.Errorf("with multiplier %d the gaps are %v, want them spread from %v to %v", multiplier, gaps, interval*3/4, longest)
+		low := gaps[10]
+		middle := gaps[20]
+		high := gaps[30]
+		if low < interval*3/4 || middle > longest || high-low < interval/100 {
+			b.Errorf("with multiplier %d the gaps are %v, want them spread from %v to %v",
+				multiplier, gaps, interval*3/4, longest)
 		}
 	}
 }
@@ -66,7 +72,8 @@ func followsTheInterval(b *bench) {
 	b.session.Interval = 0
 	b.program()
 	b.settle()
-	if heard := b.peer.During(quiet); len(heard) > 0 {
+	heard := b.peer.During(quiet)
+	if len(heard) > 0 {
 		b.Errorf("heard %d packets with no interval", len(heard))
 	}
 }
@@ -80,7 +87,8 @@ func sendsInOrder(b *bench) {
 		labtest.Must(b, b.HAL.Send(p))
 	}
 	for want := uint8(1); want <= count; want++ {
-		if got := b.peer.Next().DetectMult; got != want {
+		got := b.peer.Next().DetectMult
+		if got != want {
 			b.Fatalf("packet %d came in place of %d", got, want)
 		}
 	}
@@ -108,7 +116,8 @@ func refusesBadSessions(b *bench) {
 		"no secret":        func(s *hal.Session) { s.Auth.Type = wire.KeyedSHA1 },
 	} {
 		s := b.session
-		if spoil(&s); b.HAL.Program(s) == nil {
+		spoil(&s)
+		if b.HAL.Program(s) == nil {
 			b.Errorf("a session with %s was accepted", name)
 		}
 	}
@@ -117,7 +126,8 @@ func refusesBadSessions(b *bench) {
 func reportsAMissingInterface(b *bench) {
 	b.session.Path.Interface += "x"
 	b.program()
-	if location := b.await(hal.PathChanged).Location; location.Fault != hal.NoInterface || location.Detail == "" {
+	location := b.await(hal.PathChanged).Location
+	if location.Fault != hal.NoInterface || location.Detail == "" {
 		b.Fatalf("location is %+v, want the fault NoInterface in words", location)
 	}
 	b.session.Path.Interface = b.Interface
@@ -125,24 +135,28 @@ func reportsAMissingInterface(b *bench) {
 }
 
 func pads(b *bench) {
-	if b.session.PadTo = 1201; b.lacks(hal.FeaturePadding) {
+	b.session.PadTo = 1201
+	if b.lacks(hal.FeaturePadding) {
 		return
 	}
 	b.start()
 	want := append(b.session.Packet.Append(nil), make([]byte, 1201-wire.PacketLen)...)
-	if got := b.peer.Next().Payload; !slices.Equal(got, want) {
+	got := b.peer.Next().Payload
+	if !slices.Equal(got, want) {
 		b.Errorf("the padded payload is %x", got)
 	}
 }
 
 func multihop(b *bench) {
-	b.session.Path, b.session.MinTTL = hal.Path{Peer: b.Far, Local: b.Near, Multihop: true}, 250
+	b.session.Path = hal.Path{Peer: b.Far, Local: b.Near, Multihop: true}
+	b.session.MinTTL = 250
 	if b.lacks(hal.FeatureMultihop) {
 		return
 	}
 	b.peer = NewPeer(b, b.Enter, netip.AddrPortFrom(b.Far, hal.PortMultihop), b.Near)
 	b.start()
-	if ttl := b.peer.Next().TTL; ttl != 255 {
+	ttl := b.peer.Next().TTL
+	if ttl != 255 {
 		b.Errorf("sent with TTL %d", ttl)
 	}
 	b.peer.SetTTL(249)

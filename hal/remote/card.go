@@ -204,7 +204,8 @@ func (c *card) NextEvents(ctx context.Context) []hal.Event {
 			return c.events.Take()
 		case <-c.events.Ready():
 		}
-		if events := c.events.Take(); len(events) > 0 {
+		events := c.events.Take()
+		if len(events) > 0 {
 			return events
 		}
 	}

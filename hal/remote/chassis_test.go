@@ -161,7 +161,8 @@ func (r *rig) expect(want ...hal.EventKind) []hal.Event {
 
 func (r *rig) expectFault(want hal.Fault) {
 	r.Helper()
-	if l := r.expect(hal.PathChanged)[0].Location; l.Fault != want {
+	l := r.expect(hal.PathChanged)[0].Location
+	if l.Fault != want {
 		r.Fatalf("the location is %+v, want fault %d", l, want)
 	}
 }
@@ -224,7 +225,8 @@ func TestACardCatchesUp(t *testing.T) {
 
 		r.pe1.setCut(false)
 		r.expect(hal.Expired, hal.PathChanged)
-		if held := r.expectHeld(r.pe1, 1, true); held.Expect != s.Expect || held.Path.Interface != "eth0" {
+		held := r.expectHeld(r.pe1, 1, true)
+		if held.Expect != s.Expect || held.Path.Interface != "eth0" {
 			r.Errorf("the card has %+v", held)
 		}
 	})
@@ -238,7 +240,8 @@ func TestAFailureIsRaisedUntilAControllerActs(t *testing.T) {
 		r.expect(hal.PathChanged, hal.Expired)
 		for range 2 {
 			labtest.Must(r, r.Detach())
-			if survivors := r.open(); len(survivors) != 1 || survivors[0].Path != s.Path {
+			survivors := r.open()
+			if len(survivors) != 1 || survivors[0].Path != s.Path {
 				r.Fatalf("the survivors are %+v", survivors)
 			}
 			r.expect()
@@ -279,7 +282,8 @@ func TestALateSurvivorHasARival(t *testing.T) {
 				r.pe1.setCut(false)
 				r.expect(hal.Found)
 				r.program(rival)
-				if held := r.expectHeld(r.pe1, 1, true); held.Path.Interface != "eth0" {
+				held := r.expectHeld(r.pe1, 1, true)
+				if held.Path.Interface != "eth0" {
 					r.Fatalf("the rival has replaced the survivor: %+v", held)
 				}
 				if winner == "rival" {
@@ -315,7 +319,8 @@ func TestSessionsLeaveACardThatIsOutOfReach(t *testing.T) {
 		r.expect()
 		r.expectHeld(r.pe1, 1, false)
 		r.expectHeld(r.pe1, 2, false)
-		if sent := r.pe1.TakeSent(); len(sent) != 1 || sent[0].MyDiscriminator != 2 || sent[0].State != wire.AdminDown {
+		sent := r.pe1.TakeSent()
+		if len(sent) != 1 || sent[0].MyDiscriminator != 2 || sent[0].State != wire.AdminDown {
 			r.Errorf("the card sent %+v, want the goodbye of the deleted session alone", sent)
 		}
 	})

@@ -38,7 +38,14 @@ func clean(text string) string {
 }
 
 func toPath(p hal.Path) *cardapi.Path {
-	return &cardapi.Path{Peer: p.Peer.AsSlice(), Local: p.Local.AsSlice(), Interface: clean(p.Interface), Member: p.Member, Vrf: p.VRF, Multihop: p.Multihop}
+	return &cardapi.Path{
+		Peer:      p.Peer.AsSlice(),
+		Local:     p.Local.AsSlice(),
+		Interface: clean(p.Interface),
+		Member:    p.Member,
+		Vrf:       p.VRF,
+		Multihop:  p.Multihop,
+	}
 }
 
 func fromPath(p *cardapi.Path) hal.Path {
@@ -50,10 +57,20 @@ func fromPath(p *cardapi.Path) hal.Path {
 
 func toSession(s hal.Session) *cardapi.Session {
 	out := &cardapi.Session{
-		Path: toPath(s.Path), SourcePort: uint32(s.SourcePort), Packet: toPacket(s.Packet), IntervalUs: toMicros(s.Interval),
-		DetectionTimeUs: toMicros(s.DetectionTime), Fallback: toPacket(s.Fallback), FallbackIntervalUs: toMicros(s.FallbackInterval),
-		Epoch: s.Epoch, Expect: toPacket(s.Expect), PeerDiscriminator: uint32(s.PeerDiscriminator),
-		MinTtl: uint32(s.MinTTL), PadTo: uint32(s.PadTo), AuthType: uint32(s.Auth.Type), Memo: s.Memo,
+		Path:               toPath(s.Path),
+		SourcePort:         uint32(s.SourcePort),
+		Packet:             toPacket(s.Packet),
+		IntervalUs:         toMicros(s.Interval),
+		DetectionTimeUs:    toMicros(s.DetectionTime),
+		Fallback:           toPacket(s.Fallback),
+		FallbackIntervalUs: toMicros(s.FallbackInterval),
+		Epoch:              s.Epoch,
+		Expect:             toPacket(s.Expect),
+		PeerDiscriminator:  uint32(s.PeerDiscriminator),
+		MinTtl:             uint32(s.MinTTL),
+		PadTo:              uint32(s.PadTo),
+		AuthType:           uint32(s.Auth.Type),
+		Memo:               s.Memo,
 	}
 	for _, key := range s.Auth.Keys {
 		out.Keys = append(out.Keys, &cardapi.Key{Id: uint32(key.ID), Secret: []byte(key.Secret)})
@@ -63,11 +80,20 @@ func toSession(s hal.Session) *cardapi.Session {
 
 func fromSession(in *cardapi.Session) hal.Session {
 	s := hal.Session{
-		Path: fromPath(in.GetPath()), SourcePort: uint16(in.GetSourcePort()), Packet: wire.Decode(in.GetPacket()),
-		Interval: fromMicros(in.GetIntervalUs()), DetectionTime: fromMicros(in.GetDetectionTimeUs()),
-		Fallback: wire.Decode(in.GetFallback()), FallbackInterval: fromMicros(in.GetFallbackIntervalUs()),
-		Epoch: in.GetEpoch(), Expect: wire.Decode(in.GetExpect()), PeerDiscriminator: wire.Discriminator(in.GetPeerDiscriminator()),
-		MinTTL: uint8(in.GetMinTtl()), PadTo: uint16(in.GetPadTo()), Auth: wire.Auth{Type: wire.AuthType(in.GetAuthType())}, Memo: in.GetMemo(),
+		Path:              fromPath(in.GetPath()),
+		SourcePort:        uint16(in.GetSourcePort()),
+		Packet:            wire.Decode(in.GetPacket()),
+		Interval:          fromMicros(in.GetIntervalUs()),
+		DetectionTime:     fromMicros(in.GetDetectionTimeUs()),
+		Fallback:          wire.Decode(in.GetFallback()),
+		FallbackInterval:  fromMicros(in.GetFallbackIntervalUs()),
+		Epoch:             in.GetEpoch(),
+		Expect:            wire.Decode(in.GetExpect()),
+		PeerDiscriminator: wire.Discriminator(in.GetPeerDiscriminator()),
+		MinTTL:            uint8(in.GetMinTtl()),
+		PadTo:             uint16(in.GetPadTo()),
+		Auth:              wire.Auth{Type: wire.AuthType(in.GetAuthType())},
+		Memo:              in.GetMemo(),
 	}
 	for _, key := range in.GetKeys() {
 		s.Auth.Keys = append(s.Auth.Keys, wire.Key{ID: uint8(key.GetId()), Secret: wire.Secret(key.GetSecret())})
@@ -85,8 +111,15 @@ func toEvent(e hal.Event) *cardapi.Event {
 	}
 	if l := e.Location; l != nil {
 		out.Location = &cardapi.Location{
-			Backend: l.Backend, Note: clean(l.Note), Interface: clean(l.Interface), Vrf: clean(l.VRF), Local: l.Local.AsSlice(),
-			LocalMac: l.LocalMAC[:], PeerMac: l.PeerMAC[:], Fault: cardapi.Location_Fault(l.Fault), Detail: clean(l.Detail),
+			Backend:   l.Backend,
+			Note:      clean(l.Note),
+			Interface: clean(l.Interface),
+			Vrf:       clean(l.VRF),
+			Local:     l.Local.AsSlice(),
+			LocalMac:  l.LocalMAC[:],
+			PeerMac:   l.PeerMAC[:],
+			Fault:     cardapi.Location_Fault(l.Fault),
+			Detail:    clean(l.Detail),
 		}
 	}
 	return out
@@ -108,8 +141,13 @@ func fromEvent(in *cardapi.Event) (hal.Event, bool) {
 	}
 	if l := in.GetLocation(); e.Kind == hal.PathChanged {
 		e.Location = &hal.Location{
-			Backend: clean(l.GetBackend()), Note: clean(l.GetNote()), Interface: clean(l.GetInterface()), VRF: clean(l.GetVrf()),
-			Local: fromAddress(l.GetLocal()), Fault: hal.Fault(min(uint32(l.GetFault()), uint32(hal.Refused))), Detail: clean(l.GetDetail()),
+			Backend:   clean(l.GetBackend()),
+			Note:      clean(l.GetNote()),
+			Interface: clean(l.GetInterface()),
+			VRF:       clean(l.GetVrf()),
+			Local:     fromAddress(l.GetLocal()),
+			Fault:     hal.Fault(min(uint32(l.GetFault()), uint32(hal.Refused))),
+			Detail:    clean(l.GetDetail()),
 		}
 		copy(e.Location.LocalMAC[:], l.GetLocalMac())
 		copy(e.Location.PeerMAC[:], l.GetPeerMac())

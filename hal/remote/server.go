@@ -50,7 +50,8 @@ type service struct {
 
 // NewServer returns a server that has not started. Files is nil for a Unix socket.
 func NewServer(files *TLS, log *slog.Logger) (*Server, error) {
-	s := &Server{files: files, card: &service{log: log, done: make(chan struct{}), sessions: map[wire.Discriminator]*held{}}}
+	card := &service{log: log, done: make(chan struct{}), sessions: map[wire.Discriminator]*held{}}
+	s := &Server{files: files, card: card}
 	return s, s.Reload()
 }
 
@@ -86,7 +87,8 @@ func (s *Server) Start(h hal.HAL, l net.Listener) {
 			card.sessions[survivor.ID()] = &held{session: survivor}
 		}
 	}
-	card.hal, s.grpc = h, grpc.NewServer(options...)
+	card.hal = h
+	s.grpc = grpc.NewServer(options...)
 	cardapi.RegisterCardServer(s.grpc, card)
 	card.running.Go(card.readEvents)
 	card.running.Go(func() {
@@ -116,14 +118,14 @@ func (c *service) readEvents() {
 			return
 		case event := <-c.hal.Events():
 			c.mu.Lock()
-			c.note(event)
+			c.passOnLocked(event)
 			c.mu.Unlock()
 		}
 	}
 }
 
-// note passes an event on, and keeps what a later controller will need.
-func (c *service) note(event hal.Event) {
+// passOnLocked passes an event on, and keeps what a later controller will need.
+func (c *service) passOnLocked(event hal.Event) {
 	if h := c.sessions[event.ID]; h != nil {
 		h.add(event, h.session.Epoch)
 	}
@@ -146,7 +148,7 @@ func (c *service) Attach(stream grpc.BidiStreamingServer[cardapi.Command, cardap
 				cancel(err)
 				return
 			}
-			c.obey(link, command)
+			c.execute(link, command)
 		}
 	}()
 	var err error
@@ -191,7 +193,8 @@ func (c *service) attach(link *outbox[hal.Event]) (reports []*cardapi.Report) {
 	}}})
 }
 
-func (c *service) obey(from *outbox[hal.Event], command *cardapi.Command) {
+// execute carries out a command, unless another controller has attached since.
+func (c *service) execute(from *outbox[hal.Event], command *cardapi.Command) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.link != from {
@@ -199,7 +202,7 @@ func (c *service) obey(from *outbox[hal.Event], command *cardapi.Command) {
 	}
 	switch command := command.GetCommand().(type) {
 	case *cardapi.Command_Program:
-		c.program(fromSession(command.Program))
+		c.programLocked(fromSession(command.Program))
 	case *cardapi.Command_Send:
 		_ = c.hal.Send(wire.Decode(command.Send)) // fails for a session that was refused
 	case *cardapi.Command_Remove:
@@ -211,7 +214,7 @@ func (c *service) obey(from *outbox[hal.Event], command *cardapi.Command) {
 	}
 }
 
-func (c *service) program(s hal.Session) {
+func (c *service) programLocked(s hal.Session) {
 	if err := c.hal.Program(s); err != nil {
 		delete(c.sessions, s.ID())
 		location := &hal.Location{Interface: s.Path.Interface, Fault: hal.Refused, Detail: err.Error()}

@@ -60,7 +60,8 @@ func openDatabases(file string) (*databases, error) {
 		case instance.Port == 0:
 			clients = append(clients, connect("unix", instance.Socket, db.ID))
 		default:
-			clients = append(clients, connect("tcp", net.JoinHostPort(instance.Hostname, strconv.Itoa(instance.Port)), db.ID))
+			address := net.JoinHostPort(instance.Hostname, strconv.Itoa(instance.Port))
+			clients = append(clients, connect("tcp", address, db.ID))
 		}
 	}
 	return &databases{clients[0], clients[1]}, nil
@@ -70,8 +71,17 @@ func connect(network, address string, db int) *redis.Client {
 	logging.Disable() // it would write plain lines into our log
 	// A command is never repeated blindly: the next pass looks first.
 	return redis.NewClient(&redis.Options{
-		Network: network, Addr: address, DB: db, Protocol: 2, DisableIdentity: true, PoolSize: 2, MaxRetries: -1, DialerRetries: 1,
-		DialTimeout: callTimeout, ReadTimeout: callTimeout, ContextTimeoutEnabled: true,
+		Network:               network,
+		Addr:                  address,
+		DB:                    db,
+		Protocol:              2,
+		DisableIdentity:       true,
+		PoolSize:              2,
+		MaxRetries:            -1,
+		DialerRetries:         1,
+		DialTimeout:           callTimeout,
+		ReadTimeout:           callTimeout,
+		ContextTimeoutEnabled: true,
 	})
 }
 

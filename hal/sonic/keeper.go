@@ -34,14 +34,14 @@ const (
 	troubleNotMade  = "orchagent took the request and made no session; SONiC's syslog says why"
 )
 
-// A session is the keeper's record of one wish.
+// A session is the keeper's record of one request.
 type session struct {
-	wish
-	key    key
-	fields string // as a mark; empty until the path is known
-	steady time.Time
-	on     string // the interface
-	named  bool   // the key has it
+	request
+	key       key
+	fields    string    // as a mark; empty until the path is known
+	settledAt time.Time // nothing is asked for before then
+	iface     string    // the interface that it leaves by
+	named     bool      // the key names iface
 
 	made    bool // we asked for it, even if Redis has lost our mark
 	shown   bool // it has had a row since we last asked
@@ -53,7 +53,7 @@ type session struct {
 	report   wire.Packet
 }
 
-// The keeper makes Redis hold what is wished for. It belongs to one goroutine.
+// The keeper makes Redis hold what is requested. It belongs to one goroutine.
 type keeper struct {
 	*backend
 	graceEnds time.Time
@@ -65,14 +65,21 @@ type keeper struct {
 }
 
 func newKeeper(b *backend, grace time.Duration) *keeper {
-	return &keeper{backend: b, graceEnds: time.Now().Add(grace), sessions: map[wire.Discriminator]*session{}, byKey: map[key]*session{}, again: map[key]bool{}}
+	return &keeper{
+		backend:   b,
+		graceEnds: time.Now().Add(grace),
+		sessions:  map[wire.Discriminator]*session{},
+		byKey:     map[key]*session{},
+		again:     map[key]bool{},
+	}
 }
 
 func (k *keeper) run(ctx context.Context, resolved <-chan hal.Event) {
 	full := time.Tick(fullPassInterval)
 	var soon <-chan time.Time
 	for {
-		all, keys := k.awaited == nil, map[key]bool{}
+		all := k.awaited == nil
+		keys := map[key]bool{}
 		select {
 		case <-ctx.Done():
 			return
@@ -80,7 +87,9 @@ func (k *keeper) run(ctx context.Context, resolved <-chan hal.Event) {
 			continue
 		case <-k.wake:
 		case <-soon:
-			keys, k.again, soon = k.again, map[key]bool{}, nil
+			keys = k.again
+			k.again = map[key]bool{}
+			soon = nil
 		case <-full:
 			all = true
 		}
@@ -99,27 +108,33 @@ func (k *keeper) takeChanges(keys map[key]bool) {
 	maps.Copy(keys, k.touched)
 	clear(k.touched)
 	for id := range k.changed {
-		s, w := k.sessions[id], k.wishes[id]
+		s := k.sessions[id]
+		r := k.requests[id]
 		if s == nil {
 			s = &session{}
 			k.sessions[id] = s
 		}
-		old, oldFields := s.key, s.fields
-		s.wish = w
-		if s.describe(k.isPort(w.route)); w.ID == 0 {
+		old := s.key
+		oldFields := s.fields
+		s.request = r
+		s.describe(k.isPort(r.route))
+		if r.ID == 0 {
 			delete(k.sessions, id)
 			s.key = ""
 		}
 		if s.fields != oldFields {
-			s.steady = time.Now().Add(settleTime)
+			s.settledAt = time.Now().Add(settleTime)
 		}
 		if old != s.key {
-			s.made, s.shown = false, false
-			if keys[old] = true; k.byKey[old] == s {
+			s.made = false
+			s.shown = false
+			keys[old] = true
+			if k.byKey[old] == s {
 				delete(k.byKey, old)
 			}
 		}
-		if keys[s.key] = true; s.key != "" {
+		keys[s.key] = true
+		if s.key != "" {
 			k.byKey[s.key] = s
 		}
 	}
@@ -131,14 +146,15 @@ func (k *keeper) takeChanges(keys map[key]bool) {
 func (s *session) describe(onPort bool) {
 	r := s.route
 	named := s.Path.Interface != "" && onPort
-	if s.shown && s.on == r.Interface {
+	if s.shown && s.iface == r.Interface {
 		named = s.named // a client that joins or leaves must not change the key
 	}
 	// The ASIC finds the neighbour itself unless the interface is named.
 	if !r.Key.Valid() || r.Fault != hal.NoFault && (named || r.Fault != hal.NoNeighbor) {
 		return
 	}
-	s.named, s.on = named, r.Interface
+	s.named = named
+	s.iface = r.Interface
 	role := "async_active"
 	if s.Passive {
 		role = "async_passive"
@@ -156,11 +172,11 @@ func (s *session) describe(onPort bool) {
 func (k *keeper) pass(ctx context.Context, keys map[key]bool, all bool) {
 	_, pathless := keys[""]
 	delete(keys, "")
-	sights, err := k.look(ctx, keys, all)
+	observations, err := k.look(ctx, keys, all)
 	if err == nil {
 		_, err = k.db.appl.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-			for key, seen := range sights {
-				k.mend(ctx, pipe, key, seen)
+			for key, seen := range observations {
+				k.reconcile(ctx, pipe, key, seen)
 			}
 			return nil
 		})
@@ -168,24 +184,24 @@ func (k *keeper) pass(ctx context.Context, keys map[key]bool, all bool) {
 	if ctx.Err() != nil {
 		return
 	}
-	if err != nil || len(sights) > 0 || all {
+	if err != nil || len(observations) > 0 || all {
 		k.setProblem(err)
 	}
 	if err != nil || pathless || all {
 		for _, s := range k.sessions {
 			if err != nil || k.byKey[s.key] != s {
-				k.tell(ctx, s, sight{state: wire.Down}, err)
+				k.raiseChanges(ctx, s, observation{state: wire.Down}, err)
 			}
 		}
 	}
-	for key, seen := range sights {
+	for key, seen := range observations {
 		if s := k.byKey[key]; s != nil && err == nil {
-			k.tell(ctx, s, seen, nil)
+			k.raiseChanges(ctx, s, seen, nil)
 		}
 	}
 }
 
-func (k *keeper) look(ctx context.Context, keys map[key]bool, all bool) (map[key]sight, error) {
+func (k *keeper) look(ctx context.Context, keys map[key]bool, all bool) (map[key]observation, error) {
 	if all {
 		marked, err := k.db.marked(ctx)
 		if err != nil {
@@ -196,13 +212,15 @@ func (k *keeper) look(ctx context.Context, keys map[key]bool, all bool) (map[key
 			k.awaited = map[key]bool{}
 		}
 		for _, key := range marked {
-			if keys[key] = true; first {
+			keys[key] = true
+			if first {
 				k.awaited[key] = true
 			}
 		}
 		for _, s := range k.sessions {
 			if s.key != "" {
-				keys[s.key], k.byKey[s.key] = true, cmp.Or(k.byKey[s.key], s)
+				keys[s.key] = true
+				k.byKey[s.key] = cmp.Or(k.byKey[s.key], s)
 			}
 		}
 	}
@@ -222,12 +240,15 @@ func (k *keeper) setProblem(err error) {
 	k.problem = problem
 }
 
-// mend takes one step from what is seen toward what is wanted.
-func (k *keeper) mend(ctx context.Context, pipe redis.Pipeliner, key key, seen sight) {
+// reconcile takes one step from what is seen toward what is wanted.
+func (k *keeper) reconcile(ctx context.Context, pipe redis.Pipeliner, key key, seen observation) {
 	s := cmp.Or(k.byKey[key], &session{})
 	ask := func(mark string) {
 		k.db.queueWrite(ctx, pipe, key, mark)
-		s.made, s.shown, s.askedAt, k.again[key] = true, false, time.Now(), true
+		s.made = true
+		s.shown = false
+		s.askedAt = time.Now()
+		k.again[key] = true
 		delete(k.awaited, key)
 	}
 	if s.askedAt.IsZero() {
@@ -240,14 +261,18 @@ func (k *keeper) mend(ctx context.Context, pipe redis.Pipeliner, key key, seen s
 		// With an entry in APPL_DB again, the row is another program's.
 		if !seen.queued && (!seen.row || seen.applied) {
 			pipe.HDel(ctx, marks, string(key))
-			s.made, k.again[key] = false, true
+			s.made = false
+			k.again[key] = true
 		}
 	case seen.mark == "" && (seen.applied || seen.queued || seen.row && !s.made):
-		s.made, s.trouble = false, troubleForeign
+		s.made = false
+		s.trouble = troubleForeign
 	case seen.mark == s.fields && seen.row, k.awaited[key] && seen.row:
-		s.made, s.shown, s.trouble = true, true, ""
+		s.made = true
+		s.shown = true
+		s.trouble = ""
 	case seen.mark == "" && s.fields == "":
-	case time.Now().Before(s.steady):
+	case time.Now().Before(s.settledAt):
 		k.again[key] = true
 	case seen.mark == "":
 		if s.trouble == troubleForeign {
@@ -265,7 +290,8 @@ func (k *keeper) mend(ctx context.Context, pipe redis.Pipeliner, key key, seen s
 	case seen.queued:
 		s.trouble = troubleNotTaken
 	case s.trouble == troubleNotTaken: // it has been taken just now
-		s.trouble, s.askedAt = "", time.Now()
+		s.trouble = ""
+		s.askedAt = time.Now()
 	case waited < createWait+retryPause:
 		s.trouble = troubleNotMade
 	default:
@@ -273,18 +299,24 @@ func (k *keeper) mend(ctx context.Context, pipe redis.Pipeliner, key key, seen s
 	}
 }
 
-// tell reports what has changed for a session.
-func (k *keeper) tell(ctx context.Context, s *session, seen sight, outOfReach error) {
-	location, report := s.route.Location, wire.Packet{State: seen.state, MyDiscriminator: seen.discriminator}
+// raiseChanges tells the agent what has changed for a session.
+func (k *keeper) raiseChanges(ctx context.Context, s *session, seen observation, outOfReach error) {
+	location := s.route.Location
+	report := wire.Packet{State: seen.state, MyDiscriminator: seen.discriminator}
 	switch {
 	case location.Backend == "":
 		return // not resolved yet
 	case outOfReach != nil:
-		location.Fault, location.Detail, report = hal.Stale, "Redis is out of reach", s.report
+		location.Fault = hal.Stale
+		location.Detail = "Redis is out of reach"
+		report = s.report
 	case s.key != "" && k.byKey[s.key] != s:
-		location.Fault, location.Detail = hal.Duplicate, "SONiC allows one session with a peer on an interface or in a VRF"
+		location.Fault = hal.Duplicate
+		location.Detail = "SONiC allows one session with a peer on an interface or in a VRF"
 	case s.trouble != "":
-		location.Fault, location.Detail, report = hal.Refused, s.trouble, wire.Packet{State: wire.Down}
+		location.Fault = hal.Refused
+		location.Detail = s.trouble
+		report = wire.Packet{State: wire.Down}
 	case location.Fault == hal.LinkDown || location.Fault == hal.NoInterface:
 		report.State = wire.Down // before the ASIC notices
 	}
@@ -299,9 +331,11 @@ func (k *keeper) tell(ctx context.Context, s *session, seen sight, outOfReach er
 	if s.location.Fault == hal.Stale {
 		slices.Reverse(events)
 	}
-	s.location, s.report = location, report
+	s.location = location
+	s.report = report
 	for _, event := range events {
-		event.ID, event.Time = s.ID, time.Now()
+		event.ID = s.ID
+		event.Time = time.Now()
 		select {
 		case k.events <- event:
 		case <-ctx.Done():

@@ -46,15 +46,15 @@ type backend struct {
 	cancel  context.CancelFunc
 	running sync.WaitGroup
 
-	mu      sync.Mutex
-	wishes  map[wire.Discriminator]wish
-	changed map[wire.Discriminator]bool
-	touched map[key]bool // in STATE_DB
-	problem string
+	mu       sync.Mutex
+	requests map[wire.Discriminator]request
+	changed  map[wire.Discriminator]bool
+	touched  map[key]bool // in STATE_DB
+	problem  string
 }
 
-// A wish is a session as it is wanted.
-type wish struct {
+// A request is a session as it is wanted.
+type request struct {
 	hal.Intent
 	route paths.Route
 }
@@ -68,20 +68,28 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	b := &backend{
-		db: db, network: network, log: log, events: make(chan hal.Event, paths.EventQueue), wake: make(chan struct{}, 1), cancel: cancel,
-		wishes: map[wire.Discriminator]wish{}, changed: map[wire.Discriminator]bool{}, touched: map[key]bool{},
+		db:       db,
+		network:  network,
+		log:      log,
+		events:   make(chan hal.Event, paths.EventQueue),
+		wake:     make(chan struct{}, 1),
+		cancel:   cancel,
+		requests: map[wire.Discriminator]request{},
+		changed:  map[wire.Discriminator]bool{},
+		touched:  map[key]bool{},
 	}
-	limits, resolved := b.Capabilities(), make(chan hal.Event)
+	limits := b.Capabilities()
+	resolved := make(chan hal.Event)
 	limits.Capacity = capacity
 	b.table = paths.NewTable(limits, network, b, resolved)
 	b.running.Go(func() { newKeeper(b, options.Grace).run(ctx, resolved) })
-	b.running.Go(func() { db.subscribe(ctx, func(k key) { b.note(func() { b.touched[k] = true }) }) })
+	b.running.Go(func() { db.subscribe(ctx, func(k key) { b.update(func() { b.touched[k] = true }) }) })
 	log.Info("sessions run in the ASIC", "hal", "sonic", "reason", "as asked")
 	return b, nil
 }
 
-// note changes the backend under its lock, and wakes the keeper.
-func (b *backend) note(change func()) {
+// update changes the backend under its lock, and wakes the keeper.
+func (b *backend) update(change func()) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	change()
@@ -92,16 +100,24 @@ func (b *backend) note(change func()) {
 }
 
 func (b *backend) Capabilities() hal.Capabilities {
-	return hal.Capabilities{Name: "sonic", MinInterval: time.Millisecond, Features: hal.FeatureVRF | hal.FeatureMultihop | hal.FeatureDurable}
+	return hal.Capabilities{
+		Name:        "sonic",
+		MinInterval: time.Millisecond,
+		Features:    hal.FeatureVRF | hal.FeatureMultihop | hal.FeatureDurable,
+	}
 }
 
 // Run implements hal.Autonomous.
 func (b *backend) Run(i hal.Intent) error {
 	err := refusal(i)
 	if err == nil {
-		b.note(func() { b.wishes[i.ID], b.changed[i.ID] = wish{i, b.wishes[i.ID].route}, true })
+		b.update(func() {
+			b.requests[i.ID] = request{i, b.requests[i.ID].route}
+			b.changed[i.ID] = true
+		})
 		// Up keeps the table from probing a neighbour that it knows.
-		err = b.table.Program(hal.Session{Path: i.Path, Packet: wire.Packet{MyDiscriminator: i.ID, State: wire.Up}, PadTo: i.PadTo, Auth: i.Auth})
+		packet := wire.Packet{MyDiscriminator: i.ID, State: wire.Up}
+		err = b.table.Program(hal.Session{Path: i.Path, Packet: packet, PadTo: i.PadTo, Auth: i.Auth})
 	}
 	if err != nil {
 		_ = b.Remove(i.ID) // which cannot fail
@@ -142,7 +158,10 @@ func (b *backend) isPort(r paths.Route) bool {
 
 func (b *backend) Install(e *paths.Entry, _ paths.Route) error {
 	id := e.Session.ID()
-	b.note(func() { b.wishes[id], b.changed[id] = wish{b.wishes[id].Intent, e.Route}, true })
+	b.update(func() {
+		b.requests[id] = request{b.requests[id].Intent, e.Route}
+		b.changed[id] = true
+	})
 	return nil
 }
 
@@ -150,8 +169,8 @@ func (b *backend) Uninstall(*paths.Entry) error { return nil }
 
 func (b *backend) Remove(id wire.Discriminator) error {
 	err := b.table.Remove(id)
-	b.note(func() {
-		delete(b.wishes, id)
+	b.update(func() {
+		delete(b.requests, id)
 		b.changed[id] = true
 	})
 	return err
@@ -169,7 +188,7 @@ func (b *backend) Counters([]wire.Discriminator) map[wire.Discriminator]hal.Coun
 func (b *backend) Usage() []hal.Usage {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return []hal.Usage{{Capabilities: b.Capabilities(), Sessions: len(b.wishes), Problem: b.problem}}
+	return []hal.Usage{{Capabilities: b.Capabilities(), Sessions: len(b.requests), Problem: b.problem}}
 }
 
 func (b *backend) Events() <-chan hal.Event { return b.events }

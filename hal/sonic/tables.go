@@ -57,7 +57,8 @@ func (db *databases) queueWrite(ctx context.Context, pipe redis.Pipeliner, k key
 	if mark != deleting {
 		arguments = append(arguments, strings.Fields(mark)...)
 	}
-	write.Eval(ctx, pipe, []string{table + "_KEY_SET", table + "_DEL_SET", "_" + table + ":" + string(k), table + ":" + string(k), marks}, arguments)
+	applied := table + ":" + string(k)
+	write.Eval(ctx, pipe, []string{table + "_KEY_SET", table + "_DEL_SET", "_" + applied, applied, marks}, arguments)
 }
 
 // deleteAll deletes the sessions that bear our mark.
@@ -89,8 +90,8 @@ func (db *databases) marked(ctx context.Context) (keys []key, err error) {
 	return keys, err
 }
 
-// A sight is what Redis holds of one session.
-type sight struct {
+// An observation is what Redis holds of one session.
+type observation struct {
 	mark    string
 	queued  bool // orchagent has yet to take the last write
 	applied bool // APPL_DB has it
@@ -103,22 +104,31 @@ type sight struct {
 var states = map[string]wire.State{"Admin_Down": wire.AdminDown, "Down": wire.Down, "Init": wire.Init, "Up": wire.Up}
 
 // look reads APPL_DB before STATE_DB, which follows it.
-func (db *databases) look(ctx context.Context, keys []key) (map[key]sight, error) {
-	sights := make(map[key]sight, len(keys))
+func (db *databases) look(ctx context.Context, keys []key) (map[key]observation, error) {
+	observations := make(map[key]observation, len(keys))
 	for chunk := range slices.Chunk(keys, keysPerCall) {
-		appl, state := db.appl.TxPipeline(), db.state.Pipeline()
+		appl := db.appl.TxPipeline()
+		state := db.state.Pipeline()
 		var collect []func()
 		for _, k := range chunk {
-			mark, queued := appl.HGet(ctx, marks, string(k)), appl.SIsMember(ctx, table+"_KEY_SET", string(k))
-			applied, row := appl.Exists(ctx, table+":"+string(k)), state.HGetAll(ctx, k.stateKey())
+			mark := appl.HGet(ctx, marks, string(k))
+			queued := appl.SIsMember(ctx, table+"_KEY_SET", string(k))
+			applied := appl.Exists(ctx, table+":"+string(k))
+			row := state.HGetAll(ctx, k.stateKey())
 			collect = append(collect, func() {
-				s := sight{mark: mark.Val(), queued: queued.Val(), applied: applied.Val() > 0, row: len(row.Val()) > 0, state: wire.Down}
+				s := observation{
+					mark:    mark.Val(),
+					queued:  queued.Val(),
+					applied: applied.Val() > 0,
+					row:     len(row.Val()) > 0,
+					state:   wire.Down,
+				}
 				if known, ok := states[row.Val()["state"]]; ok {
 					s.state = known
 				}
 				n, _ := strconv.ParseUint(row.Val()["local_discriminator"], 10, 32) // zero if absent
 				s.discriminator = wire.Discriminator(n)
-				sights[k] = s
+				observations[k] = s
 			})
 		}
 		for _, pipe := range []redis.Pipeliner{appl, state} {
@@ -133,7 +143,7 @@ func (db *databases) look(ctx context.Context, keys []key) (map[key]sight, error
 			f()
 		}
 	}
-	return sights, nil
+	return observations, nil
 }
 
 // subscribe reports each session that changes in STATE_DB, until ctx ends. What

@@ -179,7 +179,8 @@ func TestAuthenticationComesAndGoes(t *testing.T) {
 
 		s.Auth = wire.Auth{}
 		r.expectNote(r.program(s), "")
-		if got := r.expectIn(r.kernel, 1); got.Epoch != s.Epoch || got.Packet != s.Packet {
+		got := r.expectIn(r.kernel, 1)
+		if got.Epoch != s.Epoch || got.Packet != s.Packet {
 			r.Errorf("the kernel has %+v", got)
 		}
 		r.expectReceived(1, 15)
@@ -244,7 +245,8 @@ func TestAMoveKeepsTheSourceThatWasFound(t *testing.T) {
 		r.events()
 		s.Auth = password
 		r.program(s)
-		if got := r.expectIn(r.software, 1); r.software.paths[0].Local != source || got.Path != s.Path {
+		got := r.expectIn(r.software, 1)
+		if r.software.paths[0].Local != source || got.Path != s.Path {
 			r.Errorf("software was given %v", r.software.paths)
 		}
 	})
@@ -277,13 +279,15 @@ func TestALatchOutlastsAMove(t *testing.T) {
 				}
 				r.software.TakeSent()
 				labtest.Must(r, r.mux.Send(s.Packet))
-				if sent := r.software.TakeSent(); len(sent) > 0 {
+				sent := r.software.TakeSent()
+				if len(sent) > 0 {
 					r.Errorf("it said %+v while latched", sent)
 				}
 
 				s.Epoch = 8
 				r.program(s)
-				if got := r.expectIn(r.software, 1); got.Packet != s.Packet {
+				got := r.expectIn(r.software, 1)
+				if got.Packet != s.Packet {
 					r.Errorf("software has %+v after the agent has acted", got)
 				}
 			})
@@ -318,7 +322,8 @@ func TestLateEventsOfAFormerPlace(t *testing.T) {
 		r.kernel.Raise(located(1, hal.Location{}))
 		r.kernel.Raise(packet)
 		r.card.Raise(packet) // where it never was
-		if events := r.events(); len(events) != 1 || events[0].Kind != hal.Received {
+		events := r.events()
+		if len(events) != 1 || events[0].Kind != hal.Received {
 			r.Errorf("the events are %+v, want the kernel's packet", events)
 		}
 		time.Sleep(time.Millisecond)
@@ -326,7 +331,8 @@ func TestLateEventsOfAFormerPlace(t *testing.T) {
 		r.events()
 		r.kernel.Raise(packet)
 		r.kernel.Raise(hal.Event{Kind: hal.Expired, ID: 1, Epoch: 8})
-		if events := r.events(); len(events) > 0 {
+		events = r.events()
+		if len(events) > 0 {
 			r.Errorf("an overtaken packet, or a failure after the move, came up: %+v", events)
 		}
 	})
@@ -362,7 +368,8 @@ func TestASurvivorMovesToo(t *testing.T) {
 		r.program(upSession(1))
 		labtest.Must(r, r.mux.Detach())
 		r.open()
-		if survivors := r.mux.Survivors(); len(survivors) != 1 || len(r.mux.Survivors()) != 0 {
+		survivors := r.mux.Survivors()
+		if len(survivors) != 1 || len(r.mux.Survivors()) != 0 {
 			r.Fatalf("the survivors are %+v, want one once", survivors)
 		}
 		r.events()
