@@ -20,11 +20,10 @@ import (
 )
 
 // awaitBackend waits until a session has heard its peer in the named backend.
-func (a daemon) awaitBackend(peer, backend string) *api.Session {
+func (a daemon) awaitBackend(peer, backend string) {
 	a.r.Helper()
 	a.awaitThat(peer, "in "+backend, func(s *api.Session) bool { return s.GetHal() == backend })
 	a.outlast()
-	return a.session(peer)
 }
 
 func TestASessionMovesWithItsAuthentication(t *testing.T) {
@@ -57,6 +56,26 @@ func TestASessionMovesWithItsAuthentication(t *testing.T) {
 	a.start().awaitBackend(far4, "ebpf")
 	a.neverFlapped(far4)
 	peer.neverFlapped(near4)
+}
+
+func TestASessionMovesWithItsRoute(t *testing.T) {
+	const (
+		config = timers + "sessions: [{peer: 198.51.100.%d, local: 198.51.100.%d, multihop: true}]\n"
+		beyond = "198.51.100.2"
+	)
+	r := newRig(t, "auto")
+	r.loopbacks()
+	r.tunnel("tun0")
+	r.must(r.near.SetUp("tun0", true), r.far.SetUp("tun0", true))
+	a := r.agent(fmt.Sprintf(config, 2, 1))
+	peer := r.peer(fmt.Sprintf(config, 1, 2))
+	a.steady(beyond)
+	for _, step := range []struct{ route, backend string }{{"dev tun0", "software"}, {"via " + far4, "ebpf"}} {
+		r.run(r.near, "ip route replace "+beyond+" "+step.route)
+		a.awaitBackend(beyond, step.backend)
+		a.neverFlapped("")
+		peer.neverFlapped("")
+	}
 }
 
 func TestAHungCardDelaysNobody(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -69,6 +70,20 @@ func (l link) open(t *testing.T, mode string, options ebpf.Options) hal.HAL {
 	return h
 }
 
+func awaitLocation(t *testing.T, h hal.HAL, id wire.Discriminator, backend string) *hal.Location {
+	t.Helper()
+	for timeout := time.After(labtest.Patience); ; {
+		select {
+		case event := <-h.Events():
+			if event.ID == id && event.Location != nil && event.Location.Backend == backend {
+				return event.Location
+			}
+		case <-timeout:
+			t.Fatalf("session %d did not come to %s", id, backend)
+		}
+	}
+}
+
 func TestSessionsPastTheKernelsCapacity(t *testing.T) {
 	for _, mode := range []string{"auto", "ebpf"} {
 		t.Run(mode, func(t *testing.T) {
@@ -81,14 +96,17 @@ func TestSessionsPastTheKernelsCapacity(t *testing.T) {
 			if err := program(3); errors.Is(err, hal.ErrFull) != (mode == "ebpf") {
 				t.Fatalf("the second session gives %v", err)
 			}
-			for mode == "auto" {
-				event := <-h.Events()
-				if event.ID == 3 {
-					if l := event.Location; l.Backend != "software" || !strings.Contains(l.Note, "no capacity left") {
-						t.Errorf("it is at %+v", l)
-					}
-					break
-				}
+			if mode == "ebpf" {
+				return
+			}
+			l := awaitLocation(t, h, 3, "software")
+			if !strings.Contains(l.Note, "no capacity left") {
+				t.Errorf("it is at %+v", l)
+			}
+			labtest.Must(t, h.Remove(2))
+			l = awaitLocation(t, h, 3, "ebpf")
+			if l.Note != "" {
+				t.Errorf("with room in the kernel it is at %+v", l)
 			}
 		})
 	}

@@ -20,10 +20,10 @@ import (
 )
 
 // newSession returns a session whose path is resolved.
-func newSession(peer, iface string) *session {
+func newSession(iface string) *session {
 	s := &session{}
 	s.Intent = hal.Intent{ID: 1, TX: 50 * time.Millisecond, RX: 70 * time.Millisecond, Multiplier: 4}
-	s.Path = hal.Path{Peer: netip.MustParseAddr(peer), Interface: iface}
+	s.Path = hal.Path{Peer: netip.MustParseAddr("192.0.2.2"), Interface: iface}
 	s.route.Key = paths.Key{Port: hal.PortSingleHop}
 	s.route.Location = hal.Location{
 		Backend:   "sonic",
@@ -52,7 +52,7 @@ func TestKeysAndFields(t *testing.T) {
 		"no interface or neighbour":  {"", true, hal.NoNeighbor, "Vrf1:default:192.0.2.2", fields},
 		"no route":                   {"", true, hal.NoRoute, "", ""},
 	} {
-		s := newSession("192.0.2.2", test.iface)
+		s := newSession(test.iface)
 		s.route.Fault = test.fault
 		s.describe(test.onPort)
 		if s.key != test.key || s.fields != test.fields {
@@ -62,7 +62,7 @@ func TestKeysAndFields(t *testing.T) {
 }
 
 func TestARunningSessionKeepsItsKey(t *testing.T) {
-	s := newSession("192.0.2.2", "")
+	s := newSession("")
 	s.describe(true)
 	before := s.key
 	s.shown = true
@@ -89,7 +89,7 @@ func withBench(t *testing.T, test func(*bench)) {
 			log:    slog.New(slog.DiscardHandler),
 			events: make(chan hal.Event, 8),
 		}, time.Minute)
-		s := newSession("192.0.2.2", "")
+		s := newSession("")
 		s.describe(true)
 		k.byKey[s.key] = s
 		test(&bench{t, k, s})
@@ -205,7 +205,7 @@ func TestRefusals(t *testing.T) {
 			t.Errorf("%s gives %v", why, err)
 		}
 	}
-	labtest.Must(t, refusal(newSession("192.0.2.2", "").Intent))
+	labtest.Must(t, refusal(newSession("").Intent))
 }
 
 func TestABadDatabaseConfiguration(t *testing.T) {

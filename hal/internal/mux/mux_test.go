@@ -160,8 +160,9 @@ func (r *rig) expectReceived(id wire.Discriminator, want uint64) {
 	}
 }
 
-func located(id wire.Discriminator, l hal.Location) hal.Event {
-	return hal.Event{Kind: hal.PathChanged, ID: id, Location: &l}
+// located returns a location event of session 1.
+func located(l hal.Location) hal.Event {
+	return hal.Event{Kind: hal.PathChanged, ID: 1, Location: &l}
 }
 
 func TestAuthenticationComesAndGoes(t *testing.T) {
@@ -191,18 +192,18 @@ func TestAPathBecomesATunnelAndBack(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.program(upSession(1))
 		r.kernel.set(errTunnel, 0)
-		r.kernel.Raise(located(1, hal.Location{Fault: hal.Refused}))
+		r.kernel.Raise(located(hal.Location{Fault: hal.Refused}))
 		r.expectNote(r.events(), "tunnel")
 		r.expectIn(r.software, 1)
 
 		// While its detection time runs on a broken path, it stays.
 		r.kernel.set(nil, 0)
-		r.software.Raise(located(1, hal.Location{Fault: hal.NoRoute}))
+		r.software.Raise(located(hal.Location{Fault: hal.NoRoute}))
 		time.Sleep(2 * reviewInterval)
 		r.events()
 		r.expectIn(r.software, 1)
 
-		r.software.Raise(located(1, hal.Location{}))
+		r.software.Raise(located(hal.Location{}))
 		r.expectNote(r.events(), "")
 		r.expectIn(r.kernel, 1)
 	})
@@ -241,7 +242,7 @@ func TestAMoveKeepsTheSourceThatWasFound(t *testing.T) {
 		s := upSession(1)
 		r.program(s)
 		source := netip.MustParseAddr("192.0.2.99")
-		r.kernel.Raise(located(1, hal.Location{Interface: "eth0", Local: source}))
+		r.kernel.Raise(located(hal.Location{Interface: "eth0", Local: source}))
 		r.events()
 		s.Auth = password
 		r.program(s)
@@ -319,7 +320,7 @@ func TestLateEventsOfAFormerPlace(t *testing.T) {
 		s.Auth = password
 		r.program(s)
 		packet := hal.Event{Kind: hal.Received, ID: 1, Epoch: 7, Time: time.Now()}
-		r.kernel.Raise(located(1, hal.Location{}))
+		r.kernel.Raise(located(hal.Location{}))
 		r.kernel.Raise(packet)
 		r.card.Raise(packet) // where it never was
 		events := r.events()
@@ -374,7 +375,7 @@ func TestASurvivorMovesToo(t *testing.T) {
 		}
 		r.events()
 		r.kernel.set(errTunnel, 0)
-		r.kernel.Raise(located(1, hal.Location{Fault: hal.Refused}))
+		r.kernel.Raise(located(hal.Location{Fault: hal.Refused}))
 		r.expectNote(r.events(), "tunnel")
 		r.expectIn(r.software, 1)
 	})
