@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"syscall"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -17,8 +18,22 @@ type NeighborKey struct {
 
 // A Neighbor is a resolved ARP or ND entry.
 type Neighbor struct {
-	MAC    [6]byte
-	static bool // somebody else's to maintain
+	MAC       [6]byte
+	static    bool // somebody else's to maintain
+	confirmed time.Time
+}
+
+// Answered returns when a neighbour last proved that it hears us, as by a reply to ARP or ND.
+// That is the zero time if it is unresolved, and now if its entry is static and so is never checked.
+func (n *Network) Answered(key NeighborKey) time.Time {
+	neighbor, ok := n.Neighbor(key)
+	switch {
+	case !ok:
+		return time.Time{}
+	case neighbor.static:
+		return time.Now()
+	}
+	return neighbor.confirmed
 }
 
 // Neighbor returns the entry for key, if it is resolved.
@@ -38,7 +53,8 @@ func (n *Network) Solicit(key NeighborKey) error {
 		if known.static {
 			return nil
 		}
-		request.Flags, request.State = 0, unix.NUD_PROBE
+		request.Flags = 0
+		request.State = unix.NUD_PROBE
 	}
 	return n.handle.NeighSet(request)
 }
@@ -58,6 +74,9 @@ func (n *Network) absorbNeighbor(m syscall.NetlinkMessage) (key NeighborKey, cha
 			key.Addr = addrOf(value)
 		case unix.NDA_LLADDR:
 			resolved = copy(neighbor.MAC[:], value) == len(neighbor.MAC)
+		case unix.NDA_CACHEINFO:
+			// It starts with the age of the last confirmation, in hundredths of a second.
+			neighbor.confirmed = time.Now().Add(-time.Duration(uint32Of(value)) * 10 * time.Millisecond)
 		}
 	}
 	old, known := n.neighbors[key]

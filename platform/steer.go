@@ -33,7 +33,7 @@ func Steer(lag Link, avoid, use []Link) (err error) {
 	if lag.Kind == "team" {
 		activate = activateInTeam
 	}
-	if done, err := activate(lag.Index, func(active, preferred int) int {
+	done, err := activate(lag.Index, func(active, preferred int) int {
 		is := func(index int) func(Link) bool { return func(l Link) bool { return l.Index == index } }
 		switch {
 		case slices.ContainsFunc(use, is(preferred)):
@@ -42,10 +42,12 @@ func Steer(lag Link, avoid, use []Link) (err error) {
 			return use[0].Index
 		}
 		return active
-	}); done || err != nil {
+	})
+	if done || err != nil {
 		return err
 	}
-	if distributing := slices.DeleteFunc(slices.Clone(use), standsBy); len(distributing) > 0 {
+	distributing := slices.DeleteFunc(slices.Clone(use), standsBy)
+	if len(distributing) > 0 {
 		use = distributing
 	}
 	for _, member := range avoid {
@@ -78,7 +80,8 @@ func activateInBond(index int, choose func(active, preferred int) int) (done boo
 	case bond.Mode != netlink.BOND_MODE_ACTIVE_BACKUP:
 		return false, nil
 	}
-	if chosen := choose(bond.ActiveSlave, bond.Primary); chosen != bond.ActiveSlave {
+	chosen := choose(bond.ActiveSlave, bond.Primary)
+	if chosen != bond.ActiveSlave {
 		change := netlink.NewLinkBond(netlink.LinkAttrs{Index: index, Name: bond.Name, TxQLen: -1})
 		change.ActiveSlave = chosen
 		err = netlink.LinkModify(change)
@@ -89,16 +92,23 @@ func activateInBond(index int, choose func(active, preferred int) int) (done boo
 // diversion lists a member's egress filters: our redirect if any, and how many
 // are not ours.
 func diversion(member int) (redirect *netlink.U32, ours bool, others int) {
-	filters, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: member}}, netlink.HANDLE_MIN_EGRESS)
-	for _, filter := range filters {
+	for _, filter := range filtersOf(member, netlink.HANDLE_MIN_EGRESS) {
 		u32, ok := filter.(*netlink.U32)
 		if !ok || u32.Priority < priorityPass || u32.Priority > priorityOwner {
 			others++
-		} else if ours = true; u32.Priority != priorityPass {
+			continue
+		}
+		ours = true
+		if u32.Priority != priorityPass {
 			redirect = u32
 		}
 	}
 	return redirect, ours, others
+}
+
+func filtersOf(link int, side uint32) []netlink.Filter {
+	filters, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: link}}, side)
+	return filters
 }
 
 // Diverted reports whether Steer has left filters on an interface.
@@ -108,7 +118,9 @@ func Diverted(member int) bool {
 }
 
 func egressFilter(member int, priority uint16) netlink.FilterAttrs {
-	return netlink.FilterAttrs{LinkIndex: member, Parent: netlink.HANDLE_MIN_EGRESS, Priority: priority, Protocol: unix.ETH_P_ALL}
+	return netlink.FilterAttrs{
+		LinkIndex: member, Parent: netlink.HANDLE_MIN_EGRESS, Priority: priority, Protocol: unix.ETH_P_ALL,
+	}
 }
 
 func divert(member, to int) error {
@@ -118,24 +130,31 @@ func divert(member, to int) error {
 	if err := Undivert(member); err != nil {
 		return err
 	}
-	priority := uint16(priorityRedirect)
-	if made, err := AddClsact(member); err != nil {
+	made, err := AddClsact(member)
+	if err != nil {
 		return err
-	} else if made {
+	}
+	priority := uint16(priorityRedirect)
+	if made {
 		priority = priorityOwner
 	}
 	// Micro-BFD stays on the member, and so do LACP and LLDP. Offsets count from
 	// the end of the Ethernet header.
 	for _, destination := range [][]netlink.TcU32Key{
-		{{Off: -ethernetLen, Val: 0x01005e90, Mask: 0xffffffff}, {Off: 4 - ethernetLen, Val: 0x00010000, Mask: 0xffff0000}},
+		{
+			{Off: -ethernetLen, Val: 0x01005e90, Mask: 0xffffffff},
+			{Off: 4 - ethernetLen, Val: 0x00010000, Mask: 0xffff0000},
+		},
 		{{Off: -ethernetLen, Val: 0x0180c200, Mask: 0xffffffff}},
 	} {
 		selector := &netlink.TcU32Sel{Flags: netlink.TC_U32_TERMINAL, Keys: destination}
-		if err := netlink.FilterAdd(&netlink.U32{FilterAttrs: egressFilter(member, priorityPass), ClassId: 1, Sel: selector}); err != nil {
+		pass := &netlink.U32{FilterAttrs: egressFilter(member, priorityPass), ClassId: 1, Sel: selector}
+		if err := netlink.FilterAdd(pass); err != nil {
 			return fmt.Errorf("add a u32 filter: %w", err)
 		}
 	}
-	if err := netlink.FilterAdd(&netlink.U32{FilterAttrs: egressFilter(member, priority), Actions: []netlink.Action{netlink.NewMirredAction(to)}}); err != nil {
+	mirred := []netlink.Action{netlink.NewMirredAction(to)}
+	if err := netlink.FilterAdd(&netlink.U32{FilterAttrs: egressFilter(member, priority), Actions: mirred}); err != nil {
 		return fmt.Errorf("add a mirred action: %w", err)
 	}
 	return nil
@@ -153,7 +172,7 @@ func Undivert(member int) error {
 			return fmt.Errorf("remove a tc filter from interface %d: %w", member, err)
 		}
 	}
-	ingress, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: member}}, netlink.HANDLE_MIN_INGRESS)
+	ingress := filtersOf(member, netlink.HANDLE_MIN_INGRESS)
 	if redirect != nil && redirect.Priority == priorityOwner && others+len(ingress) == 0 {
 		return netlink.QdiscDel(Clsact(member))
 	}

@@ -10,11 +10,17 @@ import (
 
 // From linux/if_team.h.
 const (
-	teamSetOptions, teamGetOptions               = 1, 2
-	teamIndex, teamOptions                       = 1, 2
-	teamOption                                   = 1
-	teamOptionName, teamOptionType, teamOptionIs = 1, 3, 4
-	teamTypeUint32                               = 3
+	teamSetOptions = 1
+	teamGetOptions = 2
+
+	teamIndex   = 1
+	teamOptions = 2
+
+	teamOption     = 1
+	teamOptionName = 1
+	teamOptionType = 3
+	teamOptionIs   = 4
+	teamTypeUint32 = 3
 
 	// Only a team in mode activebackup has this option.
 	teamActivePort = "activeport"
@@ -37,7 +43,8 @@ func activateInTeam(index int, choose func(active, preferred int) int) (done boo
 	if err != nil || !found {
 		return false, err
 	}
-	if chosen := choose(active, 0); chosen != active {
+	chosen := choose(active, 0)
+	if chosen != active {
 		options := nl.NewRtAttr(teamOptions|unix.NLA_F_NESTED, nil)
 		option := options.AddRtAttr(teamOption|unix.NLA_F_NESTED, nil)
 		option.AddRtAttr(teamOptionName, nl.ZeroTerminated(teamActivePort))
@@ -46,7 +53,8 @@ func activateInTeam(index int, choose func(active, preferred int) int) (done boo
 		set := request(teamSetOptions, unix.NLM_F_ACK)
 		set.AddData(options)
 		// ESRCH only says that nobody listens for the kernel's notice of the change.
-		if _, err = set.Execute(unix.NETLINK_GENERIC, 0); errors.Is(err, unix.ESRCH) {
+		_, err = set.Execute(unix.NETLINK_GENERIC, 0)
+		if errors.Is(err, unix.ESRCH) {
 			err = nil
 		}
 	}
