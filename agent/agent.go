@@ -5,10 +5,10 @@
 package agent
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,12 +16,9 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/access"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/frr"
-	"github.com/bfd-agent/bfd-agent/agent/internal/hooks"
 	"github.com/bfd-agent/bfd-agent/agent/internal/lag"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/process"
-	"github.com/bfd-agent/bfd-agent/agent/internal/static"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -75,11 +72,7 @@ func Run(o Options) error {
 	d := &daemon{Options: o, log: p.Log}
 	// A start that fails leaves what an earlier agent handed over.
 	handover := true
-	defer func() {
-		for i := len(d.stops) - 1; i >= 0; i-- {
-			d.stops[i](handover)
-		}
-	}()
+	defer func() { d.stop(handover) }()
 	if err := d.start(p); err != nil {
 		return err
 	}
@@ -92,7 +85,8 @@ func (o Options) validate() error {
 	if o.HAL != "auto" && o.HAL != "software" && o.HAL != "ebpf" && o.HAL != "sonic" {
 		return fmt.Errorf("--hal: %q is not one of auto, software, ebpf, sonic", o.HAL)
 	}
-	if path, ok := strings.CutPrefix(o.FRRDataPlane, "unix:"); o.FRRDataPlane != "" && (!ok || path == "") {
+	path, ok := strings.CutPrefix(o.FRRDataPlane, "unix:")
+	if o.FRRDataPlane != "" && (!ok || path == "") {
 		return fmt.Errorf("--frr-dplane: %q is not unix:PATH", o.FRRDataPlane)
 	}
 	return nil
@@ -116,10 +110,21 @@ func Check(o Options) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return fmt.Sprintf("%s is valid: sessions %d, routes %d, rules %d, hooks %d", o.Config, len(c.Sessions), len(c.Routes), len(c.Rules), len(c.Hooks)), nil
+	summary := fmt.Sprintf("%s is valid: sessions %d, routes %d, rules %d, hooks %d",
+		o.Config, len(c.Sessions), len(c.Routes), len(c.Rules), len(c.Hooks))
+	for _, warning := range c.Warnings {
+		summary += "\nwarning: " + warning
+	}
+	return summary, nil
 }
 
 func (d *daemon) atStop(stop func(handover bool)) { d.stops = append(d.stops, stop) }
+
+func (d *daemon) stop(handover bool) {
+	for _, stop := range slices.Backward(d.stops) {
+		stop(handover)
+	}
+}
 
 // start does all that can fail for an ordinary reason before it touches sessions.
 func (d *daemon) start(p *process.Process) error {
@@ -134,6 +139,7 @@ func (d *daemon) start(p *process.Process) error {
 		return err
 	}
 	d.store = store.Open(d.StateDir, file, d.log)
+	d.logWarnings()
 	listeners, err := d.listen()
 	if err != nil {
 		return err
@@ -143,7 +149,8 @@ func (d *daemon) start(p *process.Process) error {
 		return err
 	}
 	commitAccess()
-	if d.network, err = platform.OpenNetwork(); err != nil {
+	d.network, err = platform.OpenNetwork()
+	if err != nil {
 		return err
 	}
 	d.atStop(func(bool) { d.network.Close() })
@@ -152,7 +159,8 @@ func (d *daemon) start(p *process.Process) error {
 		return err
 	}
 	d.manager = manager.New(h, d.store.Config(), d.log)
-	if err := d.startClients(); err != nil {
+	if err := d.startFollowers(linuxKernel(d.network)); err != nil {
+		d.manager.Stop(true)
 		return err
 	}
 	d.serve(listeners)
@@ -171,22 +179,21 @@ func (d *daemon) openHAL() (hal.HAL, error) {
 		return h, err
 	}
 	// The cards' files are read first, so that a bad one changes nothing.
-	if _, err := remote.NewChassis(nil, d.log).Prepare(cardsOf(c)); err != nil {
+	addCards, err := remote.PrepareCards(cardsOf(c))
+	if err != nil {
 		return nil, err
 	}
 	local, err := auto.Open(d.HAL, d.network, d.log, ebpf.Options{
-		OrphanTimeout: func() time.Duration { return d.store.Config().OrphanTimeout }, Guard: d.FRRDataPlane != "",
+		OrphanTimeout: func() time.Duration { return d.store.Config().OrphanTimeout },
+		Guard:         d.FRRDataPlane != "",
 	})
 	if err != nil {
 		return nil, err
 	}
 	d.chassis = remote.NewChassis(local, d.log)
 	d.atStop(func(handover bool) { closeHAL(d.chassis, handover, d.log) })
-	commit, err := d.chassis.Prepare(cardsOf(c))
-	if err == nil {
-		commit()
-	}
-	return d.chassis, err
+	addCards(d.chassis)
+	return d.chassis, nil
 }
 
 func closeHAL(h hal.HAL, handover bool, log *slog.Logger) {
@@ -197,35 +204,6 @@ func closeHAL(h hal.HAL, handover bool, log *slog.Logger) {
 	if err := end(); err != nil {
 		log.Error("the HAL did not stop cleanly; run bfd-agent --cleanup", "error", err)
 	}
-}
-
-// startClients has the configuration claim its sessions, and starts the manager.
-func (d *daemon) startClients() error {
-	tracker, err := track.New(d.manager, d.network, d.log)
-	if err != nil {
-		return err
-	}
-	lags, commands := lag.New(d.manager, d.network, d.log), hooks.New(d.manager, d.log)
-	for _, follow := range []func(*config.Config){d.manager.Configure, static.New(d.manager, d.log).Configure, lags.Configure, tracker.Configure, commands.Configure} {
-		d.store.Follow(follow)
-	}
-	d.manager.Start()
-
-	ctx, cancel := context.WithCancel(context.Background())
-	var dataPlane sync.WaitGroup
-	if socket, ok := strings.CutPrefix(d.FRRDataPlane, "unix:"); ok {
-		dataPlane.Go(func() {
-			frr.Run(ctx, socket, d.manager, func() time.Duration { return d.store.Config().ClientGrace }, d.log)
-		})
-	}
-	d.atStop(func(handover bool) {
-		cancel()
-		dataPlane.Wait()
-		commands.Close()
-		lags.Close(handover)
-		tracker.Close(handover)
-	})
-	return nil
 }
 
 // Cleanup removes what a dead agent left in the kernel.
@@ -246,5 +224,9 @@ func Cleanup(o Options) error {
 	if o.HAL == "sonic" {
 		err = sonic.Cleanup(o.SONiCDatabases)
 	}
-	return errors.Join(err, lag.Cleanup(network), track.Cleanup(network, p.Log), ebpf.Cleanup(network, p.Log))
+	return errors.Join(
+		err,
+		lag.Cleanup(lag.Linux{Network: network}),
+		track.Cleanup(network, p.Log),
+		ebpf.Cleanup(network, p.Log))
 }

@@ -12,7 +12,8 @@ func (d *daemon) reload() error {
 	d.reloading.Lock()
 	defer d.reloading.Unlock()
 	err := d.tryReload()
-	if d.reloadFailed.Store(err != nil); err != nil {
+	d.reloadFailed.Store(err != nil)
+	if err != nil {
 		for line := range strings.Lines(err.Error()) {
 			d.log.Error("the reload is refused, and nothing has changed", "error", strings.TrimSpace(line))
 		}
@@ -38,7 +39,14 @@ func (d *daemon) tryReload() error {
 	commitAccess()
 	commitCards()
 	d.store.Replace(file)
+	d.logWarnings()
 	return nil
+}
+
+func (d *daemon) logWarnings() {
+	for _, warning := range d.store.Config().Warnings {
+		d.log.Warn("the configuration may not do what you mean", "warning", warning)
+	}
 }
 
 func (d *daemon) prepareAccess(c *config.Config) (commit func(), err error) {
@@ -57,7 +65,8 @@ func (d *daemon) prepareCards(c *config.Config) (commit func(), err error) {
 
 func cardsOf(c *config.Config) (cards []remote.Card) {
 	for _, card := range c.Cards {
-		cards = append(cards, remote.Card{Name: card.Name, Address: card.Address, TLS: remote.TLS{CA: card.CA, Certificate: card.Certificate, Key: card.Key}})
+		files := remote.TLS{CA: card.CA, Certificate: card.Certificate, Key: card.Key}
+		cards = append(cards, remote.Card{Name: card.Name, Address: card.Address, TLS: files})
 	}
 	return cards
 }

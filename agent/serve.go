@@ -38,18 +38,23 @@ func (d *daemon) listen() (l listeners, err error) {
 			}
 		}
 	})
-	if l.socket, err = process.ListenUnix(d.Socket); err != nil {
+	l.socket, err = process.ListenUnix(d.Socket)
+	if err != nil {
 		return l, fmt.Errorf("--socket: %w", err)
 	}
 	if d.GNMIListen != "" {
-		if l.gnmi, err = process.ListenTCP(d.GNMIListen); err != nil {
+		l.gnmi, err = process.ListenTCP(d.GNMIListen)
+		if err != nil {
 			return l, fmt.Errorf("--gnmi-listen: %w", err)
 		}
 		address, _ := l.gnmi.Addr().(*net.TCPAddr)
-		d.guard = access.New(access.Listener{Loopback: address.IP.IsLoopback(), Plaintext: d.GNMIInsecure, StateDir: d.StateDir})
+		d.guard = access.New(access.Listener{
+			Loopback: address.IP.IsLoopback(), Plaintext: d.GNMIInsecure, StateDir: d.StateDir,
+		})
 	}
 	if d.MetricsListen != "" {
-		if l.metrics, err = process.ListenTCP(d.MetricsListen); err != nil {
+		l.metrics, err = process.ListenTCP(d.MetricsListen)
+		if err != nil {
 			return l, fmt.Errorf("--metrics-listen: %w", err)
 		}
 	}
@@ -78,7 +83,9 @@ func (d *daemon) serve(l listeners) {
 		d.log.Info("serving gNMI", "address", l.gnmi.Addr().String(), "tls", !d.GNMIInsecure)
 	}
 	if l.metrics != nil {
-		server := metrics.NewServer(metrics.Source{Manager: d.manager, Version: d.Version, Problems: d.problems, ReloadFailed: d.reloadFailed.Load})
+		server := metrics.NewServer(metrics.Source{
+			Manager: d.manager, Version: d.Version, Problems: d.problems, ReloadFailed: d.reloadFailed.Load,
+		})
 		run(server.Serve, func() { _ = server.Close() }, l.metrics, metricsConnections)
 	}
 }
@@ -87,6 +94,9 @@ func (d *daemon) serve(l listeners) {
 // is none: to report that is the job.
 func (d *daemon) problems() (all []string) {
 	if err := d.store.Damage(); err != nil {
+		all = append(all, err.Error())
+	}
+	if err := d.manager.Problem(); err != nil {
 		all = append(all, err.Error())
 	}
 	for _, usage := range d.manager.Usage() {

@@ -31,7 +31,9 @@ func (s *Server) AddSession(_ context.Context, in *api.AddSessionRequest) (*api.
 
 // DeleteSession implements the RPC.
 func (s *Server) DeleteSession(_ context.Context, in *api.DeleteSessionRequest) (*api.DeleteSessionResponse, error) {
-	name, err := s.changeStatic(in.GetSelector(), func(edit *config.Edit, name string) error { return edit.Delete(config.Session, name) })
+	name, err := s.changeStatic(in.GetSelector(), func(edit *config.Edit, name string) error {
+		return edit.Delete(config.Session, name)
+	})
 	return &api.DeleteSessionResponse{Name: name}, err
 }
 
@@ -47,7 +49,8 @@ func (s *Server) SetShutdown(_ context.Context, in *api.SetShutdownRequest) (*ap
 			iface = running.Path.Interface
 		}
 		// Leave nothing behind that would hide a later shutdown in the file.
-		if !in.GetShutdown() && edit.Before().Inherited(iface).Shutdown != config.On && !edit.InFile(config.Session, name, "shutdown") {
+		inheritsShutdown := edit.Before().Inherited(iface).Shutdown == config.On
+		if !in.GetShutdown() && !inheritsShutdown && !edit.InFile(config.Session, name, "shutdown") {
 			return edit.Unset(config.Session, name, "shutdown")
 		}
 		return edit.Set(config.Session, name, config.Values{"shutdown": strconv.FormatBool(in.GetShutdown())})
@@ -65,7 +68,8 @@ func (s *Server) changeStatic(in *api.Selector, change func(*config.Edit, string
 		return "", status.Error(codes.InvalidArgument, "a peer or a session's name is needed")
 	}
 	err = s.store.Change(func(edit *config.Edit) (err error) {
-		if name, err = s.staticName(edit, sel, in.GetPeer()); err != nil {
+		name, err = s.staticName(edit, sel, in.GetPeer())
+		if err != nil {
 			return err
 		}
 		return change(edit, name)
@@ -81,7 +85,8 @@ func (s *Server) staticName(edit *config.Edit, sel selector, asked string) (stri
 	}
 	var names, clients []string
 	for _, session := range s.selected(sel) {
-		if clients = session.ClientNames(); session.Name != "" {
+		clients = session.ClientNames()
+		if session.Name != "" {
 			names = append(names, session.Name)
 		}
 	}
@@ -92,14 +97,17 @@ func (s *Server) staticName(edit *config.Edit, sel selector, asked string) (stri
 		}
 	}
 	slices.Sort(names)
-	switch names = slices.Compact(names); {
+	names = slices.Compact(names)
+	switch {
 	case len(names) == 1:
 		return names[0], nil
 	case len(names) > 1:
-		return "", status.Errorf(codes.InvalidArgument, "%q matches %d sessions; give --interface, --local, --vrf or one of the names %s",
+		return "", status.Errorf(codes.InvalidArgument,
+			"%q matches %d sessions; give --interface, --local, --vrf or one of the names %s",
 			asked, len(names), strings.Join(names[:min(len(names), 5)], " "))
 	case len(clients) > 0:
-		return "", status.Errorf(codes.FailedPrecondition, "the session with %q is not static: it belongs to %s", asked, strings.Join(clients, ", "))
+		return "", status.Errorf(codes.FailedPrecondition,
+			"the session with %q is not static: it belongs to %s", asked, strings.Join(clients, ", "))
 	}
 	return "", status.Errorf(codes.NotFound, "there is no session with %q", asked)
 }

@@ -3,7 +3,6 @@ package control
 import (
 	"net"
 	"net/netip"
-	"strings"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -11,6 +10,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -20,25 +20,27 @@ func toState(s wire.State) api.State { return api.State(s + 1) }
 
 func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 	out := &api.Session{
-		Name: s.Name, Peer: s.Path.Peer.String(), Local: toAddress(s.Path.Local), Interface: toText(s.Path.Interface),
-		Member: toText(s.Path.Member), Vrf: toText(s.Path.VRF), Multihop: s.Path.Multihop,
+		Name: s.Name, Peer: s.Path.Peer.String(), Local: toAddress(s.Path.Local),
+		Interface: rpc.Text(s.Path.Interface), Member: rpc.Text(s.Path.Member), Vrf: rpc.Text(s.Path.VRF), Multihop: s.Path.Multihop,
 		State: toState(s.Shown()), Stale: s.Stale(), Verdict: api.Verdict(verdict + 1),
 		Since: toTime(s.Since), LastFailure: toTime(s.LastFailure), Failures: s.Failures, Ups: s.Ups,
 		LocalDiscriminator: uint32(s.LocalDiscr), Passive: s.Config.Passive,
 		Configured: toTimers(s.Config.TX, s.Config.RX, s.Config.Multiplier),
 		Auth:       s.AuthType.String(), MinTtl: uint32(s.MinTTL), PadTo: uint32(s.PadTo),
-		Clients: s.ClientNames(), Hal: s.Location.Backend, HalReason: toText(s.Location.Note),
+		Clients: s.ClientNames(), Hal: s.Location.Backend, HalReason: rpc.Text(s.Location.Note),
 	}
 	if s.Opaque {
 		return out
 	}
 	out.Protocol = &api.Protocol{
 		Diagnostic: s.Diag.String(), RemoteDiscriminator: uint32(s.RemoteDiscr()),
-		TxInterval: durationpb.New(s.TxInterval()), RxInterval: durationpb.New(s.RxInterval()), DetectionTime: durationpb.New(s.DetectionTime()),
-		SourcePort: uint32(s.SourcePort), LocalMac: toMAC(s.Location.LocalMAC), PeerMac: toMAC(s.Location.PeerMAC),
+		TxInterval: durationpb.New(s.TxInterval()), RxInterval: durationpb.New(s.RxInterval()),
+		DetectionTime: durationpb.New(s.DetectionTime()),
+		SourcePort:    uint32(s.SourcePort), LocalMac: toMAC(s.Location.LocalMAC), PeerMac: toMAC(s.Location.PeerMAC),
 	}
 	if r := s.Remote; r.MyDiscriminator != 0 {
-		out.Protocol.RemoteState, out.Protocol.RemoteDiagnostic = toState(r.State), r.Diagnostic.String()
+		out.Protocol.RemoteState = toState(r.State)
+		out.Protocol.RemoteDiagnostic = r.Diagnostic.String()
 		out.Protocol.Remote = toTimers(r.DesiredMinTx, r.RequiredMinRx, r.DetectMult)
 	}
 	return out
@@ -46,7 +48,9 @@ func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 
 func toHistory(history []manager.Transition) (out []*api.Transition) {
 	for _, t := range history {
-		out = append(out, &api.Transition{Time: toTime(t.Time), From: toState(t.From), To: toState(t.To), Reason: toText(t.Reason)})
+		out = append(out, &api.Transition{
+			Time: toTime(t.Time), From: toState(t.From), To: toState(t.To), Reason: rpc.Text(t.Reason),
+		})
 	}
 	return out
 }
@@ -86,7 +90,3 @@ func toMAC(mac [6]byte) string {
 	}
 	return net.HardwareAddr(mac[:]).String()
 }
-
-// toText makes text that may hold the kernel's names, which are any bytes, fit a
-// protobuf string.
-func toText(s string) string { return strings.ToValidUTF8(s, "?") }

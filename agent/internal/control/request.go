@@ -2,12 +2,13 @@ package control
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc"
@@ -18,6 +19,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 const (
@@ -29,10 +31,15 @@ const (
 )
 
 // protocols are the identities of INSTALL_PROTOCOL_TYPE.
-var protocols = []string{"BGP", "ISIS", "OSPF", "OSPF3", "STATIC", "DIRECTLY_CONNECTED", "LOCAL_AGGREGATE", "PIM", "IGMP", "GRIBI", "PCEP", "LOCAL"}
+var protocols = []string{
+	"BGP", "ISIS", "OSPF", "OSPF3", "STATIC", "DIRECTLY_CONNECTED", "LOCAL_AGGREGATE", "PIM", "IGMP", "GRIBI", "PCEP",
+	"LOCAL",
+}
+
+type requestStream = grpc.ServerStreamingServer[api.RequestSessionResponse]
 
 // RequestSession implements the RPC.
-func (s *Server) RequestSession(in *api.RequestSessionRequest, stream grpc.ServerStreamingServer[api.RequestSessionResponse]) error {
+func (s *Server) RequestSession(in *api.RequestSessionRequest, stream requestStream) error {
 	request, err := parseRequest(in)
 	if err != nil {
 		return rpc.Status(err)
@@ -43,46 +50,52 @@ func (s *Server) RequestSession(in *api.RequestSessionRequest, stream grpc.Serve
 	}
 	defer release()
 
-	type update struct {
-		status  *manager.Status
-		verdict manager.Verdict
+	ctx, cancel := context.WithCancelCause(stream.Context())
+	defer cancel(nil)
+	reports := queue.New[manager.Report](requestBacklog)
+	var last manager.Report
+	claims := manager.NewClaims(s.manager, func(_ struct{}, r manager.Report) {
+		switch {
+		case last.Status == nil && r.Err != nil:
+			cancel(refusal{r.Err})
+		case last.Status != nil && looksSame(last, r):
+		case !reports.Put(r):
+			cancel(manager.ErrBehind)
+		}
+		last = r
+	})
+	claims.Put(struct{}{}, request)
+
+	err = sendReports(ctx, reports, stream)
+	if errors.As(err, &refusal{}) {
+		claims.Close(0)
+		return status.Error(codes.ResourceExhausted, err.Error())
 	}
-	updates, behind := make(chan update, requestBacklog), make(chan struct{})
-	fallBehind := sync.OnceFunc(func() { close(behind) })
-	var last update
-	request.Notify = func(session *manager.Status, verdict manager.Verdict) {
-		if last.status != nil && last.verdict == verdict && last.status.Shown() == session.Shown() && last.status.Stale() == session.Stale() {
-			return
-		}
-		last = update{session, verdict}
-		select {
-		case updates <- last:
-		default:
-			fallBehind()
-		}
+	grace := s.store.Config().ClientGrace
+	if in.GetGrace() != nil {
+		grace = in.GetGrace().AsDuration()
 	}
-	claim, err := s.manager.Claim(request)
-	if err != nil {
-		if err = rpc.Status(err); status.Code(err) == codes.InvalidArgument {
-			err = status.Error(codes.ResourceExhausted, status.Convert(err).Message())
-		}
-		return err
-	}
-	defer func() {
-		if in.GetGrace() != nil {
-			claim.Release(in.GetGrace().AsDuration())
-		} else {
-			claim.Release(s.store.Config().ClientGrace)
-		}
-	}()
+	claims.Close(grace)
+	return rpc.Status(err)
+}
+
+// A refusal is why a request got no session in the first place. One that loses its session
+// later is told of a failure, and keeps its claim.
+type refusal struct{ error }
+
+func looksSame(a, b manager.Report) bool {
+	return a.Verdict == b.Verdict && a.Status.Shown() == b.Status.Shown() && a.Status.Stale() == b.Status.Stale()
+}
+
+// sendReports returns once ctx has ended or the stream has failed.
+func sendReports(ctx context.Context, reports *queue.Queue[manager.Report], stream requestStream) error {
 	for {
-		select {
-		case <-stream.Context().Done():
-			return rpc.Status(stream.Context().Err())
-		case <-behind:
-			return rpc.Status(manager.ErrBehind)
-		case u := <-updates:
-			if err := stream.Send(&api.RequestSessionResponse{Session: toSession(u.status, u.verdict)}); err != nil {
+		batch, err := reports.Next(ctx)
+		if err != nil {
+			return err
+		}
+		for _, r := range batch {
+			if err := stream.Send(&api.RequestSessionResponse{Session: toSession(r.Status, r.Verdict)}); err != nil {
 				return err
 			}
 		}
@@ -96,20 +109,28 @@ func parseRequest(in *api.RequestSessionRequest) (request manager.Request, err e
 	if err := config.Label(request.Client.Name); err != nil {
 		return request, fmt.Errorf("client: %w", err)
 	}
-	switch grace := in.GetGrace().AsDuration(); {
+	grace := in.GetGrace().AsDuration()
+	switch {
 	case request.Client.Protocol != "" && !slices.Contains(protocols, request.Client.Protocol):
 		return request, fmt.Errorf("protocol: %q is not one of %s", in.GetProtocol(), strings.Join(protocols, ", "))
 	case request.HoldDown < 0 || request.HoldDown > config.MaxHoldDown:
-		return request, fmt.Errorf("hold-down: %v is outside the allowed range of 0s to %v", request.HoldDown, config.MaxHoldDown)
+		return request, fmt.Errorf("hold-down: %v is outside the allowed range of 0s to %v",
+			request.HoldDown, config.MaxHoldDown)
 	case grace < 0 || grace > maxGrace:
 		return request, fmt.Errorf("grace: %v is outside the allowed range of 0s to %v", grace, maxGrace)
 	}
 	number := func(n uint32) string { return strconv.FormatUint(uint64(n), 10) }
 	values := config.Values{
-		"peer": in.GetPeer(), "local": in.GetLocal(), "interface": in.GetInterface(), "vrf": in.GetVrf(),
-		"multihop": strconv.FormatBool(in.GetMultihop()), "multiplier": number(in.GetTimers().GetMultiplier()),
-		"tx": in.GetTimers().GetTx().AsDuration().String(), "rx": in.GetTimers().GetRx().AsDuration().String(),
-		"min-ttl": number(in.GetMinTtl()), "pad-to": number(in.GetPadTo()),
+		"peer":       in.GetPeer(),
+		"local":      in.GetLocal(),
+		"interface":  in.GetInterface(),
+		"vrf":        in.GetVrf(),
+		"multihop":   strconv.FormatBool(in.GetMultihop()),
+		"multiplier": number(in.GetTimers().GetMultiplier()),
+		"tx":         in.GetTimers().GetTx().AsDuration().String(),
+		"rx":         in.GetTimers().GetRx().AsDuration().String(),
+		"min-ttl":    number(in.GetMinTtl()),
+		"pad-to":     number(in.GetPadTo()),
 	}
 	if in.GetPassive() {
 		values["role"] = "passive"

@@ -49,20 +49,25 @@ type selector struct {
 }
 
 func parseSelector(in *api.Selector) (s selector, err error) {
-	s.iface, s.vrf = in.GetInterface(), in.GetVrf()
+	s.iface = in.GetInterface()
+	s.vrf = in.GetVrf()
 	// A name may start with an address.
-	if s.peer, err = netip.ParseAddr(in.GetPeer()); err != nil || strings.ContainsAny(in.GetPeer(), "@,") {
-		s.peer, s.name = netip.Addr{}, in.GetPeer()
+	s.peer, err = netip.ParseAddr(in.GetPeer())
+	if err != nil || strings.ContainsAny(in.GetPeer(), "@,") {
+		s.peer = netip.Addr{}
+		s.name = in.GetPeer()
 	}
 	if in.GetLocal() != "" {
-		if s.local, err = netip.ParseAddr(in.GetLocal()); err != nil {
+		s.local, err = netip.ParseAddr(in.GetLocal())
+		if err != nil {
 			return s, status.Errorf(codes.InvalidArgument, "local: %q is not an IPv4 or IPv6 address", in.GetLocal())
 		}
 	}
 	if s.peer.Zone() != "" {
 		s.iface = s.peer.Zone()
 	}
-	s.peer, s.local = s.peer.WithZone("").Unmap(), s.local.WithZone("").Unmap()
+	s.peer = s.peer.WithZone("").Unmap()
+	s.local = s.local.WithZone("").Unmap()
 	return s, nil
 }
 
@@ -72,29 +77,38 @@ func (s selector) matches(session *manager.Status) bool {
 
 func (s selector) matchesPath(name string, p hal.Path) bool {
 	return (s.name == "" || s.name == name) && (!s.peer.IsValid() || s.peer == p.Peer) &&
-		(s.iface == "" || s.iface == p.Interface || s.iface == p.Member) && (!s.local.IsValid() || s.local == p.Local) &&
+		(s.iface == "" || s.iface == p.Interface || s.iface == p.Member) &&
+		(!s.local.IsValid() || s.local == p.Local) &&
 		(s.vrf == "" || s.vrf == p.VRF || s.vrf == "default" && p.VRF == "")
 }
 
 func (s *Server) selected(sel selector) []*manager.Status {
-	sessions := slices.DeleteFunc(s.manager.View().Sessions, func(session *manager.Status) bool { return !sel.matches(session) })
+	sessions := s.manager.View().Sessions
+	sessions = slices.DeleteFunc(sessions, func(session *manager.Status) bool { return !sel.matches(session) })
 	slices.SortFunc(sessions, manager.Compare)
 	return sessions
 }
 
+type (
+	listStream  = grpc.ServerStreamingServer[api.ListSessionsResponse]
+	watchStream = grpc.ServerStreamingServer[api.WatchSessionsResponse]
+)
+
 // ListSessions implements the RPC.
-func (s *Server) ListSessions(in *api.ListSessionsRequest, stream grpc.ServerStreamingServer[api.ListSessionsResponse]) error {
+func (s *Server) ListSessions(in *api.ListSessionsRequest, stream listStream) error {
 	sel, err := parseSelector(in.GetSelector())
 	if err != nil {
 		return err
 	}
 	for batch := range slices.Chunk(s.selected(sel), listBatch) {
-		counters, response := s.manager.Counters(batch...), &api.ListSessionsResponse{}
+		counters := s.manager.Counters(batch...)
+		response := &api.ListSessionsResponse{}
 		for _, session := range batch {
 			out := toSession(session, session.Verdict)
 			out.History = toHistory(session.History)
 			c, counted := counters[session.ID]
-			if out.Explanation = toText(session.Explain(c)); counted {
+			out.Explanation = rpc.Text(session.Explain(c))
+			if counted {
 				out.Counters = toCounters(c)
 			}
 			response.Sessions = append(response.Sessions, out)
@@ -107,7 +121,7 @@ func (s *Server) ListSessions(in *api.ListSessionsRequest, stream grpc.ServerStr
 }
 
 // WatchSessions implements the RPC.
-func (s *Server) WatchSessions(in *api.WatchSessionsRequest, stream grpc.ServerStreamingServer[api.WatchSessionsResponse]) error {
+func (s *Server) WatchSessions(in *api.WatchSessionsRequest, stream watchStream) error {
 	sel, err := parseSelector(in.GetSelector())
 	if err != nil {
 		return err
@@ -146,16 +160,22 @@ func (s *Server) WatchSessions(in *api.WatchSessionsRequest, stream grpc.ServerS
 }
 
 func toChange(event manager.Event, sel selector) *api.Change {
-	session, t := event.New, &api.Transition{Time: timestamppb.New(event.Time)}
+	session := event.New
+	t := &api.Transition{Time: timestamppb.New(event.Time)}
 	switch {
 	case event.Config != nil:
 		return nil
 	case event.Old == nil:
-		t.To, t.Reason = toState(session.Shown()), "created"
+		t.To = toState(session.Shown())
+		t.Reason = "created"
 	case event.New == nil:
-		session, t.From, t.Reason = event.Old, toState(event.Old.Shown()), "deleted"
+		session = event.Old
+		t.From = toState(event.Old.Shown())
+		t.Reason = "deleted"
 	case event.Transition():
-		t.From, t.To, t.Reason = toState(event.Old.Shown()), toState(session.Shown()), toText(event.Reason())
+		t.From = toState(event.Old.Shown())
+		t.To = toState(session.Shown())
+		t.Reason = rpc.Text(event.Reason())
 	default:
 		return nil
 	}
@@ -177,7 +197,13 @@ func (s *Server) Reload(context.Context, *api.ReloadRequest) (*api.ReloadRespons
 func (s *Server) ListBackends(context.Context, *api.ListBackendsRequest) (*api.ListBackendsResponse, error) {
 	response := &api.ListBackendsResponse{}
 	for _, u := range s.manager.Usage() {
-		backend := &api.Backend{Name: u.Name, Problem: toText(u.Problem), Capacity: uint32(u.Capacity), Sessions: uint32(u.Sessions), Drops: map[string]uint64{}}
+		backend := &api.Backend{
+			Name:     u.Name,
+			Problem:  rpc.Text(u.Problem),
+			Capacity: uint32(u.Capacity),
+			Sessions: uint32(u.Sessions),
+			Drops:    map[string]uint64{},
+		}
 		for reason, count := range u.Drops {
 			backend.Drops[reason.String()] = count
 		}

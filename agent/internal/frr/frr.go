@@ -8,16 +8,12 @@ package frr
 import (
 	"bufio"
 	"context"
-	"encoding/binary"
-	"errors"
 	"log/slog"
 	"net"
 	"sync"
 	"time"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
-	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 const (
@@ -53,7 +49,8 @@ type dataPlane struct {
 func Run(ctx context.Context, socket string, m *manager.Manager, grace func() time.Duration, log *slog.Logger) {
 	d := &dataPlane{socket: socket, manager: m, grace: grace, log: log}
 	for waiting := false; ctx.Err() == nil; {
-		switch connected, err := d.connect(ctx, 1); {
+		connected, err := d.connect(ctx, 1)
+		switch {
 		case ctx.Err() != nil:
 		case connected:
 			log.Warn("lost bfdd; its sessions wait for it", "grace", grace(), "error", err)
@@ -79,7 +76,7 @@ func (d *dataPlane) connect(ctx context.Context, n int) (connected bool, err err
 		d.log.Info("connected to bfdd", "socket", d.socket)
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	c := &connection{dataPlane: d, cancel: cancel, ready: make(chan struct{}, 1), sessions: map[uint32]held{}}
+	c := d.newConnection(cancel)
 	var running sync.WaitGroup
 	running.Go(func() { c.write(ctx, conn) })
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
@@ -87,7 +84,8 @@ func (d *dataPlane) connect(ctx context.Context, n int) (connected bool, err err
 	followed := n == maxConnections
 	for r := bufio.NewReaderSize(conn, 64<<10); err == nil; {
 		var m message
-		if m, err = readMessage(r); err == nil {
+		m, err = readMessage(r)
+		if err == nil {
 			err = c.handle(m)
 		}
 		if len(c.sessions) >= sessionsPerBurst && !followed {
@@ -99,138 +97,7 @@ func (d *dataPlane) connect(ctx context.Context, n int) (connected bool, err err
 		}
 	}
 	cancel()
-	c.leave()
+	c.claims.Close(d.grace())
 	running.Wait()
 	return true, err
-}
-
-type held struct {
-	claim *manager.Claim
-	since time.Time // of its deletion
-}
-
-type connection struct {
-	*dataPlane
-	cancel   context.CancelFunc
-	sessions map[uint32]held
-	deleted  []held // oldest first
-
-	ready   chan struct{}
-	mu      sync.Mutex
-	backlog []byte
-}
-
-func (c *connection) handle(m message) error {
-	switch m.kind {
-	case echoRequest:
-		c.send(message{kind: echoReply, id: m.id, payload: m.payload})
-	case addSession, deleteSession:
-		p, err := parseSession(m.payload)
-		if err != nil {
-			return err
-		}
-		if m.kind == addSession {
-			c.add(p)
-		} else {
-			c.delete(p.ID)
-		}
-	case countersRequest:
-		if len(m.payload) < 4 {
-			return errors.New("a counters request names no session")
-		}
-		// bfdd blocks until it has an answer, even for a session that we refused.
-		id, counters := binary.BigEndian.Uint32(m.payload), hal.Counters{}
-		if h, ok := c.sessions[id]; ok {
-			if s := h.claim.Status(); s != nil {
-				counters = c.manager.Counters(s)[s.ID]
-			}
-		}
-		c.send(countersMessage(m.id, id, counters))
-	default:
-	}
-	return nil
-}
-
-func (c *connection) add(p sessionPayload) {
-	entry, err := p.entry()
-	// An update is a new claim in the old one's place. That also repeats the
-	// state, which bfdd may have reset.
-	c.delete(p.ID)
-	if err == nil {
-		err = c.claim(p.ID, entry)
-	}
-	if err != nil && !errors.Is(err, manager.ErrClosed) {
-		c.log.Warn("a session of FRR is refused", "id", p.ID, "error", err)
-	}
-}
-
-func (c *connection) claim(id uint32, entry *config.Entry) error {
-	claim, err := c.manager.Claim(manager.Request{
-		Client: manager.Client{Name: "frr"}, Entry: entry,
-		Notify: func(s *manager.Status, verdict manager.Verdict) {
-			// bfdd knows no "undecided", and would take Down for a failure.
-			if verdict != manager.Undecided {
-				c.send(stateMessage(id, s, verdict))
-			}
-		},
-	})
-	if err == nil {
-		c.sessions[id] = held{claim: claim}
-	}
-	return err
-}
-
-func (c *connection) delete(id uint32) {
-	h, ok := c.sessions[id]
-	if !ok {
-		return
-	}
-	delete(c.sessions, id)
-	h.claim.Release(deleteGrace)
-	for len(c.deleted) > 0 && time.Since(c.deleted[0].since) > deleteGrace {
-		c.deleted = c.deleted[1:]
-	}
-	h.since = time.Now()
-	c.deleted = append(c.deleted, h)
-}
-
-func (c *connection) leave() {
-	for _, h := range c.sessions {
-		h.claim.Release(c.grace())
-	}
-	for _, h := range c.deleted {
-		h.claim.Release(c.grace())
-	}
-}
-
-// send queues a message. It never blocks.
-func (c *connection) send(m message) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if len(c.backlog) > maxBacklog {
-		c.cancel()
-		return
-	}
-	c.backlog = append(c.backlog, m.bytes()...)
-	select {
-	case c.ready <- struct{}{}:
-	default:
-	}
-}
-
-func (c *connection) write(ctx context.Context, conn net.Conn) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-c.ready:
-		}
-		c.mu.Lock()
-		out := c.backlog
-		c.backlog = nil
-		c.mu.Unlock()
-		if _, err := conn.Write(out); err != nil {
-			c.cancel()
-		}
-	}
 }

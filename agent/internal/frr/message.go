@@ -49,7 +49,11 @@ func readMessage(r io.Reader) (message, error) {
 	if header[0] != protocolVersion || length < headerLen {
 		return message{}, fmt.Errorf("a message has version %d and length %d", header[0], length)
 	}
-	m := message{kind: messageType(binary.BigEndian.Uint16(header[2:])), id: binary.BigEndian.Uint16(header[4:]), payload: make([]byte, length-headerLen)}
+	m := message{
+		kind:    messageType(binary.BigEndian.Uint16(header[2:])),
+		id:      binary.BigEndian.Uint16(header[4:]),
+		payload: make([]byte, length-headerLen),
+	}
 	_, err := io.ReadFull(r, m.payload)
 	return m, err
 }
@@ -100,8 +104,12 @@ func (p sessionPayload) entry() (*config.Entry, error) {
 		return min(max(time.Duration(us)*time.Microsecond, config.MinInterval), config.MaxInterval).String()
 	}
 	values := config.Values{
-		"peer": address(p.Destination).String(), "tx": interval(p.TX), "rx": interval(p.RX),
-		"multiplier": strconv.Itoa(int(p.Multiplier)), "role": "active", "shutdown": strconv.FormatBool(p.Flags&flagShutdown != 0),
+		"peer":       address(p.Destination).String(),
+		"tx":         interval(p.TX),
+		"rx":         interval(p.RX),
+		"multiplier": strconv.Itoa(int(p.Multiplier)),
+		"role":       "active",
+		"shutdown":   strconv.FormatBool(p.Flags&flagShutdown != 0),
 	}
 	if local := address(p.Source); !local.IsUnspecified() {
 		values["local"] = local.String()
@@ -109,8 +117,10 @@ func (p sessionPayload) entry() (*config.Entry, error) {
 	if p.Flags&flagPassive != 0 {
 		values["role"] = "passive"
 	}
-	if name := unix.ByteSliceToString(p.Ifname[:]); p.Flags&flagMultihop != 0 {
-		values["multihop"], values["min-ttl"] = "true", strconv.Itoa(max(1, int(p.MinTTL)))
+	name := unix.ByteSliceToString(p.Ifname[:])
+	if p.Flags&flagMultihop != 0 {
+		values["multihop"] = "true"
+		values["min-ttl"] = strconv.Itoa(max(1, int(p.MinTTL)))
 	} else if name != "" {
 		values["interface"] = name
 	}
@@ -126,7 +136,8 @@ func stateMessage(id uint32, s *manager.Status, verdict manager.Verdict) message
 	case verdict == manager.Failed && state == wire.Up:
 		state = wire.Down
 	}
-	r, flags := s.Remote, uint32(0)
+	r := s.Remote
+	var flags uint32
 	if r.Flags.Has(wire.ControlPlaneIndependent) {
 		flags |= 1 << 0
 	}
@@ -136,7 +147,9 @@ func stateMessage(id uint32, s *manager.Status, verdict manager.Verdict) message
 	var b []byte
 	for _, field := range [...]uint32{
 		id, uint32(s.RemoteDiscr()), flags,
-		uint32(r.DesiredMinTx.Microseconds()), uint32(r.RequiredMinRx.Microseconds()), uint32(r.RequiredMinEchoRx.Microseconds()),
+		uint32(r.DesiredMinTx.Microseconds()),
+		uint32(r.RequiredMinRx.Microseconds()),
+		uint32(r.RequiredMinEchoRx.Microseconds()),
 	} {
 		b = binary.BigEndian.AppendUint32(b, field)
 	}

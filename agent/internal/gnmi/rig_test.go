@@ -50,7 +50,7 @@ type rig struct {
 func startManager(t testing.TB, fake *haltest.Fake, s *store.Store, log *slog.Logger) *manager.Manager {
 	m := manager.New(fake, s.Config(), log)
 	s.Follow(m.Configure)
-	s.Follow(static.New(m, log).Configure)
+	s.Follow(static.New(m).Configure)
 	m.Start()
 	t.Cleanup(func() { m.Stop(false) })
 	return m

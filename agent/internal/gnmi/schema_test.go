@@ -77,13 +77,12 @@ func fullRecord(t *testing.T) *record {
 	entry.Path.Member = "m"
 	now := time.Now()
 	s := &manager.Status{
-		Name:        "n",
-		Path:        entry.Path,
-		Location:    &hal.Location{Backend: "b", Note: "n", Detail: "d"},
-		AuthType:    wire.KeyedSHA1,
-		Clients:     []manager.Client{{Name: "c", Protocol: "BGP"}},
-		Since:       now,
-		LastFailure: now,
+		Name:     "n",
+		Path:     entry.Path,
+		Location: &hal.Location{Backend: "b", Note: "n", Detail: "d"},
+		AuthType: wire.KeyedSHA1,
+		Clients:  []manager.Client{{Name: "c", Protocol: "BGP"}},
+		Tally:    manager.Tally{Since: now, LastFailure: now},
 	}
 	s.Remote.MyDiscriminator = 1
 	return &record{

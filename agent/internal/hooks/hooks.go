@@ -8,7 +8,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"slices"
 	"sync"
 	"time"
 
@@ -22,39 +21,64 @@ import (
 type Hooks struct {
 	manager *manager.Manager
 	log     *slog.Logger
+	claims  *manager.Claims[*runner]
+	execute func(context.Context, *config.Hook, change) error
+
 	ctx     context.Context
 	cancel  context.CancelFunc
 	running sync.WaitGroup
-	// stops ends each hook, by a text that differs when its settings do.
-	stops map[string]func()
+	// runners has each hook, by a text that differs when its settings do.
+	runners map[string]*runner
 }
 
 // New returns an empty set.
 func New(m *manager.Manager, log *slog.Logger) *Hooks {
-	ctx, cancel := context.WithCancel(context.Background())
-	return &Hooks{manager: m, log: log, ctx: ctx, cancel: cancel}
+	h := &Hooks{manager: m, log: log, execute: execute}
+	h.claims = manager.NewClaims(m, (*runner).followVerdict)
+	h.ctx, h.cancel = context.WithCancel(context.Background())
+	return h
 }
 
 // Configure starts and stops the hooks that changed. Runs that are queued finish.
 func (h *Hooks) Configure(c *config.Config) {
-	previous := h.stops
-	h.stops = map[string]func(){}
+	previous := h.runners
+	h.runners = map[string]*runner{}
+	wanted := map[*runner]manager.Request{}
 	for _, hook := range c.Hooks {
-		key := fmt.Sprintf("%q %v %v %v %v %v", hook.Command, hook.On, hook.Timeout, hook.HoldDown, hook.Request.Path, hook.Request.Settings)
-		switch {
-		case h.stops[key] != nil:
-		case previous[key] != nil:
-			h.stops[key] = previous[key]
-			delete(previous, key)
-		case hook.Tracked():
-			h.stops[key] = h.followOne(h.newRunner(hook))
-		default:
-			h.stops[key] = h.followAll(h.newRunner(hook))
+		key := fmt.Sprintf("%q %v %v %v %v %v",
+			hook.Command, hook.On, hook.Timeout, hook.HoldDown, hook.Request.Path, hook.Request.Settings)
+		if h.runners[key] != nil {
+			continue
+		}
+		r := previous[key]
+		if r == nil {
+			r = h.start(hook)
+		}
+		h.runners[key] = r
+		if hook.Tracked() {
+			wanted[r] = manager.Request{
+				Client:   manager.Client{Name: "hook"},
+				Origin:   manager.Follower,
+				Entry:    &r.hook.Request,
+				HoldDown: hook.HoldDown,
+			}
 		}
 	}
-	for _, stop := range previous {
-		stop()
+	h.claims.Replace(wanted)
+	for key, r := range previous {
+		if h.runners[key] == nil && r.feed != nil {
+			r.feed.Close()
+		}
 	}
+}
+
+func (h *Hooks) start(hook *config.Hook) *runner {
+	r := h.newRunner(hook)
+	if !hook.Tracked() {
+		_, r.feed = h.manager.Watch()
+		h.running.Go(r.followAll)
+	}
+	return r
 }
 
 // Close kills the commands that are running, and drops those that wait. Call it
@@ -72,55 +96,51 @@ type change struct {
 	reason   string
 }
 
-// followAll runs a hook on every transition of every session.
-func (h *Hooks) followAll(r *runner) (stop func()) {
-	ctx, cancel := context.WithCancel(h.ctx)
-	_, feed := h.manager.Watch()
-	h.running.Go(func() {
-		defer feed.Close()
-		for {
-			events, err := feed.Next(ctx)
-			if err != nil {
-				return // this reader never blocks, so it cannot fall behind
-			}
-			for _, e := range events {
-				if e.Transition() && e.Old.State != e.New.State {
-					to := e.New.State
-					if e.New.Verdict == manager.ShutDown {
-						to = wire.AdminDown // at either end, and never a failure
-					}
-					r.offer(change{e.New, e.Time, e.Old.State, to, e.Reason()})
-				}
-			}
+// followAll runs a hook without a session on every transition of every session.
+func (r *runner) followAll() {
+	for {
+		events, err := r.feed.Next(r.ctx)
+		if err != nil {
+			return // this reader never blocks, so it cannot have fallen behind
 		}
-	})
-	return cancel
-}
-
-// followOne is a client of one session, and runs a hook on each new verdict.
-func (h *Hooks) followOne(r *runner) (stop func()) {
-	states := map[manager.Verdict]wire.State{manager.Usable: wire.Up, manager.Failed: wire.Down, manager.ShutDown: wire.AdminDown}
-	last, first := wire.Down, true
-	claim, err := h.manager.Claim(manager.Request{
-		Client: manager.Client{Name: "hook"}, Origin: manager.Follower, Entry: &r.hook.Request, HoldDown: r.hook.HoldDown,
-		Notify: func(s *manager.Status, verdict manager.Verdict) {
-			to, decided := states[verdict]
-			if !decided || to == last && !first {
-				return
+		for _, e := range events {
+			if !e.Transition() || e.Old.State == e.New.State {
+				continue
 			}
-			reason := "the session was found so"
-			if n := len(s.History); n > 0 {
-				reason = s.History[n-1].Reason
+			to := e.New.State
+			if e.New.Verdict == manager.ShutDown {
+				to = wire.AdminDown // at either end, and never a failure
 			}
-			r.offer(change{s, time.Now(), last, to, reason})
-			last, first = to, false
-		},
-	})
-	if err != nil {
-		h.log.Error("a hook has no session", "command", r.hook.Command[0], "error", err)
-		return func() {}
+			r.offer(change{session: e.New, at: e.Time, from: e.Old.State, to: to, reason: e.Reason()})
+		}
 	}
-	return func() { claim.Release(0) }
 }
 
-func (r *runner) wants(c change) bool { return len(r.hook.On) == 0 || slices.Contains(r.hook.On, c.to) }
+// stateOf returns the state by which a hook knows a verdict.
+func stateOf(v manager.Verdict) wire.State {
+	switch v {
+	case manager.Usable:
+		return wire.Up
+	case manager.ShutDown:
+		return wire.AdminDown
+	default:
+		return wire.Down
+	}
+}
+
+// followVerdict runs a hook with a session on each new verdict.
+func (r *runner) followVerdict(report manager.Report) {
+	if report.Verdict == manager.Undecided || report.Verdict == r.verdict {
+		return
+	}
+	s := report.Status
+	reason := "the session was found so"
+	switch {
+	case report.Err != nil:
+		reason = "there is no session: " + report.Err.Error()
+	case len(s.History) > 0:
+		reason = s.History[len(s.History)-1].Reason
+	}
+	r.offer(change{session: s, at: time.Now(), from: stateOf(r.verdict), to: stateOf(report.Verdict), reason: reason})
+	r.verdict = report.Verdict
+}

@@ -1,146 +1,120 @@
 package hooks
 
 import (
-	"context"
 	"errors"
-	"fmt"
-	"os/exec"
-	"strconv"
-	"strings"
+	"slices"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 const (
 	maxWorkers = 32 // commands of one hook at a time
-	// maxQueue is how many runs of one hook may wait for one session. The oldest
+	// maxRuns is how many runs of one hook may wait for one session. The oldest
 	// is dropped, so the last run always has the present state.
-	maxQueue = 32
-	// maxQueues is how many sessions may wait for one hook.
-	maxQueues = config.MaxSessions
-	maxOutput = 512 // bytes of a failed command's output in the log
+	maxRuns = 32
+	// maxSessions is how many sessions may wait for one hook.
+	maxSessions = config.MaxSessions
 )
 
-// A runner runs one hook.
+var errTooSlow = errors.New("it is too slow, so a run that was waiting is dropped")
+
+// A runner runs one hook. It lets sessions take turns at its workers.
 type runner struct {
 	*Hooks
-	hook *config.Hook
+	hook    *config.Hook
+	feed    *manager.Feed   // of a hook without a session
+	verdict manager.Verdict // the last that a hook with a session was run for
 
 	mu       sync.Mutex
-	queues   map[hal.Path][]change // has a key while that session is waiting or running
+	runs     map[hal.Path][]change // has a key while that session is waiting or running
 	waiting  []hal.Path
 	workers  int
 	warnedAt time.Time
 }
 
 func (h *Hooks) newRunner(hook *config.Hook) *runner {
-	return &runner{Hooks: h, hook: hook, queues: map[hal.Path][]change{}}
+	return &runner{Hooks: h, hook: hook, runs: map[hal.Path][]change{}}
 }
 
-// offer queues a run. It never blocks.
+// offer queues a run, if the hook wants it. It never blocks.
 func (r *runner) offer(c change) {
-	if !r.wants(c) {
+	if len(r.hook.On) > 0 && !slices.Contains(r.hook.On, c.to) {
 		return
+	}
+	// A hook's own session stays one session, whatever is found of its path.
+	key := r.hook.Request.Path
+	if !r.hook.Tracked() {
+		key = c.session.Path
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	key := c.session.Path
-	queue, known := r.queues[key]
-	if len(queue) == maxQueue || !known && len(r.queues) == maxQueues {
-		r.warn(c, errors.New("it is too slow, so a run that was waiting is dropped"))
-		if !known {
-			return
-		}
-		queue = queue[1:]
-	}
-	if r.queues[key] = append(queue, c); known {
+	runs, known := r.runs[key]
+	if !known && len(r.runs) == maxSessions {
+		r.warnLocked(c, errTooSlow)
 		return
 	}
-	if r.waiting = append(r.waiting, key); r.workers < maxWorkers {
+	if len(runs) == maxRuns {
+		r.warnLocked(c, errTooSlow)
+		runs = runs[1:]
+	}
+	r.runs[key] = append(runs, c)
+	if known {
+		return
+	}
+	r.waiting = append(r.waiting, key)
+	if r.workers < maxWorkers {
 		r.workers++
 		r.running.Go(r.work)
 	}
 }
 
 func (r *runner) work() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for len(r.waiting) > 0 && r.ctx.Err() == nil {
-		key := r.waiting[0]
-		c := r.queues[key][0]
-		r.waiting, r.queues[key] = r.waiting[1:], r.queues[key][1:]
-		r.mu.Unlock()
-		err := r.run(c)
-		r.mu.Lock()
-		if err != nil && r.ctx.Err() == nil {
-			r.warn(c, err)
+	for {
+		key, c, ok := r.takeTurn()
+		if !ok {
+			return
 		}
-		if len(r.queues[key]) > 0 {
-			r.waiting = append(r.waiting, key)
-		} else {
-			delete(r.queues, key)
-		}
+		err := r.execute(r.ctx, r.hook, c)
+		r.endTurn(key, c, err)
 	}
-	r.workers--
 }
 
-// warn logs up to ten times a second. The caller holds the lock.
-func (r *runner) warn(c change, err error) {
+// takeTurn returns the next run. If there is none, the worker that asked has to end.
+func (r *runner) takeTurn() (key hal.Path, c change, ok bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.waiting) == 0 || r.ctx.Err() != nil {
+		r.workers--
+		return key, c, false
+	}
+	key = r.waiting[0]
+	r.waiting = r.waiting[1:]
+	c = r.runs[key][0]
+	r.runs[key] = r.runs[key][1:]
+	return key, c, true
+}
+
+func (r *runner) endTurn(key hal.Path, c change, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err != nil && r.ctx.Err() == nil {
+		r.warnLocked(c, err)
+	}
+	if len(r.runs[key]) > 0 {
+		r.waiting = append(r.waiting, key)
+	} else {
+		delete(r.runs, key)
+	}
+}
+
+// warnLocked logs up to ten times a second.
+func (r *runner) warnLocked(c change, err error) {
 	if time.Since(r.warnedAt) > 100*time.Millisecond {
 		r.warnedAt = time.Now()
 		r.log.Warn("a hook failed", "command", r.hook.Command[0], "peer", c.session.Path.Peer, "error", err)
-	}
-}
-
-func (r *runner) run(c change) error {
-	ctx, cancel := context.WithTimeout(r.ctx, r.hook.Timeout)
-	defer cancel()
-	var output head
-	cmd := exec.CommandContext(ctx, r.hook.Command[0], r.hook.Command[1:]...)
-	cmd.Env, cmd.Stdout, cmd.Stderr = c.environment(), &output, &output
-	cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, 100*time.Millisecond
-	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
-	if err := cmd.Start(); err != nil {
-		return err
-	}
-	_ = syscall.Setpriority(syscall.PRIO_PGRP, cmd.Process.Pid, 0) // it inherited the agent's; it may be gone by now
-	switch err := cmd.Wait(); {
-	case err == nil || errors.Is(err, exec.ErrWaitDelay):
-		return nil
-	case ctx.Err() != nil:
-		return fmt.Errorf("it was killed after its timeout of %v", r.hook.Timeout)
-	default:
-		return fmt.Errorf("%w: %s", err, strings.TrimSpace(string(output)))
-	}
-}
-
-// head keeps the start of what is written to it.
-type head []byte
-
-func (h *head) Write(b []byte) (int, error) {
-	*h = append(*h, b[:min(len(b), maxOutput-len(*h))]...)
-	return len(b), nil
-}
-
-func (c change) environment() []string {
-	s, local, diagnostic := c.session, "", ""
-	if s.Path.Local.IsValid() {
-		local = s.Path.Local.String()
-	}
-	if !s.Opaque {
-		diagnostic = s.Diag.String()
-	}
-	return []string{
-		"PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
-		"BFD_STATE=" + c.to.String(), "BFD_PREVIOUS_STATE=" + c.from.String(), "BFD_REASON=" + c.reason,
-		"BFD_TIME=" + c.at.UTC().Format(time.RFC3339Nano), "BFD_DIAGNOSTIC=" + diagnostic,
-		"BFD_SESSION=" + s.Name, "BFD_PEER=" + s.Path.Peer.String(), "BFD_LOCAL=" + local,
-		"BFD_INTERFACE=" + s.Path.Interface, "BFD_MEMBER=" + s.Path.Member, "BFD_VRF=" + s.Path.VRF,
-		"BFD_MULTIHOP=" + strconv.FormatBool(s.Path.Multihop),
-		"BFD_LOCAL_DISCRIMINATOR=" + strconv.FormatUint(uint64(s.LocalDiscr), 10),
 	}
 }

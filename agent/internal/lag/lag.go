@@ -1,17 +1,19 @@
 // Package lag runs micro-BFD (RFC 7130): a session on each member of a LAG, and
 // traffic kept off the members that fail.
 //
-// The store calls Configure. One goroutine follows membership and verdicts, and
-// the two take turns under a lock that the manager never waits for.
+// The store calls Configure, and the manager leaves its reports in a mailbox. One
+// goroutine follows membership and verdicts. It and Configure take turns under a lock
+// that the manager never waits for.
 package lag
 
 import (
-	"cmp"
 	"errors"
+	"fmt"
+	"iter"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -24,29 +26,34 @@ import (
 // teamd may have picked another member without a word.
 const recheck = time.Second
 
-type session struct {
-	entry   *config.Entry // the configured one that it was made from
-	claim   *manager.Claim
-	verdict atomic.Uint32
-	// joined is set for a member that came after micro-BFD was on. It has to
-	// prove itself first. The others are trusted until they fail.
-	joined bool
+// A Kernel has links, and steers LAGs as package platform does.
+type Kernel interface {
+	Links() iter.Seq[platform.Link]
+	Steer(lag platform.Link, avoid, use []platform.Link) error
+	Diverted(member int) bool
+	Undivert(member int) error
 }
 
-// judge returns the verdict that steering goes by.
-func (s *session) judge() manager.Verdict {
-	verdict := manager.Verdict(s.verdict.Load())
-	if verdict == manager.Undecided && s.joined {
-		return manager.Failed
-	}
-	return verdict
+// Linux is the real Kernel.
+type Linux struct{ *platform.Network }
+
+// Steer implements Kernel.
+func (Linux) Steer(lag platform.Link, avoid, use []platform.Link) error {
+	return platform.Steer(lag, avoid, use)
 }
+
+// Diverted implements Kernel.
+func (Linux) Diverted(member int) bool { return platform.Diverted(member) }
+
+// Undivert implements Kernel.
+func (Linux) Undivert(member int) error { return platform.Undivert(member) }
 
 // LAGs holds the micro-BFD sessions.
 type LAGs struct {
-	manager *manager.Manager
-	network *platform.Network
+	kernel  Kernel
 	log     *slog.Logger
+	claims  *manager.Claims[hal.Path]
+	reports *manager.Mailbox[hal.Path]
 
 	wake    chan struct{}
 	done    chan struct{}
@@ -55,15 +62,21 @@ type LAGs struct {
 	mu        sync.Mutex
 	entries   []*config.Entry
 	sessions  map[hal.Path]*session
-	avoided   map[int]bool // by the member's index
+	avoided   map[int]bool // by the member's index; nil until the first Configure
 	complaint string
 }
 
 // New returns an empty set, which leaves the kernel alone until it is configured.
-func New(m *manager.Manager, network *platform.Network, log *slog.Logger) *LAGs {
-	l := &LAGs{manager: m, network: network, log: log, wake: make(chan struct{}, 1), done: make(chan struct{})}
-	watcher := network.Watch()
-	l.running.Go(func() { l.run(watcher) })
+func New(m *manager.Manager, kernel Kernel, log *slog.Logger) *LAGs {
+	l := &LAGs{
+		kernel:  kernel,
+		log:     log,
+		reports: manager.NewMailbox[hal.Path](),
+		wake:    make(chan struct{}, 1),
+		done:    make(chan struct{}),
+	}
+	l.claims = manager.NewClaims(m, l.reports.Put)
+	l.running.Go(l.run)
 	return l
 }
 
@@ -71,149 +84,115 @@ func New(m *manager.Manager, network *platform.Network, log *slog.Logger) *LAGs 
 func (l *LAGs) Configure(c *config.Config) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.avoided == nil { // what an earlier agent left
-		l.avoided = map[int]bool{}
-		for link := range l.network.Links() {
-			if link.Ethernet && platform.Diverted(link.Index) {
-				l.avoided[link.Index] = true
-			}
-		}
+	if l.avoided == nil {
+		l.avoided = l.leftByLastAgent()
 	}
 	l.entries = slices.DeleteFunc(slices.Clone(c.Sessions), func(e *config.Entry) bool { return !c.Micro(e) })
-	l.reconcile()
+	l.reconcileLocked()
 }
 
-func (l *LAGs) run(watcher *platform.Watcher) {
-	defer watcher.Close()
-	for tick := time.Tick(recheck); ; {
+func (l *LAGs) leftByLastAgent() map[int]bool {
+	avoided := map[int]bool{}
+	for link := range l.kernel.Links() {
+		if link.Ethernet && l.kernel.Diverted(link.Index) {
+			avoided[link.Index] = true
+		}
+	}
+	return avoided
+}
+
+// HostChanged says that a link has changed.
+func (l *LAGs) HostChanged() {
+	select {
+	case l.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (l *LAGs) run() {
+	tick := time.NewTicker(recheck)
+	defer tick.Stop()
+	for {
 		select {
 		case <-l.done:
 			return
 		case <-l.wake:
-		case <-tick:
-		case <-watcher.Ready():
-			if !watcher.Take().Links {
-				continue
-			}
+		case <-l.reports.Ready():
+		case <-tick.C:
 		}
 		l.mu.Lock()
 		if len(l.entries)+len(l.avoided) > 0 {
-			l.reconcile()
+			l.reconcileLocked()
 		}
 		l.mu.Unlock()
 	}
 }
 
-func (l *LAGs) reconcile() {
-	members := map[int][]platform.Link{}
-	for link := range l.network.Links() {
-		if link.Master != 0 {
-			members[link.Master] = append(members[link.Master], link)
+func (l *LAGs) reconcileLocked() {
+	for path, report := range l.reports.Take() {
+		if s := l.sessions[path]; s != nil {
+			s.verdict = report.Verdict
+			s.standing = report.Standing
 		}
 	}
+	links := slices.Collect(l.kernel.Links())
+	claimErr := l.claimLocked(links)
+	steerErr := l.steerLocked(links)
+	l.complainLocked(errors.Join(claimErr, steerErr))
+}
+
+// claimLocked gives each member of each configured LAG its session.
+func (l *LAGs) claimLocked(links []platform.Link) error {
+	byName := map[string]platform.Link{}
+	members := map[int][]platform.Link{}
+	for _, link := range links {
+		byName[link.Name] = link
+		members[link.Master] = append(members[link.Master], link)
+	}
+	running := map[string]bool{}
+	for _, s := range l.sessions {
+		running[s.entry.Name] = true
+	}
+
 	var errs []error
-	previous := l.sessions
-	l.sessions = map[hal.Path]*session{}
-	verdicts := map[platform.Link]map[platform.Link][]manager.Verdict{}
+	sessions := map[hal.Path]*session{}
+	wanted := map[hal.Path]manager.Request{}
+	changed := false
 	for _, e := range l.entries {
-		lag, _ := l.network.LinkByName(e.Path.Interface)
+		lag := byName[e.Path.Interface]
 		if lag.Kind != "bond" && lag.Kind != "team" {
-			errs = append(errs, errors.New("there is no bond or team "+e.Path.Interface+", so session "+e.Name+" has no members"))
+			errs = append(errs, fmt.Errorf("there is no bond or team %s, so session %s has no members",
+				e.Path.Interface, e.Name))
 			continue
-		}
-		if verdicts[lag] == nil {
-			verdicts[lag] = map[platform.Link][]manager.Verdict{}
-		}
-		running := false
-		for _, s := range previous {
-			running = running || s.entry.Name == e.Name
 		}
 		for _, member := range members[lag.Index] {
-			s, err := l.hold(e, member.Name, previous, running || l.avoided[member.Index])
-			if errs = append(errs, err); err == nil {
-				verdicts[lag][member] = append(verdicts[lag][member], s.judge())
+			own := *e
+			own.Path.Member = member.Name
+			s := l.sessions[own.Path]
+			if s == nil {
+				s = &session{wasAvoided: l.avoided[member.Index], joined: running[e.Name]}
 			}
+			changed = changed || s.entry != e
+			s.entry = e
+			s.lag = lag
+			s.member = member
+			sessions[own.Path] = s
+			wanted[own.Path] = manager.Request{Client: manager.Client{Name: "lag"}, Origin: manager.Static, Entry: &own}
 		}
 	}
-	for _, s := range previous {
-		s.claim.Release(0)
+	if changed || !maps.Equal(sessions, l.sessions) {
+		l.claims.Replace(wanted)
 	}
-	l.complain(errors.Join(append(errs, l.steer(verdicts))...))
+	l.sessions = sessions
+	return errors.Join(errs...)
 }
 
-// hold keeps or makes a member's session, and takes it out of previous.
-func (l *LAGs) hold(e *config.Entry, member string, previous map[hal.Path]*session, joined bool) (s *session, err error) {
-	own := *e
-	own.Path.Member = member
-	if s = previous[own.Path]; s == nil {
-		s = &session{joined: joined}
-		s.claim, err = l.manager.Claim(manager.Request{
-			Client: manager.Client{Name: "lag"}, Origin: manager.Static, Entry: &own,
-			Notify: func(_ *manager.Status, verdict manager.Verdict) {
-				if s.verdict.Swap(uint32(verdict)) != uint32(verdict) {
-					select {
-					case l.wake <- struct{}{}:
-					default:
-					}
-				}
-			},
-		})
-	} else if s.entry != e {
-		s.claim.Update(&own)
-	}
+func (l *LAGs) complainLocked(err error) {
 	if err == nil {
-		s.entry, l.sessions[own.Path] = e, s
-		delete(previous, own.Path)
-	}
-	return s, err
-}
-
-// steer keeps traffic off each member that has a failed session (RFC 7130 §3).
-// If that is all of them it avoids none, so that turning micro-BFD on at one end
-// first stops nothing (Appendix A).
-func (l *LAGs) steer(verdicts map[platform.Link]map[platform.Link][]manager.Verdict) (err error) {
-	avoided := map[int]bool{}
-	for lag, members := range verdicts {
-		var avoid, use, unproven []platform.Link
-		for member, all := range members {
-			switch {
-			case slices.Contains(all, manager.Failed):
-				avoid = append(avoid, member)
-			case slices.Contains(all, manager.Usable):
-				use = append(use, member)
-			case member.Carrier:
-				unproven = append(unproven, member)
-			}
-		}
-		if len(use) == 0 && len(avoid) > 0 {
-			use = unproven
-		}
-		if len(use) == 0 {
-			continue
-		}
-		slices.SortFunc(use, func(a, b platform.Link) int { return cmp.Compare(a.Index, b.Index) })
-		err = errors.Join(err, platform.Steer(lag, avoid, use))
-		for _, member := range avoid {
-			if avoided[member.Index] = true; !l.avoided[member.Index] {
-				l.log.Info("traffic avoids a LAG member", "interface", lag.Name, "member", member.Name)
-			}
-		}
-	}
-	for index := range l.avoided {
-		if member, ok := l.network.Link(index); ok && !avoided[index] {
-			l.log.Info("a LAG member is no longer avoided", "member", member.Name)
-			err = errors.Join(err, platform.Undivert(index))
-		}
-	}
-	l.avoided = avoided
-	return err
-}
-
-func (l *LAGs) complain(err error) {
-	switch {
-	case err == nil || errors.Is(err, manager.ErrClosed):
 		l.complaint = ""
-	case err.Error() != l.complaint:
+		return
+	}
+	if err.Error() != l.complaint {
 		l.complaint = err.Error()
 		l.log.Warn("micro-BFD cannot do all of its work", "error", err)
 	}
@@ -226,14 +205,16 @@ func (l *LAGs) Close(keep bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !keep {
-		l.complain(l.steer(nil))
+		l.sessions = nil
+		l.complainLocked(l.steerLocked(slices.Collect(l.kernel.Links())))
 	}
 }
 
 // Cleanup undoes the steering that a dead agent left.
-func Cleanup(network *platform.Network) (err error) {
-	for link := range network.Links() {
-		err = errors.Join(err, platform.Undivert(link.Index))
+func Cleanup(kernel Kernel) error {
+	var errs []error
+	for link := range kernel.Links() {
+		errs = append(errs, kernel.Undivert(link.Index))
 	}
-	return err
+	return errors.Join(errs...)
 }

@@ -1,126 +1,69 @@
 package manager
 
 import (
-	"encoding/binary"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/session"
 	"github.com/bfd-agent/bfd-agent/hal"
-	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// memoVersion changes with the shape or meaning of memo.
-const memoVersion = 1
-
-// A memo is what the next agent needs beyond the hal.Session itself. The HAL
-// keeps it, in big-endian order.
-type memo struct {
-	Version                       uint8
-	Dynamic, Unsolicited, Leaving bool
-	Fixed                         bool
-	Passive, Shutdown, Heard      bool
-	Multiplier                    uint8
-	Poll                          session.PollState
-	Verdict                       Verdict
-	Remote                        [wire.PacketLen]byte
-	FoundOn                       [32]byte // the interface, whose settings apply
-	Config, Effective             session.Timers
-	Failures, Ups                 uint64
-	Since, LastFailure            int64 // Unix nanoseconds
+// adoptSurvivors carries on the sessions that an earlier agent left running.
+func (m *Manager) adoptSurvivors() {
+	adopter, ok := m.hal.(hal.Adopter)
+	if !ok {
+		return
+	}
+	for _, s := range adopter.Survivors() {
+		m.adopt(s)
+	}
+	if len(m.entries) > 0 {
+		m.log.Info("adopted running sessions", "sessions", len(m.entries))
+	}
 }
 
-func encodeMemo(e *entry, s *Status) []byte {
-	m := memo{
-		Version: memoVersion, Leaving: e.leaving, Fixed: e.fixed, Passive: s.Config.Passive, Shutdown: s.Config.Shutdown,
-		Heard: s.Heard, Multiplier: s.Config.Multiplier, Poll: s.Poll, Verdict: s.Verdict,
-		Config: s.Config.Timers, Effective: s.Effective, Failures: s.Failures, Ups: s.Ups, Since: s.Since.UnixNano(),
-	}
-	s.Remote.Append(m.Remote[:0])
-	copy(m.FoundOn[:], s.Location.Interface)
-	if !s.LastFailure.IsZero() {
-		m.LastFailure = s.LastFailure.UnixNano()
-	}
-	for _, c := range e.claims {
-		m.Dynamic = m.Dynamic || c.request.Origin == Dynamic || c.request.Origin == handover
-		m.Unsolicited = m.Unsolicited || c.request.Origin == unsolicited
-	}
-	return m.encode()
-}
-
-// encode writes what binary.Append would, without the cost of its reflection.
-func (m *memo) encode() []byte {
-	b := append(make([]byte, 0, hal.MaxMemo), m.Version)
-	for _, set := range [...]bool{m.Dynamic, m.Unsolicited, m.Leaving, m.Fixed, m.Passive, m.Shutdown, m.Heard} {
-		if b = append(b, 0); set {
-			b[len(b)-1] = 1
-		}
-	}
-	b = append(append(b, m.Multiplier, byte(m.Poll), byte(m.Verdict)), m.Remote[:]...)
-	b = append(b, m.FoundOn[:]...)
-	for _, n := range [...]uint64{
-		uint64(m.Config.TX), uint64(m.Config.RX), uint64(m.Effective.TX), uint64(m.Effective.RX), m.Failures, m.Ups, uint64(m.Since), uint64(m.LastFailure),
-	} {
-		b = binary.BigEndian.AppendUint64(b, n)
-	}
-	return b
-}
-
-// restore returns the entry that a survivor was, without its claims, or nil if
-// it cannot be carried on.
-func restore(s hal.Session) (*entry, memo) {
-	var m memo
-	if n, err := binary.Decode(s.Memo, binary.BigEndian, &m); err != nil || n != len(s.Memo) || m.Version != memoVersion || m.Leaving {
-		return nil, m
-	}
-	status := &Status{
-		ID: s.ID(), Path: s.Path, Location: &hal.Location{Interface: strings.TrimRight(string(m.FoundOn[:]), "\x00")}, Verdict: m.Verdict,
-		Machine: session.Machine{
-			Config: session.Config{
-				Timers: m.Config, Multiplier: m.Multiplier, Passive: m.Passive, Shutdown: m.Shutdown, RemoteDiscr: s.PeerDiscriminator,
-			},
-			LocalDiscr: s.ID(), State: s.Packet.State, Diag: s.Packet.Diagnostic, Remote: wire.Decode(m.Remote[:]), Heard: m.Heard,
-			Advertised: session.Timers{TX: s.Packet.DesiredMinTx, RX: s.Packet.RequiredMinRx}, Effective: m.Effective,
-			AdvertisedMult: s.Packet.DetectMult, Poll: m.Poll,
-		},
-		MinTTL: s.MinTTL, PadTo: s.PadTo, SourcePort: s.SourcePort, Failures: m.Failures, Ups: m.Ups, Since: time.Unix(0, m.Since),
-	}
-	if m.LastFailure != 0 {
-		status.LastFailure = time.Unix(0, m.LastFailure)
-	}
-	return &entry{status: status, path: s.Path, fixed: m.Fixed, epoch: s.Epoch, located: true}, m
-}
-
-// adopt carries on a session that an earlier agent left running.
-func (m *Manager) adopt(s hal.Session) *entry {
-	e, memo := restore(s)
-	if e == nil || m.entries[s.ID()] != nil {
+// adopt makes a session of a survivor. It goes on if it meets claims when its peer is
+// reconciled, and is deleted if not.
+func (m *Manager) adopt(s hal.Session) {
+	memo, ok := decodeMemo(s)
+	if !ok || memo.Leaving || m.entries[s.ID()] != nil {
 		m.dismiss(s)
-		return nil
+		return
 	}
-	m.insert(e)
-	m.judge(e, nil, e.status)
-	if memo.Unsolicited && m.policyFor(s.Path) != nil {
-		e.claims = append(e.claims, &Claim{manager: m, entry: e, request: unsolicitedRequest(s.Path)})
-		m.countUnsolicited(s.Path.Interface, 1)
+	e := &entry{phase: phaseAdopted, status: memo.status(s), epoch: s.Epoch}
+	e.settings = mergedSettings{claimedPath: s.Path, path: s.Path, nextHop: s.NextHop}
+	if memo.Fixed {
+		e.settings.local = s.ID()
+	}
+	// The path may have died at any time since the memo was written, however recently.
+	now := time.Now()
+	next := *e.status
+	next.Record.doubtedAt = now
+
+	p := m.peerOf(s.Path.Peer)
+	m.insert(p, e)
+	m.markChanged(p)
+	m.commit(e, &next, cause{at: now, created: true})
+
+	if memo.Unsolicited {
+		m.unsolicited.resume(s.Path)
 	}
 	if memo.Dynamic && m.config.ClientGrace > 0 {
-		was := config.Settings{TX: memo.Config.TX, RX: memo.Config.RX, Multiplier: memo.Multiplier, PadTo: s.PadTo, MinTTL: s.MinTTL}
-		if memo.Passive {
-			was.Role = config.Passive
-		}
-		if memo.Shutdown {
-			was.Shutdown = config.On
-		}
-		c := &Claim{manager: m, entry: e, request: Request{
-			Client: Client{Name: "handover"}, Origin: handover, Entry: &config.Entry{Path: s.Path, Settings: was},
-		}}
-		e.claims = append(e.claims, c)
-		c.release(m.config.ClientGrace)
+		m.endClaim(m.addClaim(handoverRequest(s, memo), nil), m.config.ClientGrace)
 	}
-	return e
+}
+
+// handoverRequest asks for a survivor as it is, on behalf of clients that have yet to return.
+func handoverRequest(s hal.Session, m memo) Request {
+	was := config.Settings{TX: m.Config.TX, RX: m.Config.RX, Multiplier: m.Multiplier, PadTo: s.PadTo, MinTTL: s.MinTTL}
+	if m.Passive {
+		was.Role = config.Passive
+	}
+	if m.Shutdown {
+		was.Shutdown = config.On
+	}
+	entry := &config.Entry{Path: s.Path, Settings: was}
+	return Request{Client: Client{Name: "handover"}, Origin: byHandover, Entry: entry}
 }
 
 // dismiss ends a survivor that cannot be carried on.
@@ -131,46 +74,28 @@ func (m *Manager) dismiss(s hal.Session) {
 	}
 }
 
-// adoptLate carries on a survivor that turned up after the start, on a card that
-// was out of reach. It takes the place of the session that waited for that card.
+// adoptLate carries on a survivor that turned up after the start, on a card that was out
+// of reach. Sessions that have its path or its discriminator make way, unless they have
+// a peer to lose.
 func (m *Manager) adoptLate(s hal.Session) {
-	waiting := m.find(s.Path)
-	rival := m.entries[s.ID()]
-	if waiting != nil && waiting.status.Heard || rival != nil && rival.status.Heard {
+	var rivals []*entry
+	if p := m.peers[s.Path.Peer]; p != nil {
+		rivals = slices.DeleteFunc(slices.Clone(p.sessions), func(e *entry) bool {
+			return !overlap(e.status.Path, s.Path, m.host) || e.status.Path.Interface != s.Path.Interface
+		})
+	}
+	if e := m.entries[s.ID()]; e != nil {
+		rivals = append(rivals, e)
+	}
+	if slices.ContainsFunc(rivals, func(e *entry) bool { return e.phase != phaseLeaving && e.status.Heard }) {
 		m.dismiss(s)
 		return
 	}
-	if rival != waiting {
-		m.vacate(s.ID())
-	}
-	var claims []*Claim
-	if waiting != nil {
-		claims = waiting.claims
-		m.publish(Event{Time: time.Now(), Old: waiting.status})
-		m.remove(waiting)
-	}
-	e := m.adopt(s)
-	if e == nil {
-		if len(claims) > 0 {
-			m.restart(&entry{status: waiting.status, claims: claims, leaving: true})
+	for _, e := range rivals {
+		if e.phase != phaseGone {
+			m.markChanged(m.peerOf(e.status.Path.Peer))
+			m.replace(e, "a card has turned out to run a session with its path or its discriminator")
 		}
-		return
 	}
-	e.claims = slices.Concat(claims, e.claims)
-	for _, c := range claims {
-		c.entry = e
-	}
-	if len(e.claims) == 0 {
-		m.retire(e, "it left the configuration while its card was out of reach")
-		return
-	}
-	m.resume(e, nil)
-	m.reconfigure(e) // its discriminator may have changed meanwhile
-}
-
-// resume programs a survivor for its claims. Old is its status as last published.
-func (m *Manager) resume(e *entry, old *Status) {
-	next := *e.status
-	e.grant(&next, m.wishOf(e.claims, next.Location.Interface))
-	m.commit(e, old, &next, cause{at: time.Now(), reason: "the configuration changed while no agent ran"})
+	m.adopt(s)
 }

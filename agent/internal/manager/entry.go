@@ -1,10 +1,7 @@
 package manager
 
 import (
-	"cmp"
-	"context"
 	"fmt"
-	"log/slog"
 	"slices"
 	"time"
 
@@ -14,215 +11,211 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// linger is how long a deleted session goes on saying AdminDown (§6.8.16).
-const linger = 3 * time.Second
+// lingerTime is how long a deleted session goes on saying AdminDown (RFC 5880 §6.8.16).
+const lingerTime = 3 * time.Second
 
-// An entry is the life of one session: made for its first claim, reconfigured as
-// claims come and go, and retired after the last.
+// A phase is where a session is in its life, as the manager and the HAL see it. That is
+// apart from the state that the peer sees.
+type phase uint8
+
+const (
+	// phaseAdopted is a survivor that has yet to meet its claims. It is not programmed,
+	// since its settings and keys are unknown.
+	phaseAdopted phase = iota
+	// phaseRunning is a session that the HAL holds as its status says.
+	phaseRunning
+	// phaseExpired is one whose HAL has said Down by itself, and has yet to be told so.
+	phaseExpired
+	// phaseRefused is one that the HAL does not hold. It is offered again.
+	phaseRefused
+	// phaseLeaving is one that is deleted, and still says AdminDown.
+	phaseLeaving
+	// phaseGone is one that neither the manager nor the HAL knows any more.
+	phaseGone
+)
+
+// transitions has the phases that can follow each.
+var transitions = [...][]phase{
+	phaseAdopted: {phaseRunning, phaseLeaving},
+	phaseRunning: {phaseExpired, phaseRefused, phaseLeaving},
+	phaseExpired: {phaseRunning, phaseRefused, phaseLeaving},
+	phaseRefused: {phaseRunning, phaseLeaving},
+	phaseLeaving: {phaseGone},
+	phaseGone:    {},
+}
+
+// An entry is one session, as the loop keeps it.
 type entry struct {
-	status *Status
-	claims []*Claim
+	phase    phase
+	status   *Status
+	claims   []*claim       // as they were last grouped
+	settings mergedSettings // of those claims
+	epoch    uint32         // the last failure of the HAL's that was acted on
 
-	path  hal.Path // as asked for
-	auth  *config.Auth
-	fixed bool // the local discriminator is configured
-	epoch uint32
-
-	located bool // the HAL has said where it runs
-	refused bool // the HAL does not hold it
-	owed    bool // the HAL has yet to be told of its expiry
-	leaving bool
-	mute    bool // it leaves without a goodbye
-
-	settle alarm // ends the verdict Undecided
-	retry  alarm // after a refusal; or ends the lingering
+	// review comes back to the session when time alone changes something: its verdict,
+	// a refusal that is due to be tried again, or the end of its goodbye.
+	review alarm
 }
 
-func (w wish) machineConfig() session.Config {
-	return session.Config{
-		Timers: session.Timers{TX: w.TX, RX: w.RX}, Multiplier: w.Multiplier,
-		Passive: w.Role == config.Passive, Shutdown: w.Shutdown == config.On, RemoteDiscr: w.remote,
+func (e *entry) enter(next phase) {
+	if next != e.phase && !slices.Contains(transitions[e.phase], next) {
+		panic(fmt.Sprintf("session %d cannot go from phase %d to phase %d", e.status.ID, e.phase, next))
 	}
+	e.phase = next
 }
 
-// create makes a session for claims.
-func (m *Manager) create(claims []*Claim) error {
-	w := m.wishOf(claims, "")
-	// One that is saying goodbye on this path would contradict the new one.
-	for _, old := range slices.Clone(m.byPeer[w.path.Peer]) {
-		if old.leaving && config.Overlap(old.status.Path, w.path) {
-			m.remove(old)
+// placed is false while the session's interface is unknown, and so are its settings.
+// Until then a packet might leave without the authentication that they call for.
+func (e *entry) placed(s *Status) bool {
+	return e.settings.path.Multihop || e.settings.path.Interface != "" || s.Location.Interface != ""
+}
+
+// outlivesAgent is also true of a session whose backend is not known yet, which may be
+// a survivor.
+func (e *entry) outlivesAgent() bool {
+	return e.status.Location.Durable || e.status.Location.Backend == ""
+}
+
+// hasDiscriminatorOf reports whether the session's discriminator is the one that a
+// group configures, or is a drawn one if the group configures none.
+func (e *entry) hasDiscriminatorOf(g group) bool {
+	for _, c := range g.claims {
+		if c.Origin == Static && c.Entry.LocalDiscriminator != 0 {
+			return c.Entry.LocalDiscriminator == e.status.ID
 		}
 	}
-	id, err := m.identify(w.local)
+	return e.settings.local == 0
+}
+
+// create makes a session for a group.
+func (m *Manager) create(p *peer, g group) error {
+	settings := mergeSettings(g, "", m.config)
+	id, err := m.takeDiscriminator(settings.local)
 	if err != nil {
 		return err
 	}
 	s := &Status{
-		ID: id, Path: w.path, Location: &hal.Location{}, Machine: session.New(id, w.machineConfig()),
-		SourcePort: m.ports.draw(), Since: time.Now(),
+		ID:         id,
+		Location:   &hal.Location{},
+		Machine:    session.New(id, settings.machineConfig()),
+		SourcePort: m.ports.draw(),
+		Tally:      Tally{Since: time.Now()},
 	}
-	e := &entry{status: s, claims: claims}
-	e.grant(s, w)
-	m.insert(e)
-	m.commit(e, nil, s, cause{at: s.Since})
+	e := &entry{phase: phaseRunning, status: s}
+	m.configure(e, g, s)
+	m.recall(s)
+	m.insert(p, e)
+	m.commit(e, new(*s), cause{at: s.Since, created: true})
 	return nil
 }
 
-// identify returns a discriminator for a new session: the wanted one if not zero.
-func (m *Manager) identify(wanted wire.Discriminator) (wire.Discriminator, error) {
-	if wanted != 0 {
-		m.vacate(wanted)
-		return wanted, nil
+func (m *Manager) insert(p *peer, e *entry) {
+	m.entries[e.status.ID] = e
+	p.sessions = append(p.sessions, e)
+	m.ports.count(e.status.SourcePort, 1)
+}
+
+// takeDiscriminator returns one for a new session: the configured one, unless that is zero.
+func (m *Manager) takeDiscriminator(configured wire.Discriminator) (wire.Discriminator, error) {
+	if configured == 0 {
+		return m.drawDiscriminator()
 	}
-	for range 2 {
-		if len(m.entries) < config.MaxSessions {
-			if id, ok := m.ids.draw(m.config.Discriminators, m.entries); ok {
-				return id, nil
-			}
+	holder := m.entries[configured]
+	if holder == nil {
+		return configured, nil
+	}
+	// An edit can move a discriminator to another peer, whose turn came first.
+	holdersPeer := m.peerOf(holder.status.Path.Peer)
+	if holder.phase != phaseLeaving && !holdersPeer.changed {
+		return 0, fmt.Errorf("discriminator %d is that of the session with %v", configured, holder.status.Path)
+	}
+	m.replace(holder, "its discriminator goes to another session")
+	return configured, nil
+}
+
+// drawDiscriminator returns a dynamic discriminator. If none is left, it cuts short the
+// goodbyes that hold some.
+func (m *Manager) drawDiscriminator() (wire.Discriminator, error) {
+	if !m.ids.exhausted {
+		id, ok := m.ids.draw(m.config.Discriminators, m.entries)
+		if ok {
+			return id, nil
 		}
 		for _, e := range m.entries {
-			if e.leaving {
+			if e.phase == phaseLeaving {
 				m.remove(e)
 			}
 		}
 	}
-	if len(m.entries) >= config.MaxSessions {
+	id, ok := m.ids.draw(m.config.Discriminators, m.entries)
+	switch {
+	case ok:
+		return id, nil
+	case len(m.entries) >= config.MaxSessions:
 		return 0, fmt.Errorf("the agent has its limit of %d sessions", config.MaxSessions)
 	}
 	return 0, m.config.Discriminators.Exhausted()
 }
 
-// vacate frees a discriminator. A session that had it starts again under another.
-func (m *Manager) vacate(id wire.Discriminator) {
-	e := m.entries[id]
-	if e == nil {
-		return
+// replace ends a session at once, to make way for another. Its claims get a new one when
+// their peer is reconciled, and that carries on its record.
+func (m *Manager) replace(e *entry, why string) {
+	if e.phase != phaseLeaving {
+		m.remember(rememberedOf(e.status))
+		m.retire(e, why)
 	}
-	for _, c := range e.claims {
-		if c.request.Entry.LocalDiscriminator == id { // its own update is on the way
-			yielding := *c.request.Entry
-			yielding.LocalDiscriminator, yielding.RemoteDiscriminator = 0, 0
-			c.request.Entry = &yielding
-		}
-	}
-	m.restart(e)
-}
-
-// restart replaces a session with a new one for the same claims.
-func (m *Manager) restart(e *entry) {
-	claims := e.claims
-	if e.claims = nil; !e.leaving {
-		m.retire(e, "its discriminator changes")
-	}
-	m.remove(e)
-	if len(claims) == 0 {
-		return
-	}
-	if err := m.create(claims); err != nil {
-		m.log.Error("a session is lost", "peer", e.path.Peer, "error", err)
-		for _, c := range claims {
-			c.detach()
-		}
-	}
-}
-
-func (m *Manager) insert(e *entry) {
-	s := e.status
-	m.entries[s.ID], m.byPeer[s.Path.Peer] = e, append(m.byPeer[s.Path.Peer], e)
-	m.ports.count(s.SourcePort, 1)
-	for _, c := range e.claims {
-		c.entry = e
-	}
-}
-
-// grant applies a wish to the entry and its next status.
-func (e *entry) grant(next *Status, w wish) {
-	e.path, e.auth, e.fixed = w.path, w.Auth, w.local != 0
-	next.Name, next.Clients = w.name, w.clients
-	next.AuthType, next.MinTTL, next.PadTo = w.Auth.Wire().Type, w.MinTTL, w.PadTo
-	next.Configure(w.machineConfig())
-	found := next.Location
-	next.Path = w.path
-	next.Path.Interface, next.Path.VRF = cmp.Or(w.path.Interface, found.Interface), cmp.Or(w.path.VRF, found.VRF)
-	next.Path.Local = cmp.Or(w.path.Local, found.Local)
-}
-
-// reconfigure follows a change of claims or of the configuration.
-func (m *Manager) reconfigure(e *entry) {
-	if len(e.claims) == 0 {
-		return // a survivor, before Start
-	}
-	old, was := e.status, *e
-	w := m.wishOf(e.claims, old.Location.Interface)
-	if w.local != 0 && w.local != old.ID || w.local == 0 && e.fixed {
-		m.restart(e)
-		return
-	}
-	next := *old
-	e.grant(&next, w)
-	if next.equal(old) && e.path == was.path && e.fixed == was.fixed && e.auth.Wire().Equal(was.auth.Wire()) {
-		return
-	}
-	reason := "enabled"
-	if next.Config.Shutdown {
-		reason = "shut down by the configuration"
-	}
-	m.commit(e, old, &next, cause{at: time.Now(), reason: reason})
-}
-
-// retire deletes a session. It says AdminDown for a while before it goes.
-func (m *Manager) retire(e *entry, why string) {
-	old := e.status
-	m.log.LogAttrs(context.Background(), slog.LevelInfo, "session deleted", append(identity(old), slog.String("reason", why))...)
-	m.publish(Event{Time: time.Now(), Old: old})
-	e.settle.cancel()
-	if m.sayGoodbye(e) {
-		e.retry.set(m, linger, func() { m.remove(e) })
-	} else {
+	if e.phase != phaseGone {
 		m.remove(e)
 	}
 }
 
+// retire deletes a session. If a peer may be listening, it says AdminDown for a while.
+func (m *Manager) retire(e *entry, why string) {
+	m.logDeletion(e.status, why)
+	m.board.publishSession(e.status.ID, nil, time.Now())
+	m.ids.mayHaveRoom()
+	heard := m.sayGoodbye(e)
+	e.enter(phaseLeaving)
+	e.claims = nil
+	if !heard {
+		m.remove(e)
+		return
+	}
+	e.review.set(m, lingerTime, func() { m.remove(e) })
+}
+
 // sayGoodbye tells the peer AdminDown, and reports whether one may be listening.
-func (m *Manager) sayGoodbye(e *entry) bool {
-	last := *e.status
-	e.leaving, e.status = true, &last
-	if last.Opaque || e.refused || e.mute {
+func (m *Manager) sayGoodbye(e *entry) (heard bool) {
+	neverRan := e.status.Stale() && !e.status.Heard // it has only waited for its card
+	if e.status.Opaque || e.phase == phaseRefused || neverRan || e.endsInSilence() {
 		return false
 	}
+	last := *e.status
 	last.Config.Shutdown = true
 	last.Configure(last.Config)
-	if m.program(e, &last) != nil || !e.maySend(&last) {
+	plan := e.plan(&last)
+	plan.Memo = encodeMemo(e, &last, true)
+	if m.hal.Program(plan) != nil || !e.placed(&last) || !last.MaySend() {
 		return false
 	}
 	m.send(last.Packet())
 	return last.Heard
 }
 
-// remove forgets a session, here and in the HAL.
+// remove forgets a session that is leaving, here and in the HAL.
 func (m *Manager) remove(e *entry) {
 	s := e.status
-	if m.entries[s.ID] != e {
-		return
-	}
-	e.settle.cancel()
-	e.retry.cancel()
+	e.enter(phaseGone)
+	e.review.cancel()
 	delete(m.entries, s.ID)
-	if m.byPeer[s.Path.Peer] = slices.DeleteFunc(m.byPeer[s.Path.Peer], func(o *entry) bool { return o == e }); len(m.byPeer[s.Path.Peer]) == 0 {
-		delete(m.byPeer, s.Path.Peer)
+	p := m.peerOf(s.Path.Peer)
+	p.sessions = slices.DeleteFunc(p.sessions, func(other *entry) bool { return other == e })
+	if len(p.sessions) == 0 {
+		m.markChanged(p) // which forgets the peer, if it has no claims either
 	}
 	m.ids.free(s.ID)
 	m.ports.count(s.SourcePort, -1)
 	if err := m.hal.Remove(s.ID); err != nil {
 		m.warn("cannot remove a session from the HAL", err)
-	}
-}
-
-// warn logs at most once a second, for what traffic or a broken HAL can repeat.
-func (m *Manager) warn(message string, err error) {
-	if time.Since(m.warnedAt) >= time.Second {
-		m.warnedAt = time.Now()
-		m.log.Warn(message, "error", err)
 	}
 }

@@ -3,10 +3,10 @@ package manager
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 // maxBacklog is how many events a reader may fall behind: enough for tens of
@@ -41,66 +41,40 @@ func (e Event) Reason() string {
 
 // A Feed delivers every event, in order, and never holds up the manager.
 type Feed struct {
-	manager *Manager
-	ready   chan struct{}
-	ended   chan struct{}
-
-	mu      sync.Mutex
-	backlog []Event
-	err     error
+	board   *board
+	backlog *queue.Queue[Event]
+	ended   context.Context
+	end     context.CancelCauseFunc
 }
 
 // Watch returns the present state, and a feed of all that happens after it.
 func (m *Manager) Watch() (View, *Feed) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	f := &Feed{manager: m, ready: make(chan struct{}, 1), ended: make(chan struct{})}
-	if m.feeds[f] = struct{}{}; m.closed {
+	b := &m.board
+	f := &Feed{board: b, backlog: queue.New[Event](maxBacklog)}
+	f.ended, f.end = context.WithCancelCause(context.Background())
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.feeds == nil {
 		f.end(ErrClosed)
+	} else {
+		b.feeds[f] = struct{}{}
 	}
-	return m.view(), f
-}
-
-func (m *Manager) publish(event Event) {
-	for f := range m.feeds {
-		f.mu.Lock()
-		f.backlog = append(f.backlog, event)
-		full := len(f.backlog) > maxBacklog
-		f.mu.Unlock()
-		if full {
-			f.end(ErrBehind)
-		}
-		select {
-		case f.ready <- struct{}{}:
-		default:
-		}
-	}
-}
-
-// end needs the manager's lock.
-func (f *Feed) end(err error) {
-	delete(f.manager.feeds, f)
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.err == nil {
-		f.backlog, f.err = nil, err
-		close(f.ended)
-	}
+	return b.viewLocked(), f
 }
 
 // Ready receives when there may be something to Take.
-func (f *Feed) Ready() <-chan struct{} { return f.ready }
+func (f *Feed) Ready() <-chan struct{} { return f.backlog.Ready() }
 
 // Ended is closed when the feed has ended, and Take tells why.
-func (f *Feed) Ended() <-chan struct{} { return f.ended }
+func (f *Feed) Ended() <-chan struct{} { return f.ended.Done() }
 
 // Take returns the events so far.
 func (f *Feed) Take() ([]Event, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	events := f.backlog
-	f.backlog = nil
-	return events, f.err
+	events := f.backlog.Take()
+	if err := context.Cause(f.ended); err != nil {
+		return nil, err
+	}
+	return events, nil
 }
 
 // Next waits for events.
@@ -108,15 +82,15 @@ func (f *Feed) Next(ctx context.Context) ([]Event, error) {
 	select {
 	case <-ctx.Done():
 		return nil, ctx.Err()
-	case <-f.ready:
-	case <-f.ended:
+	case <-f.Ready():
+	case <-f.Ended():
 	}
 	return f.Take()
 }
 
 // Close ends the feed.
 func (f *Feed) Close() {
-	f.manager.mu.Lock()
-	defer f.manager.mu.Unlock()
-	f.end(ErrClosed)
+	f.board.mu.Lock()
+	defer f.board.mu.Unlock()
+	f.board.endFeedLocked(f, ErrClosed)
 }

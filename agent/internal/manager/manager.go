@@ -1,17 +1,19 @@
-// Package manager is the one owner of all sessions. Clients claim paths, the HAL
-// raises events, and the manager runs each session's state machine, programs the
-// HAL and publishes what changed.
+// Package manager is the one owner of all sessions.
 //
-// One lock guards it all, and nothing that is done under it waits for a client.
-// Readers get Status values, which never change. A goroutine of the manager's
-// own reads the HAL's events.
+// Clients say what they want as claims (claims.go). The sessions that ought to run
+// are a function of all claims and of the host (grouping.go, settings.go), and
+// reconcile.go applies the difference. What then happens to a session reads from
+// top to bottom in journey.go: event, machine, verdict, program, followers.
+//
+// One goroutine, the loop, owns all of that and makes every call that changes the
+// HAL. Other goroutines post tasks to it. The manager's lock guards only what
+// readers see (view.go), so no reader waits for the HAL or for the loop.
 package manager
 
 import (
 	"errors"
 	"log/slog"
 	"net/netip"
-	"sync"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -22,181 +24,187 @@ import (
 // ErrClosed is returned once the agent is stopping.
 var ErrClosed = errors.New("the agent is stopping")
 
+const (
+	// maxTasks is how many tasks may wait for the loop. Whoever posts more waits.
+	maxTasks = 256
+	// turnLength is how many events and tasks the loop takes in a row, and then how
+	// many peers it reconciles. So a large reload holds up no failure for long.
+	turnLength = 64
+)
+
 // A Manager owns the sessions.
 type Manager struct {
-	hal hal.HAL
-	log *slog.Logger
+	hal   hal.HAL
+	log   *slog.Logger
+	tasks chan func()
+	done  chan struct{} // closed when the loop has ended
+	board board
 
-	done    chan struct{}
-	running sync.WaitGroup
+	// The rest belongs to the loop.
+	stopped bool
+	config  *config.Config
+	host    Host
+	entries map[wire.Discriminator]*entry // those that are leaving too
+	peers   map[netip.Addr]*peer
+	ids     discriminators
+	ports   ports
 
-	mu          sync.Mutex
-	closed      bool
-	config      *config.Config
-	entries     map[wire.Discriminator]*entry // those that are leaving too
-	byPeer      map[netip.Addr][]*entry
-	ids         discriminators
-	ports       ports
-	feeds       map[*Feed]struct{}
-	unsolicited map[string]int // sessions on each interface
-	totals      Totals
+	changed     []*peer  // whose sessions have to be worked out again
+	openChanges int      // while there is one, the claims are incomplete and changed waits
+	waiters     []func() // to be called once changed is empty
+
+	hostDependent map[*peer]struct{} // whose claims the host may group in another way
+	unserved      map[*peer]error    // with a claim that has no session, and why
+	retry         alarm
+
+	expired     []*entry // in phaseExpired, oldest first
+	acknowledge alarm
+
+	unsolicited unsolicited
+	remembered  map[netip.Addr][]Remembered
+	forget      alarm
 	warnedAt    time.Time
-	owed        []*entry
-	repay       alarm
-}
-
-// Totals count transitions since the start, those of deleted sessions too.
-type Totals struct {
-	Entered  [4]uint64 // by wire.State
-	Failures uint64
 }
 
 // New returns a manager that has adopted the HAL's survivors. Make the claims of
 // the configuration, and then call Start.
 func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 	m := &Manager{
-		hal: h, log: log, config: c, done: make(chan struct{}),
-		entries: map[wire.Discriminator]*entry{}, byPeer: map[netip.Addr][]*entry{},
-		feeds: map[*Feed]struct{}{}, unsolicited: map[string]int{},
+		hal:           h,
+		log:           log,
+		tasks:         make(chan func(), maxTasks),
+		done:          make(chan struct{}),
+		config:        c,
+		host:          unknownHost{},
+		entries:       map[wire.Discriminator]*entry{},
+		peers:         map[netip.Addr]*peer{},
+		openChanges:   1, // until Start
+		hostDependent: map[*peer]struct{}{},
+		unserved:      map[*peer]error{},
+		remembered:    map[netip.Addr][]Remembered{},
 	}
-	if adopter, ok := h.(hal.Adopter); ok {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		for _, s := range adopter.Survivors() {
-			m.adopt(s)
-		}
-		if len(m.entries) > 0 {
-			log.Info("adopted running sessions", "sessions", len(m.entries))
-		}
-	}
+	m.board.init(c)
+	m.unsolicited.init(m)
+	m.adoptSurvivors()
+	go m.loop()
 	return m
 }
 
-// Ping returns unless the manager is stuck.
-func (m *Manager) Ping() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-}
-
-// Start deletes the survivors that nobody claimed, and follows the HAL's events.
-func (m *Manager) Start() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, e := range m.live() {
-		if len(e.claims) == 0 {
-			m.retire(e, "it left the configuration while no agent ran")
-		} else if e.status.Location.Backend == "" && e.located {
-			m.resume(e, e.status)
+func (m *Manager) loop() {
+	defer close(m.done)
+	for !m.stopped {
+		if m.openChanges > 0 || len(m.changed)+len(m.waiters) == 0 {
+			m.serveNext()
+			continue
+		}
+		for i := 0; i < turnLength && !m.stopped && len(m.tasks)+len(m.hal.Events()) > 0; i++ {
+			m.serveNext()
+		}
+		if !m.stopped && m.openChanges == 0 {
+			m.reconcileSome()
 		}
 	}
-	m.running.Go(func() {
-		for {
-			select {
-			case <-m.done:
-				return
-			case event := <-m.hal.Events():
-				m.mu.Lock()
-				if !m.closed {
-					m.handle(event)
-				}
-				m.mu.Unlock()
-			}
+}
+
+// serveNext waits for an event or a task, and deals with it.
+func (m *Manager) serveNext() {
+	select {
+	case event := <-m.hal.Events():
+		m.handle(event)
+	case task := <-m.tasks:
+		task()
+	}
+}
+
+// post has the loop run task, unless it ends first. The loop itself must not post.
+func (m *Manager) post(task func()) {
+	select {
+	case m.tasks <- task:
+	case <-m.done:
+	}
+}
+
+// await posts a task, and waits until that has called finish or the loop has ended.
+func (m *Manager) await(task func(finish func())) {
+	finished := make(chan struct{})
+	m.post(func() {
+		task(func() { close(finished) })
+	})
+	select {
+	case <-finished:
+	case <-m.done:
+	}
+}
+
+// Ping returns unless the loop is stuck.
+func (m *Manager) Ping() {
+	m.await(func(finish func()) { finish() })
+}
+
+// Start says that the configuration has made its claims. When it returns their
+// sessions run, and the survivors that nobody claimed are deleted.
+func (m *Manager) Start() { m.closeChange() }
+
+// Atomically makes one change of all that change does to claims and to the
+// configuration, so that no session follows a state in between. Once the manager has
+// started, it returns when the change is in effect.
+func (m *Manager) Atomically(change func()) {
+	m.post(func() { m.openChanges++ })
+	change()
+	m.closeChange()
+}
+
+func (m *Manager) closeChange() {
+	m.await(func(finish func()) {
+		m.openChanges--
+		if m.openChanges > 0 {
+			finish()
+			return
 		}
+		m.waiters = append(m.waiters, finish)
 	})
 }
 
 // Configure takes new defaults and interface settings.
 func (m *Manager) Configure(c *config.Config) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.closed || c == m.config {
-		return
-	}
-	m.config = c
-	for _, e := range m.live() {
-		if !m.dropDisallowed(e) {
-			m.reconfigure(e)
+	m.post(func() {
+		if c == m.config {
+			return
 		}
-	}
-	m.publish(Event{Time: time.Now(), Config: c})
+		m.config = c
+		m.ids.mayHaveRoom()
+		m.unsolicited.dropDisallowed()
+		for _, p := range m.peers {
+			m.markChanged(p)
+		}
+		m.waiters = append(m.waiters, func() { m.board.publishConfig(c) })
+	})
+}
+
+// SetHost says what the host looks like. Call it again whenever that changes.
+func (m *Manager) SetHost(host Host) {
+	m.post(func() {
+		m.host = host
+		for p := range m.hostDependent {
+			m.markChanged(p)
+		}
+	})
 }
 
 // Stop ends the manager, and has sessions tell their peers AdminDown. In a
-// handover, those that can outlive the agent are left as they are.
+// handover, those that can outlive the agent are left as they are. Clients are told
+// nothing more, and View keeps the state from before.
 func (m *Manager) Stop(handover bool) {
-	m.mu.Lock()
-	for _, e := range m.live() {
-		// One that has not been located yet may be a survivor.
-		if l := e.status.Location; !handover || !l.Durable && l.Backend != "" {
-			m.sayGoodbye(e)
+	m.post(func() {
+		for _, e := range m.entries {
+			if e.phase != phaseLeaving && !(handover && e.outlivesAgent()) {
+				m.sayGoodbye(e)
+			}
 		}
-	}
-	m.closed = true
-	for feed := range m.feeds {
-		feed.end(ErrClosed)
-	}
-	m.mu.Unlock()
-	close(m.done)
-	m.running.Wait()
-}
-
-func (m *Manager) live() []*entry {
-	all := make([]*entry, 0, len(m.entries))
-	for _, e := range m.entries {
-		if !e.leaving {
-			all = append(all, e)
-		}
-	}
-	return all
-}
-
-// An alarm runs a function under the manager's lock, unless it is set again first.
-type alarm struct{ timer *time.Timer }
-
-func (a *alarm) set(m *Manager, d time.Duration, f func()) {
-	a.cancel()
-	var timer *time.Timer
-	timer = time.AfterFunc(d, func() {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		if a.timer == timer && !m.closed {
-			a.timer = nil
-			f()
-		}
+		m.stopped = true
+		m.board.close()
 	})
-	a.timer = timer
-}
-
-func (a *alarm) cancel() {
-	if a.timer != nil {
-		a.timer.Stop()
-		a.timer = nil
-	}
-}
-
-// A View is the state of everything at one moment.
-type View struct {
-	Time     time.Time
-	Config   *config.Config
-	Sessions []*Status // in no order
-	Totals   Totals
-}
-
-// View returns the present state.
-func (m *Manager) View() View {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.view()
-}
-
-func (m *Manager) view() View {
-	v := View{Time: time.Now(), Config: m.config, Totals: m.totals, Sessions: make([]*Status, 0, len(m.entries))}
-	for _, e := range m.entries {
-		if !e.leaving {
-			v.Sessions = append(v.Sessions, e.status)
-		}
-	}
-	return v
+	<-m.done
 }
 
 // Counters reads the HAL's counters of sessions, by Status.ID.

@@ -16,22 +16,34 @@ const maxResting = 4096
 type discriminators struct {
 	resting   []wire.Discriminator // oldest first
 	isResting map[wire.Discriminator]bool
+	// exhausted spares the search while nothing has changed since it last failed.
+	exhausted bool
 }
 
+// mayHaveRoom says that a search could succeed again.
+func (d *discriminators) mayHaveRoom() { d.exhausted = false }
+
 func (d *discriminators) draw(r config.Range, inUse map[wire.Discriminator]*entry) (wire.Discriminator, bool) {
+	if d.exhausted || len(inUse) >= config.MaxSessions {
+		d.exhausted = true
+		return 0, false
+	}
 	var random [8]byte
 	_, _ = rand.Read(random[:]) // never fails
 	start := binary.NativeEndian.Uint64(random[:]) % r.Size()
 	for i := range r.Size() {
-		if id := r.Min + wire.Discriminator((start+i)%r.Size()); inUse[id] == nil && !d.isResting[id] {
+		id := r.Min + wire.Discriminator((start+i)%r.Size())
+		if inUse[id] == nil && !d.isResting[id] {
 			return id, true
 		}
 	}
 	for len(d.resting) > 0 {
-		if id := d.wake(); id >= r.Min && id <= r.Max && inUse[id] == nil {
+		id := d.wake()
+		if id >= r.Min && id <= r.Max && inUse[id] == nil {
 			return id, true
 		}
 	}
+	d.exhausted = true
 	return 0, false
 }
 
@@ -39,7 +51,9 @@ func (d *discriminators) free(id wire.Discriminator) {
 	if d.isResting == nil {
 		d.isResting = map[wire.Discriminator]bool{}
 	}
-	d.resting, d.isResting[id] = append(d.resting, id), true
+	d.mayHaveRoom()
+	d.resting = append(d.resting, id)
+	d.isResting[id] = true
 	if len(d.resting) > maxResting {
 		d.wake()
 	}

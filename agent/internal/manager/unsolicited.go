@@ -19,80 +19,115 @@ const (
 	unsolicitedCap      = time.Minute
 )
 
+// unsolicited is the client on whose behalf peers start sessions (RFC 9468). It runs on
+// the loop.
+type unsolicited struct {
+	manager *Manager
+	claims  *Claims[hal.Path]
+	// deadlines has an alarm for each claim, which is set while its session is not Up.
+	deadlines   map[hal.Path]*alarm
+	byInterface map[string]int
+}
+
+func (u *unsolicited) init(m *Manager) {
+	u.manager = m
+	u.claims = NewClaims(m, u.follow)
+	u.deadlines = map[hal.Path]*alarm{}
+	u.byInterface = map[string]int{}
+}
+
 // policyFor returns the settings that allow an unsolicited session on path, or nil.
-func (m *Manager) policyFor(path hal.Path) *config.Unsolicited {
-	iface := m.config.Entry(config.Interface, path.Interface)
-	if iface == nil || iface.Unsolicited == nil ||
-		!slices.ContainsFunc(iface.Unsolicited.From, func(p netip.Prefix) bool { return p.Contains(path.Peer) }) {
+func (u *unsolicited) policyFor(path hal.Path) *config.Unsolicited {
+	iface := u.manager.config.Entry(config.Interface, path.Interface)
+	if iface == nil || iface.Unsolicited == nil {
+		return nil
+	}
+	if !slices.ContainsFunc(iface.Unsolicited.From, func(p netip.Prefix) bool { return p.Contains(path.Peer) }) {
 		return nil
 	}
 	return iface.Unsolicited
 }
 
-// solicited makes a passive session for a peer that asks for one, if it may. The
-// packet is not used, since only the session can authenticate it. The next will be.
-func (m *Manager) solicited(event hal.Event) {
+// consider makes a passive session for a peer that asks for one, if it may. The packet is
+// not used, since only the session can authenticate it. The next will be.
+func (u *unsolicited) consider(event hal.Event) {
+	m := u.manager
 	path := *event.Path
-	policy, inherited := m.policyFor(path), m.config.Inherited(path.Interface)
-	signed := inherited.Auth.Wire().Type != wire.NoAuth
-	if policy == nil || event.Packet.State != wire.Down || event.Packet.Flags.Has(wire.Authenticated) != signed ||
-		inherited.Shutdown == config.On || m.find(path) != nil {
-		return
-	}
-	if m.unsolicited[path.Interface] >= policy.Limit() {
-		m.warn("an unsolicited session is refused", fmt.Errorf("%v: the interface has its max of %d", path, policy.Limit()))
-		return
-	}
-	c, err := m.claim(unsolicitedRequest(path))
-	if err != nil {
-		m.warn("an unsolicited session is refused", err)
-		return
-	}
-	c.dropAfter(time.Duration(event.Packet.DetectMult) * max(event.Packet.DesiredMinTx, inherited.RX))
-	m.countUnsolicited(path.Interface, 1)
-}
-
-func unsolicitedRequest(path hal.Path) Request {
-	entry := &config.Entry{Path: path, Settings: config.Settings{Role: config.Passive}}
-	return Request{Client: Client{Name: "unsolicited"}, Origin: unsolicited, Entry: entry}
-}
-
-func (m *Manager) countUnsolicited(iface string, delta int) {
-	if m.unsolicited[iface] += delta; m.unsolicited[iface] == 0 {
-		delete(m.unsolicited, iface)
-	}
-}
-
-func (c *Claim) watchUnsolicited(s *Status) {
+	packet := event.Packet
+	policy := u.policyFor(path)
+	inherited := m.config.Inherited(path.Interface)
+	mustBeSigned := inherited.Auth.Wire().Type != wire.NoAuth
 	switch {
-	case s.State == wire.Up:
-		c.alarm.cancel()
-	case s.peerShutDown():
-		c.alarm.set(c.manager, 0, c.drop)
-	case c.alarm.timer == nil:
-		c.dropAfter(s.DetectionTime())
+	case policy == nil || inherited.Shutdown == config.On:
+	case packet.State != wire.Down || packet.Flags.Has(wire.Authenticated) != mustBeSigned:
+	case u.deadlines[path] != nil || m.hasSession(path):
+	case u.byInterface[path.Interface] >= policy.Limit():
+		m.warn("an unsolicited session is refused",
+			fmt.Errorf("%v: the interface has its max of %d", path, policy.Limit()))
+	default:
+		u.add(path)
+		u.dropAfter(path, time.Duration(packet.DetectMult)*max(packet.DesiredMinTx, inherited.RX))
 	}
 }
 
-func (c *Claim) dropAfter(detection time.Duration) {
-	c.alarm.set(c.manager, min(max(unsolicitedPatience, detection), unsolicitedCap), c.drop)
-}
-
-// drop ends an unsolicited claim. If the session ends with it, it says nothing
-// more (RFC 9468 §2).
-func (c *Claim) drop() {
-	c.entry.mute = len(c.entry.claims) == 1
-	c.release(0)
-}
-
-// dropDisallowed ends an unsolicited claim that the configuration no longer
-// allows, and reports whether there was one.
-func (m *Manager) dropDisallowed(e *entry) bool {
-	i := slices.IndexFunc(e.claims, func(c *Claim) bool {
-		return c.request.Origin == unsolicited && m.policyFor(c.request.Entry.Path) == nil
+func (m *Manager) hasSession(path hal.Path) bool {
+	p := m.peers[path.Peer]
+	return p != nil && slices.ContainsFunc(p.sessions, func(e *entry) bool {
+		return e.phase != phaseLeaving && overlap(e.status.Path, path, m.host)
 	})
-	if i >= 0 {
-		e.claims[i].release(0)
+}
+
+// resume claims the path of a survivor that was unsolicited, if that is still allowed.
+func (u *unsolicited) resume(path hal.Path) {
+	if u.policyFor(path) != nil && u.deadlines[path] == nil {
+		u.add(path)
 	}
-	return i >= 0
+}
+
+func (u *unsolicited) add(path hal.Path) {
+	entry := &config.Entry{Path: path, Settings: config.Settings{Role: config.Passive}}
+	u.claims.put(path, Request{Client: Client{Name: "unsolicited"}, Origin: byPeer, Entry: entry})
+	u.deadlines[path] = &alarm{}
+	u.byInterface[path.Interface]++
+}
+
+func (u *unsolicited) follow(path hal.Path, r Report) {
+	switch {
+	case r.Status.State == wire.Up:
+		u.deadlines[path].cancel()
+	case r.Status.peerShutDown() && r.Status.Heard, r.Err != nil:
+		u.drop(path)
+	case !u.deadlines[path].isSet():
+		u.dropAfter(path, r.Status.DetectionTime())
+	}
+}
+
+func (u *unsolicited) dropAfter(path hal.Path, detection time.Duration) {
+	patience := min(max(unsolicitedPatience, detection), unsolicitedCap)
+	u.deadlines[path].set(u.manager, patience, func() { u.drop(path) })
+}
+
+// dropDisallowed ends the claims that the configuration no longer allows.
+func (u *unsolicited) dropDisallowed() {
+	for path := range u.deadlines {
+		if u.policyFor(path) == nil {
+			u.drop(path)
+		}
+	}
+}
+
+func (u *unsolicited) drop(path hal.Path) {
+	u.claims.drop(path, 0)
+	u.deadlines[path].cancel()
+	delete(u.deadlines, path)
+	u.byInterface[path.Interface]--
+	if u.byInterface[path.Interface] == 0 {
+		delete(u.byInterface, path.Interface)
+	}
+}
+
+// endsInSilence reports whether the session is an unsolicited one that is not Up. Such a
+// session says nothing more when it is deleted (RFC 9468 §2).
+func (e *entry) endsInSilence() bool {
+	return len(e.claims) == 1 && e.claims[0].Origin == byPeer && e.status.State != wire.Up
 }

@@ -1,18 +1,20 @@
-// Package track keeps static routes and policy rules in the kernel while their
-// sessions are Up.
+// Package track keeps static routes and policy rules in the kernel while their sessions
+// allow it.
 //
-// The store calls Configure, and the manager reports to gates. One goroutine
-// talks to the kernel, so neither of them waits for it.
+// The store calls Configure, and the manager leaves its reports in a mailbox. One
+// goroutine owns the rest and talks to the kernel, so neither of them waits for that.
 package track
 
 import (
+	"iter"
 	"log/slog"
+	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
-	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -23,186 +25,146 @@ const (
 	retryPause = time.Second
 )
 
-// A gate is one claim, which any number of routes and rules follow.
-type gate struct {
-	claim  *manager.Claim
-	latest gateState // under the Tracker's lock
-	state  gateState // the goroutine's copy
+// A Router reads and writes our routes and rules, as platform.Router does.
+type Router interface {
+	Routes() (map[platform.RouteKey][]platform.NextHop, error)
+	Change([]platform.RouteChange) []error
+	Rules() (map[platform.Rule]bool, error)
+	SetRules([]platform.Rule) error
+	Close()
 }
 
-type gateState struct {
-	verdict manager.Verdict // the last that called for action, or Undecided
-	foundOn string          // the session's interface
+// A Network knows the host's links, addresses and neighbours, as platform.Network does.
+type Network interface {
+	Link(index int) (platform.Link, bool)
+	LinkByName(name string) (platform.Link, bool)
+	Facing(peer netip.Addr) iter.Seq[platform.Address]
+	Lookup(dst, source netip.Addr, link int) (platform.Hop, error)
+	Solicit(platform.NeighborKey) error
+	Answered(platform.NeighborKey) time.Time
 }
 
-type gateKey struct {
-	client   manager.Client
-	path     hal.Path
-	settings config.Settings
-	holdDown time.Duration
-}
+// An OpenRouter opens a Router. That calls changed with the key of each route that
+// somebody else changes, or with the zero key when anything may have changed.
+type OpenRouter func(changed func(platform.RouteKey)) (Router, error)
 
-// A plan is a configuration's routes and rules, each with its gate or nil.
-type plan struct {
-	routes []route
-	rules  []rule
-}
-
-type route struct {
-	*config.Route
-	gate *gate
-}
-
-type rule struct {
-	platform.Rule
-	gate *gate
+// OpenKernel is the OpenRouter of the real kernel.
+func OpenKernel(changed func(platform.RouteKey)) (Router, error) {
+	return platform.OpenRouter(changed)
 }
 
 // A Tracker owns our routes and rules.
 type Tracker struct {
-	manager *manager.Manager
-	log     *slog.Logger
+	claims  *manager.Claims[claimKey]
+	reports *manager.Mailbox[claimKey]
 	kernel  *kernel
-	gates   map[gateKey]*gate
+
+	// next is a configuration that the goroutine has yet to take.
+	next atomic.Pointer[config.Config]
+	// destinations are the kernel's, to tell whether another's change concerns us.
+	destinations atomic.Pointer[map[platform.RouteKey]*destination]
+	doubted      atomic.Bool // the kernel's tables may not be as we left them
 
 	wake    chan struct{}
 	done    chan struct{}
 	running sync.WaitGroup
-
-	mu      sync.Mutex
-	next    *plan
-	moved   map[*gate]struct{}
-	keys    map[platform.RouteKey]*destination // to tell whether a change concerns us
-	meddled bool
 }
 
 // New returns a Tracker, which leaves the kernel alone until it is configured.
-func New(m *manager.Manager, network *platform.Network, log *slog.Logger) (*Tracker, error) {
-	t := &Tracker{manager: m, log: log, wake: make(chan struct{}, 1), done: make(chan struct{}), moved: map[*gate]struct{}{}}
-	router, err := platform.OpenRouter(func(key platform.RouteKey) {
-		t.update(func() bool {
-			t.meddled = t.meddled || t.keys[key] != nil || key == platform.RouteKey{}
-			return t.meddled
-		})
-	})
+func New(m *manager.Manager, network Network, open OpenRouter, log *slog.Logger) (*Tracker, error) {
+	t := &Tracker{reports: manager.NewMailbox[claimKey](), wake: make(chan struct{}, 1), done: make(chan struct{})}
+	t.claims = manager.NewClaims(m, t.reports.Put)
+	router, err := open(t.routeChanged)
 	if err != nil {
 		return nil, err
 	}
-	t.kernel = &kernel{router: router, network: network, log: log}
-	watcher := network.Watch()
-	t.running.Go(func() { t.run(watcher) })
+	t.kernel = newKernel(router, network, log)
+	t.running.Go(t.run)
 	return t, nil
-}
-
-// update runs f under the lock, and wakes the goroutine if f says so.
-func (t *Tracker) update(f func() bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if f() {
-		select {
-		case t.wake <- struct{}{}:
-		default:
-		}
-	}
 }
 
 // Configure claims the sessions of a configuration's routes and rules.
 func (t *Tracker) Configure(c *config.Config) {
-	previous, next := t.gates, &plan{}
-	t.gates = map[gateKey]*gate{}
-	for _, r := range c.Routes {
-		next.routes = append(next.routes, route{r, t.gate(&r.Target, manager.Client{Name: "route", Protocol: "STATIC"}, previous)})
-	}
-	for _, r := range c.Rules {
-		next.rules = append(next.rules, rule{kernelRule(r), t.gate(&r.Target, manager.Client{Name: "rule"}, previous)})
-	}
-	for key, g := range previous {
-		if t.gates[key] == nil && g.claim != nil {
-			g.claim.Release(0)
-		}
-	}
-	t.update(func() bool { t.next = next; return true })
+	t.next.Store(c)
+	t.claims.Replace(claimsOf(c))
+	t.signal()
 }
 
-func (t *Tracker) gate(target *config.Target, client manager.Client, previous map[gateKey]*gate) *gate {
-	if !target.Tracked() {
-		return nil
-	}
-	key := gateKey{client, target.Request.Path, target.Request.Settings, target.HoldDown}
-	if g := t.gates[key]; g != nil {
-		return g
-	}
-	g := previous[key]
-	if g == nil || g.claim == nil {
-		g = &gate{}
-		var err error
-		g.claim, err = t.manager.Claim(manager.Request{
-			Client: client, Origin: manager.Follower, Entry: new(target.Request), HoldDown: target.HoldDown,
-			Notify: func(s *manager.Status, verdict manager.Verdict) { t.notify(g, s, verdict) },
-		})
-		if err != nil {
-			g.claim = nil
-			t.log.Error("a "+client.Name+" has no session; reload to try again", "peer", key.path.Peer, "error", err)
-		}
-	}
-	t.gates[key] = g
-	return g
+// HostChanged says that a link or an address has changed. IPv4 routes go without a word
+// when theirs does.
+func (t *Tracker) HostChanged() {
+	t.doubted.Store(true)
+	t.signal()
 }
 
-func (t *Tracker) notify(g *gate, s *manager.Status, verdict manager.Verdict) {
-	t.update(func() bool {
-		state := gateState{verdict, s.Path.Interface}
-		if verdict != manager.Usable && verdict != manager.Failed || state == g.latest {
-			return false
-		}
-		g.latest, t.moved[g] = state, struct{}{}
-		return true
-	})
+func (t *Tracker) routeChanged(key platform.RouteKey) {
+	ours := t.destinations.Load()
+	if key == (platform.RouteKey{}) || ours != nil && (*ours)[key] != nil {
+		t.HostChanged()
+	}
 }
 
-func (t *Tracker) run(watcher *platform.Watcher) {
-	defer watcher.Close()
-	var audit <-chan time.Time
+func (t *Tracker) signal() {
+	select {
+	case t.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (t *Tracker) run() {
+	k := t.kernel
+	var auditDue, probeDue <-chan time.Time
 	rest := auditRest
 	for {
-		due, doubt := false, false
+		audit := false
+		var moved []*gate
 		select {
 		case <-t.done:
 			return
 		case <-t.wake:
-		case <-audit:
-			due, audit = true, nil
-		case <-watcher.Ready():
-			// IPv4 routes go without a word when their interface or address does.
-			changes := watcher.Take()
-			doubt = changes.Links || changes.Addresses
+		case <-t.reports.Ready():
+		case <-auditDue:
+			auditDue = nil
+			audit = true
+		case <-probeDue:
+			probeDue = nil
+			moved = k.prober.poll()
 		}
 
-		t.mu.Lock()
-		next, moved := t.next, make([]*gate, 0, len(t.moved))
-		for g := range t.moved {
-			g.state, moved = g.latest, append(moved, g)
+		// Reports are taken first, so that none is newer than the plan.
+		reports := t.reports.Take()
+		c := t.next.Swap(nil)
+		if c != nil {
+			k.plan = newPlan(c, k.plan)
+			audit = true
 		}
-		doubt = doubt || t.meddled
-		t.next, t.meddled = nil, false
-		clear(t.moved)
-		t.mu.Unlock()
+		moved = append(moved, k.plan.note(reports)...)
 
-		ok := t.kernel.follow(moved)
-		if due || next != nil {
+		// A failure does not wait for an audit, unless the plan is new and needs one.
+		var err error
+		if c == nil {
+			err = k.follow(moved)
+		}
+		if audit {
 			start := time.Now()
-			ok = t.kernel.audit(next, func(keys map[platform.RouteKey]*destination) {
-				t.update(func() bool { t.keys = keys; return false })
-			})
+			t.destinations.Store(new(k.group()))
+			err = k.audit()
 			rest = max(auditRest, 4*time.Since(start))
 		}
+		if audit || err != nil {
+			k.complain(err)
+		}
+
+		doubted := t.doubted.Swap(false) && !k.plan.empty()
 		switch {
-		case doubt && t.kernel.planned():
-			if audit == nil {
-				audit = time.After(rest)
-			}
-		case !ok && audit == nil:
-			audit = time.After(max(rest, retryPause))
+		case auditDue != nil:
+		case doubted:
+			auditDue = time.After(rest)
+		case err != nil:
+			auditDue = time.After(max(rest, retryPause))
+		}
+		if probeDue == nil && k.prober.busy() {
+			probeDue = time.After(pollInterval)
 		}
 	}
 }
@@ -211,8 +173,18 @@ func (t *Tracker) run(watcher *platform.Watcher) {
 func (t *Tracker) Close(keep bool) {
 	close(t.done)
 	t.running.Wait()
+	defer t.kernel.router.Close()
 	if !keep {
-		t.kernel.audit(&plan{}, nil)
+		t.kernel.complain(t.kernel.clear())
 	}
-	t.kernel.router.Close()
+}
+
+// Cleanup removes the routes and rules that a dead agent left.
+func Cleanup(network Network, log *slog.Logger) error {
+	router, err := OpenKernel(func(platform.RouteKey) {})
+	if err != nil {
+		return err
+	}
+	defer router.Close()
+	return newKernel(router, network, log).clear()
 }

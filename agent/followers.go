@@ -1,0 +1,71 @@
+package agent
+
+import (
+	"context"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/frr"
+	"github.com/bfd-agent/bfd-agent/agent/internal/hooks"
+	"github.com/bfd-agent/bfd-agent/agent/internal/lag"
+	"github.com/bfd-agent/bfd-agent/agent/internal/static"
+	"github.com/bfd-agent/bfd-agent/agent/internal/track"
+	"github.com/bfd-agent/bfd-agent/agent/internal/verdicts"
+)
+
+// startFollowers has the configuration claim its sessions, and starts the manager.
+func (d *daemon) startFollowers(k kernel) error {
+	tracker, err := track.New(d.manager, k.network, k.openRouter, d.log)
+	if err != nil {
+		return err
+	}
+	d.atStop(tracker.Close)
+	lags := lag.New(d.manager, k.lags, d.log)
+	d.atStop(lags.Close)
+	commands := hooks.New(d.manager, d.log)
+	d.atStop(func(bool) { commands.Close() })
+	sessions := static.New(d.manager)
+
+	stop := k.follow(func() {
+		d.manager.SetHost(host{k.network})
+		tracker.HostChanged()
+		lags.HostChanged()
+	})
+	d.atStop(func(bool) { stop() })
+	d.manager.SetHost(host{k.network})
+
+	remembered := verdicts.Open(d.StateDir, d.manager, d.log)
+	d.store.Follow(func(c *config.Config) {
+		d.manager.Atomically(func() {
+			d.manager.Configure(c)
+			sessions.Configure(c)
+			lags.Configure(c)
+			tracker.Configure(c)
+			commands.Configure(c)
+		})
+	})
+	d.manager.Start()
+	remembered.Follow()
+	d.atStop(func(bool) { remembered.Close() })
+
+	d.startDataPlane()
+	return nil
+}
+
+// startDataPlane serves FRR's bfdd, if that is asked for.
+func (d *daemon) startDataPlane() {
+	socket, ok := strings.CutPrefix(d.FRRDataPlane, "unix:")
+	if !ok {
+		return
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	grace := func() time.Duration { return d.store.Config().ClientGrace }
+	var running sync.WaitGroup
+	running.Go(func() { frr.Run(ctx, socket, d.manager, grace, d.log) })
+	d.atStop(func(bool) {
+		cancel()
+		running.Wait()
+	})
+}

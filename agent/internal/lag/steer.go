@@ -1,0 +1,114 @@
+package lag
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// A session is one member's. A member has one for each address family in use.
+type session struct {
+	entry             *config.Entry // the configured one that it was made from
+	lag, member       platform.Link
+	verdict, standing manager.Verdict
+
+	// wasAvoided is set if traffic kept off the member when the session began.
+	wasAvoided bool
+	// joined is set for a member that came after micro-BFD was on. It has to prove itself
+	// first. The others are trusted until they fail.
+	joined bool
+}
+
+// fitness is how far a member can be trusted with traffic. The worst of its sessions counts.
+type fitness uint8
+
+const (
+	untested fitness = iota
+	working
+	failed
+)
+
+// fitness goes by the last verdict that said anything about the path. So AdminDown neither
+// takes a member out (RFC 7130, Appendix A) nor puts a failed one back.
+func (s *session) fitness() fitness {
+	switch {
+	case s.verdict == manager.Usable:
+		return working
+	case s.standing == manager.Failed:
+		return failed
+	case s.standing == manager.Usable:
+		return untested
+	case s.wasAvoided, s.joined && s.verdict == manager.Undecided:
+		return failed
+	}
+	return untested
+}
+
+// choose returns the members to avoid (RFC 7130 §3), and those to use in their place. If
+// that would leave none it avoids none, so that turning micro-BFD on at one end first
+// stops nothing (Appendix A).
+func choose(members map[platform.Link]fitness) (avoid, use []platform.Link) {
+	var spare []platform.Link
+	for member, f := range members {
+		switch {
+		case f == failed:
+			avoid = append(avoid, member)
+		case f == working:
+			use = append(use, member)
+		case member.Carrier:
+			spare = append(spare, member)
+		}
+	}
+	if len(use) == 0 && len(avoid) > 0 {
+		use = spare
+	}
+	if len(use) == 0 {
+		return nil, nil
+	}
+	slices.SortFunc(use, func(a, b platform.Link) int { return cmp.Compare(a.Index, b.Index) })
+	return avoid, use
+}
+
+// steerLocked keeps traffic off the members that have failed, and only those.
+func (l *LAGs) steerLocked(links []platform.Link) error {
+	lags := map[platform.Link]map[platform.Link]fitness{}
+	for _, s := range l.sessions {
+		if lags[s.lag] == nil {
+			lags[s.lag] = map[platform.Link]fitness{}
+		}
+		lags[s.lag][s.member] = max(lags[s.lag][s.member], s.fitness())
+	}
+
+	var errs []error
+	avoided := map[int]bool{}
+	for lag, members := range lags {
+		avoid, use := choose(members)
+		if len(use) == 0 {
+			continue
+		}
+		errs = append(errs, l.kernel.Steer(lag, avoid, use))
+		for _, member := range avoid {
+			avoided[member.Index] = true
+			if !l.avoided[member.Index] {
+				l.log.Info("traffic avoids a LAG member", "interface", lag.Name, "member", member.Name)
+			}
+		}
+	}
+	for _, link := range links {
+		if !l.avoided[link.Index] || avoided[link.Index] {
+			continue
+		}
+		if err := l.kernel.Undivert(link.Index); err != nil {
+			errs = append(errs, err)
+			avoided[link.Index] = true // so that it is tried again
+			continue
+		}
+		l.log.Info("a LAG member is no longer avoided", "member", link.Name)
+	}
+	l.avoided = avoided
+	return errors.Join(errs...)
+}

@@ -1,0 +1,237 @@
+package manager
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+const (
+	// maxClaims is how many clients one session can have.
+	maxClaims = 1024
+	// retryTime is the pause before a claim or a session that was refused is tried again.
+	retryTime = 2 * time.Second
+)
+
+var errTooManyClaims = fmt.Errorf("the session has its limit of %d clients", maxClaims)
+
+// A peer has all claims and sessions with one address. Those with different peers never
+// share anything, so the peer is the unit in which sessions are worked out.
+type peer struct {
+	addr     netip.Addr
+	claims   []*claim // oldest first
+	ended    []*claim // to be taken out of claims
+	sessions []*entry
+	changed  bool // it is in Manager.changed
+}
+
+func (m *Manager) peerOf(addr netip.Addr) *peer {
+	p := m.peers[addr]
+	if p == nil {
+		p = &peer{addr: addr}
+		m.peers[addr] = p
+	}
+	return p
+}
+
+// markChanged has a peer's sessions worked out again.
+func (m *Manager) markChanged(p *peer) {
+	if !p.changed {
+		p.changed = true
+		m.changed = append(m.changed, p)
+	}
+}
+
+// reconcileSome takes one turn at the peers that have changed.
+func (m *Manager) reconcileSome() {
+	for range min(turnLength, len(m.changed)) {
+		p := m.changed[0]
+		m.changed = m.changed[1:]
+		p.changed = false
+		m.reconcile(p)
+	}
+	if len(m.changed) > 0 {
+		return
+	}
+	m.changed = nil
+	m.reviewUnserved()
+	for _, waiter := range m.waiters {
+		waiter()
+	}
+	m.waiters = nil
+}
+
+// reconcile works out which sessions a peer's claims call for, and applies the difference.
+func (m *Manager) reconcile(p *peer) {
+	p.dropEnded()
+	delete(m.unserved, p)
+	groups := groupClaims(p.claims, p.sessions, m.host)
+	for _, g := range groups {
+		m.trim(p, g)
+	}
+	matches := matchSessions(groups, p.sessions, m.host)
+
+	// Sessions go before others come, which may need their paths and discriminators.
+	m.retireUnmatched(p, matches)
+	for i, e := range matches {
+		if e != nil && !e.hasDiscriminatorOf(*groups[i]) {
+			m.replace(e, "its discriminator changes")
+			matches[i] = nil
+		}
+	}
+	m.clearPaths(p, groups, matches)
+
+	for i, g := range groups {
+		if matches[i] != nil && matches[i].phase != phaseGone {
+			m.update(matches[i], *g)
+		} else if err := m.create(p, *g); err != nil {
+			m.refuseClaims(p, g.claims, err)
+		}
+	}
+
+	delete(m.hostDependent, p)
+	if !onOnePath(p.claims) {
+		m.hostDependent[p] = struct{}{}
+	}
+	if len(p.claims)+len(p.sessions) == 0 && !p.changed {
+		delete(m.peers, p.addr)
+	}
+}
+
+func (p *peer) dropEnded() {
+	if len(p.ended) == 0 {
+		return
+	}
+	ended := make(map[*claim]bool, len(p.ended))
+	for _, c := range p.ended {
+		ended[c] = true
+	}
+	p.claims = slices.DeleteFunc(p.claims, func(c *claim) bool { return ended[c] })
+	p.ended = nil
+}
+
+// trim takes out of a group the claims whose clients have returned with new ones, and
+// those past the limit.
+func (m *Manager) trim(p *peer, g *group) {
+	for _, c := range supersededClaims(g.claims) {
+		m.endClaim(c, 0)
+		g.claims = slices.DeleteFunc(g.claims, func(other *claim) bool { return other == c })
+	}
+	if len(g.claims) <= maxClaims {
+		return
+	}
+	// The configuration's claims are never the ones to give way.
+	slices.SortStableFunc(g.claims, func(a, b *claim) int { return firstIf(a.Origin != Dynamic, b.Origin != Dynamic) })
+	m.refuseClaims(p, g.claims[maxClaims:], errTooManyClaims)
+	g.claims = g.claims[:maxClaims]
+}
+
+func (m *Manager) retireUnmatched(p *peer, matches []*entry) {
+	if len(matches) == 1 && len(p.sessions) == 1 && matches[0] != nil {
+		return
+	}
+	matched := make(map[*entry]bool, len(matches))
+	for _, e := range matches {
+		matched[e] = true
+	}
+	for _, e := range slices.Clone(p.sessions) {
+		switch {
+		case matched[e] || e.phase == phaseLeaving:
+		case e.phase == phaseAdopted:
+			m.retire(e, "it left the configuration while no agent ran it")
+		default:
+			m.retire(e, "no client asks for its path any more")
+		}
+	}
+}
+
+// clearPaths cuts short the goodbye of sessions whose path another is about to take,
+// since the two would contradict each other.
+func (m *Manager) clearPaths(p *peer, groups []*group, matches []*entry) {
+	var leaving pathIndex[*entry]
+	for _, e := range p.sessions {
+		if e.phase == phaseLeaving {
+			leaving.add(e.status.Path, e)
+		}
+	}
+	for i, g := range groups {
+		if matches[i] != nil && matches[i].serves(g.path) {
+			continue
+		}
+		for _, e := range leaving.candidates(g.path) {
+			if e.phase == phaseLeaving && overlap(e.status.Path, g.path, m.host) {
+				m.remove(e)
+			}
+		}
+	}
+}
+
+// update has a running session follow its group.
+func (m *Manager) update(e *entry, g group) {
+	oldSettings := e.settings
+	sameClaims := slices.Equal(e.claims, g.claims)
+	next := *e.status
+	m.configure(e, g, &next)
+	if sameClaims && e.settings.equal(oldSettings) && next.equal(e.status) {
+		return
+	}
+	reason := "enabled"
+	switch {
+	case e.phase == phaseAdopted:
+		reason = "the configuration changed while no agent ran"
+		e.enter(phaseRunning)
+		m.forgetPath(next.Path)
+	case next.Config.Shutdown:
+		reason = "shut down by the configuration"
+	}
+	m.commit(e, &next, cause{at: time.Now(), reason: reason})
+}
+
+// refuseClaims tells claims that they have no session. Nothing watches their path, so
+// for their clients it has failed.
+func (m *Manager) refuseClaims(p *peer, claims []*claim, err error) {
+	m.unserved[p] = err
+	for _, c := range claims {
+		if c.told.Err != nil {
+			continue
+		}
+		status := &Status{
+			Path:     c.path(),
+			Location: &hal.Location{Fault: hal.Refused, Detail: err.Error()},
+			Verdict:  Failed,
+			Tally:    Tally{Since: time.Now()},
+		}
+		status.State = wire.Down
+		m.log.Error("a client has no session, and will get one as soon as that is possible",
+			"client", c.Client.Name, "path", c.path().String(), "error", err)
+		c.tell(Report{Status: status, Verdict: Failed, Standing: Failed, Err: err})
+	}
+}
+
+// reviewUnserved publishes whether claims lack a session, and has those tried again.
+func (m *Manager) reviewUnserved() {
+	var first *peer
+	for p := range m.unserved {
+		if first == nil || p.addr.Less(first.addr) {
+			first = p
+		}
+	}
+	if first == nil {
+		m.board.publishProblem(nil)
+		return
+	}
+	m.board.publishProblem(fmt.Errorf("clients have no session with %d of their peers, such as %v: %w",
+		len(m.unserved), first.addr, m.unserved[first]))
+	if m.retry.isSet() {
+		return
+	}
+	m.retry.set(m, retryTime, func() {
+		for p := range m.unserved {
+			m.markChanged(p)
+		}
+	})
+}

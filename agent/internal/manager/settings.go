@@ -1,0 +1,118 @@
+package manager
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/session"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// mergedSettings are what the claims of one session ask for together.
+type mergedSettings struct {
+	config.Settings
+	// claimedPath is the group's. Path is for the HAL, and also has the local address
+	// that the interface's settings give.
+	claimedPath, path hal.Path
+	nextHop           hal.NextHop
+	local, remote     wire.Discriminator // zero unless they are configured
+}
+
+// mergeSettings merges a group's claims. The fastest timers asked for win, and the
+// largest padding (RFC 9764 §4.2). What nobody asks for comes from the interface that
+// the session is on, or from the defaults.
+func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
+	s := mergedSettings{claimedPath: g.path, path: g.path}
+	iface := cmp.Or(g.path.Interface, foundOn)
+	inherited := c.Inherited(iface)
+	entry := c.Entry(config.Interface, iface)
+	if entry != nil && entry.Path.Local.BitLen() == g.path.Peer.BitLen() {
+		s.path.Local = cmp.Or(g.path.Local, entry.Path.Local)
+	}
+
+	allShutDown := true
+	for _, claim := range g.claims {
+		asked := claim.Entry.Settings
+		if claim.Origin == Static {
+			asked = asked.Or(inherited)
+			s.Auth = asked.Auth
+			s.Shutdown = asked.Shutdown
+			s.nextHop = claim.NextHop
+			s.local = claim.Entry.LocalDiscriminator
+			s.remote = claim.Entry.RemoteDiscriminator
+		}
+		s.TX = least(s.TX, asked.TX)
+		s.RX = least(s.RX, asked.RX)
+		s.Multiplier = least(s.Multiplier, asked.Multiplier)
+		s.Role = least(s.Role, asked.Role)
+		s.PadTo = max(s.PadTo, asked.PadTo)
+		s.MinTTL = max(s.MinTTL, asked.MinTTL)
+		allShutDown = allShutDown && asked.Shutdown == config.On
+	}
+	if allShutDown {
+		s.Shutdown = config.On
+	}
+	s.Settings = s.Or(inherited)
+	if !g.path.Multihop {
+		s.MinTTL = 0
+	}
+	return s
+}
+
+// least returns the smaller of two values, of which zero means unset.
+func least[V cmp.Ordered](a, b V) V {
+	return min(cmp.Or(a, b), cmp.Or(b, a))
+}
+
+func (s mergedSettings) equal(other mergedSettings) bool {
+	sameAuth := s.Auth == other.Auth || s.Auth.Wire().Equal(other.Auth.Wire())
+	other.Auth = s.Auth
+	return sameAuth && s == other
+}
+
+func (s mergedSettings) machineConfig() session.Config {
+	return session.Config{
+		Timers:      session.Timers{TX: s.TX, RX: s.RX},
+		Multiplier:  s.Multiplier,
+		Passive:     s.Role == config.Passive,
+		Shutdown:    s.Shutdown == config.On,
+		RemoteDiscr: s.remote,
+	}
+}
+
+// configure gives a session its group's claims and settings, and enters them into its
+// next status.
+func (m *Manager) configure(e *entry, g group, next *Status) {
+	found := next.Location
+	e.claims = g.claims
+	e.settings = mergeSettings(g, found.Interface, m.config)
+	next.Configure(e.settings.machineConfig())
+	next.Path = fillIn(e.settings.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
+	next.AuthType = e.settings.Auth.Wire().Type
+	next.MinTTL = e.settings.MinTTL
+	next.PadTo = e.settings.PadTo
+	next.Name = staticName(g.claims)
+	next.Clients = clientsOf(g.claims)
+}
+
+func staticName(claims []*claim) string {
+	for _, c := range claims {
+		if c.Origin == Static {
+			return c.Entry.Name
+		}
+	}
+	return ""
+}
+
+func clientsOf(claims []*claim) []Client {
+	clients := make([]Client, len(claims))
+	for i, c := range claims {
+		clients[i] = c.Client
+	}
+	slices.SortFunc(clients, func(a, b Client) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Protocol, b.Protocol))
+	})
+	return slices.Compact(clients)
+}

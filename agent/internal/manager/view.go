@@ -1,0 +1,123 @@
+package manager
+
+import (
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// A View is the state of everything at one moment.
+type View struct {
+	Time     time.Time
+	Config   *config.Config
+	Sessions []*Status // in no order
+	Totals   Totals
+}
+
+// Totals count transitions since the start, those of deleted sessions too.
+type Totals struct {
+	Entered  [4]uint64 // by wire.State
+	Failures uint64
+}
+
+// A board is where the loop publishes what any goroutine may read.
+type board struct {
+	// rememberedChanged receives when Manager.ToRemember has a new answer.
+	rememberedChanged chan struct{}
+
+	mu       sync.Mutex
+	config   *config.Config
+	sessions map[wire.Discriminator]*Status
+	totals   Totals
+	problem  error
+	feeds    map[*Feed]struct{} // nil once the manager has stopped
+}
+
+func (b *board) init(c *config.Config) {
+	b.rememberedChanged = make(chan struct{}, 1)
+	b.config = c
+	b.sessions = map[wire.Discriminator]*Status{}
+	b.feeds = map[*Feed]struct{}{}
+}
+
+// View returns the present state.
+func (m *Manager) View() View {
+	m.board.mu.Lock()
+	defer m.board.mu.Unlock()
+	return m.board.viewLocked()
+}
+
+func (b *board) viewLocked() View {
+	sessions := slices.AppendSeq(make([]*Status, 0, len(b.sessions)), maps.Values(b.sessions))
+	return View{Time: time.Now(), Config: b.config, Totals: b.totals, Sessions: sessions}
+}
+
+// Problem returns why some claims have no session, or nil if all have one.
+func (m *Manager) Problem() error {
+	m.board.mu.Lock()
+	defer m.board.mu.Unlock()
+	return m.board.problem
+}
+
+func (b *board) publishProblem(problem error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.problem = problem
+}
+
+func (b *board) publishConfig(c *config.Config) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.config = c
+	b.feedLocked(Event{Time: time.Now(), Config: c})
+}
+
+// publishSession shows a session's new status, which is nil if it is deleted.
+func (b *board) publishSession(id wire.Discriminator, next *Status, at time.Time) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	old := b.sessions[id]
+	if next == nil {
+		delete(b.sessions, id)
+	} else {
+		b.sessions[id] = next
+	}
+	if old != nil && next != nil && old.State != next.State {
+		b.totals.Entered[next.State]++
+		b.totals.Failures += next.Failures - old.Failures
+	}
+	if toRemember(old) != toRemember(next) {
+		select {
+		case b.rememberedChanged <- struct{}{}:
+		default:
+		}
+	}
+	b.feedLocked(Event{Time: at, Old: old, New: next})
+}
+
+func (b *board) feedLocked(event Event) {
+	for f := range b.feeds {
+		if !f.backlog.Put(event) {
+			b.endFeedLocked(f, ErrBehind)
+		}
+	}
+}
+
+func (b *board) endFeedLocked(f *Feed, why error) {
+	delete(b.feeds, f)
+	f.end(why)
+	f.backlog.Take()
+}
+
+func (b *board) close() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for f := range b.feeds {
+		b.endFeedLocked(f, ErrClosed)
+	}
+	b.feeds = nil
+}

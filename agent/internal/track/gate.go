@@ -1,0 +1,72 @@
+package track
+
+import (
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/hal"
+)
+
+// A gate is what is known of one claim, which any number of routes and rules follow.
+type gate struct {
+	gateState
+	// inherited is set if something that follows the gate was in the kernel while its
+	// session had no standing. Whoever put it there had seen the path work.
+	inherited bool
+}
+
+// gateState is the part of a report that routes and rules act on.
+type gateState struct {
+	verdict, standing manager.Verdict
+	path              hal.Path // with the parts that were found
+	fault             hal.Fault
+}
+
+// note takes in a report, and tells whether that is a change.
+func (g *gate) note(r manager.Report) bool {
+	state := gateState{verdict: r.Verdict, standing: r.Standing, path: r.Status.Path, fault: r.Status.Location.Fault}
+	if r.Standing == manager.Failed {
+		g.inherited = false
+	}
+	changed := state != g.gateState
+	g.gateState = state
+	return changed
+}
+
+// addressLost reports whether the session has nothing to send from. What the kernel has
+// removed along with the address is not put back meanwhile.
+func (g *gate) addressLost() bool {
+	return g.fault == hal.NoAddress || g.fault == hal.NoRoute && !g.path.Multihop
+}
+
+// wants tells whether a route or rule that follows the gate belongs in the kernel, given
+// whether it is there now. Probe is asked only while the session is shut down.
+func (g *gate) wants(present bool, policy config.AdminDownPolicy, probe func() liveness) bool {
+	if present && g.standing == manager.Undecided {
+		g.inherited = true
+	}
+	if !present && g.addressLost() {
+		return false
+	}
+	switch g.verdict {
+	case manager.Usable:
+		return true
+	case manager.Failed:
+		return false
+	case manager.Undecided:
+		return present // so a restart withdraws nothing
+	default:
+	}
+
+	// AdminDown says nothing about the path, so it puts back nothing that had failed, and
+	// installs nothing that never worked. A route has no hello of its own to tell it more
+	// (RFC 5882 §3.2), unless it probes its next hop.
+	worked := g.standing == manager.Usable || g.standing == manager.Undecided && g.inherited
+	if !worked || policy == config.Withdraw {
+		return false
+	}
+	if policy == config.Keep {
+		return true
+	}
+	result := probe()
+	return result == alive || result == unknown && present
+}
