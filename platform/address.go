@@ -15,6 +15,8 @@ type Address struct {
 	Link   int
 	Addr   netip.Addr
 	Subnet netip.Prefix // on a point-to-point link, the far end
+	// Deprecated is set for an IPv6 address that the kernel avoids as a source.
+	Deprecated bool
 	// rank orders IPv6 addresses, which the kernel lists newest first: by age, with
 	// temporary ones last.
 	rank uint64
@@ -27,11 +29,33 @@ func (a Address) is(b Address) bool {
 type addressTable struct {
 	byAddr   map[netip.Addr][]Address
 	bySubnet map[netip.Prefix][]Address // oldest first
-	lengths  [129]int                   // how many addresses have each prefix length
+	perLink  map[addressClass]int
+	lengths  [129]int // how many addresses have each prefix length
 }
 
 func newAddressTable() addressTable {
-	return addressTable{byAddr: map[netip.Addr][]Address{}, bySubnet: map[netip.Prefix][]Address{}}
+	return addressTable{
+		byAddr:   map[netip.Addr][]Address{},
+		bySubnet: map[netip.Prefix][]Address{},
+		perLink:  map[addressClass]int{},
+	}
+}
+
+// An addressClass holds the addresses of one interface that can stand in for each other.
+type addressClass struct {
+	link            int
+	ipv6, linkLocal bool
+}
+
+func (a Address) class() addressClass {
+	return addressClass{a.Link, a.Addr.Is6(), a.Addr.IsLinkLocalUnicast()}
+}
+
+// HasSiblings reports whether a's interface has other addresses of its family and scope.
+func (n *Network) HasSiblings(a Address) bool {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	return n.addresses.perLink[a.class()] > 1
 }
 
 // Addresses yields every address, in an order that is the same each time: IPv6
@@ -88,24 +112,40 @@ func (t *addressTable) absorb(m syscall.NetlinkMessage) bool {
 		return false
 	}
 	usable = usable && m.Header.Type == unix.RTM_NEWADDR
-	if usable == slices.ContainsFunc(t.byAddr[a.Addr], a.is) {
+	at := slices.IndexFunc(t.byAddr[a.Addr], a.is)
+	known := at >= 0
+	if known == usable && (!known || t.byAddr[a.Addr][at].Deprecated == a.Deprecated) {
 		return false
 	}
+	if known {
+		t.remove(a)
+	}
 	if usable {
-		t.byAddr[a.Addr] = append(t.byAddr[a.Addr], a)
-		subnet := t.bySubnet[a.Subnet]
-		if at := slices.IndexFunc(subnet, func(b Address) bool { return b.rank > a.rank }); at >= 0 {
-			t.bySubnet[a.Subnet] = slices.Concat(subnet[:at], []Address{a}, subnet[at:])
-		} else {
-			t.bySubnet[a.Subnet] = append(subnet, a)
-		}
-		t.lengths[a.Subnet.Bits()]++
-	} else {
-		unlist(t.byAddr, a.Addr, a)
-		unlist(t.bySubnet, a.Subnet, a)
-		t.lengths[a.Subnet.Bits()]--
+		t.add(a)
 	}
 	return true
+}
+
+func (t *addressTable) add(a Address) {
+	t.byAddr[a.Addr] = append(t.byAddr[a.Addr], a)
+	subnet := t.bySubnet[a.Subnet]
+	if at := slices.IndexFunc(subnet, func(b Address) bool { return b.rank > a.rank }); at >= 0 {
+		t.bySubnet[a.Subnet] = slices.Concat(subnet[:at], []Address{a}, subnet[at:])
+	} else {
+		t.bySubnet[a.Subnet] = append(subnet, a)
+	}
+	t.lengths[a.Subnet.Bits()]++
+	t.perLink[a.class()]++
+}
+
+func (t *addressTable) remove(a Address) {
+	unlist(t.byAddr, a.Addr, a)
+	unlist(t.bySubnet, a.Subnet, a)
+	t.lengths[a.Subnet.Bits()]--
+	t.perLink[a.class()]--
+	if t.perLink[a.class()] == 0 {
+		delete(t.perLink, a.class())
+	}
 }
 
 func unlist[K comparable](index map[K][]Address, key K, a Address) {
@@ -135,5 +175,6 @@ func parseAddress(b []byte) (a Address, usable bool) {
 			}
 		}
 	}
+	a.Deprecated = b[0] == unix.AF_INET6 && b[2]&unix.IFA_F_DEPRECATED != 0
 	return a, b[2]&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0
 }

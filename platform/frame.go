@@ -15,13 +15,22 @@ const (
 	classCS6    = 0xc0
 )
 
-// A Flow is the addressing of UDP datagrams that leave with TTL 255, DSCP CS6
-// and Don't Fragment.
+// A Flow is the addressing of UDP datagrams that leave with TTL 255 and Don't Fragment.
 type Flow struct {
 	Ethernet       bool // start with an Ethernet header
 	SrcMAC, DstMAC [6]byte
 	Src, Dst       netip.AddrPort
 	PayloadLen     int
+	DSCP           uint8
+	HasDSCP        bool // without it, the DSCP is CS6
+}
+
+// TrafficClass returns the byte of the IP header that holds the DSCP.
+func (f Flow) TrafficClass() uint8 {
+	if f.HasDSCP {
+		return f.DSCP << 2
+	}
+	return classCS6
 }
 
 // IPLen returns the length of the flow's IP packets.
@@ -49,14 +58,15 @@ func (f Flow) Headers() Headers {
 		b = binary.BigEndian.AppendUint16(b, EtherType(dst))
 	}
 	length := uint16(udpLen + f.PayloadLen)
+	class := f.TrafficClass()
 	ip := len(b)
 	if dst.Is4() {
-		b = binary.BigEndian.AppendUint16(append(b, 0x45, classCS6), ipv4Len+length)
+		b = binary.BigEndian.AppendUint16(append(b, 0x45, class), ipv4Len+length)
 		b = append(b, 0, 0, 0x40, 0, 255, unix.IPPROTO_UDP, 0, 0)
 		b = append(append(b, src.AsSlice()...), dst.AsSlice()...)
 		binary.BigEndian.PutUint16(b[ip+10:], ^onesSum(0, b[ip:]))
 	} else {
-		b = binary.BigEndian.AppendUint16(append(b, 0x60|classCS6>>4, 0, 0, 0), length)
+		b = binary.BigEndian.AppendUint16(append(b, 0x60|class>>4, class<<4, 0, 0), length)
 		b = append(append(append(b, unix.IPPROTO_UDP, 255), src.AsSlice()...), dst.AsSlice()...)
 	}
 	udp := len(b)
@@ -91,6 +101,8 @@ type Datagram struct {
 	TTL      uint8
 	Payload  []byte
 	Corrupt  bool // a checksum is wrong
+	// ZeroChecksum is set if it is Corrupt for having no UDP checksum, in IPv6.
+	ZeroChecksum bool
 }
 
 // ParseDatagram reads an IP packet, and reports whether it is a whole UDP
@@ -142,7 +154,8 @@ func ParseDatagram(b []byte) (d Datagram, ok bool) {
 	// with only the pseudo-header's sum in the field.
 	switch pseudo := pseudoSum(src, dst, length); {
 	case checksum == 0:
-		d.Corrupt = d.Corrupt || !dst.Is4()
+		d.ZeroChecksum = !dst.Is4()
+		d.Corrupt = d.Corrupt || d.ZeroChecksum
 	case checksum != pseudo:
 		d.Corrupt = d.Corrupt || onesSum(pseudo, b[:length]) != 0xffff
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -15,7 +16,7 @@ import (
 
 var errMonitorClosed = errors.New("netlink monitor closed")
 
-// A monitor receives multicast rtnetlink messages. Unlike the subscriptions of
+// A monitor receives multicast netlink messages. Unlike the subscriptions of
 // the netlink package, it survives an overflow and reports it.
 type monitor struct {
 	file *os.File
@@ -24,7 +25,11 @@ type monitor struct {
 }
 
 func openMonitor(buffer int, groups ...int) (*monitor, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
+	return openMonitorOn(unix.NETLINK_ROUTE, buffer, groups...)
+}
+
+func openMonitorOn(protocol, buffer int, groups ...int) (*monitor, error) {
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
 	if err != nil {
 		return nil, err
 	}
@@ -101,6 +106,30 @@ func (m *monitor) read(poll bool) (messages []syscall.NetlinkMessage, err error)
 	return messages, err
 }
 
+// follow keeps a mirror current until the monitor is closed. It reloads the mirror
+// when messages were lost, or apply finds that they do not say enough.
+func (m *monitor) follow(apply func([]syscall.NetlinkMessage) (complete bool), reload func() error) {
+	stale := false
+	for {
+		messages, err := m.read(stale)
+		switch {
+		case errors.Is(err, errMonitorClosed):
+			return
+		case err != nil:
+			// The kernel dropped messages. Those still queued are older than
+			// the dump will be, so they are read off first.
+			stale = true
+		case !stale:
+			stale = !apply(messages)
+		case len(messages) == 0:
+			stale = reload() != nil
+			if stale {
+				time.Sleep(100 * time.Millisecond)
+			}
+		}
+	}
+}
+
 // GrowBuffers sets a socket's buffers to size bytes, or as near to that as the
 // process's privileges allow.
 func GrowBuffers(fd, size int) {
@@ -121,7 +150,7 @@ func dump(get int, header []byte) (messages []syscall.NetlinkMessage, err error)
 		messages = messages[:0]
 		err = request.ExecuteIter(unix.NETLINK_ROUTE, 0, func(data []byte) bool {
 			// Each RTM_NEW* precedes its RTM_GET* by two.
-			header := syscall.NlMsghdr{Type: uint16(get - 2)}
+			header := syscall.NlMsghdr{Type: uint16(get - 2), Flags: unix.NLM_F_MULTI}
 			messages = append(messages, syscall.NetlinkMessage{Header: header, Data: data})
 			return true
 		})

@@ -1,29 +1,32 @@
 // Package platform is what the agent needs from Linux: a live view of links,
-// addresses and neighbours, route lookups, routes and rules of our own, LAG
-// steering, and UDP frames.
+// addresses, neighbours and IPsec policies, route lookups, routes and rules of our
+// own, LAG steering, and UDP frames.
 //
 // Everything acts on the network namespace of the process. A Network may be
-// used from any goroutine; one goroutine of its own keeps it current.
+// used from any goroutine; goroutines of its own keep it current.
 package platform
 
 import (
 	"errors"
 	"fmt"
 	"maps"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 )
 
-// A Network mirrors the kernel's links, addresses and neighbours.
+// A Network mirrors the kernel's links, addresses, neighbours and IPsec policies.
 type Network struct {
 	handle  *netlink.Handle
+	lookups map[int]*nl.SocketHandle // the socket for route lookups, by protocol
 	monitor *monitor
+	xfrm    *monitor
 	routes  *monitor // apart, so that a flood of routes cannot crowd out a lost carrier
 	running sync.WaitGroup
 
@@ -32,7 +35,11 @@ type Network struct {
 	mu        sync.RWMutex
 	addresses addressTable
 	neighbors map[NeighborKey]Neighbor
+	failed    map[NeighborKey]struct{} // see Unanswered
 	watchers  map[*Watcher]struct{}
+
+	policyMu sync.RWMutex
+	policies *policyTable
 }
 
 // OpenNetwork reads the namespace's state and follows it until Close.
@@ -48,6 +55,11 @@ func OpenNetwork() (_ *Network, err error) {
 	if err != nil {
 		return nil, err
 	}
+	socket, err := nl.GetNetlinkSocketAt(netns.None(), netns.None(), unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, err
+	}
+	n.lookups = map[int]*nl.SocketHandle{unix.NETLINK_ROUTE: {Socket: socket}}
 	// Subscribe first, so that nothing falls between the dump and the stream.
 	n.monitor, err = openMonitor(4<<20, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR,
 		unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC)
@@ -63,7 +75,8 @@ func OpenNetwork() (_ *Network, err error) {
 	if err != nil {
 		return nil, err
 	}
-	n.running.Go(n.follow)
+	n.openPolicies()
+	n.running.Go(func() { n.monitor.follow(n.apply, n.reload) })
 	n.running.Go(n.followRoutes)
 	return n, nil
 }
@@ -72,31 +85,13 @@ func OpenNetwork() (_ *Network, err error) {
 func (n *Network) Close() {
 	n.monitor.close()
 	n.routes.close()
+	n.xfrm.close()
 	n.running.Wait()
+	for _, socket := range n.lookups {
+		socket.Close()
+	}
 	if n.handle != nil {
 		n.handle.Close()
-	}
-}
-
-func (n *Network) follow() {
-	stale := false
-	for {
-		messages, err := n.monitor.read(stale)
-		switch {
-		case errors.Is(err, errMonitorClosed):
-			return
-		case err != nil:
-			// The kernel dropped messages. Those still queued are older than
-			// the dump will be, so they are read off first.
-			stale = true
-		case !stale:
-			n.apply(messages)
-		case len(messages) == 0:
-			stale = n.reload() != nil
-			if stale {
-				time.Sleep(100 * time.Millisecond)
-			}
-		}
 	}
 }
 
@@ -129,17 +124,19 @@ func (n *Network) reload() error {
 	n.mu.Lock()
 	n.addresses = newAddressTable()
 	n.neighbors = map[NeighborKey]Neighbor{}
+	n.failed = map[NeighborKey]struct{}{}
 	n.absorbLocked(&linkTable{byIndex: map[int]Link{}}, all)
 	n.mu.Unlock()
 	n.publish(Changes{Links: true, Addresses: true, Routes: true, Filters: true})
 	return nil
 }
 
-func (n *Network) apply(messages []syscall.NetlinkMessage) {
+func (n *Network) apply(messages []syscall.NetlinkMessage) (complete bool) {
 	n.mu.Lock()
 	changes := n.absorbLocked(nil, messages)
 	n.mu.Unlock()
 	n.publish(changes)
+	return true
 }
 
 // absorbLocked applies messages to the mirror. Links go into the given table, or if
@@ -156,7 +153,8 @@ func (n *Network) absorbLocked(links *linkTable, messages []syscall.NetlinkMessa
 			changes.Addresses = n.addresses.absorb(m) || changes.Addresses
 		case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH:
 			key, changed := n.absorbNeighbor(m)
-			if changed {
+			failureChanged := n.noteFailureLocked(key, m, changed)
+			if changed || failureChanged {
 				changes.Neighbors = append(changes.Neighbors, key)
 			}
 		case unix.RTM_DELQDISC, unix.RTM_NEWQDISC, unix.RTM_DELTFILTER:
@@ -168,40 +166,4 @@ func (n *Network) absorbLocked(links *linkTable, messages []syscall.NetlinkMessa
 		n.links.Store(links)
 	}
 	return changes
-}
-
-// A Hop is the kernel's answer to a route lookup.
-type Hop struct {
-	Link    int
-	Gateway netip.Addr // invalid if the destination is on the link
-	Source  netip.Addr
-	Local   bool // the destination is this host
-	// Encapsulated is set if the route adds headers, such as MPLS labels.
-	Encapsulated bool
-}
-
-// Lookup asks the kernel how it would reach dst. Source may be invalid, and
-// link, which is an interface or a VRF, may be zero.
-func (n *Network) Lookup(dst, source netip.Addr, link int) (Hop, error) {
-	options := &netlink.RouteGetOptions{OifIndex: link, SrcAddr: source.AsSlice()}
-	routes, err := n.handle.RouteGetWithOptions(dst.AsSlice(), options)
-	if err != nil {
-		return Hop{}, err
-	}
-	if len(routes) == 0 {
-		return Hop{}, unix.ENETUNREACH
-	}
-	r := routes[0]
-	if via, ok := r.Via.(*netlink.Via); ok {
-		r.Gw = via.Addr
-	}
-	return Hop{
-		Link: r.LinkIndex, Gateway: addrOf(r.Gw), Source: addrOf(r.Src),
-		Local: r.Type == unix.RTN_LOCAL, Encapsulated: r.Encap != nil,
-	}, nil
-}
-
-func addrOf(b []byte) netip.Addr {
-	addr, _ := netip.AddrFromSlice(b)
-	return addr.Unmap()
 }

@@ -61,9 +61,14 @@ func (c RouteChange) append(b []byte, seq uint32) []byte {
 }
 
 func appendHops(body []byte, all []NextHop) []byte {
+	ipv4 := body[0] == unix.AF_INET
 	var hops []byte
 	for _, hop := range all {
 		gateway := appendAttribute(nil, unix.RTA_GATEWAY, hop.Via.AsSlice())
+		if ipv4 && hop.Via.Is6() {
+			via := binary.NativeEndian.AppendUint16(nil, unix.AF_INET6)
+			gateway = appendAttribute(nil, unix.RTA_VIA, append(via, hop.Via.AsSlice()...))
+		}
 		var flags byte
 		if hop.OnLink {
 			flags = unix.RTNH_F_ONLINK
@@ -101,8 +106,8 @@ func parseRoute(b []byte) (key RouteKey, hops []NextHop, ours bool) {
 			key.Table = uint32Of(value)
 		case unix.RTA_PRIORITY:
 			key.Metric = uint32Of(value)
-		case unix.RTA_GATEWAY:
-			single.Via = addrOf(value)
+		case unix.RTA_GATEWAY, unix.RTA_VIA:
+			single.Via = gatewayOf(kind, value)
 		case unix.RTA_OIF:
 			single.Link = int(uint32Of(value))
 		case unix.RTA_MULTIPATH:
@@ -124,8 +129,8 @@ func parseHops(b []byte) (hops []NextHop) {
 		}
 		hop := NextHop{Link: int(uint32Of(b[4:])), OnLink: b[2]&unix.RTNH_F_ONLINK != 0}
 		for kind, value := range attributes(b[unix.SizeofRtNexthop:length]) {
-			if kind == unix.RTA_GATEWAY {
-				hop.Via = addrOf(value)
+			if kind == unix.RTA_GATEWAY || kind == unix.RTA_VIA {
+				hop.Via = gatewayOf(kind, value)
 			}
 		}
 		hops = append(hops, hop)

@@ -10,6 +10,7 @@ type Changes struct {
 	Links, Addresses bool
 	Routes           bool // or rules
 	Filters          bool // a qdisc came or went, or a tc filter went
+	IPsec            bool // a policy
 	Neighbors        []NeighborKey
 }
 
@@ -51,7 +52,7 @@ func (w *Watcher) Close() {
 }
 
 func (n *Network) publish(c Changes) {
-	if !c.Links && !c.Addresses && !c.Routes && !c.Filters && len(c.Neighbors) == 0 {
+	if !c.Links && !c.Addresses && !c.Routes && !c.Filters && !c.IPsec && len(c.Neighbors) == 0 {
 		return
 	}
 	n.mu.RLock()
@@ -63,6 +64,7 @@ func (n *Network) publish(c Changes) {
 		p.Addresses = p.Addresses || c.Addresses
 		p.Routes = p.Routes || c.Routes
 		p.Filters = p.Filters || c.Filters
+		p.IPsec = p.IPsec || c.IPsec
 		p.Neighbors = append(p.Neighbors, c.Neighbors...)
 		if len(p.Neighbors) > maxNeighborChanges {
 			p.Links = true
