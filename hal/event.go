@@ -59,6 +59,7 @@ type Location struct {
 	Backend string
 	Note    string // why there, if that is not the first choice
 	Durable bool   // the session outlives the agent
+	Stack   string // why its packets go through the host's IP stack; empty if they go around it
 
 	Interface         string // empty for multihop
 	VRF               string

@@ -107,8 +107,10 @@ const (
 	FeatureMicroBFD                      // RFC 7130
 	FeaturePadding                       // RFC 9764
 	FeatureVRF
-	FeatureMultihop // RFC 5883
-	FeatureDurable  // sessions outlive the agent
+	FeatureMultihop  // RFC 5883
+	FeatureDurable   // sessions outlive the agent
+	FeatureDSCP      // another than DefaultDSCP
+	FeatureHostStack // see Session.HostStack
 )
 
 // Capabilities describes a backend.
@@ -135,6 +137,8 @@ func (c Capabilities) Check(s Session) error {
 		{s.PadTo != 0, FeaturePadding, "padding"},
 		{s.Path.VRF != "", FeatureVRF, "a VRF"},
 		{s.Path.Multihop, FeatureMultihop, "multihop"},
+		{s.DSCP != DSCP{}, FeatureDSCP, "dscp"},
+		{s.HostStack, FeatureHostStack, "host-stack"},
 	} {
 		if need.wanted && c.Features&need.feature == 0 {
 			return fmt.Errorf("%s is %w by the %s HAL", need.name, ErrUnsupported, c.Name)
@@ -155,6 +159,8 @@ type Counters struct {
 	// LongestSilence is the longest gap between expected packets while Up at
 	// the present detection time.
 	LongestSilence time.Duration
+	// Unsent says why the last packet could not be sent. It is empty if it was.
+	Unsent string
 }
 
 // Usage is the health and load of one backend.
@@ -168,6 +174,9 @@ type Usage struct {
 	// last element counts the rest. It is nil if the backend does not measure.
 	Lateness    []uint64
 	LatenessSum time.Duration
+	// Samples are packets that were dropped in the last seconds: the latest of each
+	// sender, and at most MaxSamples. A backend need not keep any.
+	Samples []Sample
 }
 
 // LatenessBound is the upper bound of element i of Usage.Lateness.

@@ -114,6 +114,10 @@ type Session struct {
 	MinTTL            uint8  // for multihop; other paths need 255
 	PadTo             uint16 // UDP payload length, or zero for no padding
 	Auth              wire.Auth
+	DSCP              DSCP
+	// HostStack has packets go through the IP stack of the backend's host in both
+	// directions, and so through its firewall.
+	HostStack bool
 
 	// Memo is the agent's own. An Adopter keeps it for the next agent.
 	Memo []byte
@@ -138,6 +142,8 @@ func (s Session) validate() error {
 		return errors.New("the session has a negative interval")
 	case s.PadTo > MaxPadTo:
 		return fmt.Errorf("padding to %d bytes is past the limit of %d", s.PadTo, MaxPadTo)
+	case s.DSCP.Value() > MaxDSCP:
+		return fmt.Errorf("the DSCP %d is past the limit of %d", s.DSCP.Value(), MaxDSCP)
 	case len(s.Memo) > MaxMemo:
 		return fmt.Errorf("a memo of %d bytes is past the limit of %d", len(s.Memo), MaxMemo)
 	}
@@ -159,4 +165,6 @@ type Intent struct {
 	MinTTL                                uint8
 	PadTo                                 uint16
 	Auth                                  wire.Auth
+	DSCP                                  DSCP
+	HostStack                             bool
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/remote"
 	sonichal "github.com/bfd-agent/bfd-agent/hal/sonic"
 	"github.com/bfd-agent/bfd-agent/platform"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 // awaitBackend waits until a session has heard its peer in the named backend.
@@ -65,7 +66,7 @@ func TestASessionMovesWithItsRoute(t *testing.T) {
 	)
 	r := newRig(t, "auto")
 	r.loopbacks()
-	r.tunnel("tun0")
+	labtest.Tunnel(r, r.near, r.far, "tun0")
 	r.must(r.near.SetUp("tun0", true), r.far.SetUp("tun0", true))
 	a := r.agent(fmt.Sprintf(config, 2, 1))
 	peer := r.peer(fmt.Sprintf(config, 1, 2))

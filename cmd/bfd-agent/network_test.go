@@ -7,9 +7,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -72,16 +69,6 @@ func TestTheNetworkChanges(t *testing.T) {
 	})
 }
 
-func TestTheOldestAddressIsTheSource(t *testing.T) {
-	r := newRig(t, "software")
-	time.Sleep(20 * time.Millisecond) // the kernel dates addresses in hundredths of a second
-	r.must(r.near.AddAddresses("eth0", "2001:db8::99/64", "192.0.2.99/24"))
-	a := r.agent("sessions: [{peer: 192.0.2.2}, {peer: '2001:db8::2'}]")
-	a.awaitThat("", "from the first address", func(s *api.Session) bool {
-		return s.GetLocal() == near4 || s.GetLocal() == near6
-	})
-}
-
 func TestMultihopFollowsANexthopObject(t *testing.T) {
 	r := newRig(t, "software")
 	r.run(r.near, "ip nexthop add id 1 via 192.0.2.2 dev eth0", "ip route add 198.51.100.2 nhid 1")
@@ -140,45 +127,13 @@ func TestTheSameAddressesOnManyLinks(t *testing.T) {
 	})
 }
 
-// tunnel joins the hosts by tun devices, whose packets the test carries.
-func (r *rig) tunnel(name string) {
-	r.Helper()
-	var ends []*os.File
-	for _, host := range []*lab.Host{r.near, r.far} {
-		request, _ := unix.NewIfreq(name)
-		request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
-		if err := host.Do(func() error {
-			fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-			if err == nil {
-				err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
-				ends = append(ends, os.NewFile(uintptr(fd), name))
-			}
-			return err
-		}); err != nil {
-			labtest.Skip(r, "this test needs /dev/net/tun: "+err.Error())
-		}
-	}
-	for i, end := range ends {
-		r.Cleanup(func() { _ = end.Close() })
-		go func() {
-			for packet := make([]byte, 2048); ; {
-				n, err := end.Read(packet)
-				if err != nil {
-					return
-				}
-				_, _ = ends[1-i].Write(packet[:n])
-			}
-		}()
-	}
-}
-
 func TestKindsOfInterface(t *testing.T) {
 	t.Parallel()
 	for _, hal := range []string{"software", "auto"} {
 		t.Run(hal, func(t *testing.T) {
 			r := newRig(t, hal)
 			labtest.Cable(r, r.near, r.far, "port")
-			r.tunnel("tun0")
+			labtest.Tunnel(r, r.near, r.far, "tun0")
 			var agents []daemon
 			for i, host := range []*lab.Host{r.near, r.far} {
 				r.run(host, "ip link add br0 type bridge", "ip link set port master br0",

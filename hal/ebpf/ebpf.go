@@ -125,7 +125,8 @@ func (b *backend) Capabilities() hal.Capabilities {
 	}
 	return hal.Capabilities{
 		Name: "ebpf", Capacity: capacity, MinInterval: time.Millisecond,
-		Features: hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop | hal.FeatureDurable,
+		Features: hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop |
+			hal.FeatureDurable | hal.FeatureDSCP | hal.FeatureHostStack, // the last is for Admit to refuse
 	}
 }
 

@@ -23,6 +23,9 @@ const (
 )
 
 func (b *backend) Admit(route paths.Route) error {
+	if err := route.StackRefusal("ebpf"); err != nil {
+		return err
+	}
 	if route.Link == 0 || route.Framed {
 		return nil
 	}

@@ -71,6 +71,7 @@ func TestAChangeOfLayoutHasANewVersion(t *testing.T) {
 func TestARecordHoldsTheLargestSession(t *testing.T) {
 	want := largest
 	want.NextHop = hal.NextHop{Via: netip.MustParseAddr("fe80::9"), Interface: strings.Repeat("n", 15)}
+	want.DSCP = hal.NewDSCP(0)
 	wantMAC := [6]byte{2, 3, 4, 5, 6, 7}
 	got, mac := decodeRecord(encodeRecord(want, wantMAC))
 	if !reflect.DeepEqual(got, want) || mac != wantMAC {

@@ -35,10 +35,14 @@ func encodeRecord(s hal.Session, peerMAC [6]byte) *bpfRecord {
 	if s.NextHop.Via.IsValid() {
 		gatewayMAC = peerMAC[:]
 	}
+	var dscp []byte
+	if s.DSCP != (hal.DSCP{}) {
+		dscp = []byte{s.DSCP.Value()}
+	}
 	for _, field := range [...][]byte{
 		s.Path.Peer.AsSlice(), s.Path.Local.AsSlice(),
 		[]byte(s.Path.Interface), []byte(s.Path.Member), []byte(s.Path.VRF), s.Memo,
-		s.NextHop.Via.AsSlice(), []byte(s.NextHop.Interface), gatewayMAC,
+		s.NextHop.Via.AsSlice(), []byte(s.NextHop.Interface), gatewayMAC, dscp,
 	} {
 		b = append(b, byte(len(field)))
 		b = append(b, field...)
@@ -69,6 +73,9 @@ func decodeRecord(record *bpfRecord) (s hal.Session, gatewayMAC [6]byte) {
 	s.NextHop.Via = r.addr()
 	s.NextHop.Interface = string(r.field())
 	copy(gatewayMAC[:], r.field())
+	if dscp := r.field(); len(dscp) > 0 {
+		s.DSCP = hal.NewDSCP(dscp[0])
+	}
 	return s, gatewayMAC
 }
 

@@ -40,6 +40,7 @@ func Run(t *testing.T, setup func(*testing.T) Rig) {
 		{"RefusesBadSessions", refusesBadSessions},
 		{"ReportsAMissingInterface", reportsAMissingInterface},
 		{"Pads", pads},
+		{"Marks", marks},
 		{"Multihop", multihop},
 		{"PassesUpOnlyNews", passesUpOnlyNews},
 		{"ExpiresAndLatches", expiresAndLatches},

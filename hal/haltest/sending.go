@@ -147,6 +147,20 @@ func pads(b *bench) {
 	}
 }
 
+func marks(b *bench) {
+	b.session.DSCP = hal.NewDSCP(0)
+	if b.lacks(hal.FeatureDSCP) {
+		return
+	}
+	b.start()
+	if class := b.peer.Next().Class; class != 0 {
+		b.Errorf("DSCP 0 was sent as class %#x", class)
+	}
+	b.session.DSCP = hal.NewDSCP(43)
+	labtest.Must(b, b.HAL.Program(b.session))
+	b.peer.Await("the new DSCP", func(h Heard) bool { return h.Class == 43<<2 })
+}
+
 func multihop(b *bench) {
 	b.session.Path = hal.Path{Peer: b.Far, Local: b.Near, Multihop: true}
 	b.session.MinTTL = 250

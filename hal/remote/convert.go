@@ -1,6 +1,7 @@
 package remote
 
 import (
+	"math"
 	"net/netip"
 	"strings"
 	"time"
@@ -43,7 +44,7 @@ func toPath(p hal.Path) *cardapi.Path {
 		Local:     p.Local.AsSlice(),
 		Interface: clean(p.Interface),
 		Member:    p.Member,
-		Vrf:       p.VRF,
+		Vrf:       clean(p.VRF),
 		Multihop:  p.Multihop,
 	}
 }
@@ -71,6 +72,10 @@ func toSession(s hal.Session) *cardapi.Session {
 		PadTo:              uint32(s.PadTo),
 		AuthType:           uint32(s.Auth.Type),
 		Memo:               s.Memo,
+		HostStack:          s.HostStack,
+	}
+	if s.DSCP != (hal.DSCP{}) {
+		out.Dscp = new(uint32(s.DSCP.Value()))
 	}
 	for _, key := range s.Auth.Keys {
 		out.Keys = append(out.Keys, &cardapi.Key{Id: uint32(key.ID), Secret: []byte(key.Secret)})
@@ -94,6 +99,10 @@ func fromSession(in *cardapi.Session) hal.Session {
 		PadTo:             uint16(in.GetPadTo()),
 		Auth:              wire.Auth{Type: wire.AuthType(in.GetAuthType())},
 		Memo:              in.GetMemo(),
+		HostStack:         in.GetHostStack(),
+	}
+	if in != nil && in.Dscp != nil {
+		s.DSCP = hal.NewDSCP(uint8(min(in.GetDscp(), math.MaxUint8))) // for the HAL to refuse if it is too great
 	}
 	for _, key := range in.GetKeys() {
 		s.Auth.Keys = append(s.Auth.Keys, wire.Key{ID: uint8(key.GetId()), Secret: wire.Secret(key.GetSecret())})
@@ -120,6 +129,7 @@ func toEvent(e hal.Event) *cardapi.Event {
 			PeerMac:   l.PeerMAC[:],
 			Fault:     cardapi.Location_Fault(l.Fault),
 			Detail:    clean(l.Detail),
+			Stack:     clean(l.Stack),
 		}
 	}
 	return out
@@ -148,6 +158,7 @@ func fromEvent(in *cardapi.Event) (hal.Event, bool) {
 			Local:     fromAddress(l.GetLocal()),
 			Fault:     hal.Fault(min(uint32(l.GetFault()), uint32(hal.Refused))),
 			Detail:    clean(l.GetDetail()),
+			Stack:     clean(l.GetStack()),
 		}
 		copy(e.Location.LocalMAC[:], l.GetLocalMac())
 		copy(e.Location.PeerMAC[:], l.GetPeerMac())
@@ -174,6 +185,7 @@ func toCounters(c hal.Counters) *cardapi.Counters {
 		Sent: c.Sent, Received: c.Received, Dropped: c.Dropped,
 		SentAgeUs: toAge(c.LastSent), ReceivedAgeUs: toAge(c.LastReceived), DroppedAgeUs: toAge(c.LastDropped),
 		LastDiscard: uint32(c.LastDiscard), LongestSilenceUs: toMicros(c.LongestSilence),
+		Unsent: clean(c.Unsent),
 	}
 }
 
@@ -185,6 +197,7 @@ func fromCounters(c *cardapi.Counters) hal.Counters {
 		Sent: c.Sent, Received: c.Received, Dropped: c.Dropped,
 		LastSent: fromAge(c.SentAgeUs), LastReceived: fromAge(c.ReceivedAgeUs), LastDropped: fromAge(c.DroppedAgeUs),
 		LastDiscard: wire.Discard(c.LastDiscard), LongestSilence: fromMicros(c.LongestSilenceUs),
+		Unsent: clean(c.Unsent),
 	}
 }
 
@@ -196,7 +209,35 @@ func fromCapabilities(in *cardapi.Capabilities) hal.Capabilities {
 	}
 }
 
-func fromUsage(in *cardapi.GetUsageResponse) hal.Usage {
+func toSample(s hal.Sample) *cardapi.Sample {
+	return &cardapi.Sample{
+		AgeUs:        toMicros(time.Since(s.Time)),
+		Path:         toPath(s.Path),
+		Port:         uint32(s.Port),
+		Ttl:          uint32(s.TTL),
+		Reason:       uint32(s.Reason),
+		ZeroChecksum: s.ZeroChecksum,
+		Packet:       toPacket(s.Packet),
+		AuthType:     uint32(s.AuthType),
+		KeyId:        uint32(s.KeyID),
+	}
+}
+
+func fromSample(in *cardapi.Sample) hal.Sample {
+	return hal.Sample{
+		Time:         time.Now().Add(-fromMicros(in.GetAgeUs())),
+		Path:         fromPath(in.GetPath()),
+		Port:         uint16(in.GetPort()),
+		TTL:          uint8(in.GetTtl()),
+		Reason:       wire.Discard(in.GetReason()),
+		ZeroChecksum: in.GetZeroChecksum(),
+		Packet:       wire.Decode(in.GetPacket()),
+		AuthType:     wire.AuthType(in.GetAuthType()),
+		KeyID:        uint8(in.GetKeyId()),
+	}
+}
+
+func fromUsage(in *cardapi.GetUsageResponse, card string) hal.Usage {
 	const maxBuckets = 32
 	usage := hal.Usage{
 		Problem:     clean(in.GetProblem()),
@@ -206,6 +247,11 @@ func fromUsage(in *cardapi.GetUsageResponse) hal.Usage {
 	}
 	for _, reason := range wire.Discards() {
 		usage.Drops[reason] = in.GetDrops()[uint32(reason)]
+	}
+	for _, s := range in.GetSamples()[:min(len(in.GetSamples()), hal.MaxSamples)] {
+		sample := fromSample(s)
+		sample.Path.Interface = card + "/" + sample.Path.Interface
+		usage.Samples = append(usage.Samples, sample)
 	}
 	return usage
 }

@@ -121,7 +121,7 @@ func (c *card) Usage() []hal.Usage {
 			c.usage.Problem = "does not answer: " + clean(err.Error())
 			return err
 		}
-		c.usage = fromUsage(response)
+		c.usage = fromUsage(response, c.name)
 		return nil
 	})
 	c.mu.Lock()

@@ -73,6 +73,10 @@ func (c *card) reconcileHeldLocked(held hal.Session) {
 	}
 	c.advanceLocked(s, t)
 	switch {
+	case s.phase == running && c.capabilities.Check(c.withoutPrefix(s.program)) != nil:
+		// The card would ignore what it does not know. The agent's next Program is refused.
+		c.link.put(removeCommand(s.id))
+		c.reportResetLocked(s)
 	case s.phase == running:
 		// The card has missed what was programmed meanwhile. A latch outlasts this.
 		c.sendProgramLocked(s)

@@ -255,6 +255,9 @@ func (c *service) GetUsage(context.Context, *cardapi.GetUsageRequest) (*cardapi.
 		for reason, count := range usage.Drops {
 			response.Drops[uint32(reason)] += count
 		}
+		for _, sample := range usage.Samples[:min(len(usage.Samples), hal.MaxSamples-len(response.Samples))] {
+			response.Samples = append(response.Samples, toSample(sample))
+		}
 		for i, count := range usage.Lateness {
 			if i == len(response.Lateness) {
 				response.Lateness = append(response.Lateness, 0)

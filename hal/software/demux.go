@@ -19,18 +19,20 @@ const (
 
 // A demux finds the session of a packet.
 type demux struct {
-	byID  map[wire.Discriminator]*session
-	byKey map[paths.Key]*session
+	network links
+	byID    map[wire.Discriminator]*session
+	byKey   map[paths.Key]*session
 	// byLink has the sessions of point-to-point links under a key without the
 	// peer, since any source address will do there (RFC 5881 §6).
 	byLink map[paths.Key]*session
 }
 
-func newDemux() demux {
+func newDemux(network links) demux {
 	return demux{
-		byID:   map[wire.Discriminator]*session{},
-		byKey:  map[paths.Key]*session{},
-		byLink: map[paths.Key]*session{},
+		network: network,
+		byID:    map[wire.Discriminator]*session{},
+		byKey:   map[paths.Key]*session{},
+		byLink:  map[paths.Key]*session{},
 	}
 }
 
@@ -65,7 +67,7 @@ func (d *demux) remove(s *session) {
 func (d *demux) find(p wire.Packet, key paths.Key) (*session, wire.Discard) {
 	if p.YourDiscriminator != 0 {
 		s := d.byID[p.YourDiscriminator]
-		if s != nil && s.key.Local == key.Local && s.key.Scope == key.Scope && s.key.Port == key.Port {
+		if s != nil && s.key.Local == key.Local && s.key.Port == key.Port && d.inScope(s, key) {
 			return s, wire.Accepted
 		}
 		return d.byKey[key], wire.UnknownDiscriminator
@@ -79,21 +81,38 @@ func (d *demux) find(p wire.Packet, key paths.Key) (*session, wire.Discard) {
 	return nil, wire.NoSession
 }
 
+// inScope reports whether a packet that names a session came in where it may: on any
+// interface of its VRF (RFC 5880 §6.3), but for micro-BFD on its own member.
+func (d *demux) inScope(s *session, key paths.Key) bool {
+	return s.key.Scope == key.Scope || key.Port == hal.PortSingleHop && vrfOf(d.network, key.Scope) == s.vrf
+}
+
+// vrfOf returns the VRF that an interface is in, or is. Zero is the default one.
+func vrfOf(network links, index int) int {
+	link, _ := network.Link(index)
+	if link.Kind == "vrf" {
+		return index
+	}
+	return link.VRF
+}
+
 // An arrival is a datagram with where and when it came in.
 type arrival struct {
 	platform.Datagram
-	link int
-	at   pace.Instant
+	link    int
+	foreign bool // it came to a port that we only watch
+	at      pace.Instant
 }
 
 // deliver validates a datagram and hands it to its session.
 func (l *loop) deliver(a *arrival) {
+	if a.foreign {
+		l.samples.add(a, wire.NoSession)
+		return
+	}
 	key := paths.Key{Peer: a.Src.Addr(), Local: a.Dst.Addr(), Scope: a.link, Port: a.Dst.Port()}
 	if key.Port == hal.PortMultihop {
-		link, _ := l.network.Link(a.link)
-		if link.Kind != "vrf" {
-			key.Scope = link.VRF
-		}
+		key.Scope = vrfOf(l.network, a.link)
 	}
 	p, malformed := wire.Parse(a.Payload)
 	s, discard := l.demux.find(p, key)
@@ -112,6 +131,7 @@ func (l *loop) deliver(a *arrival) {
 		return
 	}
 	l.drops[discard].Add(1)
+	l.samples.add(a, discard)
 	if s != nil {
 		s.counters.dropped.Add(1)
 		s.counters.lastDiscard.Store(uint32(discard))

@@ -25,6 +25,7 @@ func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
 	stranger := func(a *arrival) { a.Src = netip.MustParseAddrPort("192.0.2.9:50000") }
 	on := func(link int) func(*arrival) { return func(a *arrival) { a.link = link } }
 	ttl := func(ttl uint8) func(*arrival) { return func(a *arrival) { a.TTL = ttl } }
+	micro := func(e *paths.Entry) { e.Route.Key.Port = hal.PortMicro }
 	pointToPoint := func(e *paths.Entry) { e.Route.PointToPoint = true }
 	otherPeer := func(e *paths.Entry) { e.Session.PeerDiscriminator = farID + 1 }
 	signed := func(e *paths.Entry) {
@@ -40,7 +41,11 @@ func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
 		"by path":                     {nil, peerDown, nil, wire.Accepted},
 		"from a stranger":             {nil, peerDown, stranger, wire.NoSession},
 		"from anyone, point-to-point": {pointToPoint, peerDown, stranger, wire.Accepted},
-		"on another link":             {nil, peerUp, on(eth1), wire.UnknownDiscriminator},
+		"on another link":             {nil, peerUp, on(eth1), wire.Accepted},
+		"by path on another link":     {nil, peerDown, on(eth1), wire.NoSession},
+		"in another VRF":              {nil, peerUp, on(eth2), wire.UnknownDiscriminator},
+		"on its member":               {micro, peerUp, nil, wire.Accepted},
+		"on another member":           {micro, peerUp, on(eth1), wire.UnknownDiscriminator},
 		"routed":                      {nil, peerUp, ttl(254), wire.BadTTL},
 		"damaged":                     {nil, peerUp, func(a *arrival) { a.Corrupt = true }, wire.BadChecksum},
 		"short":                       {nil, peerUp, func(a *arrival) { a.Payload = a.Payload[:23] }, wire.BadLength},

@@ -14,8 +14,23 @@ import (
 // steeringFilter returns a classic BPF program that picks socket 1 for a UDP
 // payload that may belong to one of the sessions, and socket 0 otherwise. It
 // tests the version, the range of the discriminators, and a bitmap of their
-// low bits.
+// low bits. An IPv6 datagram without a checksum goes to socket 2.
 func steeringFilter(known []wire.Discriminator) []bpf.Instruction {
+	const networkHeader = 0xfff00000 // SKF_NET_OFF
+	zeroChecksum := []bpf.Instruction{
+		bpf.LoadAbsolute{Off: networkHeader, Size: 1},
+		bpf.ALUOpConstant{Op: bpf.ALUOpShiftRight, Val: 4},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 6, SkipTrue: 5},
+		bpf.LoadAbsolute{Off: networkHeader + 6, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.IPPROTO_UDP, SkipTrue: 3},
+		bpf.LoadAbsolute{Off: networkHeader + 46, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 1},
+		bpf.RetConstant{Val: 2},
+	}
+	return append(zeroChecksum, discriminatorFilter(known)...)
+}
+
+func discriminatorFilter(known []wire.Discriminator) []bpf.Instruction {
 	const (
 		yourDiscriminatorAt = 8
 		words               = 64

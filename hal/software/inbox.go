@@ -95,13 +95,15 @@ func (in *inbox) read(s *socket) (n int, buf []byte, size int) {
 func (in *inbox) describe(s *socket, i int, data []byte) (wall int64, ok bool) {
 	a := &in.arrival
 	if s.member != 0 {
-		a.link = s.member
+		*a = arrival{link: s.member}
 		a.Datagram, ok = platform.ParseDatagram(data)
 		if !ok || a.Dst.Port() != s.port {
 			return 0, false
 		}
 	} else {
-		*a = arrival{Datagram: platform.Datagram{Payload: data}}
+		*a = arrival{Datagram: platform.Datagram{Payload: data}, foreign: s.foreign}
+		a.ZeroChecksum = s.zeroChecksums
+		a.Corrupt = s.zeroChecksums
 		if name := &in.names[i]; name.Family == unix.AF_INET {
 			a.Src = netip.AddrPortFrom(netip.AddrFrom4((*unix.RawSockaddrInet4)(unsafe.Pointer(name)).Addr), 0)
 		} else {

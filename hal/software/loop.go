@@ -56,21 +56,23 @@ type loop struct {
 	drops       [wire.SocketDrop + 1]atomic.Uint64
 	lateness    [10]atomic.Uint64
 	latenessSum atomic.Int64
+	samples     samples
 
 	// The rest belongs to the loop's goroutine.
-	now        pace.Instant
-	heardUntil pace.Instant // all that arrived before this has been read
-	graceUntil pace.Instant // expiries wait for this, after a stall
-	clock      pace.Converter
-	random     *rand.PCG
-	schedule   schedule
-	priority   priority
-	demux      demux
-	sockets    []*socket
-	polls      []unix.PollFd // the doorbell, then the sockets
-	in         inbox
-	out        [outboxes]outbox
-	payload    []byte
+	now             pace.Instant
+	heardUntil      pace.Instant // all that arrived before this has been read
+	graceUntil      pace.Instant // expiries wait for this, after a stall
+	clock           pace.Converter
+	random          *rand.PCG
+	schedule        schedule
+	priority        priority
+	demux           demux
+	sockets         []*socket
+	polls           []unix.PollFd // the doorbell, then the sockets
+	in              inbox
+	out             outbox
+	senders         map[*session]*sender
+	payload, packet []byte
 
 	strayClock, unmatchedClock pace.Instant
 }
@@ -78,7 +80,7 @@ type loop struct {
 func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, error) {
 	l := &loop{
 		network: network, log: log, events: events, commands: make(chan command, commandQueue),
-		stopped: make(chan struct{}), demux: newDemux(),
+		stopped: make(chan struct{}), demux: newDemux(network), senders: map[*session]*sender{},
 		random: rand.NewPCG(rand.Uint64(), rand.Uint64()), //nolint:gosec // for jitter
 	}
 	var err error
@@ -88,7 +90,7 @@ func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, e
 	}
 	l.polls = []unix.PollFd{{Fd: int32(l.doorbell), Events: unix.POLLIN}}
 	l.in.init()
-	if err := openOutboxes(&l.out); err != nil {
+	if err := l.out.open(); err != nil {
 		l.release()
 		return nil, err
 	}
@@ -103,9 +105,10 @@ func (l *loop) release() {
 	for _, p := range l.polls {
 		_ = unix.Close(int(p.Fd))
 	}
-	for i := range l.out {
-		l.out[i].close()
+	for s := range l.senders {
+		l.closeSender(s)
 	}
+	l.out.close()
 }
 
 // do queues a command. It waits only if the queue is full.
@@ -134,9 +137,7 @@ func (l *loop) run() {
 		busy := l.receive()
 		l.now = pace.Now()
 		next := l.schedule.sweep(l.now, visit)
-		for i := range l.out {
-			l.out[i].flush(l.now)
-		}
+		l.out.flush(l.now)
 		if !stop {
 			l.sleep(next, busy)
 		}
@@ -153,6 +154,7 @@ func (l *loop) execute(c command) {
 		l.priority.count(c.session.program, -1)
 		l.demux.remove(c.session)
 		l.schedule.remove(c.session)
+		l.closeSender(c.session)
 	case c.session != nil:
 		if c.session.failure == nil || c.send.State <= wire.Down {
 			l.transmit(c.session, c.send)

@@ -34,6 +34,10 @@ type socket struct {
 	member    int  // the LAG member of a packet socket; zero for UDP
 	strays    bool // gets what the steering filter does not know
 	readUntil pace.Instant
+
+	// These kinds are read only to tell the operator what arrives, and count as strays.
+	foreign       bool // on a port that no session receives on
+	zeroChecksums bool // gets the IPv6 datagrams that have no checksum
 }
 
 // A socketGroup is the UDP sockets of a VRF, or a member's packet socket.
@@ -144,6 +148,7 @@ func (r *receiver) useLocked(group socketGroup) error {
 		return nil
 	}
 	vrf, _ := r.loop.network.Link(group.vrf)
+	watchForeignPorts(vrf.Name, listen)
 	return forEachPort(func(family int, port uint16) error {
 		for _, size := range []int{strayBuffer, sessionBuffer} {
 			fd, err := bindUDP(family, port, vrf.Name, true)
@@ -156,7 +161,10 @@ func (r *receiver) useLocked(group socketGroup) error {
 				return err
 			}
 		}
-		return nil
+		if family == unix.AF_INET {
+			return nil
+		}
+		return watchZeroChecksums(port, vrf.Name, listen)
 	})
 }
 
@@ -166,7 +174,7 @@ func (r *receiver) leaveLocked(group socketGroup) {
 		return
 	}
 	for _, s := range r.sockets[group] {
-		r.closedDrop += socketDrops(s.fd)
+		r.closedDrop += s.drops()
 		r.loop.do(command{unlisten: s})
 	}
 	delete(r.sockets, group)
@@ -181,7 +189,7 @@ func (r *receiver) steer() {
 	filter := steeringFilter(slices.Collect(maps.Keys(r.known)))
 	for _, sockets := range r.sockets {
 		for _, s := range sockets {
-			if !s.strays {
+			if !s.strays || s.foreign || s.zeroChecksums {
 				continue
 			}
 			if err := attachFilter(s.fd, unix.SO_ATTACH_REUSEPORT_CBPF, filter); err != nil {
@@ -208,16 +216,20 @@ func (r *receiver) kernelDrops() uint64 {
 	total := r.closedDrop
 	for _, sockets := range r.sockets {
 		for _, s := range sockets {
-			total += socketDrops(s.fd)
+			total += s.drops()
 		}
 	}
 	return total
 }
 
-func socketDrops(fd int) uint64 {
+// drops counts what the kernel dropped of packets that may have been for a session.
+func (s *socket) drops() uint64 {
+	if s.foreign {
+		return 0
+	}
 	var info [unix.SK_MEMINFO_VARS]uint32
 	size := uint32(unsafe.Sizeof(info))
-	_, _, _ = unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
+	_, _, _ = unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
 		uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0) // zero on kernels without it
 	return uint64(info[unix.SK_MEMINFO_DROPS])
 }

@@ -59,9 +59,12 @@ type sentPacket struct {
 
 func newRig(t *testing.T) *rig {
 	r := &rig{T: t, events: make(chan hal.Event, 1024), session: &session{}}
+	network := fakeLinks{
+		eth0: {Name: "eth0"}, eth1: {Name: "eth1"}, eth2: {Name: "eth2", VRF: red}, red: {Name: "red", Kind: "vrf"},
+	}
 	r.loop = &loop{
-		network: fakeLinks{eth0: {Name: "eth0"}, eth1: {Name: "eth1"}, eth2: {VRF: red}, red: {Kind: "vrf"}},
-		events:  r.events, demux: newDemux(), random: rand.NewPCG(1, 2), now: pace.Instant(time.Hour),
+		network: network,
+		events:  r.events, demux: newDemux(network), random: rand.NewPCG(1, 2), now: pace.Instant(time.Hour),
 	}
 	r.entry.Session = hal.Session{
 		Path:     hal.Path{Peer: far},
@@ -87,7 +90,7 @@ func (r *rig) pass(d time.Duration) {
 	for {
 		r.loop.heardUntil = r.loop.now
 		next := r.loop.schedule.sweep(r.loop.now, r.loop.visit)
-		out := &r.loop.out[viaLink]
+		out := &r.loop.out
 		for _, frame := range out.frames[:out.n] {
 			r.sent = append(r.sent, sentPacket{wire.Decode(frame[len(r.session.headers.Bytes):]), r.loop.now})
 		}

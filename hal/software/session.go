@@ -1,8 +1,11 @@
 package software
 
 import (
+	"errors"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
@@ -25,23 +28,31 @@ const (
 // A program is a hal.Session made ready for the loop. It never changes.
 type program struct {
 	key          paths.Key
+	vrf          int
 	minTTL       uint8
 	pointToPoint bool
 	headers      platform.Headers // empty while the session cannot send
-	destination  destination
+	link         []byte           // where its frames go, or nil if it sends by stack
+	stack        stackPath
 	window       pace.Window
 	hal.Session
 }
 
 func newProgram(e *paths.Entry) *program {
-	p := &program{Session: e.Session, key: e.Route.Key, minTTL: 255, pointToPoint: e.Route.PointToPoint}
+	p := &program{Session: e.Session, key: e.Route.Key, vrf: e.Route.Table, minTTL: 255}
+	p.pointToPoint = e.Route.PointToPoint
 	p.window = pace.NewWindow(p.Interval, p.Packet.DetectMult)
 	if p.Path.Multihop {
 		p.minTTL = p.MinTTL
 	}
-	if e.Route.Fault == hal.NoFault {
-		p.headers = e.Route.Flow(e.Session).Headers()
-		p.destination = newDestination(e.Route, e.Session)
+	if !e.Route.Sends() {
+		return p
+	}
+	p.headers = e.Route.Flow(e.Session).Headers()
+	if e.Route.Framed || e.Route.Bare {
+		p.link = linkAddress(e.Route, e.Session)
+	} else {
+		p.stack = newStackPath(e.Route, e.Session)
 	}
 	return p
 }
@@ -84,6 +95,20 @@ type counters struct {
 	lastSent, lastReceived, lastDropped atomic.Int64
 	longestSilence                      atomic.Int64
 	lastDiscard                         atomic.Uint32
+	unsent                              atomic.Uintptr // the errno of the last send
+}
+
+func (c *counters) noteSent(now pace.Instant) {
+	c.sent.Add(1)
+	c.lastSent.Store(int64(now))
+	if c.unsent.Load() != 0 {
+		c.unsent.Store(0)
+	}
+}
+
+func (c *counters) noteUnsent(err error) {
+	errno, _ := errors.AsType[unix.Errno](err)
+	c.unsent.Store(uintptr(errno))
 }
 
 func (c *counters) read(clock pace.Converter) hal.Counters {
@@ -94,6 +119,7 @@ func (c *counters) read(clock pace.Converter) hal.Counters {
 		LastDropped:    clock.Time(pace.Instant(c.lastDropped.Load())),
 		LastDiscard:    wire.Discard(c.lastDiscard.Load()),
 		LongestSilence: time.Duration(c.longestSilence.Load()),
+		Unsent:         describeUnsent(unix.Errno(c.unsent.Load())),
 	}
 }
 
@@ -105,6 +131,9 @@ func (l *loop) install(s *session, p *program) {
 		s.failures = p.Epoch
 	} else if old.Packet.State != p.Packet.State {
 		s.lastTX = l.now
+	}
+	if p.stack != old.stack {
+		l.closeSender(s)
 	}
 	l.demux.remove(s)
 	s.program = p
@@ -261,11 +290,15 @@ func (l *loop) transmit(s *session, p wire.Packet) {
 	if !s.sendable {
 		return
 	}
-	out := &l.out[s.destination.socket]
 	l.payload = s.authenticator.Append(l.payload[:0], p, s.Auth)
-	out.add(s, l.payload)
-	if out.full() {
-		out.flush(l.now)
+	if s.link == nil {
+		l.sendByStack(s)
+		l.now = pace.Now()
+		return
+	}
+	l.out.add(s, l.payload)
+	if l.out.full() {
+		l.out.flush(l.now)
 		l.now = pace.Now()
 	}
 }

@@ -34,8 +34,9 @@ type backend struct {
 	sessions map[wire.Discriminator]*session
 }
 
-// Open takes the BFD ports and starts the loop. It needs CAP_NET_RAW and
-// CAP_NET_ADMIN, and runs fast sessions at real-time priority if it may.
+// Open takes the BFD ports and starts the loop. It needs CAP_NET_RAW. Without
+// CAP_NET_ADMIN all sessions go through the host's stack. It runs fast sessions at
+// real-time priority if it may.
 func Open(network *platform.Network, log *slog.Logger) (hal.HAL, error) {
 	b := &backend{events: make(chan hal.Event, paths.EventQueue), sessions: map[wire.Discriminator]*session{}}
 	var err error
@@ -56,7 +57,8 @@ func Open(network *platform.Network, log *slog.Logger) (hal.HAL, error) {
 func (b *backend) Capabilities() hal.Capabilities {
 	return hal.Capabilities{
 		Name: "software", Capacity: capacity, MinInterval: time.Millisecond,
-		Features: hal.FeatureAuth | hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop,
+		Features: hal.FeatureAuth | hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop |
+			hal.FeatureDSCP | hal.FeatureHostStack,
 	}
 }
 
@@ -115,6 +117,7 @@ func (b *backend) Usage() []hal.Usage {
 		usage.Lateness = append(usage.Lateness, b.loop.lateness[i].Load())
 	}
 	usage.LatenessSum = time.Duration(b.loop.latenessSum.Load())
+	usage.Samples = b.loop.samples.read(b.loop.network, pace.Now())
 	return []hal.Usage{usage}
 }
 

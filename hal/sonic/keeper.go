@@ -162,6 +162,10 @@ func (s *session) describe(onPort bool) {
 	s.key = key(fmt.Sprintf("%s:default:%v", cmp.Or(r.VRF, "default"), s.Path.Peer))
 	s.fields = fmt.Sprintf("local_addr %v tx_interval %d rx_interval %d multiplier %d multihop %t type %s",
 		r.Local, s.TX.Milliseconds(), s.RX.Milliseconds(), s.Multiplier, s.Path.Multihop, role)
+	// orchagent's default is ours. Leaving it out keeps the marks of earlier releases valid.
+	if s.DSCP != (hal.DSCP{}) {
+		s.fields += fmt.Sprintf(" tos %d", s.DSCP.Value()<<2)
+	}
 	if named {
 		// orchagent takes no VRF beside an interface, which has its own.
 		s.key = key(fmt.Sprintf("default:%s:%v", s.Path.Interface, s.Path.Peer))

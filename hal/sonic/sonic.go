@@ -103,7 +103,7 @@ func (b *backend) Capabilities() hal.Capabilities {
 	return hal.Capabilities{
 		Name:        "sonic",
 		MinInterval: time.Millisecond,
-		Features:    hal.FeatureVRF | hal.FeatureMultihop | hal.FeatureDurable,
+		Features:    hal.FeatureVRF | hal.FeatureMultihop | hal.FeatureDurable | hal.FeatureDSCP,
 	}
 }
 
@@ -117,7 +117,9 @@ func (b *backend) Run(i hal.Intent) error {
 		})
 		// Up keeps the table from probing a neighbour that it knows.
 		packet := wire.Packet{MyDiscriminator: i.ID, State: wire.Up}
-		err = b.table.Program(hal.Session{Path: i.Path, Packet: packet, PadTo: i.PadTo, Auth: i.Auth})
+		err = b.table.Program(hal.Session{
+			Path: i.Path, Packet: packet, PadTo: i.PadTo, Auth: i.Auth, DSCP: i.DSCP, HostStack: i.HostStack,
+		})
 	}
 	if err != nil {
 		_ = b.Remove(i.ID) // which cannot fail

@@ -106,6 +106,15 @@ const (
 	digestAt   = PacketLen + 8
 )
 
+// DecodeAuth returns the authentication type and key ID that a payload claims,
+// without judging them.
+func DecodeAuth(payload []byte) (t AuthType, keyID uint8) {
+	if len(payload) <= keyIDAt || !Flags(payload[1]).Has(Authenticated) {
+		return NoAuth, 0
+	}
+	return AuthType(payload[authTypeAt]), payload[keyIDAt]
+}
+
 // An Authenticator holds one session's sequence numbers (RFC 5880 §6.8.1). The
 // zero value is ready, and belongs to one goroutine.
 type Authenticator struct {

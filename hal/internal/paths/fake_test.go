@@ -1,12 +1,14 @@
 package paths
 
 import (
+	"cmp"
 	"iter"
 	"net/netip"
 	"slices"
 	"sync"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -27,9 +29,9 @@ const (
 	eth2 // in red
 )
 
-// A fakeHost simulates the kernel's tables, and is its own watcher.
+// A fakeHost simulates the kernel's tables.
 type fakeHost struct {
-	ready chan struct{}
+	watchers []fakeWatcher
 
 	mu        sync.Mutex
 	links     map[int]*platform.Link
@@ -37,6 +39,12 @@ type fakeHost struct {
 	routes    map[fakeRoute]platform.Hop
 	neighbors map[platform.NeighborKey]platform.Neighbor
 	solicited []platform.NeighborKey
+
+	unanswered map[platform.NeighborKey]bool
+	answered   time.Time       // by every neighbour; zero for just now
+	flows      []platform.Flow // that were looked up
+	ipsec      bool            // covers everything
+	ipsecErr   error
 }
 
 // A fakeRoute is what a route lookup is answered by. Without a source it fits any.
@@ -44,10 +52,10 @@ type fakeRoute struct{ dst, source netip.Addr }
 
 func newFakeHost() *fakeHost {
 	h := &fakeHost{
-		ready:     make(chan struct{}, 1),
-		links:     map[int]*platform.Link{},
-		routes:    map[fakeRoute]platform.Hop{},
-		neighbors: map[platform.NeighborKey]platform.Neighbor{},
+		unanswered: map[platform.NeighborKey]bool{},
+		links:      map[int]*platform.Link{},
+		routes:     map[fakeRoute]platform.Hop{},
+		neighbors:  map[platform.NeighborKey]platform.Neighbor{},
 	}
 	for _, link := range []platform.Link{
 		{Index: lo, Name: "lo", Loopback: true},
@@ -158,9 +166,50 @@ func (h *fakeHost) Solicit(key platform.NeighborKey) error {
 	return nil
 }
 
-func (h *fakeHost) Ready() <-chan struct{} { return h.ready }
-func (h *fakeHost) Take() platform.Changes { return platform.Changes{Links: true} }
-func (h *fakeHost) Close()                 {}
+func (h *fakeHost) HasSiblings(a platform.Address) bool {
+	return len(slices.Collect(h.addressesBut(func(b platform.Address) bool {
+		return b.Link != a.Link || b.Addr.Is4() != a.Addr.Is4() ||
+			b.Addr.IsLinkLocalUnicast() != a.Addr.IsLinkLocalUnicast()
+	}))) > 1
+}
+
+func (h *fakeHost) LookupFlow(flow platform.Flow, link int) (platform.Hop, error) {
+	h.mu.Lock()
+	h.flows = append(h.flows, flow)
+	h.mu.Unlock()
+	return h.Lookup(flow.Dst.Addr(), flow.Src.Addr(), link)
+}
+
+func (h *fakeHost) UnderIPsec(_, _ netip.AddrPort) (bool, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.ipsec, h.ipsecErr
+}
+
+func (h *fakeHost) Answered(platform.NeighborKey) time.Time {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return cmp.Or(h.answered, time.Now())
+}
+
+func (h *fakeHost) Unanswered(key platform.NeighborKey) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.unanswered[key]
+}
+
+func (h *fakeHost) watch() watcher {
+	w := make(fakeWatcher, 1)
+	h.watchers = append(h.watchers, w)
+	return w
+}
+
+// A fakeWatcher says of each change that it may have touched everything.
+type fakeWatcher chan struct{}
+
+func (w fakeWatcher) Ready() <-chan struct{} { return w }
+func (w fakeWatcher) Take() platform.Changes { return platform.Changes{Links: true, IPsec: true} }
+func (w fakeWatcher) Close()                 {}
 
 // A rig is a Table on a fakeHost and a fake clock. It is that table's Engine too.
 type rig struct {
@@ -179,7 +228,7 @@ func withRig(t *testing.T, test func(*rig)) {
 		r := &rig{T: t, host: newFakeHost(), installed: map[wire.Discriminator]Route{}}
 		r.events = make(chan hal.Event, 16)
 		capabilities := hal.Capabilities{Name: "fake", Capacity: 3, Features: ^hal.Features(0)}
-		r.table = newTable(capabilities, r.host, r.host, r, r.events)
+		r.table = newTable(capabilities, r.host, r.host.watch, r, r.events)
 		defer r.table.Stop()
 		test(r)
 	})
@@ -212,7 +261,9 @@ func (r *rig) change(edit func(*fakeHost)) {
 	r.host.mu.Lock()
 	edit(r.host)
 	r.host.mu.Unlock()
-	r.host.ready <- struct{}{}
+	for _, w := range r.host.watchers {
+		w <- struct{}{}
+	}
 	synctest.Wait()
 }
 

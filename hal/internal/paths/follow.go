@@ -15,6 +15,11 @@ const (
 	// probeInterval is how often the known neighbour of a session that is not
 	// Up is doubted. Its MAC may have changed without a word.
 	probeInterval = 5 * time.Second
+	// recheckInterval is how long the neighbour of a session that is Up may go without
+	// answering before it is probed, as the stack would for the packets that it sent.
+	// Up to recheckSpread seconds more keep many neighbours from being probed at once.
+	recheckInterval = 30 * time.Second
+	recheckSpread   = 30
 	// routeRest is the least pause between passes that routes cause, so that a
 	// stream of BGP updates costs a bounded share of a core.
 	routeRest = 10 * time.Millisecond
@@ -128,7 +133,7 @@ func (t *Table) solicitLocked(e *Entry) {
 		return
 	}
 	_, resolved := t.host.Neighbor(key)
-	if resolved && (e.Session.Packet.State == wire.Up || e.solicitAt.IsZero()) {
+	if resolved && (e.Session.Packet.State == wire.Up && !t.isOverdue(e) || e.solicitAt.IsZero()) {
 		e.solicitAt = time.Now().Add(solicitInterval)
 		return
 	}
@@ -137,6 +142,13 @@ func (t *Table) solicitLocked(e *Entry) {
 	}
 	e.solicitAt = time.Now().Add(probeInterval)
 	_ = t.host.Solicit(key) // the session's fault shows the outcome
+}
+
+// isOverdue reports whether a session's frames go to a neighbour that has not answered
+// for long. They do not use its entry, so the kernel would never find it dead.
+func (t *Table) isOverdue(e *Entry) bool {
+	limit := recheckInterval + time.Duration(e.Slot%recheckSpread)*time.Second
+	return e.Route.Framed && time.Since(t.host.Answered(e.Route.neighbor())) > limit
 }
 
 // queueReportLocked queues a session whose location is unreported. Sessions that

@@ -11,10 +11,11 @@ import (
 // A resolver works out one session's Route. Its steps return the link to send
 // by, or false once they have given the route a fault.
 type resolver struct {
-	host  host
-	path  hal.Path
-	last  Route
-	route Route
+	host    host
+	session hal.Session
+	path    hal.Path // the session's
+	last    Route
+	route   Route
 }
 
 // resolve finds the route of s. It holds on to what last knew where that avoids
@@ -22,11 +23,9 @@ type resolver struct {
 // a neighbour whose entry was flushed, and the key to receive on while a route
 // or an address is away. Apart from that it is a function of the host alone.
 func resolve(h host, s hal.Session, last Route) Route {
-	r := resolver{host: h, path: s.Path, last: last}
+	r := resolver{host: h, session: s, path: s.Path, last: last}
 	r.route.Location = hal.Location{Interface: s.Path.Interface, VRF: s.Path.VRF, Local: s.Path.Local}
-	if link, ok := r.findEgress(s.NextHop); ok {
-		r.addLinkLayer(link, s)
-	}
+	link, found := r.findEgress(s.NextHop)
 	transient := r.route.Fault == hal.NoRoute || r.route.Fault == hal.NoAddress
 	sameSource := !s.Path.Local.IsValid() || s.Path.Local == last.Local
 	sameLink := s.Path.Interface == "" || s.Path.Interface == last.Interface
@@ -37,6 +36,11 @@ func resolve(h host, s hal.Session, last Route) Route {
 		r.route.Interface = last.Interface
 		r.route.FoundLink = last.FoundLink
 	}
+	r.route.need = needOf(h, s, r.route)
+	r.route.Stack = r.route.need.reason
+	if found {
+		r.addLinkLayer(link)
+	}
 	return r.route
 }
 
@@ -44,6 +48,12 @@ func (r *resolver) fail(fault hal.Fault, format string, args ...any) (platform.L
 	r.route.Fault = fault
 	r.route.Detail = fmt.Sprintf(format, args...)
 	return platform.Link{}, false
+}
+
+// lookupPeer asks how the session's own packets would be routed, by link or in that VRF.
+func (r *resolver) lookupPeer(link int) (platform.Hop, error) {
+	r.route.usesRoutes = true
+	return r.host.LookupFlow(r.route.Flow(r.session), link)
 }
 
 func (r *resolver) findEgress(next hal.NextHop) (platform.Link, bool) {
@@ -69,8 +79,7 @@ func (r *resolver) multihopByRoutes() (platform.Link, bool) {
 		return platform.Link{}, false
 	}
 	r.keepSource()
-	r.route.usesRoutes = true
-	hop, err := r.host.Lookup(r.path.Peer, r.route.Local, r.route.Table)
+	hop, err := r.lookupPeer(r.route.Table)
 	if err == nil && !r.route.Local.IsValid() {
 		if !hop.Source.IsValid() {
 			return r.fail(hal.NoAddress, "this host has no address to reach %v from", r.path.Peer)
@@ -78,7 +87,7 @@ func (r *resolver) multihopByRoutes() (platform.Link, bool) {
 		// Rules and multipath hashes depend on the source. The session has to
 		// come Up by the hop that it will use once it keeps that source.
 		r.route.Local = hop.Source
-		hop, err = r.host.Lookup(r.path.Peer, r.route.Local, r.route.Table)
+		hop, err = r.lookupPeer(r.route.Table)
 	}
 	link, ok := r.host.Link(hop.Link)
 	if err != nil || !ok {
@@ -236,39 +245,21 @@ func (r *resolver) facingLink(neighbor, local netip.Addr) (platform.Link, bool) 
 	if best.Index != 0 {
 		return best, true
 	}
-	r.route.usesRoutes = true
-	hop, err := r.host.Lookup(neighbor, netip.Addr{}, r.route.Table)
+	hop, err := r.lookupNeighbor(neighbor)
 	link, ok := r.host.Link(hop.Link)
-	if err != nil || !ok || hop.Gateway.IsValid() || r.path.Multihop && (hop.Local || link.Kind == "vrf") {
+	beyond := hop.Gateway.IsValid() && hop.Gateway != neighbor // an onlink route names it as its own gateway
+	if err != nil || !ok || beyond || r.path.Multihop && (hop.Local || link.Kind == "vrf") {
 		return platform.Link{}, false
 	}
 	return link, true
 }
 
-// addLinkLayer fills in how packets leave by link.
-func (r *resolver) addLinkLayer(link platform.Link, s hal.Session) {
-	route := &r.route
-	route.Link = link.Index
-	if !route.Framed || link.NoARP {
-		route.nextHop = netip.Addr{}
-		route.Framed = route.Framed && r.path.Member != ""
+// lookupNeighbor asks for the route to the peer of a single-hop session, or to the
+// next hop of a multihop one.
+func (r *resolver) lookupNeighbor(neighbor netip.Addr) (platform.Hop, error) {
+	if !r.path.Multihop {
+		return r.lookupPeer(r.route.Table)
 	}
-	if route.Framed {
-		route.LocalMAC = link.MAC
-		route.PeerMAC = microMAC
-	}
-	if route.nextHop.IsValid() {
-		neighbor, resolved := r.host.Neighbor(route.neighbor())
-		route.PeerMAC = neighbor.MAC
-		if !resolved && route.neighbor() == r.last.neighbor() {
-			route.PeerMAC = r.last.PeerMAC
-		}
-		if route.PeerMAC == [6]byte{} {
-			r.fail(hal.NoNeighbor, "neighbor %v on %s is unresolved: it does not answer ARP or ND",
-				route.nextHop, link.Name)
-		}
-	}
-	if size := route.Flow(s).IPLen(); size > link.MTU {
-		r.fail(hal.TooBig, "a padded packet of %d bytes exceeds the MTU of %s, which is %d", size, link.Name, link.MTU)
-	}
+	r.route.usesRoutes = true
+	return r.host.Lookup(neighbor, netip.Addr{}, r.route.Table)
 }

@@ -3,6 +3,7 @@ package paths
 import (
 	"iter"
 	"net/netip"
+	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
@@ -15,8 +16,13 @@ type host interface {
 	Addresses() iter.Seq[platform.Address]
 	Owners(addr netip.Addr) iter.Seq[platform.Address]
 	Facing(peer netip.Addr) iter.Seq[platform.Address]
+	HasSiblings(a platform.Address) bool
 	Lookup(dst, source netip.Addr, link int) (platform.Hop, error)
+	LookupFlow(flow platform.Flow, link int) (platform.Hop, error)
+	UnderIPsec(src, dst netip.AddrPort) (bool, error)
 	Neighbor(key platform.NeighborKey) (platform.Neighbor, bool)
+	Answered(key platform.NeighborKey) time.Time
+	Unanswered(key platform.NeighborKey) bool
 	Solicit(key platform.NeighborKey) error
 }
 
@@ -49,8 +55,10 @@ type Route struct {
 	// PointToPoint is set for a single-hop path with only one possible sender.
 	PointToPoint bool
 
-	nextHop    netip.Addr // to be resolved on Link, or invalid
-	usesRoutes bool       // the routing table had a say
+	nextHop      netip.Addr // to be resolved on Link, or invalid
+	usesRoutes   bool       // the routing table had a say
+	need         stackNeed
+	lostNeighbor bool // nextHop was resolved, and has since failed to answer
 }
 
 // Flow returns the addressing of the session's packets.
@@ -60,6 +68,7 @@ func (r Route) Flow(s hal.Session) platform.Flow {
 		Src:        netip.AddrPortFrom(r.Local, s.SourcePort),
 		Dst:        netip.AddrPortFrom(s.Path.Peer, s.Path.Port()),
 		PayloadLen: max(int(s.PadTo), s.Auth.PacketLen()),
+		DSCP:       s.DSCP.Value(), HasDSCP: true,
 	}
 }
 
@@ -67,8 +76,11 @@ func (r Route) neighbor() platform.NeighborKey {
 	return platform.NeighborKey{Link: r.Link, Addr: r.nextHop}
 }
 
-// withoutFound returns r with no found source or interface. It keeps the MAC of
+// withoutFound returns r with no found source or interface. It keeps what is known of
 // the neighbour, which counts only if that is the next hop again.
 func (r Route) withoutFound() Route {
-	return Route{Location: hal.Location{PeerMAC: r.PeerMAC}, Link: r.Link, nextHop: r.nextHop}
+	return Route{
+		Location: hal.Location{PeerMAC: r.PeerMAC},
+		Link:     r.Link, nextHop: r.nextHop, lostNeighbor: r.lostNeighbor,
+	}
 }

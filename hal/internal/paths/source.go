@@ -1,6 +1,7 @@
 package paths
 
 import (
+	"cmp"
 	"net/netip"
 
 	"github.com/bfd-agent/bfd-agent/platform"
@@ -14,8 +15,9 @@ func (r *resolver) keepSource() {
 	}
 }
 
-// sourceOnLink picks an address in the peer's subnet (RFC 5881 §6), or on an
-// unnumbered link the one that the kernel would use.
+// sourceOnLink picks the source for a peer on link. That is the interface's only
+// address if it is in the peer's subnet (RFC 5881 §6). Wherever there is a choice, the
+// kernel makes it: it knows which are deprecated, temporary or secondary, and a route's src.
 func (r *resolver) sourceOnLink(link platform.Link) netip.Addr {
 	peer := r.path.Peer
 	for a := range r.host.Owners(r.last.Local) {
@@ -23,42 +25,50 @@ func (r *resolver) sourceOnLink(link platform.Link) netip.Addr {
 			return a.Addr
 		}
 	}
-	if addr := r.facingAddress(link, peer); addr.IsValid() {
-		return addr
+	facing := r.facingAddress(link, peer)
+	if facing.Addr.IsValid() && !facing.Deprecated && !r.host.HasSiblings(facing) {
+		return facing.Addr
 	}
-	r.route.usesRoutes = true
-	hop, err := r.host.Lookup(peer, netip.Addr{}, link.Index)
-	if err != nil || hop.Source.Is6() && hop.Source.IsLinkLocalUnicast() != peer.IsLinkLocalUnicast() {
-		return netip.Addr{}
+	hop, err := r.lookupPeer(link.Index)
+	wrongScope := hop.Source.Is6() && hop.Source.IsLinkLocalUnicast() != peer.IsLinkLocalUnicast()
+	// The session takes no route by a gateway, and so not its source either.
+	detour := hop.Gateway.IsValid() && hop.Gateway != peer && facing.Addr.IsValid()
+	if err != nil || wrongScope || detour {
+		return facing.Addr
 	}
 	// The kernel's choice may change while the last one is as good as it was.
 	if r.last.Key.Scope == link.Index && r.last.Key.Valid() && r.owns(r.last.Local) {
 		return r.last.Local
 	}
-	return hop.Source
+	return cmp.Or(hop.Source, facing.Addr)
 }
 
-// facingAddress returns link's first address whose subnet holds neighbor, if any.
-func (r *resolver) facingAddress(link platform.Link, neighbor netip.Addr) netip.Addr {
+// facingAddress returns link's first address whose subnet holds neighbor, if any. A
+// deprecated one is the last resort.
+func (r *resolver) facingAddress(link platform.Link, neighbor netip.Addr) (found platform.Address) {
 	for a := range r.host.Facing(neighbor) {
-		if a.Link == link.Index {
-			return a.Addr
+		if a.Link != link.Index {
+			continue
 		}
+		if !a.Deprecated {
+			return a
+		}
+		found = cmp.Or(found, a)
 	}
-	return netip.Addr{}
+	return found
 }
 
 // sourceByGateway picks the source as the kernel would for a route to the peer
 // by that gateway. It cannot ask, because there may be no such route.
 //
-// IPv4 takes an address in the gateway's subnet. Otherwise an address of link
-// goes before any other in the VRF, and then IPv6 takes the one that is most
-// like the peer's (RFC 6724 §5, rules 5 and 8).
+// IPv4 takes an address in the gateway's subnet. Otherwise a deprecated address
+// goes last, one of link goes before any other in the VRF, and then IPv6 takes the
+// one that is most like the peer's (RFC 6724 §5, rules 3, 5 and 8).
 func (r *resolver) sourceByGateway(link platform.Link, gateway netip.Addr) netip.Addr {
 	peer := r.path.Peer
 	if peer.Is4() && gateway.Is4() {
-		if addr := r.facingAddress(link, gateway); addr.IsValid() {
-			return addr
+		if a := r.facingAddress(link, gateway); a.Addr.IsValid() {
+			return a.Addr
 		}
 	}
 	const onLinkScore = 129 // more than any prefix is long
@@ -74,6 +84,9 @@ func (r *resolver) sourceByGateway(link platform.Link, gateway netip.Addr) netip
 		}
 		if a.Link == link.Index {
 			score += onLinkScore
+		}
+		if !a.Deprecated {
+			score += 2 * onLinkScore
 		}
 		if score > bestScore {
 			best = a.Addr

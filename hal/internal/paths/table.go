@@ -3,7 +3,7 @@
 // addresses, routes and neighbours, and kept so as those change.
 //
 // A Table calls its Engine under one lock, from the goroutine that programs
-// sessions and from one of its own.
+// sessions and from two of its own.
 package paths
 
 import (
@@ -65,23 +65,31 @@ type Table struct {
 	keyFreed   bool // a Duplicate may have its path to itself now
 }
 
-// NewTable returns an empty table that reports path changes to events.
+// NewTable returns an empty table that reports path changes to events. A backend
+// without hal.FeatureHostStack is taken for an ASIC, to which IPsec policy does not apply.
 func NewTable(c hal.Capabilities, network *platform.Network, engine Engine, events chan<- hal.Event) *Table {
-	return newTable(c, network, network.Watch(), engine, events)
+	var h host = network
+	if c.Features&hal.FeatureHostStack == 0 {
+		h = asicHost{h}
+	}
+	return newTable(c, h, func() watcher { return network.Watch() }, engine, events)
 }
 
-func newTable(c hal.Capabilities, h host, w watcher, engine Engine, events chan<- hal.Event) *Table {
+func newTable(c hal.Capabilities, h host, watch func() watcher, engine Engine, events chan<- hal.Event) *Table {
 	t := &Table{
 		capabilities: c, host: h, engine: engine, events: events,
 		reports: queue.New[*Entry](c.Capacity), done: make(chan struct{}),
 		entries: map[wire.Discriminator]*Entry{}, byKey: map[Key]*Entry{},
 		byNeighbor: map[platform.NeighborKey][]*Entry{}, members: map[int]int{},
 	}
-	t.running.Go(func() { t.follow(w) })
+	changes := watch()
+	policies := watch()
+	t.running.Go(func() { t.follow(changes) })
+	t.running.Go(func() { t.followIPsec(policies) })
 	return t
 }
 
-// Stop ends the table's goroutine. Sessions stay installed.
+// Stop ends the table's goroutines. Sessions stay installed.
 func (t *Table) Stop() {
 	close(t.done)
 	t.running.Wait()
@@ -126,17 +134,27 @@ func (t *Table) programLocked(s hal.Session) error {
 	}
 	moved := s.Path != old.Path || s.NextHop != old.NextHop
 	resized := s.PadTo != old.PadTo || s.Auth.PacketLen() != old.Auth.PacketLen()
+	reclassified := s.SourcePort != old.SourcePort || s.DSCP != old.DSCP || s.HostStack != old.HostStack
 	route := e.Route
-	if moved || resized || wasHolding && !e.holds() {
+	if moved || resized || reclassified || wasHolding && !e.holds() {
 		route = t.resolveLocked(e, carryOver(e.Route, old, s))
 	}
+	if err := t.admitLocked(route); err != nil {
+		return err
+	}
+	return t.installLocked(e, route)
+}
+
+// admitLocked returns the refusal of a route, be it the engine's or one that the route
+// met earlier, when there was no caller to tell.
+func (t *Table) admitLocked(route Route) error {
 	if err := t.engine.Admit(route); err != nil {
 		return err
 	}
-	if route.Fault == hal.Refused { // as the path changed, when there was no caller to tell
+	if route.Fault == hal.Refused {
 		return fmt.Errorf("the path is %w for now: %s", hal.ErrUnsupported, route.Detail)
 	}
-	return t.installLocked(e, route)
+	return nil
 }
 
 func (t *Table) createLocked(s hal.Session) error {
@@ -148,7 +166,7 @@ func (t *Table) createLocked(s hal.Session) error {
 	}
 	e := &Entry{Session: s, Slot: t.firstFree}
 	route := t.resolveLocked(e, Route{})
-	if err := t.engine.Admit(route); err != nil {
+	if err := t.admitLocked(route); err != nil {
 		return err
 	}
 	t.insertLocked(e)
@@ -165,7 +183,7 @@ func (t *Table) Restore(s hal.Session, slot int, hint Route) error {
 	e.changeState(wire.Down)
 	t.insertLocked(e)
 	route := t.resolveLocked(e, hint)
-	if route.Fault == hal.NoNeighbor && route.Link == hint.Link && hint.PeerMAC != [6]byte{} {
+	if route.Fault == hal.NoNeighbor && route.Stack == "" && route.Link == hint.Link && hint.PeerMAC != [6]byte{} {
 		route.PeerMAC = hint.PeerMAC
 		route.Fault = hal.NoFault
 		route.Detail = ""

@@ -511,9 +511,12 @@ type Session struct {
 	MinTtl             uint32                 `protobuf:"varint,11,opt,name=min_ttl,json=minTtl,proto3" json:"min_ttl,omitempty"`
 	PadTo              uint32                 `protobuf:"varint,12,opt,name=pad_to,json=padTo,proto3" json:"pad_to,omitempty"`
 	// As on the wire. The first key signs.
-	AuthType      uint32 `protobuf:"varint,13,opt,name=auth_type,json=authType,proto3" json:"auth_type,omitempty"`
-	Keys          []*Key `protobuf:"bytes,14,rep,name=keys,proto3" json:"keys,omitempty"`
-	Memo          []byte `protobuf:"bytes,15,opt,name=memo,proto3" json:"memo,omitempty"`
+	AuthType uint32 `protobuf:"varint,13,opt,name=auth_type,json=authType,proto3" json:"auth_type,omitempty"`
+	Keys     []*Key `protobuf:"bytes,14,rep,name=keys,proto3" json:"keys,omitempty"`
+	Memo     []byte `protobuf:"bytes,15,opt,name=memo,proto3" json:"memo,omitempty"`
+	// These two are set only for a card that has the feature. The DSCP is 48 if unset.
+	Dscp          *uint32 `protobuf:"varint,16,opt,name=dscp,proto3,oneof" json:"dscp,omitempty"`
+	HostStack     bool    `protobuf:"varint,17,opt,name=host_stack,json=hostStack,proto3" json:"host_stack,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -651,6 +654,20 @@ func (x *Session) GetMemo() []byte {
 		return x.Memo
 	}
 	return nil
+}
+
+func (x *Session) GetDscp() uint32 {
+	if x != nil && x.Dscp != nil {
+		return *x.Dscp
+	}
+	return 0
+}
+
+func (x *Session) GetHostStack() bool {
+	if x != nil {
+		return x.HostStack
+	}
+	return false
 }
 
 type Key struct {
@@ -809,6 +826,7 @@ type Location struct {
 	PeerMac       []byte                 `protobuf:"bytes,7,opt,name=peer_mac,json=peerMac,proto3" json:"peer_mac,omitempty"`
 	Fault         Location_Fault         `protobuf:"varint,8,opt,name=fault,proto3,enum=bfdagent.card.v1.Location_Fault" json:"fault,omitempty"`
 	Detail        string                 `protobuf:"bytes,9,opt,name=detail,proto3" json:"detail,omitempty"`
+	Stack         string                 `protobuf:"bytes,10,opt,name=stack,proto3" json:"stack,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -906,12 +924,20 @@ func (x *Location) GetDetail() string {
 	return ""
 }
 
+func (x *Location) GetStack() string {
+	if x != nil {
+		return x.Stack
+	}
+	return ""
+}
+
 type Capabilities struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Capacity      uint32                 `protobuf:"varint,2,opt,name=capacity,proto3" json:"capacity,omitempty"`
 	MinIntervalUs uint64                 `protobuf:"varint,3,opt,name=min_interval_us,json=minIntervalUs,proto3" json:"min_interval_us,omitempty"`
-	// 1 authentication, 2 micro-BFD, 4 padding, 8 VRFs, 16 multihop.
+	// 1 authentication, 2 micro-BFD, 4 padding, 8 VRFs, 16 multihop, 64 DSCP,
+	// 128 host stack.
 	Features      uint32 `protobuf:"varint,4,opt,name=features,proto3" json:"features,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1076,6 +1102,7 @@ type Counters struct {
 	// As the Go type wire.Discard.
 	LastDiscard      uint32 `protobuf:"varint,7,opt,name=last_discard,json=lastDiscard,proto3" json:"last_discard,omitempty"`
 	LongestSilenceUs uint64 `protobuf:"varint,8,opt,name=longest_silence_us,json=longestSilenceUs,proto3" json:"longest_silence_us,omitempty"`
+	Unsent           string `protobuf:"bytes,9,opt,name=unsent,proto3" json:"unsent,omitempty"`
 	unknownFields    protoimpl.UnknownFields
 	sizeCache        protoimpl.SizeCache
 }
@@ -1166,6 +1193,13 @@ func (x *Counters) GetLongestSilenceUs() uint64 {
 	return 0
 }
 
+func (x *Counters) GetUnsent() string {
+	if x != nil {
+		return x.Unsent
+	}
+	return ""
+}
+
 type GetUsageRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1209,6 +1243,8 @@ type GetUsageResponse struct {
 	Drops         map[uint32]uint64 `protobuf:"bytes,2,rep,name=drops,proto3" json:"drops,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	Lateness      []uint64          `protobuf:"varint,3,rep,packed,name=lateness,proto3" json:"lateness,omitempty"`
 	LatenessSumUs uint64            `protobuf:"varint,4,opt,name=lateness_sum_us,json=latenessSumUs,proto3" json:"lateness_sum_us,omitempty"`
+	// At most 512.
+	Samples       []*Sample `protobuf:"bytes,5,rep,name=samples,proto3" json:"samples,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1271,6 +1307,123 @@ func (x *GetUsageResponse) GetLatenessSumUs() uint64 {
 	return 0
 }
 
+func (x *GetUsageResponse) GetSamples() []*Sample {
+	if x != nil {
+		return x.Samples
+	}
+	return nil
+}
+
+// A packet that no session accepted.
+type Sample struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	AgeUs uint64                 `protobuf:"varint,1,opt,name=age_us,json=ageUs,proto3" json:"age_us,omitempty"`
+	Path  *Path                  `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	Port  uint32                 `protobuf:"varint,3,opt,name=port,proto3" json:"port,omitempty"`
+	Ttl   uint32                 `protobuf:"varint,4,opt,name=ttl,proto3" json:"ttl,omitempty"`
+	// As the Go type wire.Discard.
+	Reason        uint32 `protobuf:"varint,5,opt,name=reason,proto3" json:"reason,omitempty"`
+	ZeroChecksum  bool   `protobuf:"varint,6,opt,name=zero_checksum,json=zeroChecksum,proto3" json:"zero_checksum,omitempty"`
+	Packet        []byte `protobuf:"bytes,7,opt,name=packet,proto3" json:"packet,omitempty"`
+	AuthType      uint32 `protobuf:"varint,8,opt,name=auth_type,json=authType,proto3" json:"auth_type,omitempty"`
+	KeyId         uint32 `protobuf:"varint,9,opt,name=key_id,json=keyId,proto3" json:"key_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Sample) Reset() {
+	*x = Sample{}
+	mi := &file_hal_remote_cardapi_card_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Sample) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Sample) ProtoMessage() {}
+
+func (x *Sample) ProtoReflect() protoreflect.Message {
+	mi := &file_hal_remote_cardapi_card_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Sample.ProtoReflect.Descriptor instead.
+func (*Sample) Descriptor() ([]byte, []int) {
+	return file_hal_remote_cardapi_card_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Sample) GetAgeUs() uint64 {
+	if x != nil {
+		return x.AgeUs
+	}
+	return 0
+}
+
+func (x *Sample) GetPath() *Path {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Sample) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Sample) GetTtl() uint32 {
+	if x != nil {
+		return x.Ttl
+	}
+	return 0
+}
+
+func (x *Sample) GetReason() uint32 {
+	if x != nil {
+		return x.Reason
+	}
+	return 0
+}
+
+func (x *Sample) GetZeroChecksum() bool {
+	if x != nil {
+		return x.ZeroChecksum
+	}
+	return false
+}
+
+func (x *Sample) GetPacket() []byte {
+	if x != nil {
+		return x.Packet
+	}
+	return nil
+}
+
+func (x *Sample) GetAuthType() uint32 {
+	if x != nil {
+		return x.AuthType
+	}
+	return 0
+}
+
+func (x *Sample) GetKeyId() uint32 {
+	if x != nil {
+		return x.KeyId
+	}
+	return 0
+}
+
 var File_hal_remote_cardapi_card_proto protoreflect.FileDescriptor
 
 const file_hal_remote_cardapi_card_proto_rawDesc = "" +
@@ -1295,7 +1448,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\tinterface\x18\x03 \x01(\tR\tinterface\x12\x16\n" +
 	"\x06member\x18\x04 \x01(\tR\x06member\x12\x10\n" +
 	"\x03vrf\x18\x05 \x01(\tR\x03vrf\x12\x1a\n" +
-	"\bmultihop\x18\x06 \x01(\bR\bmultihop\"\xf2\x03\n" +
+	"\bmultihop\x18\x06 \x01(\bR\bmultihop\"\xb3\x04\n" +
 	"\aSession\x12*\n" +
 	"\x04path\x18\x01 \x01(\v2\x16.bfdagent.card.v1.PathR\x04path\x12\x1f\n" +
 	"\vsource_port\x18\x02 \x01(\rR\n" +
@@ -1314,7 +1467,11 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x06pad_to\x18\f \x01(\rR\x05padTo\x12\x1b\n" +
 	"\tauth_type\x18\r \x01(\rR\bauthType\x12)\n" +
 	"\x04keys\x18\x0e \x03(\v2\x15.bfdagent.card.v1.KeyR\x04keys\x12\x12\n" +
-	"\x04memo\x18\x0f \x01(\fR\x04memo\"-\n" +
+	"\x04memo\x18\x0f \x01(\fR\x04memo\x12\x17\n" +
+	"\x04dscp\x18\x10 \x01(\rH\x00R\x04dscp\x88\x01\x01\x12\x1d\n" +
+	"\n" +
+	"host_stack\x18\x11 \x01(\bR\thostStackB\a\n" +
+	"\x05_dscp\"-\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x16\n" +
 	"\x06secret\x18\x02 \x01(\fR\x06secret\"\xfc\x02\n" +
@@ -1333,7 +1490,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\fPATH_CHANGED\x10\x03\x12\r\n" +
 	"\tUNMATCHED\x10\x04\x12\r\n" +
 	"\tABANDONED\x10\x05\x12\t\n" +
-	"\x05RESET\x10\x06\"\x97\x03\n" +
+	"\x05RESET\x10\x06\"\xad\x03\n" +
 	"\bLocation\x12\x18\n" +
 	"\abackend\x18\x01 \x01(\tR\abackend\x12\x12\n" +
 	"\x04note\x18\x02 \x01(\tR\x04note\x12\x1c\n" +
@@ -1343,7 +1500,9 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\tlocal_mac\x18\x06 \x01(\fR\blocalMac\x12\x19\n" +
 	"\bpeer_mac\x18\a \x01(\fR\apeerMac\x126\n" +
 	"\x05fault\x18\b \x01(\x0e2 .bfdagent.card.v1.Location.FaultR\x05fault\x12\x16\n" +
-	"\x06detail\x18\t \x01(\tR\x06detail\"\x8e\x01\n" +
+	"\x06detail\x18\t \x01(\tR\x06detail\x12\x14\n" +
+	"\x05stack\x18\n" +
+	" \x01(\tR\x05stack\"\x8e\x01\n" +
 	"\x05Fault\x12\f\n" +
 	"\bNO_FAULT\x10\x00\x12\x10\n" +
 	"\fNO_INTERFACE\x10\x01\x12\r\n" +
@@ -1366,7 +1525,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\bcounters\x18\x01 \x03(\v23.bfdagent.card.v1.GetCountersResponse.CountersEntryR\bcounters\x1aW\n" +
 	"\rCountersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x120\n" +
-	"\x05value\x18\x02 \x01(\v2\x1a.bfdagent.card.v1.CountersR\x05value:\x028\x01\"\xd9\x02\n" +
+	"\x05value\x18\x02 \x01(\v2\x1a.bfdagent.card.v1.CountersR\x05value:\x028\x01\"\xf1\x02\n" +
 	"\bCounters\x12\x12\n" +
 	"\x04sent\x18\x01 \x01(\x04R\x04sent\x12\x1a\n" +
 	"\breceived\x18\x02 \x01(\x04R\breceived\x12\x18\n" +
@@ -1375,20 +1534,32 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x0freceived_age_us\x18\x05 \x01(\x04H\x01R\rreceivedAgeUs\x88\x01\x01\x12)\n" +
 	"\x0edropped_age_us\x18\x06 \x01(\x04H\x02R\fdroppedAgeUs\x88\x01\x01\x12!\n" +
 	"\flast_discard\x18\a \x01(\rR\vlastDiscard\x12,\n" +
-	"\x12longest_silence_us\x18\b \x01(\x04R\x10longestSilenceUsB\x0e\n" +
+	"\x12longest_silence_us\x18\b \x01(\x04R\x10longestSilenceUs\x12\x16\n" +
+	"\x06unsent\x18\t \x01(\tR\x06unsentB\x0e\n" +
 	"\f_sent_age_usB\x12\n" +
 	"\x10_received_age_usB\x11\n" +
 	"\x0f_dropped_age_us\"\x11\n" +
-	"\x0fGetUsageRequest\"\xef\x01\n" +
+	"\x0fGetUsageRequest\"\xa3\x02\n" +
 	"\x10GetUsageResponse\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x12C\n" +
 	"\x05drops\x18\x02 \x03(\v2-.bfdagent.card.v1.GetUsageResponse.DropsEntryR\x05drops\x12\x1a\n" +
 	"\blateness\x18\x03 \x03(\x04R\blateness\x12&\n" +
-	"\x0flateness_sum_us\x18\x04 \x01(\x04R\rlatenessSumUs\x1a8\n" +
+	"\x0flateness_sum_us\x18\x04 \x01(\x04R\rlatenessSumUs\x122\n" +
+	"\asamples\x18\x05 \x03(\v2\x18.bfdagent.card.v1.SampleR\asamples\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\xf8\x01\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xfa\x01\n" +
+	"\x06Sample\x12\x15\n" +
+	"\x06age_us\x18\x01 \x01(\x04R\x05ageUs\x12*\n" +
+	"\x04path\x18\x02 \x01(\v2\x16.bfdagent.card.v1.PathR\x04path\x12\x12\n" +
+	"\x04port\x18\x03 \x01(\rR\x04port\x12\x10\n" +
+	"\x03ttl\x18\x04 \x01(\rR\x03ttl\x12\x16\n" +
+	"\x06reason\x18\x05 \x01(\rR\x06reason\x12#\n" +
+	"\rzero_checksum\x18\x06 \x01(\bR\fzeroChecksum\x12\x16\n" +
+	"\x06packet\x18\a \x01(\fR\x06packet\x12\x1b\n" +
+	"\tauth_type\x18\b \x01(\rR\bauthType\x12\x15\n" +
+	"\x06key_id\x18\t \x01(\rR\x05keyId2\xf8\x01\n" +
 	"\x04Card\x12A\n" +
 	"\x06Attach\x12\x19.bfdagent.card.v1.Command\x1a\x18.bfdagent.card.v1.Report(\x010\x01\x12Z\n" +
 	"\vGetCounters\x12$.bfdagent.card.v1.GetCountersRequest\x1a%.bfdagent.card.v1.GetCountersResponse\x12Q\n" +
@@ -1407,7 +1578,7 @@ func file_hal_remote_cardapi_card_proto_rawDescGZIP() []byte {
 }
 
 var file_hal_remote_cardapi_card_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_hal_remote_cardapi_card_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_hal_remote_cardapi_card_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_hal_remote_cardapi_card_proto_goTypes = []any{
 	(Event_Kind)(0),             // 0: bfdagent.card.v1.Event.Kind
 	(Location_Fault)(0),         // 1: bfdagent.card.v1.Location.Fault
@@ -1425,8 +1596,9 @@ var file_hal_remote_cardapi_card_proto_goTypes = []any{
 	(*Counters)(nil),            // 13: bfdagent.card.v1.Counters
 	(*GetUsageRequest)(nil),     // 14: bfdagent.card.v1.GetUsageRequest
 	(*GetUsageResponse)(nil),    // 15: bfdagent.card.v1.GetUsageResponse
-	nil,                         // 16: bfdagent.card.v1.GetCountersResponse.CountersEntry
-	nil,                         // 17: bfdagent.card.v1.GetUsageResponse.DropsEntry
+	(*Sample)(nil),              // 16: bfdagent.card.v1.Sample
+	nil,                         // 17: bfdagent.card.v1.GetCountersResponse.CountersEntry
+	nil,                         // 18: bfdagent.card.v1.GetUsageResponse.DropsEntry
 }
 var file_hal_remote_cardapi_card_proto_depIdxs = []int32{
 	6,  // 0: bfdagent.card.v1.Command.program:type_name -> bfdagent.card.v1.Session
@@ -1441,20 +1613,22 @@ var file_hal_remote_cardapi_card_proto_depIdxs = []int32{
 	9,  // 9: bfdagent.card.v1.Event.location:type_name -> bfdagent.card.v1.Location
 	5,  // 10: bfdagent.card.v1.Event.path:type_name -> bfdagent.card.v1.Path
 	1,  // 11: bfdagent.card.v1.Location.fault:type_name -> bfdagent.card.v1.Location.Fault
-	16, // 12: bfdagent.card.v1.GetCountersResponse.counters:type_name -> bfdagent.card.v1.GetCountersResponse.CountersEntry
-	17, // 13: bfdagent.card.v1.GetUsageResponse.drops:type_name -> bfdagent.card.v1.GetUsageResponse.DropsEntry
-	13, // 14: bfdagent.card.v1.GetCountersResponse.CountersEntry.value:type_name -> bfdagent.card.v1.Counters
-	2,  // 15: bfdagent.card.v1.Card.Attach:input_type -> bfdagent.card.v1.Command
-	11, // 16: bfdagent.card.v1.Card.GetCounters:input_type -> bfdagent.card.v1.GetCountersRequest
-	14, // 17: bfdagent.card.v1.Card.GetUsage:input_type -> bfdagent.card.v1.GetUsageRequest
-	3,  // 18: bfdagent.card.v1.Card.Attach:output_type -> bfdagent.card.v1.Report
-	12, // 19: bfdagent.card.v1.Card.GetCounters:output_type -> bfdagent.card.v1.GetCountersResponse
-	15, // 20: bfdagent.card.v1.Card.GetUsage:output_type -> bfdagent.card.v1.GetUsageResponse
-	18, // [18:21] is the sub-list for method output_type
-	15, // [15:18] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	17, // 12: bfdagent.card.v1.GetCountersResponse.counters:type_name -> bfdagent.card.v1.GetCountersResponse.CountersEntry
+	18, // 13: bfdagent.card.v1.GetUsageResponse.drops:type_name -> bfdagent.card.v1.GetUsageResponse.DropsEntry
+	16, // 14: bfdagent.card.v1.GetUsageResponse.samples:type_name -> bfdagent.card.v1.Sample
+	5,  // 15: bfdagent.card.v1.Sample.path:type_name -> bfdagent.card.v1.Path
+	13, // 16: bfdagent.card.v1.GetCountersResponse.CountersEntry.value:type_name -> bfdagent.card.v1.Counters
+	2,  // 17: bfdagent.card.v1.Card.Attach:input_type -> bfdagent.card.v1.Command
+	11, // 18: bfdagent.card.v1.Card.GetCounters:input_type -> bfdagent.card.v1.GetCountersRequest
+	14, // 19: bfdagent.card.v1.Card.GetUsage:input_type -> bfdagent.card.v1.GetUsageRequest
+	3,  // 20: bfdagent.card.v1.Card.Attach:output_type -> bfdagent.card.v1.Report
+	12, // 21: bfdagent.card.v1.Card.GetCounters:output_type -> bfdagent.card.v1.GetCountersResponse
+	15, // 22: bfdagent.card.v1.Card.GetUsage:output_type -> bfdagent.card.v1.GetUsageResponse
+	20, // [20:23] is the sub-list for method output_type
+	17, // [17:20] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_hal_remote_cardapi_card_proto_init() }
@@ -1472,6 +1646,7 @@ func file_hal_remote_cardapi_card_proto_init() {
 		(*Report_Ready)(nil),
 		(*Report_Event)(nil),
 	}
+	file_hal_remote_cardapi_card_proto_msgTypes[4].OneofWrappers = []any{}
 	file_hal_remote_cardapi_card_proto_msgTypes[11].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1479,7 +1654,7 @@ func file_hal_remote_cardapi_card_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_hal_remote_cardapi_card_proto_rawDesc), len(file_hal_remote_cardapi_card_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   16,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
