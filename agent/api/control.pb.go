@@ -304,6 +304,10 @@ type Session struct {
 	Hal                string   `protobuf:"bytes,24,opt,name=hal,proto3" json:"hal,omitempty"`
 	// Why it does not run on the first choice of HAL.
 	HalReason string `protobuf:"bytes,25,opt,name=hal_reason,json=halReason,proto3" json:"hal_reason,omitempty"`
+	// Unset only from an agent that has no such setting, and sends 48.
+	Dscp *uint32 `protobuf:"varint,28,opt,name=dscp,proto3,oneof" json:"dscp,omitempty"`
+	// Why its packets go through the host's IP stack. Empty if they go around it.
+	HostStackReason string `protobuf:"bytes,29,opt,name=host_stack_reason,json=hostStackReason,proto3" json:"host_stack_reason,omitempty"`
 	// Absent if the HAL runs the state machine and does not tell.
 	Protocol *Protocol `protobuf:"bytes,26,opt,name=protocol,proto3" json:"protocol,omitempty"`
 	// Absent if the HAL cannot count. Only ListSessions fills it in.
@@ -513,6 +517,20 @@ func (x *Session) GetHal() string {
 func (x *Session) GetHalReason() string {
 	if x != nil {
 		return x.HalReason
+	}
+	return ""
+}
+
+func (x *Session) GetDscp() uint32 {
+	if x != nil && x.Dscp != nil {
+		return *x.Dscp
+	}
+	return 0
+}
+
+func (x *Session) GetHostStackReason() string {
+	if x != nil {
+		return x.HostStackReason
 	}
 	return ""
 }
@@ -1748,7 +1766,7 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x02rx\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x02rx\x12\x1e\n" +
 	"\n" +
 	"multiplier\x18\x03 \x01(\rR\n" +
-	"multiplier\"\xb4\a\n" +
+	"multiplier\"\x82\b\n" +
 	"\aSession\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04peer\x18\x02 \x01(\tR\x04peer\x12\x14\n" +
@@ -1778,9 +1796,12 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\aclients\x18\x17 \x03(\tR\aclients\x12\x10\n" +
 	"\x03hal\x18\x18 \x01(\tR\x03hal\x12\x1d\n" +
 	"\n" +
-	"hal_reason\x18\x19 \x01(\tR\thalReason\x129\n" +
+	"hal_reason\x18\x19 \x01(\tR\thalReason\x12\x17\n" +
+	"\x04dscp\x18\x1c \x01(\rH\x00R\x04dscp\x88\x01\x01\x12*\n" +
+	"\x11host_stack_reason\x18\x1d \x01(\tR\x0fhostStackReason\x129\n" +
 	"\bprotocol\x18\x1a \x01(\v2\x1d.bfdagent.control.v1.ProtocolR\bprotocol\x129\n" +
-	"\bcounters\x18\x1b \x01(\v2\x1d.bfdagent.control.v1.CountersR\bcounters\"\x91\x04\n" +
+	"\bcounters\x18\x1b \x01(\v2\x1d.bfdagent.control.v1.CountersR\bcountersB\a\n" +
+	"\x05_dscp\"\x91\x04\n" +
 	"\bProtocol\x12\x1e\n" +
 	"\n" +
 	"diagnostic\x18\x01 \x01(\tR\n" +
@@ -2008,6 +2029,7 @@ func file_agent_api_control_proto_init() {
 	if File_agent_api_control_proto != nil {
 		return
 	}
+	file_agent_api_control_proto_msgTypes[2].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

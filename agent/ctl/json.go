@@ -42,12 +42,15 @@ type sessionJSON struct {
 	Auth                string      `json:"auth"`
 	MinTTL              uint32      `json:"min_ttl"`
 	PadTo               uint32      `json:"pad_to"`
+	DSCP                *uint32     `json:"dscp"`
 
-	HAL       string           `json:"hal"`
-	HALReason string           `json:"hal_reason"`
-	Clients   []string         `json:"clients"`
-	Counters  *countersJSON    `json:"counters"`
-	History   []transitionJSON `json:"history"`
+	HAL             string           `json:"hal"`
+	HALReason       string           `json:"hal_reason"`
+	HostStack       bool             `json:"host_stack"`
+	HostStackReason string           `json:"host_stack_reason"`
+	Clients         []string         `json:"clients"`
+	Counters        *countersJSON    `json:"counters"`
+	History         []transitionJSON `json:"history"`
 }
 
 type timersJSON struct {
@@ -154,8 +157,13 @@ func toJSON(s *api.Session) sessionJSON {
 		PadTo:              s.GetPadTo(),
 		HAL:                s.GetHal(),
 		HALReason:          s.GetHalReason(),
+		HostStack:          s.GetHostStackReason() != "",
+		HostStackReason:    s.GetHostStackReason(),
 		Clients:            append([]string{}, s.GetClients()...),
 		History:            []transitionJSON{},
+	}
+	if s != nil {
+		out.DSCP = s.Dscp
 	}
 	if p := s.GetProtocol(); p != nil {
 		out.Diagnostic = new(p.GetDiagnostic())

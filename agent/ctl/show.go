@@ -148,8 +148,14 @@ func (p *program) detail(s *api.Session) {
 	field("Authentication", s.GetAuth())
 	field("Minimum TTL", strings.Trim(orDash(number(s.GetMinTtl())), "-"))
 	field("Padded to", strings.Trim(orDash(number(s.GetPadTo())), "-"))
+	if s.Dscp != nil {
+		field("DSCP", number(s.GetDscp()))
+	}
 	field("Clients", strings.Join(s.GetClients(), ", "))
 	field("HAL", strings.TrimSuffix(s.GetHal()+", because "+s.GetHalReason(), ", because "))
+	if reason := s.GetHostStackReason(); reason != "" {
+		field("Host stack", "used, because "+reason)
+	}
 	failures := number(s.GetFailures())
 	if s.GetLastFailure() != nil {
 		failures += ", the last at " + localTime(s.GetLastFailure().AsTime())

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -110,6 +111,10 @@ func (r *registry) addSession(e *Entry) error {
 	c := r.config
 	if other := r.overlapping(e); other != nil {
 		return fmt.Errorf("this session repeats the path of %s", other.origin(c.File))
+	}
+	if c.Micro(e) && e.Or(c.Inherited(e.Path.Interface)).HostStack == On {
+		return errors.New("micro-bfd cannot go through the host's stack, which does not send by one member; " +
+			"give this session host-stack: false")
 	}
 	switch other := r.discriminators[e.LocalDiscriminator]; {
 	case other != nil:

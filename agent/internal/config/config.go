@@ -80,7 +80,9 @@ func (c *Config) Entry(kind Kind, name string) *Entry {
 
 // Inherited returns what a session on an interface gets unless it says otherwise.
 func (c *Config) Inherited(iface string) Settings {
-	builtIn := Settings{TX: 200 * time.Millisecond, RX: 200 * time.Millisecond, Multiplier: 3, Role: Active}
+	builtIn := Settings{
+		TX: 200 * time.Millisecond, RX: 200 * time.Millisecond, Multiplier: 3, Role: Active, DSCP: SetDSCP(hal.DSCP{}),
+	}
 	settings := c.Defaults.Or(builtIn)
 	if e := c.interfaces[iface]; e != nil {
 		return e.Or(settings)

@@ -38,7 +38,8 @@ sessions:
 func TestSettingsFallThrough(t *testing.T) {
 	c := parse(t, clean)
 	got := c.Sessions[0].Or(c.Inherited("eth1"))
-	want := Settings{TX: 50 * time.Millisecond, RX: 70 * time.Millisecond, Multiplier: 4, Role: Passive, Shutdown: On}
+	want := Settings{TX: 50 * time.Millisecond, RX: 70 * time.Millisecond, Multiplier: 4, Role: Passive, DSCP: DSCP{set: true},
+		Shutdown: On}
 	if got != want {
 		t.Errorf("got %+v", got)
 	}
@@ -248,4 +249,34 @@ func FuzzParse(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestDSCPAndHostStackFallThrough(t *testing.T) {
+	c := parse(t, `
+defaults: {host-stack: true}
+interfaces: [{name: eth1, dscp: 46}]
+sessions:
+  - {name: plain, peer: 192.0.2.2}
+  - {name: inherits, peer: 192.0.2.3, interface: eth1}
+  - {name: own, peer: 192.0.2.4, interface: eth1, dscp: 0, host-stack: false}`)
+	for name, want := range map[string]struct {
+		dscp      uint8
+		hostStack Switch
+	}{"plain": {48, On}, "inherits": {46, On}, "own": {0, Off}} {
+		e := c.Entry(Session, name)
+		if got := e.Or(c.Inherited(e.Path.Interface)); got.DSCP.Value() != want.dscp || got.HostStack != want.hostStack {
+			t.Errorf("%s has %+v", name, got)
+		}
+	}
+	if text := Session.Reader("dscp")(c.Entry(Session, "own")); text != "0" {
+		t.Errorf("a DSCP of 0 reads as %q", text)
+	}
+	for text, want := range map[string]string{
+		"defaults: {dscp: 64}": "from 0 to 63",
+		"sessions: [{peer: 10.0.0.2, interface: bond0, micro-bfd: true, host-stack: true}]": "host-stack: false",
+	} {
+		if _, err := Parse("f.yaml", []byte(text)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s gives %v, want %q", text, err, want)
+		}
+	}
 }

@@ -31,6 +31,8 @@ type Settings struct {
 	Role               Role
 	Shutdown, MicroBFD Switch
 	PadTo              uint16
+	HostStack          Switch
+	DSCP               DSCP
 	Auth               *Auth // falls through as a whole
 }
 
@@ -45,6 +47,8 @@ func (s Settings) Or(base Settings) Settings {
 		Shutdown:   cmp.Or(s.Shutdown, base.Shutdown),
 		MicroBFD:   cmp.Or(s.MicroBFD, base.MicroBFD),
 		PadTo:      cmp.Or(s.PadTo, base.PadTo),
+		HostStack:  cmp.Or(s.HostStack, base.HostStack),
+		DSCP:       cmp.Or(s.DSCP, base.DSCP),
 		Auth:       cmp.Or(s.Auth, base.Auth),
 	}
 }
@@ -96,6 +100,9 @@ var (
 		newField("shutdown", "hold in AdminDown", toggle(), func(e *Entry) *Switch { return &e.Shutdown }),
 		newField("pad-to", "UDP payload size in bytes (RFC 9764)", number[uint16](wire.PacketLen, hal.MaxPadTo),
 			func(e *Entry) *uint16 { return &e.PadTo }),
+		newField("dscp", "DSCP of the packets, 0 to 63", codePoint(), func(e *Entry) *DSCP { return &e.DSCP }),
+		newField("host-stack", "send and receive through the host's IP stack and firewall", toggle(),
+			func(e *Entry) *Switch { return &e.HostStack }),
 	}, optionalFields(authFields, func(e *Entry) **Auth { return &e.Auth }))
 
 	localField = newField("local", "source address", address(), func(e *Entry) *netip.Addr { return &e.Path.Local })

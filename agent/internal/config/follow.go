@@ -11,8 +11,9 @@ import (
 )
 
 // NextHopOf returns the next hop through which a static multihop session is to
-// be tested: that of the routes which name it. Only routes of the session's own
-// address family and VRF count. It is zero if there are none, or if they differ.
+// be tested: that of the routes which name it. Only routes count that are in the
+// session's VRF, with a prefix or a next hop of its address family. It is zero if there
+// are none, or if they differ.
 func (c *Config) NextHopOf(session string) hal.NextHop { return c.nextHops[session] }
 
 // findNextHops works out the answers of NextHopOf, and the warnings about them.
@@ -23,7 +24,8 @@ func (c *Config) findNextHops() {
 	var sessions []string
 	for _, r := range c.Routes {
 		path := r.Request.Path
-		if r.Session == "" || !path.Multihop || r.VRF != path.VRF || r.Via.Is4() != path.Peer.Is4() {
+		sameFamily := r.Via.Is4() == path.Peer.Is4() || r.Prefix.Addr().Is4() == path.Peer.Is4()
+		if r.Session == "" || !path.Multihop || r.VRF != path.VRF || !sameFamily {
 			continue
 		}
 		known := examples[r.Session]

@@ -136,7 +136,6 @@ func TestAChangeThatSpoilsATargetIsAConflict(t *testing.T) {
 		values Values
 		want   string
 	}{
-		{Session, "near", Values{"peer": "2001:db8::2"}, "different address families"},
 		{Session, "near", Values{"peer": "192.0.9.2"}, "is repeated; it is also on line 6"},
 		{Session, "near", Values{"micro-bfd": "true"}, "cannot be followed"},
 		{Interface, "eth0", Values{"micro-bfd": "true"}, "cannot be followed"},
@@ -161,5 +160,21 @@ func TestAChangeThatSpoilsATargetIsAConflict(t *testing.T) {
 		if _, _, err := edit.Finish(); !strings.Contains(fmt.Sprint(err), test.want) {
 			t.Errorf("an edit of %v gives %v", test.values, err)
 		}
+	}
+}
+
+func TestOnlyAnIPv4RouteTakesANextHopOfTheOtherFamily(t *testing.T) {
+	file := parse(t, `
+sessions: [{name: far, peer: 198.51.100.9, multihop: true}, {name: near, peer: "2001:db8::2"}]
+routes:
+  - {prefix: 10.1.0.0/16, via: "fe80::2%eth0", session: far}
+  - {prefix: 10.1.0.0/16, via: 192.0.2.2}
+  - {prefix: "2001:db8:1::/48", session: near}`)
+	if hop := file.NextHopOf("far"); hop != nextHop("fe80::2", "eth0") {
+		t.Errorf("the next hop is %v", hop)
+	}
+	_, conflicts := file.With(Layer{Sessions: map[string]Values{"near": {"peer": "192.0.2.9"}}})
+	if len(conflicts) != 1 || !strings.Contains(conflicts[0].Error(), "different address families") {
+		t.Errorf("an IPv6 route via an IPv4 peer gives %v", conflicts)
 	}
 }

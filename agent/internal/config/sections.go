@@ -186,8 +186,9 @@ func (r *Route) finish(c *Config) []error {
 	case len(errs) > 0:
 	case !r.Via.IsValid():
 		errs = append(errs, errors.New("a route needs via, its next hop"))
-	case r.Via.Is4() != r.Prefix.Addr().Is4():
-		errs = append(errs, fmt.Errorf("prefix %v and next hop %v are of different address families", r.Prefix, r.Via))
+	case r.Via.Is4() && r.Prefix.Addr().Is6():
+		errs = append(errs, fmt.Errorf("prefix %v and next hop %v are of different address families; "+
+			"only an IPv4 prefix can have a next hop of the other", r.Prefix, r.Via))
 	case r.Via.Is6() && r.Via.IsLinkLocalUnicast() && r.Interface == "":
 		errs = append(errs, errors.New("a link-local next hop needs an interface"))
 	}

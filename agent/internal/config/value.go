@@ -13,6 +13,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -136,6 +137,26 @@ func boolean() codec[bool] {
 		v, err := toggle().parse(text)
 		return v == On, err
 	}, strconv.FormatBool}
+}
+
+// A DSCP is a code point that may be unset, since 0 is one too.
+type DSCP struct {
+	hal.DSCP // the default while it is unset
+	set      bool
+}
+
+// SetDSCP returns a DSCP that is set.
+func SetDSCP(d hal.DSCP) DSCP { return DSCP{d, true} }
+
+func codePoint() codec[DSCP] {
+	plain := number[uint8](0, hal.MaxDSCP)
+	return codec[DSCP]{Number, func(text string) (DSCP, error) {
+		value, err := plain.parse(text)
+		if err != nil {
+			return DSCP{}, err
+		}
+		return SetDSCP(hal.NewDSCP(value)), nil
+	}, func(d DSCP) string { return plain.format(d.Value()) }}
 }
 
 func address() codec[netip.Addr] {

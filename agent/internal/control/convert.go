@@ -3,6 +3,7 @@ package control
 import (
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"google.golang.org/protobuf/types/known/durationpb"
@@ -28,6 +29,7 @@ func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 		Configured: toTimers(s.Config.TX, s.Config.RX, s.Config.Multiplier),
 		Auth:       s.AuthType.String(), MinTtl: uint32(s.MinTTL), PadTo: uint32(s.PadTo),
 		Clients: s.ClientNames(), Hal: s.Location.Backend, HalReason: rpc.Text(s.Location.Note),
+		Dscp: new(uint32(s.DSCP.Value())), HostStackReason: rpc.Text(s.Location.Stack),
 	}
 	if s.Opaque {
 		return out
@@ -44,6 +46,18 @@ func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 		out.Protocol.Remote = toTimers(r.DesiredMinTx, r.RequiredMinRx, r.DetectMult)
 	}
 	return out
+}
+
+// samplesFor returns the dropped packets that may explain sessions. It troubles no
+// backend if all are Up.
+func (s *Server) samplesFor(sessions []*manager.Status) (samples []hal.Sample) {
+	if !slices.ContainsFunc(sessions, func(session *manager.Status) bool { return session.State != wire.Up }) {
+		return nil
+	}
+	for _, usage := range s.manager.Usage() {
+		samples = append(samples, usage.Samples...)
+	}
+	return samples
 }
 
 func toHistory(history []manager.Transition) (out []*api.Transition) {

@@ -100,14 +100,16 @@ func (s *Server) ListSessions(in *api.ListSessionsRequest, stream listStream) er
 	if err != nil {
 		return err
 	}
-	for batch := range slices.Chunk(s.selected(sel), listBatch) {
+	sessions := s.selected(sel)
+	samples := s.samplesFor(sessions)
+	for batch := range slices.Chunk(sessions, listBatch) {
 		counters := s.manager.Counters(batch...)
 		response := &api.ListSessionsResponse{}
 		for _, session := range batch {
 			out := toSession(session, session.Verdict)
 			out.History = toHistory(session.History)
 			c, counted := counters[session.ID]
-			out.Explanation = rpc.Text(session.Explain(c))
+			out.Explanation = rpc.Text(session.Explain(c, samples...))
 			if counted {
 				out.Counters = toCounters(c)
 			}

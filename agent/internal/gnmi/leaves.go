@@ -134,6 +134,8 @@ func (s *schema) addPeerLeaves() {
 	add("clients", func(r *record) value { return list(listKind, r.status.ClientNames()) })
 	add("hal", func(r *record) value { return text(r.status.Location.Backend) })
 	add("hal-reason", func(r *record) value { return text(r.status.Location.Note) })
+	add("dscp", func(r *record) value { return uint32Value(r.status.DSCP.Value()) })
+	add("host-stack-reason", func(r *record) value { return text(r.status.Location.Stack) })
 	add("fault", func(r *record) value { return text(r.status.Location.Detail) })
 	add("stale", func(r *record) value { return flag(r.status.Stale()) })
 	add("last-change", func(r *record) value { return instant(r.status.Since) })

@@ -64,6 +64,8 @@ func fullRecord(t *testing.T) *record {
 		"role":                 "passive",
 		"shutdown":             "true",
 		"pad-to":               "99",
+		"dscp":                 "0",
+		"host-stack":           "true",
 		"micro-bfd":            "false",
 		"auth-type":            "meticulous-keyed-md5",
 		"auth-key-id":          "1",
@@ -79,7 +81,7 @@ func fullRecord(t *testing.T) *record {
 	s := &manager.Status{
 		Name:     "n",
 		Path:     entry.Path,
-		Location: &hal.Location{Backend: "b", Note: "n", Detail: "d"},
+		Location: &hal.Location{Backend: "b", Note: "n", Detail: "d", Stack: "s"},
 		AuthType: wire.KeyedSHA1,
 		Clients:  []manager.Client{{Name: "c", Protocol: "BGP"}},
 		Tally:    manager.Tally{Since: now, LastFailure: now},

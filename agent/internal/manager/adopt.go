@@ -32,6 +32,10 @@ func (m *Manager) adopt(s hal.Session) {
 	}
 	e := &entry{phase: phaseAdopted, status: memo.status(s), epoch: s.Epoch}
 	e.settings = mergedSettings{claimedPath: s.Path, path: s.Path, nextHop: s.NextHop}
+	if s.HostStack {
+		e.settings.HostStack = config.On
+	}
+	e.status.DSCP = s.DSCP
 	if memo.Fixed {
 		e.settings.local = s.ID()
 	}

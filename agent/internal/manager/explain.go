@@ -8,11 +8,10 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// Explain says in a sentence why the session is not Up, from the evidence of its
-// path, its counters and its peer's last packet. It is empty while it is Up.
-func (s *Status) Explain(c hal.Counters) string {
-	// A drop counts as evidence while it is recent, and nothing valid came since.
-	recent := time.Since(c.LastDropped) < 10*time.Second && c.LastDropped.After(c.LastReceived)
+// Explain says why the session is not Up, from the evidence of its path, its counters,
+// its peer's last packet, and samples of what the backends dropped. It is empty while
+// the session is Up.
+func (s *Status) Explain(c hal.Counters, samples ...hal.Sample) string {
 	switch {
 	case s.Stale():
 		return "The state is unknown: " + s.Location.Detail + "."
@@ -20,54 +19,83 @@ func (s *Status) Explain(c hal.Counters) string {
 		return ""
 	case s.State == wire.AdminDown && s.Config.Shutdown:
 		return "The session is shut down here."
+	}
+	e := s.gatherEvidence(c, samples)
+	// A drop counts as evidence while it is recent, and nothing valid came since.
+	dropping := time.Since(c.LastDropped) < 10*time.Second && c.LastDropped.After(c.LastReceived)
+	switch {
 	case s.Location.Fault != hal.NoFault:
-		return "Nothing can be sent: " + s.Location.Detail + "."
+		return "Nothing can be sent: " + s.Location.Detail + "." + s.explainStranger(e.stranger)
 	case s.Opaque:
 		return "The ASIC reports the session " + s.State.String() + ", and gives no reason."
-	case recent:
-		return "Packets from the peer are dropped: " + s.explainDiscard(c.LastDiscard) + "."
+	case c.Unsent != "" && s.MaySend():
+		return "This host does not send our packets: " + c.Unsent + "."
+	case dropping:
+		return "Packets from the peer are dropped: " + s.explainDiscard(c.LastDiscard, e.own) + "."
+	case !s.Heard && e.misaddressed != nil:
+		return s.explainMisaddressed(e.misaddressed)
 	case s.peerShutDown():
 		return "The peer shut the session down. That is no failure: clients stay as they were, " +
-			"and routes and rules follow their on-admin-down."
-	case s.Heard && s.Remote.State == wire.Down && s.Remote.YourDiscriminator != s.LocalDiscr,
-		s.Heard && s.State == wire.Init:
-		return "The peer does not hear us: its packets arrive and keep saying Down, " +
-			"so ours are lost or rejected on the way there."
+			"and routes and rules follow their on-admin-down." + s.explainStranger(e.stranger)
 	case s.Heard:
-		return "The peer still says " + s.Remote.State.String() + ": it does not hear us say Down."
+		return s.explainUnheard()
+	}
+	return s.explainSilence(c) + s.explainStranger(e.stranger) + s.suspects()
+}
+
+// explainUnheard is for a session that hears its peer.
+func (s *Status) explainUnheard() string {
+	switch {
+	case s.Remote.RequiredMinRx == 0 && s.Remote.RequiredMinEchoRx != 0:
+		return "The peer asks for Echo packets only (its Required Min RX is 0), and this end sends none."
+	case s.Remote.RequiredMinRx == 0:
+		return "The peer asks for no packets (its Required Min RX is 0), so it does not hear us."
+	case s.State == wire.Init, s.Remote.State == wire.Down && s.Remote.YourDiscriminator != s.LocalDiscr:
+		return "The peer does not hear us: its packets arrive and keep saying Down, " +
+			"so ours are lost or rejected on the way there." + s.suspects() + s.rejections()
+	}
+	return "The peer still says " + s.Remote.State.String() + ": it does not hear us say Down." + s.suspects()
+}
+
+// explainSilence is for a session that does not.
+func (s *Status) explainSilence(c hal.Counters) string {
+	silence := time.Since(c.LastReceived).Round(time.Second)
+	switch {
+	case c.Received > 0 && s.Remote.Flags.Has(wire.Demand):
+		return fmt.Sprintf("Nothing has been received from the peer for %v, since it asked for Demand mode: "+
+			"the path has failed, or the peer has stopped sending, though this end needs it to go on.", silence)
 	case c.Received > 0:
 		return fmt.Sprintf("Nothing has been received from the peer for %v: "+
-			"the path has failed, or the peer has stopped.", time.Since(c.LastReceived).Round(time.Second))
+			"the path has failed, or the peer has stopped.", silence)
 	case s.Config.Passive:
-		return "Nothing has been received from the peer, and this end is passive, so it waits."
+		return "Nothing has been received from the peer, and this end is passive, so it waits. " +
+			"If the peer is passive too, neither will ever speak."
 	}
 	return fmt.Sprintf("Nothing has been received from the peer: check that it runs BFD toward %v, "+
 		"and that UDP port %d is open both ways.", s.Path.Local, s.Path.Port())
 }
 
-func (s *Status) explainDiscard(reason wire.Discard) string {
-	switch reason {
-	case wire.BadTTL:
-		if s.Path.Multihop {
-			return fmt.Sprintf("wrong TTL, below the min-ttl of %d", s.MinTTL)
-		}
-		return "wrong TTL; a single-hop session needs 255, so the peer may be beyond a router"
-	case wire.WrongDiscriminator:
-		return fmt.Sprintf("wrong discriminator; the peer's is not the configured remote-discriminator %d",
-			s.Config.RemoteDiscr)
-	case wire.UnknownDiscriminator:
-		return fmt.Sprintf("wrong discriminator; the peer does not address ours, which is %d", s.LocalDiscr)
-	case wire.AuthMismatch:
-		return fmt.Sprintf("wrong key type; authentication here is %v, and the peer's differs", s.AuthType)
-	case wire.AuthUnknownKey:
-		return "wrong key; no key here has the ID that the peer signs with"
-	case wire.AuthFailed:
-		return "wrong key; the peer's secret differs from ours"
-	case wire.AuthReplay:
-		return "their sequence numbers are outside the window"
-	default:
-		return "they are malformed (" + reason.String() + ")"
+// suspects names what may lose this session's packets on the way, and no other's.
+func (s *Status) suspects() (text string) {
+	if s.PadTo != 0 {
+		text += fmt.Sprintf(" Our packets are padded to %d bytes, which a smaller MTU on the path would drop.", s.PadTo)
 	}
+	if s.Location.Stack != "" {
+		text += " The session goes through this host's stack, because " + s.Location.Stack +
+			": check the firewall, and any IPsec SA."
+	}
+	return text
+}
+
+// rejections names the settings by which a peer that we hear may yet drop our packets.
+func (s *Status) rejections() (text string) {
+	if s.AuthType != wire.NoAuth {
+		text += " It may not accept the key that we sign with."
+	}
+	if s.Path.Multihop {
+		text += " Its minimum TTL may be too high for the path."
+	}
+	return text
 }
 
 // describe gives the reason for a change of state that a packet causes.

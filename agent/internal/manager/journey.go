@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -208,6 +209,8 @@ func (e *entry) plan(s *Status) hal.Session {
 	plan.Epoch = e.epoch
 	plan.MinTTL = s.MinTTL
 	plan.PadTo = s.PadTo
+	plan.DSCP = s.DSCP
+	plan.HostStack = e.settings.HostStack == config.On
 	plan.Auth = e.settings.Auth.Wire()
 	if !e.placed(s) {
 		plan.Interval = 0
@@ -233,6 +236,8 @@ func (e *entry) intent(s *Status) hal.Intent {
 		PeerDiscriminator:  s.Config.RemoteDiscr,
 		MinTTL:             s.MinTTL,
 		PadTo:              s.PadTo,
+		DSCP:               s.DSCP,
+		HostStack:          e.settings.HostStack == config.On,
 		Auth:               e.settings.Auth.Wire(),
 	}
 }

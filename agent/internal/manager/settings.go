@@ -39,6 +39,8 @@ func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 			asked = asked.Or(inherited)
 			s.Auth = asked.Auth
 			s.Shutdown = asked.Shutdown
+			s.DSCP = asked.DSCP
+			s.HostStack = asked.HostStack
 			s.nextHop = claim.NextHop
 			s.local = claim.Entry.LocalDiscriminator
 			s.remote = claim.Entry.RemoteDiscriminator
@@ -93,6 +95,7 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	next.AuthType = e.settings.Auth.Wire().Type
 	next.MinTTL = e.settings.MinTTL
 	next.PadTo = e.settings.PadTo
+	next.DSCP = e.settings.DSCP.DSCP
 	next.Name = staticName(g.claims)
 	next.Clients = clientsOf(g.claims)
 }

@@ -34,6 +34,7 @@ type Status struct {
 	AuthType          wire.AuthType
 	MinTTL            uint8
 	PadTo, SourcePort uint16
+	DSCP              hal.DSCP
 	Clients           []Client
 
 	Tally
@@ -115,5 +116,6 @@ func (s *Status) makeOpaque() {
 func (s *Status) equal(o *Status) bool {
 	return s.Name == o.Name && s.Path == o.Path && *s.Location == *o.Location && s.Machine == o.Machine &&
 		s.Verdict == o.Verdict && s.Record == o.Record && s.HeldDown == o.HeldDown &&
-		s.AuthType == o.AuthType && s.MinTTL == o.MinTTL && s.PadTo == o.PadTo && slices.Equal(s.Clients, o.Clients)
+		s.AuthType == o.AuthType && s.MinTTL == o.MinTTL && s.PadTo == o.PadTo && s.DSCP == o.DSCP &&
+		slices.Equal(s.Clients, o.Clients)
 }

@@ -73,8 +73,19 @@ func (k *kernel) resolve(r route) (platform.NextHop, platform.Link) {
 		hop.OnLink = adjacent && !r.Via.IsLinkLocalUnicast() && !k.faces(link, r.Via)
 	case r.Interface == "":
 		link = connectedLink(k.network, r.Via, r.VRF)
+		if link.Index != 0 && !k.faces(link, r.Via) && k.isOwnGateway(r.Via, link) {
+			hop.Link = link.Index
+			hop.OnLink = true
+		}
 	}
 	return hop, link
+}
+
+// isOwnGateway reports whether a next hop is reached by an onlink route that names it.
+// The kernel does not find a next hop by such a route, and has to be given the link.
+func (k *kernel) isOwnGateway(via netip.Addr, link platform.Link) bool {
+	hop, err := k.network.Lookup(via, netip.Addr{}, link.VRF)
+	return err == nil && hop.Gateway == via
 }
 
 func (k *kernel) faces(link platform.Link, addr netip.Addr) bool {
@@ -96,7 +107,7 @@ func connectedLink(network Network, via netip.Addr, vrfName string) platform.Lin
 		}
 	}
 	hop, err := network.Lookup(via, netip.Addr{}, vrf.Index)
-	if err != nil || hop.Gateway.IsValid() {
+	if err != nil || hop.Gateway.IsValid() && hop.Gateway != via {
 		return platform.Link{}
 	}
 	link, _ := network.Link(hop.Link)
