@@ -2,7 +2,9 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -32,12 +34,31 @@ func TestAFrozenAgentKeepsItsSessions(t *testing.T) {
 // pacerProgram returns the ID of the program that runs the timers.
 func (r *rig) pacerProgram(host *lab.Host) ebpf.ProgramID {
 	r.Helper()
-	link, err := host.Netlink.LinkByName("bfd-pacer1")
+	return r.ingress(host, "bfd-pacer1")[0].id
+}
+
+// pacerProgramOf is pacerProgram for an agent in a namespace that is not the lab's.
+func (r *rig) pacerProgramOf(agent *lab.Process) ebpf.ProgramID {
+	r.Helper()
+	files, err := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", agent.PID()))
 	r.must(err)
-	filters, err := host.Netlink.FilterList(link, netlink.HANDLE_MIN_INGRESS)
-	r.must(err)
-	filter, _ := filters[0].(*netlink.BpfFilter)
-	return ebpf.ProgramID(filter.Id)
+	for _, file := range files {
+		text, _ := os.ReadFile(file) // the descriptor may be closed by now
+		_, after, _ := strings.Cut(string(text), "prog_id:")
+		var id ebpf.ProgramID
+		if _, err := fmt.Sscan(after, &id); err != nil {
+			continue
+		}
+		program, err := ebpf.NewProgramFromID(id)
+		r.must(err)
+		info, err := program.Info()
+		r.must(err, program.Close())
+		if strings.HasPrefix(info.Name, "bfd_pace") {
+			return id
+		}
+	}
+	r.Fatal("the agent has no pacer")
+	return 0
 }
 
 func (r *rig) awaitUnloaded(id ebpf.ProgramID) {
@@ -52,9 +73,7 @@ func TestRestartWithoutAFlap(t *testing.T) {
 	r := newRig(t, "ebpf")
 	r.loopbacks()
 	a := r.agent(timers + everyKind + aRoute)
-	mirror := strings.NewReplacer(
-		".2}", ".1}", "::2", "::1", "::1", "::2", "100.2", "100.1", "100.1", "100.2", ", role: passive", "")
-	peer := r.peer(timers + mirror.Replace(everyKind))
+	peer := r.peer(timers + everyKindBack)
 	a.steady("")
 	peer.steady("")
 	r.awaitRoute("203.0.113.0/24", far4)
@@ -146,7 +165,7 @@ func TestWhatHappensWhileNoAgentRuns(t *testing.T) {
 		}
 	})
 	t.Run("the layout is unknown", func(t *testing.T) {
-		r := newRig(t, "ebpf")
+		r := newRigAttaching(t, "classic") // a filter, unlike a program, can be renamed
 		a, _ := r.pair("")
 		a.stop(syscall.SIGKILL)
 		program, err := ebpf.NewProgramFromID(r.pacerProgram(r.near))
@@ -174,19 +193,21 @@ func (a daemon) expectShutDown() {
 	}
 }
 
-func TestDamageIsRepaired(t *testing.T) {
-	r := newRig(t, "ebpf")
+func TestDamageIsRepaired(t *testing.T) { attachingBothWays(t, testDamageIsRepaired) }
+
+func testDamageIsRepaired(r *rig, way string) {
 	a, peer := r.pair("")
-	for _, damage := range []string{
-		"ip link del bfd-pacer0", "ip link set bfd-pacer1 down", "tc qdisc del dev bfd-pacer0 root",
-		"tc qdisc del dev bfd-pacer1 clsact",
-		"tc filter del dev eth0 ingress", "tc qdisc del dev eth0 clsact",
-	} {
+	damages := []string{"ip link del bfd-pacer0", "ip link set bfd-pacer1 down", "tc qdisc del dev bfd-pacer0 root"}
+	if way == "classic" {
+		damages = append(damages,
+			"tc qdisc del dev bfd-pacer1 clsact", "tc filter del dev eth0 ingress", "tc qdisc del dev eth0 clsact")
+	}
+	for _, damage := range damages {
 		r.run(r.near, damage)
 		a.outlast()
-		peer.outlast()
+		r.awaitFront("eth0")
 	}
-	r.contains(a.Output(), "pacer was changed from outside", "filters were removed from outside")
+	r.contains(a.Output(), "pacer was changed from outside")
 
 	// With no agent, the next packet that arrives replaces a lost token.
 	a.stop(syscall.SIGKILL)
@@ -222,7 +243,7 @@ func TestNothingIsLeftBehind(t *testing.T) {
 	})
 	t.Run("the namespace ends", func(t *testing.T) {
 		r := newRig(t, "ebpf")
-		labtest.NeedPrograms(t, "unshare", "nsenter")
+		labtest.NeedPrograms(t, "unshare")
 		// This namespace ends with the agent, and nobody deletes its links.
 		a := r.prepare(r.near, "ebpf", timers+"sessions: [{peer: 192.0.9.2}]")
 		setUp := `ip link add v0 type veth peer name v1; ip link set v0 up; ip link set v1 up
@@ -232,19 +253,15 @@ func TestNothingIsLeftBehind(t *testing.T) {
 			exec.Command("unshare", append([]string{"--net", "sh", "-ec", setUp, "sh"}, a.Command().Args...)...))
 		r.awaitOutput(p, "ready")
 		a.awaitThat("", "sending", func(s *api.Session) bool { return s.GetCounters().GetSent() > 0 })
-		filter := r.run(r.near,
-			fmt.Sprintf("nsenter --net=/proc/%d/ns/net tc filter show dev bfd-pacer1 ingress", p.PID()))
-		var program ebpf.ProgramID
-		_, after, _ := strings.Cut(filter, " id ")
-		_, err := fmt.Sscan(after, &program)
-		r.must(err)
+		program := r.pacerProgramOf(p)
 		p.Kill()
 		r.awaitUnloaded(program)
 	})
 }
 
-func TestOthersFiltersAreLeftAlone(t *testing.T) {
-	r := newRig(t, "ebpf")
+func TestOthersFiltersAreLeftAlone(t *testing.T) { attachingBothWays(t, testOthersFiltersAreLeftAlone) }
+
+func testOthersFiltersAreLeftAlone(r *rig, _ string) {
 	r.run(r.near, "tc qdisc add dev eth0 ingress") // which has no egress side for FRR's guard
 	r.must(r.start(r.near, exec.Command("tc", "filter", "add", "dev", "eth0", "ingress", "prio", "1", "protocol", "ip",
 		"bpf", "bytecode", "1,6 0 0 0")).Wait())
@@ -252,6 +269,6 @@ func TestOthersFiltersAreLeftAlone(t *testing.T) {
 	a, _ := r.pair("", "--frr-dplane", "unix:"+r.dir()+"/absent")
 	a.stop(syscall.SIGTERM)
 	if after := r.run(r.near, "tc filter show dev eth0 ingress"); after != before {
-		t.Errorf("the filters were\n%sand are\n%s", before, after)
+		r.Errorf("the filters were\n%sand are\n%s", before, after)
 	}
 }

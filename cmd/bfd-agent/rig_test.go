@@ -73,6 +73,7 @@ type rig struct {
 	hal       string
 	near, far *lab.Host
 	cable     *lab.Cable
+	env       []string // of its agents
 }
 
 func newRig(t *testing.T, hal string) *rig {
@@ -189,7 +190,7 @@ func (r *rig) prepare(host *lab.Host, hal, config string, flags ...string) daemo
 		Bin:   os.Getenv(binVariable),
 		Dir:   r.dir(),
 		Flags: append([]string{"--hal", hal}, flags...),
-		Env:   []string{"GORACE=atexit_sleep_ms=0"},
+		Env:   append([]string{"GORACE=atexit_sleep_ms=0"}, r.env...),
 	}, r}
 	r.must(a.Configure(config))
 	return a
@@ -332,5 +333,8 @@ func (r *rig) expectClean(host *lab.Host) {
 		if out := r.run(host, command); strings.Contains(out, trace) {
 			r.Errorf("%s still shows %s:\n%s", command, trace, out)
 		}
+	}
+	if tcx, classic := r.ourPrograms(host); len(tcx)+len(classic) > 0 {
+		r.Errorf("the tcx programs %v and the filters %v are left", tcx, classic)
 	}
 }

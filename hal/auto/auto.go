@@ -2,7 +2,7 @@
 // it can and in software if not, says why, and moves the session when that changes.
 //
 // The software backend is always there, since it owns the BFD ports and counts
-// what belongs to no session.
+// what belongs to no session. It is also the kernel's safety net.
 package auto
 
 import (
@@ -13,6 +13,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/ebpf"
 	"github.com/bfd-agent/bfd-agent/hal/internal/mux"
+	"github.com/bfd-agent/bfd-agent/hal/internal/safetynet"
 	"github.com/bfd-agent/bfd-agent/hal/software"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -42,6 +43,9 @@ func Open(mode string, network *platform.Network, log *slog.Logger, options ebpf
 		log.Info("timers run in software", "hal", "software", "reason", "as asked")
 	default:
 		log.Info("timers run in the kernel", "hal", "ebpf", "reason", "the eBPF programs loaded")
+		offload, _ := kernel.(safetynet.Offload)
+		net, _ := userSpace.(safetynet.Net)
+		offload.UseNet(net)
 	}
 
 	switch {

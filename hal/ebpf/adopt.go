@@ -18,17 +18,17 @@ import (
 // inherit loads the programs on the maps of a running pacer. It returns nil if
 // there is none.
 func inherit() (*bpfObjects, error) {
-	filter, err := findPacer()
+	running, err := findPacer()
 	if errors.Is(err, errNoPacer) {
 		return nil, nil
 	}
 	if err != nil {
 		return nil, err
 	}
-	if filter.Name != pacerFilterName() {
-		return nil, fmt.Errorf("the pacer is %q, not %q: %w", filter.Name, pacerFilterName(), errUnknownLayout)
+	if running.name != pacerProgramName() && running.name != pacerFilterName() {
+		return nil, fmt.Errorf("the pacer is %q, not of version %d: %w", running.name, layoutVersion, errUnknownLayout)
 	}
-	maps, err := mapsOf(ebpf.ProgramID(filter.Id))
+	maps, err := mapsOf(running.id)
 	if err != nil {
 		return nil, err
 	}

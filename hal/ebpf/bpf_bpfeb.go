@@ -20,6 +20,21 @@ type bpfAgent struct {
 	Pad      uint32
 }
 
+type bpfCaught struct {
+	_        structs.HostLayout
+	Ethernet [16]uint8
+	Key      bpfPathKey
+	Packet   struct {
+		_     structs.HostLayout
+		Bytes [24]uint8
+	}
+	Time   uint64
+	Vrf    uint32
+	Length uint16
+	Ttl    uint8
+	Pad    uint8
+}
+
 type bpfClock struct {
 	_           structs.HostLayout
 	WakeBy      uint64
@@ -192,10 +207,13 @@ const (
 	bpfMapBfdSessions   = "bfd_sessions"
 	bpfMapBfdSum        = "bfd_sum"
 	bpfMapBfdVrfs       = "bfd_vrfs"
+	bpfProgBfdCaught    = "bfd_caught"
 	bpfProgBfdGuard     = "bfd_guard"
 	bpfProgBfdPace      = "bfd_pace"
 	bpfProgBfdReceive   = "bfd_receive"
 	bpfProgBfdReceiveIp = "bfd_receive_ip"
+	bpfVarCaughtType    = "caught_type"
+	bpfVarConsumed      = "consumed"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -240,6 +258,7 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
+	BfdCaught    *ebpf.ProgramSpec `ebpf:"bfd_caught"`
 	BfdGuard     *ebpf.ProgramSpec `ebpf:"bfd_guard"`
 	BfdPace      *ebpf.ProgramSpec `ebpf:"bfd_pace"`
 	BfdReceive   *ebpf.ProgramSpec `ebpf:"bfd_receive"`
@@ -269,6 +288,8 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
+	CaughtType *ebpf.VariableSpec `ebpf:"caught_type"`
+	Consumed   *ebpf.VariableSpec `ebpf:"consumed"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -328,12 +349,15 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
+	CaughtType *ebpf.Variable `ebpf:"caught_type"`
+	Consumed   *ebpf.Variable `ebpf:"consumed"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
+	BfdCaught    *ebpf.Program `ebpf:"bfd_caught"`
 	BfdGuard     *ebpf.Program `ebpf:"bfd_guard"`
 	BfdPace      *ebpf.Program `ebpf:"bfd_pace"`
 	BfdReceive   *ebpf.Program `ebpf:"bfd_receive"`
@@ -342,6 +366,7 @@ type bpfPrograms struct {
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
+		p.BfdCaught,
 		p.BfdGuard,
 		p.BfdPace,
 		p.BfdReceive,

@@ -3,10 +3,11 @@
 // the agent is busy, frozen or gone. bpf/token.h tells how they get to run.
 //
 // It takes only its own sessions' packets. Everything else reaches the host's
-// stack, where package auto has the software backend count it.
+// stack, where package auto has the software backend count it, and hand back
+// those of ours that another program got to first.
 //
 // Sessions change under the lock of a paths.Table. One goroutine reads the
-// kernel's events, and one maintains the pacer and the filters.
+// kernel's events, one sends heartbeats, and one maintains the pacer and the filters.
 package ebpf
 
 import (
@@ -49,6 +50,8 @@ type backend struct {
 	events    chan hal.Event
 	pacer     *pacer
 	filters   *filters
+	net       safetyNet
+	repairs   chan struct{} // asks maintain for a repair
 	survivors []hal.Session
 
 	done    chan struct{}
@@ -65,6 +68,8 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	b := &backend{
 		options: options, log: log, network: network,
 		events: make(chan hal.Event, paths.EventQueue), done: make(chan struct{}),
+		repairs: make(chan struct{}, 1),
+		net:     safetyNet{routes: map[wire.Discriminator]paths.Route{}, detours: map[wire.Discriminator]*detour{}},
 	}
 	var err error
 	b.objects, err = inherit()
@@ -83,8 +88,13 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	if err != nil {
 		return nil, fmt.Errorf("load the eBPF programs: %w", err)
 	}
-	b.pacer = &pacer{objects: b.objects, timeout: options.OrphanTimeout}
-	b.filters = newFilters(network, b.objects, log, options.Guard)
+	b.pacer, err = newPacer(b.objects, options.OrphanTimeout)
+	if err == nil {
+		b.filters, err = newFilters(network, b.objects, log, options.Guard)
+	}
+	if err != nil {
+		return nil, errors.Join(err, b.release())
+	}
 	b.Table = paths.NewTable(b.Capabilities(), network, b, b.events)
 	watcher := network.Watch()
 	failures, err := b.start()
@@ -97,7 +107,9 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 		return nil, errors.Join(err, b.release())
 	}
 	b.running.Go(func() { b.readEvents(failures) })
+	b.running.Go(b.sendHeartbeats)
 	b.running.Go(func() { b.maintain(watcher) })
+	b.requestRepair() // of what an earlier agent left on links that have no session
 	return b, nil
 }
 
@@ -114,8 +126,7 @@ func (b *backend) start() (failures latchedFailures, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("adopt the sessions in the kernel: %w", err)
 	}
-	_, err = b.filters.reconcile(true)
-	return failures, err
+	return failures, nil
 }
 
 func (b *backend) Capabilities() hal.Capabilities {
@@ -142,6 +153,10 @@ func (b *backend) readEvents(failures latchedFailures) {
 	var record ringbuf.Record
 	for b.ring.ReadInto(&record) == nil { // until the ring is closed
 		event := eventOf(record.RawSample)
+		if event.Kind == eventStalled {
+			b.requestRepair()
+			continue
+		}
 		if failures.supersedes(event) {
 			continue
 		}
@@ -161,69 +176,31 @@ func (b *backend) raise(event bpfEvent) bool {
 	}
 }
 
-// maintain tells the kernel that the agent lives, and repairs what others break.
-func (b *backend) maintain(watcher *platform.Watcher) {
-	defer watcher.Close()
-	tick := time.NewTicker(heartbeatInterval)
-	defer tick.Stop()
-	healthy := true
-	for {
-		select {
-		case <-b.done:
-			return
-		case <-tick.C:
-			err := b.pacer.heartbeat()
-			if err == nil && healthy {
-				continue
-			}
-		case <-watcher.Ready():
-			if changes := watcher.Take(); !changes.Links && !changes.Filters {
-				continue
-			}
-		}
-		healthy = b.repair()
+// readSession returns the kernel's state of a session, and whether there is such a session.
+func (b *backend) readSession(id wire.Discriminator) (s bpfSession, exists bool) {
+	var slot uint32
+	err := b.With(id, func(e *paths.Entry) error {
+		slot = uint32(e.Slot)
+		return nil
+	})
+	if err != nil {
+		return bpfSession{}, false
 	}
-}
-
-func (b *backend) repair() (healthy bool) {
-	pacerRepaired, pacerErr := b.pacer.ensure()
-	links, filterErr := b.filters.reconcile(false)
-	if pacerRepaired && pacerErr == nil {
-		b.log.Warn("the pacer was changed from outside, and is repaired", "interface", shaperName)
+	// Until the pacer has run the command, the slot may hold an earlier session.
+	err = b.objects.BfdSessions.LookupWithFlags(&slot, &s, ebpf.LookupLock)
+	if err != nil || idOf(&s) != id {
+		return bpfSession{}, true
 	}
-	if len(links) > 0 {
-		b.log.Warn("receive filters were removed from outside, and are back", "interfaces", links)
-	}
-	problem := ""
-	if err := errors.Join(pacerErr, filterErr); err != nil {
-		problem = err.Error()
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if problem != b.problem && problem != "" {
-		b.log.Error("cannot repair the kernel's timers, and will try again", "error", problem)
-	}
-	b.problem = problem
-	return problem == ""
+	return s, true
 }
 
 func (b *backend) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
 	clock := pace.NewConverter()
 	counters := make(map[wire.Discriminator]hal.Counters, len(ids))
-	var s bpfSession
 	for _, id := range ids {
-		var slot uint32
-		err := b.With(id, func(e *paths.Entry) error {
-			slot = uint32(e.Slot)
-			return nil
-		})
-		if err != nil {
+		s, exists := b.readSession(id)
+		if !exists {
 			continue
-		}
-		// Until the pacer has run the command, the slot may hold an earlier session.
-		err = b.objects.BfdSessions.LookupWithFlags(&slot, &s, ebpf.LookupLock)
-		if err != nil || idOf(&s) != id {
-			s = bpfSession{}
 		}
 		counters[id] = hal.Counters{
 			Sent: s.Sent, Received: s.Received, Dropped: s.Dropped,
@@ -273,6 +250,7 @@ func (b *backend) Close() error {
 
 func (b *backend) stop() {
 	b.Stop()
+	b.net.stop()
 	close(b.done)
 	if b.ring != nil {
 		_ = b.ring.Close() // only ends readEvents
@@ -299,11 +277,22 @@ func Cleanup(network *platform.Network, log *slog.Logger) error {
 	return removeAll(network)
 }
 
-// removeAll deletes the pacer and every filter of ours, of whatever version.
+// removeAll deletes the pacer and every program of ours, of whatever version and
+// however attached.
 func removeAll(network *platform.Network) error {
-	err := removePacer()
+	// Without the right to look at tcx programs, only the pacer tells whether any may
+	// be ours. It then stays, so that an agent that has the right can tell too.
+	_, err := findPacer()
+	if errors.Is(err, unix.EPERM) {
+		return fmt.Errorf("%w; run bfd-agent --cleanup as root, or with CAP_SYS_ADMIN", err)
+	}
+	err = removePacer()
 	for link := range network.Links() {
-		err = errors.Join(err, detach(link.Index))
+		tcxErr := tcx{}.detach(link.Index, ingress, egress)
+		if !errors.Is(tcxErr, unix.EPERM) {
+			err = errors.Join(err, tcxErr)
+		}
+		err = errors.Join(err, classic{}.detach(link.Index, ingress, egress))
 	}
 	return err
 }

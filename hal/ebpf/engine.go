@@ -22,6 +22,9 @@ const (
 	verbRemove
 )
 
+// eventStalled is STALLED of bpf/layout.h.
+const eventStalled = 255
+
 func (b *backend) Admit(route paths.Route) error {
 	if err := route.StackRefusal("ebpf"); err != nil {
 		return err
@@ -39,7 +42,7 @@ func (b *backend) Install(e *paths.Entry, previous paths.Route) error {
 	if err := b.objects.BfdRecords.Put(&slot, encodeRecord(e.Session, e.Route.PeerMAC)); err != nil {
 		return fmt.Errorf("record the session: %w", err)
 	}
-	err := b.reindex(e, previous.Key, e.Route.Key)
+	err := errors.Join(b.follow(e, previous, e.Route), b.reindex(e, previous.Key, e.Route.Key))
 	return errors.Join(err, b.pacer.command(installCommand(e)))
 }
 
@@ -48,6 +51,7 @@ func (b *backend) Uninstall(e *paths.Entry) error {
 	return errors.Join(
 		b.pacer.command(&bpfCommand{Verb: verbRemove, Slot: slot}),
 		b.reindex(e, e.Route.Key, paths.Key{}),
+		b.follow(e, e.Route, paths.Route{}),
 		ignoreAbsent(b.objects.BfdRecords.Delete(&slot)))
 }
 
@@ -59,6 +63,19 @@ func (b *backend) Send(p wire.Packet) error {
 	})
 }
 
+// follow has a session's packets reach us on its new route.
+func (b *backend) follow(e *paths.Entry, from, to paths.Route) error {
+	if from == to {
+		return nil
+	}
+	b.cover(e.Session.ID(), from, to)
+	changed, err := b.filters.move(from, to)
+	if changed {
+		b.requestRepair()
+	}
+	return err
+}
+
 // reindex makes the receive program find a session by its new key.
 func (b *backend) reindex(e *paths.Entry, from, to paths.Key) (err error) {
 	if from == to {
@@ -67,15 +84,12 @@ func (b *backend) reindex(e *paths.Entry, from, to paths.Key) (err error) {
 	id := networkOrder(e.Session.ID())
 	slot := uint32(e.Slot)
 	if to.Valid() {
-		err = errors.Join(
-			b.filters.use(to),
-			b.objects.BfdByPath.Put(pathKey(to), &slot),
-			b.objects.BfdById.Put(&id, &slot))
+		err = errors.Join(b.objects.BfdByPath.Put(pathKey(to), &slot), b.objects.BfdById.Put(&id, &slot))
 	} else {
 		err = ignoreAbsent(b.objects.BfdById.Delete(&id))
 	}
 	if from.Valid() {
-		err = errors.Join(err, ignoreAbsent(b.objects.BfdByPath.Delete(pathKey(from))), b.filters.leave(from))
+		err = errors.Join(err, ignoreAbsent(b.objects.BfdByPath.Delete(pathKey(from))))
 	}
 	return err
 }

@@ -3,149 +3,305 @@ package ebpf
 import (
 	"errors"
 	"log/slog"
+	"maps"
 	"sync"
+	"time"
 
-	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/cilium/ebpf"
+
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-// filters keeps the receive program on the interfaces that need it: those of
-// single-hop sessions, and while there is a multihop session all that route.
-// With guard, those also get the egress program that Options.Guard describes.
+const (
+	// Removing a tcx program takes some 10 ms, and an agent has 2 s to stop. So
+	// links past this many get classic filters. The guard halves the number.
+	maxTCXLinks = 64
+
+	// A classic filter that was removed stays away for this long. Its qdisc may
+	// have been deleted to make room for another, which ours would keep out.
+	classicRest = 2 * time.Second
+
+	// portFlag is PORT_FLAG of bpf/datagram.h.
+	portFlag = 1 << 31
+)
+
+// filters keeps the receive program in front on the links that coverage picks.
+// With guard, those that sessions send by also get the egress program that
+// Options.Guard describes.
 type filters struct {
 	network *platform.Network
-	objects *bpfObjects
 	log     *slog.Logger
+	vrfs    *ebpf.Map
+	best    attacher
 	guard   bool
 
-	mu        sync.Mutex
-	users     map[int]int // single-hop sessions on each link
-	multihop  int
-	attached  map[int]bool
-	unguarded map[int]bool // links that have no room for the guard, as was logged
+	receiveEthernet, receiveIP, guardProgram program
+
+	mu       sync.Mutex
+	coverage *coverage
+	links    map[int]*linkState
+	tcxLinks int
+	swept    bool // no link has anything of an earlier agent's
 }
 
-func newFilters(network *platform.Network, objects *bpfObjects, log *slog.Logger, guard bool) *filters {
-	return &filters{
-		network: network, objects: objects, log: log, guard: guard,
-		users: map[int]int{}, attached: map[int]bool{}, unguarded: map[int]bool{},
+// A linkState is what we have done to one link.
+type linkState struct {
+	way      attacher
+	vrf      uint32 // as in the kernel's map
+	attached bool
+	guarded  bool
+	suspect  bool      // its filters have to be checked against the kernel
+	lostAt   time.Time // when its receive program was missed, or zero
+	contest  contest
+
+	unguarded bool // it has no room for the guard, as was logged
+}
+
+func newFilters(network *platform.Network, objects *bpfObjects, log *slog.Logger, guard bool) (*filters, error) {
+	f := &filters{
+		network: network, log: log, vrfs: objects.BfdVrfs, best: bestAttacher(), guard: guard,
+		coverage: newCoverage(), links: map[int]*linkState{},
 	}
+	var errs [3]error
+	f.receiveEthernet, errs[0] = newProgram(objects.BfdReceive, filterName, modestPriority)
+	f.receiveIP, errs[1] = newProgram(objects.BfdReceiveIp, filterName, modestPriority)
+	f.guardProgram, errs[2] = newProgram(objects.BfdGuard, filterName, modestPriority)
+	return f, errors.Join(errs[:]...)
 }
 
-// use notes a session that receives under key.
-func (f *filters) use(key paths.Key) error { return f.count(key, 1) }
-
-// leave undoes use.
-func (f *filters) leave(key paths.Key) error { return f.count(key, -1) }
-
-func (f *filters) count(key paths.Key, delta int) (err error) {
+// move follows a session from one route to another. It attaches to the session's
+// own link at once, and reports whether reconcile has more to do.
+func (f *filters) move(from, to paths.Route) (changed bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if key.Port == hal.PortMultihop {
-		wasUsed := f.multihop > 0
-		f.multihop += delta
-		if wasUsed != (f.multihop > 0) {
-			_, err = f.syncAllLocked(false, false)
-		}
-		return err
+	changed = f.coverage.move(from, to)
+	if link, ok := f.network.Link(ownLink(to)); ok && changed {
+		_, err = f.syncLocked(link)
 	}
-	f.users[key.Scope] += delta
-	if f.users[key.Scope] == 0 {
-		delete(f.users, key.Scope)
-	}
-	if link, ok := f.network.Link(key.Scope); ok {
-		_, err = f.syncLinkLocked(link, false)
-	}
-	return err
+	return changed, err
 }
 
-// reconcile checks every filter against the kernel, and names the interfaces
-// that had lost theirs. With leftovers it also removes an earlier agent's.
-func (f *filters) reconcile(leftovers bool) (repaired []string, err error) {
+// bypassed notes that a session's packet has reached the stack by a link. Either
+// we are not there yet, or something has got in before us.
+func (f *filters) bypassed(index int) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.syncAllLocked(true, leftovers)
+	f.coverage.learned[index] = true
+	if state := f.links[index]; state != nil {
+		state.suspect = true
+	}
 }
 
-// syncAllLocked attaches or detaches every link. With verify it asks the kernel
-// even about the filters that it believes to be there.
-func (f *filters) syncAllLocked(verify, leftovers bool) (repaired []string, err error) {
-	for index := range f.attached {
-		if _, ok := f.network.Link(index); !ok {
-			err = errors.Join(err, f.forgetLocked(index))
-		}
-	}
+// reconcile attaches and detaches as coverage says, and names the interfaces that
+// had lost their program. It checks tcx programs against the kernel every time.
+// Classic filters cost more to list, so that takes a reason.
+//
+// It lets go of the lock between links, so that it does not hold up sessions.
+func (f *filters) reconcile(changes platform.Changes) (repaired []string, err error) {
+	err = f.prepare(changes)
 	for link := range f.network.Links() {
-		if link.Name == shaperName || link.Name == walkerName {
+		if isPacer(link) {
 			continue
 		}
-		if leftovers && !f.wantedLocked(link) {
-			f.attached[link.Index] = true
+		f.mu.Lock()
+		if !f.swept && f.links[link.Index] == nil {
+			err = errors.Join(err, f.sweepLocked(link))
 		}
-		lost, linkErr := f.syncLinkLocked(link, verify)
+		lost, linkErr := f.syncLocked(link)
+		f.mu.Unlock()
 		if lost {
 			repaired = append(repaired, link.Name)
 		}
 		err = errors.Join(err, linkErr)
 	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.swept = f.swept || err == nil
 	return repaired, err
 }
 
-func (f *filters) wantedLocked(link platform.Link) bool {
-	return f.users[link.Index] > 0 || f.multihop > 0 && link.Master == link.VRF && link.Kind != "vrf"
-}
-
-// syncLinkLocked attaches or detaches one link, and reports whether its filter was lost.
-func (f *filters) syncLinkLocked(link platform.Link, verify bool) (lost bool, err error) {
-	had := f.attached[link.Index]
-	wanted := f.wantedLocked(link)
-	switch {
-	case had && !wanted:
-		return false, errors.Join(detach(link.Index), f.forgetLocked(link.Index))
-	case !wanted || had && !verify:
-		return false, nil
-	}
-	if err := f.objects.BfdVrfs.Put(uint32(link.Index), uint32(link.VRF)); err != nil {
-		return false, err
-	}
-	program := f.objects.BfdReceiveIp
-	if link.Ethernet || link.Loopback {
-		program = f.objects.BfdReceive
-	}
-	added, err := attach(link.Index, ingress, program, filterName)
-	if err == nil && f.guard && link.Ethernet {
-		err = f.attachGuardLocked(link)
-	}
-	if linkGone(err) {
-		return false, nil
-	}
-	f.attached[link.Index] = err == nil
-	return had && added, err
-}
-
-// attachGuardLocked puts the guard on a link. Sessions run without it, so a link
-// that has no room for it is only logged, once.
-func (f *filters) attachGuardLocked(link platform.Link) error {
-	_, err := platform.AddClsact(link.Index)
-	if errors.Is(err, platform.ErrIngressOnly) {
-		if !f.unguarded[link.Index] {
-			f.log.Warn("cannot drop other programs' BFD packets on this interface",
-				"interface", link.Name, "reason", err)
+// prepare forgets the links that are gone, and marks those to check.
+func (f *filters) prepare(changes platform.Changes) (err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.coverage.plan(f.network, changes.Links || changes.Addresses)
+	maps.DeleteFunc(f.coverage.learned, func(index int, _ bool) bool {
+		_, exists := f.network.Link(index)
+		return !exists
+	})
+	for index, state := range f.links {
+		state.suspect = state.suspect || changes.Filters || state.way == tcx{}
+		if _, ok := f.network.Link(index); !ok {
+			err = errors.Join(err, f.forgetLocked(index))
 		}
-		f.unguarded[link.Index] = true
-		return nil
 	}
-	if err != nil {
-		return err
-	}
-	delete(f.unguarded, link.Index)
-	_, err = attach(link.Index, egress, f.objects.BfdGuard, filterName)
 	return err
 }
 
-func (f *filters) forgetLocked(link int) error {
-	delete(f.attached, link)
-	delete(f.unguarded, link)
-	return ignoreAbsent(f.objects.BfdVrfs.Delete(uint32(link)))
+// sweepLocked deals with what an earlier agent may have left on a link. A tcx
+// program may be there because packets came that way, so it is kept if it can
+// still be of use.
+func (f *filters) sweepLocked(link platform.Link) error {
+	ours, _ := tcx{}.find(hook{link.Index, ingress}) // detachAll meets the same error
+	closeAttached(ours)
+	if len(ours) > 0 {
+		f.coverage.learned[link.Index] = true
+	}
+	if f.coverage.wants(link) {
+		return nil
+	}
+	return errors.Join(detachAll(link.Index), f.forgetLocked(link.Index))
+}
+
+// syncLocked attaches or detaches one link, and reports whether its program was lost.
+func (f *filters) syncLocked(link platform.Link) (lost bool, err error) {
+	state := f.links[link.Index]
+	if !f.coverage.wants(link) {
+		if state == nil {
+			return false, nil
+		}
+		return false, errors.Join(detachAll(link.Index), f.forgetLocked(link.Index))
+	}
+	if state == nil {
+		state = f.newLinkLocked(link.Index)
+	}
+	vrf := vrfEntry(link)
+	guarded := f.guard && link.Ethernet && f.coverage.users[link.Index] > 0
+	if state.attached && !state.suspect && state.vrf == vrf && state.guarded == guarded {
+		return false, nil
+	}
+	if err := f.vrfs.Put(uint32(link.Index), vrf); err != nil {
+		return false, err
+	}
+	state.vrf = vrf
+	lost, err = f.keepReceiverLocked(link, state)
+	if err == nil && state.lostAt.IsZero() {
+		err = f.keepGuardLocked(link, state, guarded)
+	}
+	if err == nil && !state.attached {
+		// Only now, so that an earlier agent's programs run until ours do.
+		err = otherThan(state.way).detach(link.Index, ingress, egress)
+		state.attached = err == nil
+	}
+	state.suspect = err != nil || !state.lostAt.IsZero()
+	if linkGone(err) {
+		return false, nil
+	}
+	return lost, err
+}
+
+func (f *filters) newLinkLocked(index int) *linkState {
+	state := &linkState{way: classic{}}
+	limit := maxTCXLinks
+	if f.guard {
+		limit /= 2
+	}
+	if f.best == (tcx{}) && f.tcxLinks < limit {
+		state.way = tcx{}
+		f.tcxLinks++
+	}
+	f.links[index] = state
+	return state
+}
+
+// vrfEntry returns a link's value in the kernel's map of VRFs.
+func vrfEntry(link platform.Link) uint32 {
+	if isPort(link) {
+		return uint32(vrfOf(link)) | portFlag
+	}
+	return uint32(vrfOf(link))
+}
+
+// keepReceiverLocked puts the receive program in front, and reports whether it was lost.
+func (f *filters) keepReceiverLocked(link platform.Link, state *linkState) (lost bool, err error) {
+	h := hook{link.Index, ingress}
+	p := f.receiveIP
+	if link.Ethernet || link.Loopback {
+		p = f.receiveEthernet
+	}
+	place, err := state.way.standing(h, p)
+	if err != nil {
+		return false, err
+	}
+	now := time.Now()
+	lost = place == absent && state.attached
+	if lost && state.lostAt.IsZero() {
+		state.lostAt = now
+	}
+	if lost && state.way == (classic{}) && now.Sub(state.lostAt) < classicRest {
+		return false, nil
+	}
+	state.lostAt = time.Time{}
+	switch place {
+	case inFront:
+		state.contest.hold()
+		return false, nil
+	case behind:
+		if retake := f.contestLocked(link, state); !retake {
+			return false, nil
+		}
+	case absent:
+	}
+	err = state.way.attach(h, p)
+	return lost && err == nil, err
+}
+
+// contestLocked reports whether to take the front of a link back, and logs that.
+func (f *filters) contestLocked(link platform.Link, state *linkState) (retake bool) {
+	hadYielded := state.contest.yielded
+	retake = state.contest.lose(time.Now())
+	switch {
+	case retake:
+		f.log.Info("another program got in before the receive program, which moves to the front again",
+			"interface", link.Name)
+	case !hadYielded:
+		f.log.Warn("another program insists on running first, so the receive program stays behind it",
+			"interface", link.Name)
+	}
+	return retake
+}
+
+// keepGuardLocked puts the guard on a link, or takes it off. Sessions run without
+// it, so it contests no place, and a link that has no room for it is only logged, once.
+func (f *filters) keepGuardLocked(link platform.Link, state *linkState, wanted bool) error {
+	mayBeThere := state.guarded || !state.attached
+	state.guarded = wanted
+	if !wanted && !mayBeThere {
+		return nil
+	}
+	if state.way == (classic{}) {
+		// An ingress qdisc would answer for the egress with its own filters.
+		_, err := platform.AddClsact(link.Index)
+		if errors.Is(err, platform.ErrIngressOnly) {
+			if wanted && !state.unguarded {
+				f.log.Warn("cannot drop other programs' BFD packets on this interface",
+					"interface", link.Name, "reason", err)
+			}
+			state.unguarded = wanted
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		state.unguarded = false
+	}
+	if !wanted {
+		return state.way.detach(link.Index, egress)
+	}
+	h := hook{link.Index, egress}
+	place, err := state.way.standing(h, f.guardProgram)
+	if err != nil || place != absent {
+		return err
+	}
+	return state.way.attach(h, f.guardProgram)
+}
+
+func (f *filters) forgetLocked(index int) error {
+	if state := f.links[index]; state != nil && state.way == (tcx{}) {
+		f.tcxLinks--
+	}
+	delete(f.links, index)
+	delete(f.coverage.learned, index)
+	return ignoreAbsent(f.vrfs.Delete(uint32(index)))
 }

@@ -54,7 +54,7 @@ func TestAChangeOfLayoutHasANewVersion(t *testing.T) {
 		t.Fatal(err)
 	}
 	layout := fmt.Sprint(encodeRecord(largest, [6]byte{}).Bytes)
-	for _, name := range slices.Sorted(maps.Keys(spec.Maps)) {
+	for _, name := range slices.Sorted(maps.Keys(sharedMaps(spec))) {
 		m := spec.Maps[name]
 		layout += fmt.Sprint(name, m.Type, m.KeySize, m.MaxEntries)
 		if m.Value != nil {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -41,13 +42,15 @@ const (
 	wakePeriod = time.Millisecond
 )
 
-var errNoPacer = errors.New("no pacer is running")
-
-func pacerFilterName() string { return fmt.Sprintf("%s/%d", filterName, layoutVersion) }
-
 type pacer struct {
 	objects *bpfObjects
 	timeout func() time.Duration
+	suspect atomic.Bool // it may be broken in a way that only ensure finds
+
+	// These belong to the goroutine that repairs.
+	way     attacher
+	program program
+	walker  int
 
 	mu     sync.Mutex
 	socket int // zero until opened
@@ -55,22 +58,6 @@ type pacer struct {
 	// wakes counts the commands since periodStart.
 	wakes       int
 	periodStart time.Time
-}
-
-// findPacer returns the filter that runs the pacer.
-func findPacer() (*netlink.BpfFilter, error) {
-	walker, err := netlink.LinkByName(walkerName)
-	if errors.As(err, &netlink.LinkNotFoundError{}) {
-		return nil, errNoPacer
-	}
-	if err != nil {
-		return nil, err
-	}
-	filter, _, err := findFilter(walker.Attrs().Index, ingress)
-	if err == nil && filter == nil {
-		err = errNoPacer
-	}
-	return filter, err
 }
 
 func removePacer() error {
@@ -109,7 +96,8 @@ func (p *pacer) ensure() (repaired bool, err error) {
 	if err != nil {
 		return repaired, fmt.Errorf("put a tbf qdisc on %s: %w", shaperName, err)
 	}
-	attached, err := attach(walker.Attrs().Index, ingress, p.objects.BfdPace, pacerFilterName())
+	p.walker = walker.Attrs().Index
+	attached, err := p.keepInFront()
 	if err != nil {
 		return repaired, err
 	}

@@ -3,15 +3,18 @@ package ebpf
 import (
 	"errors"
 	"fmt"
+	"maps"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/rlimit"
+	"github.com/vishvananda/netlink"
 )
 
-//go:generate go tool bpf2go -type event -type window bpf bpf/bfd.c -- -mcpu=v3 -Wall -Werror
+//go:generate go tool bpf2go -type event -type window -type caught bpf bpf/bfd.c -- -mcpu=v3 -Wall -Werror
 
 // layoutVersion names the shape and meaning of the maps. An agent adopts only
-// maps of its own version, which it reads from the name of the pacer's filter.
+// maps of its own version, which it reads from the name of the pacer's program,
+// or of its classic filter.
 const layoutVersion = 1
 
 var errUnknownLayout = errors.New("their map layout is not this version's")
@@ -23,14 +26,21 @@ func load(inherited map[string]*ebpf.Map) (*bpfObjects, error) {
 	if err != nil {
 		return nil, err
 	}
+	spec.Programs["bfd_pace"].Name = pacerProgramName()
+	if !useTCX() {
+		if err := spec.Variables["consumed"].Set(int32(netlink.TC_ACT_STOLEN)); err != nil {
+			return nil, err
+		}
+	}
 	if inherited != nil {
-		for name, want := range spec.Maps {
+		shared := sharedMaps(spec)
+		for name, want := range shared {
 			if have := inherited[name]; have == nil || want.Compatible(have) != nil {
 				return nil, fmt.Errorf("map %s: %w", name, errUnknownLayout)
 			}
 		}
 		for name, m := range inherited {
-			if spec.Maps[name] == nil {
+			if shared[name] == nil {
 				_ = m.Close() // it is only let go of
 				delete(inherited, name)
 			}
@@ -40,7 +50,7 @@ func load(inherited map[string]*ebpf.Map) (*bpfObjects, error) {
 	if err := spec.LoadAndAssign(objects, &ebpf.CollectionOptions{MapReplacements: inherited}); err != nil {
 		return nil, err
 	}
-	// The pacer's filter is the root from which the next agent finds every map.
+	// The pacer's program is the root from which the next agent finds every map.
 	for _, m := range []*ebpf.Map{
 		objects.BfdHints, objects.BfdById, objects.BfdByPath, objects.BfdVrfs,
 		objects.BfdRecords, objects.BfdDrops, objects.BfdSum,
@@ -51,6 +61,13 @@ func load(inherited map[string]*ebpf.Map) (*bpfObjects, error) {
 		}
 	}
 	return objects, nil
+}
+
+// sharedMaps returns the maps that pass from one agent to the next: all but the constants.
+func sharedMaps(spec *ebpf.CollectionSpec) map[string]*ebpf.MapSpec {
+	shared := maps.Clone(spec.Maps)
+	delete(shared, ".rodata")
+	return shared
 }
 
 // mapsOf opens the maps of a running program. It needs CAP_SYS_ADMIN.

@@ -113,8 +113,8 @@ func refusesBadIntents(a *autonomous) {
 		a.Error("a session with no peer was accepted")
 	}
 	for feature, need := range map[hal.Features]func(*hal.Intent){
-		hal.FeaturePadding: func(i *hal.Intent) { i.PadTo = 1201 },
-		hal.FeatureDSCP: func(i *hal.Intent) { i.DSCP = hal.NewDSCP(0) },
+		hal.FeaturePadding:   func(i *hal.Intent) { i.PadTo = 1201 },
+		hal.FeatureDSCP:      func(i *hal.Intent) { i.DSCP = hal.NewDSCP(0) },
 		hal.FeatureHostStack: func(i *hal.Intent) { i.HostStack = true },
 		hal.FeatureAuth: func(i *hal.Intent) {
 			i.Auth = wire.Auth{Type: wire.SimplePassword, Keys: []wire.Key{{Secret: "x"}}}

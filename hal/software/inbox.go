@@ -180,7 +180,7 @@ func (l *loop) drain(s *socket) {
 				at = now
 			}
 			l.in.arrival.at = at
-			l.deliver(&l.in.arrival)
+			l.dispatch(s, &l.in.arrival)
 		}
 		if s.strays {
 			l.strayClock = max(l.strayClock, l.now) + pace.Instant(n)*strayEvery

@@ -57,6 +57,7 @@ type loop struct {
 	lateness    [10]atomic.Uint64
 	latenessSum atomic.Int64
 	samples     samples
+	net         safetyNet
 
 	// The rest belongs to the loop's goroutine.
 	now             pace.Instant

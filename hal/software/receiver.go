@@ -38,11 +38,14 @@ type socket struct {
 	// These kinds are read only to tell the operator what arrives, and count as strays.
 	foreign       bool // on a port that no session receives on
 	zeroChecksums bool // gets the IPv6 datagrams that have no checksum
+
+	afterFilters bool // a packet socket of the safety net; see dispatch
 }
 
 // A socketGroup is the UDP sockets of a VRF, or a member's packet socket.
 type socketGroup struct {
-	vrf, member int
+	vrf, member  int
+	afterFilters bool
 }
 
 // A receiver opens and closes the loop's sockets as sessions need them, so
@@ -139,6 +142,9 @@ func (r *receiver) useLocked(group socketGroup) error {
 		r.sockets[group] = append(r.sockets[group], s)
 		r.loop.do(command{listen: s})
 	}
+	if group.afterFilters {
+		return listenAfterFilters(group.member, listen)
+	}
 	if group.member != 0 {
 		fd, err := bindMember(group.member)
 		if err != nil {
@@ -186,7 +192,7 @@ func (r *receiver) steer() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.steering = nil
-	filter := steeringFilter(slices.Collect(maps.Keys(r.known)))
+	filter := steeringFilter(r.loop.net.appendIDs(slices.Collect(maps.Keys(r.known))))
 	for _, sockets := range r.sockets {
 		for _, s := range sockets {
 			if !s.strays || s.foreign || s.zeroChecksums {

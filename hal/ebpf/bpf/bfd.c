@@ -1,5 +1,6 @@
 /* The kernel half of the ebpf HAL: its entry points. */
 
+#include "caught.h"
 #include "pacer.h"
 #include "receive.h"
 
@@ -8,7 +9,7 @@ SEC("tc")
 int bfd_pace(struct __sk_buff *skb)
 {
 	on_token(skb);
-	return TC_ACT_STOLEN;
+	return consumed;
 }
 
 /* On the ingress of Ethernet interfaces. */
@@ -24,6 +25,16 @@ int bfd_receive_ip(struct __sk_buff *skb)
 {
 	return receive(skb, 0);
 }
+
+/* Attached nowhere: the agent runs it on a struct caught. */
+SEC("tc")
+int bfd_caught(struct __sk_buff *skb)
+{
+	return receive_caught(skb);
+}
+
+/* Has the type described in the object, for bpf2go. */
+const struct caught *const caught_type __attribute__((unused));
 
 /* On the egress of Ethernet interfaces, if asked for. */
 SEC("tc")

@@ -79,6 +79,18 @@ static __always_inline bool parse_ipv6(struct __sk_buff *skb, struct datagram *d
 	return option.nexthdr == IPPROTO_UDP;
 }
 
+/* Set in bfd_vrfs for a port of a bridge or LAG. It matches no VRF: which one a packet
+ * is in shows only once it has reached the master.
+ */
+#define PORT_FLAG (1U << 31)
+
+static __always_inline __u32 vrf_of(__u32 ifindex)
+{
+	__u32 *vrf = element(&bfd_vrfs, ifindex);
+
+	return vrf ? *vrf : ~0U;
+}
+
 /* Fills in d, whose ip_at is set, if the frame holds a whole datagram to a BFD port. */
 static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
 {
@@ -96,8 +108,7 @@ static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
 	d->checksum = udp.check;
 	d->udp_sum = udp.source + udp.dest + udp.len + udp.check;
 	if (d->key.port == PORT_MULTIHOP) {
-		__u32 *vrf = element(&bfd_vrfs, skb->ifindex);
-		d->key.scope = vrf ? *vrf : 0;
+		d->key.scope = vrf_of(skb->ifindex);
 	} else if (d->key.port == PORT_SINGLE_HOP || d->key.port == PORT_MICRO) {
 		d->key.scope = skb->ifindex;
 	} else {

@@ -53,6 +53,9 @@ enum discard {
 /* As hal.EventKind. */
 enum { RECEIVED = 1, EXPIRED = 2, ABANDONED = 5 };
 
+/* An event of no session, for the HAL itself: the token is overdue. */
+enum { STALLED = 255 };
+
 /* A Control packet's mandatory section, as on the wire (RFC 5880 §4.1). */
 union control {
 	__u8 bytes[24];

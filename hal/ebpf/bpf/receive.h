@@ -7,6 +7,7 @@
 
 #include "datagram.h"
 #include "failure.h"
+#include "match.h"
 #include "token.h"
 
 /* A session passes up one packet per RAISE_EVERY, in bursts of RAISE_BURST, and
@@ -15,48 +16,14 @@
 #define RAISE_EVERY (1 * MS)
 #define RAISE_BURST 16
 
+/* The verdict on a packet that we have used up, which the loader sets. tcx knows no
+ * TC_ACT_STOLEN and would pass it on, while a qdisc counts TC_ACT_SHOT as a drop.
+ */
+volatile const int consumed = TC_ACT_SHOT;
+
 static __always_inline bool same_control(const union control *a, const union control *b)
 {
 	return !((a->words[0] ^ b->words[0]) | (a->words[1] ^ b->words[1]) | (a->words[2] ^ b->words[2]));
-}
-
-/* Compares all but the peer, whose address may change (RFC 5880 §6.3). */
-static __always_inline bool same_destination(const struct path_key *a, const struct path_key *b)
-{
-	const __u64 *x = (const __u64 *)a, *y = (const __u64 *)b;
-
-	return !((x[2] ^ y[2]) | (x[3] ^ y[3]) | (x[4] ^ y[4]));
-}
-
-static __always_inline struct session *session_in(__u32 slot, const struct path_key *path)
-{
-	struct session *s = element(&bfd_sessions, slot);
-
-	return s && same_destination(&s->program.key, path) && !s->farewells ? s : NULL;
-}
-
-static __always_inline struct session *session_by_path(const struct path_key *path)
-{
-	__u32 *slot = bpf_map_lookup_elem(&bfd_by_path, path);
-
-	return slot ? session_in(*slot, path) : NULL;
-}
-
-static __always_inline struct session *session_by_id(const __be32 *id, const struct path_key *path)
-{
-	struct hints *hints = element(&bfd_hints, 0);
-
-	if (!hints)
-		return NULL;
-	__u16 *hint = &hints->slots[bpf_ntohl(*id) & 0xffff];
-	struct session *s = session_in(*hint, path);
-	if (s && s->program.packet.my_discriminator == *id)
-		return s;
-	__u32 *slot = bpf_map_lookup_elem(&bfd_by_id, id);
-	if (!slot)
-		return NULL;
-	*hint = *slot;
-	return session_in(*slot, path);
 }
 
 /* The checks of RFC 5880 §6.8.6, in its order, and those of RFC 5881 §5. */
@@ -159,16 +126,12 @@ static __always_inline int receive(struct __sk_buff *skb, const __u32 ip_at)
 {
 	struct datagram d = {.ip_at = ip_at};
 	struct event e = {.kind = RECEIVED};
-	struct session *s = NULL;
 
 	if (skb->pkt_type == PACKET_OTHERHOST || !parse(skb, &d))
 		return TC_ACT_UNSPEC;
 	/* A short packet reads as zeros, and validate names the fault. */
 	load(skb, d.udp_at + sizeof(struct udphdr), &e.packet);
-	if (e.packet.your_discriminator)
-		s = session_by_id(&e.packet.your_discriminator, &d.key);
-	if (!s)
-		s = session_by_path(&d.key);
+	struct session *s = find_session(&d.key, &e.packet, NULL);
 	if (!s)
 		return TC_ACT_UNSPEC;
 
@@ -181,7 +144,7 @@ static __always_inline int receive(struct __sk_buff *skb, const __u32 ip_at)
 	accept(s, &e);
 	if (ip_at == ETH_HLEN && d.udp_at + sizeof(struct udphdr) <= IPV6_HEADERS && !skb->vlan_present)
 		reseed_if_lost(skb, e.time);
-	return TC_ACT_STOLEN;
+	return consumed;
 }
 
 /* Drops what another daemon on this host sends on one of our sessions' paths. */

@@ -85,6 +85,7 @@ static __always_inline void keep_going(struct __sk_buff *skb, struct clock *cloc
 
 /* Makes a seed of a received packet if the token is lost. It goes in by the
  * shaper, whose lack of offload settles any checksum that the packet still owes.
+ * The agent is told, since another program may be taking tokens and seeds alike.
  */
 static __always_inline void reseed_if_lost(struct __sk_buff *skb, __u64 now)
 {
@@ -98,4 +99,7 @@ static __always_inline void reseed_if_lost(struct __sk_buff *skb, __u64 now)
 	clock->seeded_at = now;
 	skb->mark = 0;
 	bpf_clone_redirect(skb, agent->shaper, 0);
+
+	struct event stalled = {.kind = STALLED, .time = now};
+	bpf_ringbuf_output(&bfd_events, &stalled, sizeof(stalled), 0);
 }

@@ -46,7 +46,8 @@ type Card interface {
 	NextEvents(ctx context.Context) []hal.Event
 }
 
-// A Host is the backends of this box. The multiplexer closes them.
+// A Host is the backends of this box. The multiplexer closes them in the order of
+// the fields, so one may rely on those after it.
 type Host struct {
 	// Backends take sessions, the best one first.
 	Backends []hal.HAL
@@ -239,11 +240,11 @@ func (m *Mux) stop(end func(hal.HAL) error) error {
 	m.cancel()
 	m.running.Wait()
 	var err error
-	if m.host.Listener != nil {
-		err = end(m.host.Listener)
-	}
 	for _, backend := range m.host.Backends {
 		err = errors.Join(err, end(backend))
+	}
+	if m.host.Listener != nil {
+		err = errors.Join(err, end(m.host.Listener))
 	}
 	return err
 }

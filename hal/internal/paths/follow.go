@@ -1,6 +1,7 @@
 package paths
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -167,6 +168,7 @@ func (t *Table) report() {
 		e.queued = false
 		id := e.Session.ID()
 		location := e.Route.Location
+		location.Note = cmp.Or(e.note, location.Note)
 		live := t.entries[id] == e
 		if live && location.Fault == hal.NoNeighbor {
 			t.solicitLocked(e)

@@ -38,8 +38,9 @@ type Entry struct {
 	Route   Route
 	Slot    int // below the capacity, and small while sessions are few
 
-	unreported bool // the agent has not been told of its Location
-	queued     bool // it is among the table's reports
+	note       string // its engine's; see Annotate
+	unreported bool   // the agent has not been told of its Location
+	queued     bool   // it is among the table's reports
 	solicitAt  time.Time
 	holdUntil  time.Time // the end of a limited hold, or zero; see holdTime
 }

@@ -1,0 +1,38 @@
+/* Receiving a packet that got past the receive program, and that the agent caught
+ * at its sockets. See ../safetynet.go.
+ */
+#pragma once
+
+#include "receive.h"
+
+struct caught {
+	__u8 ethernet[16]; /* the kernel takes the input for a frame; all zeros is one of no protocol */
+	struct path_key key;
+	union control packet;
+	__u64 time; /* of arrival */
+	__u32 vrf;
+	__u16 length; /* of the UDP payload */
+	__u8 ttl;
+	__u8 pad;
+};
+
+/* Returns the discriminator of the packet's session, in host order, or zero. */
+static __always_inline __u32 receive_caught(struct __sk_buff *skb)
+{
+	struct caught in;
+
+	if (bpf_skb_load_bytes(skb, 0, &in, sizeof(in)))
+		return 0;
+	struct session *s = find_session(&in.key, &in.packet, &in.vrf);
+	if (!s)
+		return 0;
+
+	struct datagram d = {.udp_len = sizeof(struct udphdr) + in.length, .ttl = in.ttl};
+	struct event e = {.kind = RECEIVED, .time = in.time, .packet = in.packet};
+	enum discard reason = validate(&d, &e.packet, &s->program);
+	if (reason != ACCEPTED)
+		discard(s, reason, e.time);
+	else if (e.time >= s->last_rx) /* or else a later one has overtaken it */
+		accept(s, &e);
+	return bpf_ntohl(s->program.packet.my_discriminator);
+}

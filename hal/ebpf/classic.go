@@ -1,0 +1,195 @@
+package ebpf
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+const (
+	// filterName starts the name of every filter of ours.
+	filterName = "bfd-agent"
+
+	// A filter's handle is handleBase with two flags. One remembers that we also
+	// made its qdisc. The other tells it from the filter that it takes over from.
+	handleBase      = 0xbfd0
+	handleOwner     = 1
+	handleAlternate = 2
+
+	// A priority holds filters of one kind only, so we leave the small ones, which
+	// scripts name, free for as long as we can. This is still ahead of those that
+	// the kernel gives to filters that name none.
+	modestPriority = 0x7fd0
+
+	// A priority may be held by a classifier that lists no filter. We try this many.
+	priorityAttempts = 16
+)
+
+// classic attaches programs as filters of a clsact qdisc, or of an ingress qdisc
+// that somebody else made.
+type classic struct{}
+
+// A chain is the filters on a hook, in the order in which they run.
+type chain struct {
+	ours    []*netlink.BpfFilter
+	others  []netlink.Filter
+	ahead   int  // how many of others run before the first of ours
+	crowded bool // somebody else has a filter, if only in a chain that another has to jump to
+}
+
+func (classic) list(h hook) (chain, error) {
+	all, err := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: h.link}}, h.parent)
+	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+		return chain{}, fmt.Errorf("list the tc filters of interface %d: %w", h.link, err)
+	}
+	var c chain
+	for _, filter := range all {
+		if f, ok := filter.(*netlink.BpfFilter); ok && strings.HasPrefix(f.Name, filterName) {
+			c.ours = append(c.ours, f)
+			continue
+		}
+		c.crowded = true
+		if number := filter.Attrs().Chain; number != nil && *number != 0 {
+			continue
+		}
+		c.others = append(c.others, filter)
+		if len(c.ours) == 0 {
+			c.ahead++
+		}
+	}
+	return c, nil
+}
+
+// frontmost returns the priority that puts a new filter of ours ahead of as many
+// others as can be, and how many stay ahead of it. Among bpf filters of one
+// priority the newest runs first.
+func frontmost(others []netlink.Filter, preferred uint16) (priority uint16, ahead int) {
+	free := uint16(1)
+	for i, other := range others {
+		attrs := other.Attrs()
+		if attrs.Priority > free {
+			return max(free, min(attrs.Priority-1, preferred)), i
+		}
+		if other.Type() == "bpf" && attrs.Protocol == unix.ETH_P_ALL {
+			return attrs.Priority, i
+		}
+		free = attrs.Priority + 1
+	}
+	return max(free, preferred), len(others)
+}
+
+// inFront reports whether the first filter of ours is as far forward as it can get.
+func (c chain) inFront() bool {
+	_, ahead := frontmost(c.others, 1)
+	return len(c.ours) > 0 && c.ahead <= ahead
+}
+
+func (c classic) standing(h hook, p program) (standing, error) {
+	filters, err := c.list(h)
+	switch {
+	case len(filters.ours) == 0 || ebpf.ProgramID(filters.ours[0].Id) != p.id:
+		return absent, err
+	case filters.inFront():
+		return inFront, nil
+	}
+	return behind, nil
+}
+
+func (c classic) attach(h hook, p program) error {
+	filters, err := c.list(h)
+	if err != nil {
+		return err
+	}
+	filter := &netlink.BpfFilter{
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: h.link, Parent: h.parent, Protocol: unix.ETH_P_ALL},
+		Fd:          p.FD(), Name: p.filterName, DirectAction: true,
+	}
+	surplus := filters.ours
+	if filters.inFront() {
+		filter.Handle = filters.ours[0].Handle
+		filter.Priority = filters.ours[0].Priority
+		surplus = surplus[1:]
+		err = netlink.FilterReplace(filter)
+	} else {
+		err = c.add(filter, filters, p.priority)
+	}
+	if err != nil {
+		return fmt.Errorf("attach a tc filter to interface %d: %w", h.link, err)
+	}
+	return c.remove(surplus)
+}
+
+// add puts a new filter in front, where it takes over from any that we have.
+func (c classic) add(filter *netlink.BpfFilter, filters chain, preferred uint16) error {
+	made, err := platform.AddClsact(filter.LinkIndex)
+	if err != nil && !errors.Is(err, platform.ErrIngressOnly) {
+		return err
+	}
+	filter.Handle = handleBase
+	if made {
+		filter.Handle |= handleOwner
+	}
+	if len(filters.ours) > 0 {
+		filter.Handle = filters.ours[0].Handle ^ handleAlternate
+		// An agent that died between adding and removing left the other handle taken.
+		if err := c.remove(filters.ours[1:]); err != nil {
+			return err
+		}
+	}
+	filter.Priority, _ = frontmost(filters.others, preferred)
+	for range priorityAttempts {
+		err = netlink.FilterAdd(filter)
+		if !errors.Is(err, unix.EINVAL) {
+			break
+		}
+		filter.Priority++
+	}
+	return err
+}
+
+func (classic) remove(filters []*netlink.BpfFilter) error {
+	for _, f := range filters {
+		err := netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: f.FilterAttrs, FilterType: "bpf"})
+		if err != nil && !linkGone(err) && !errors.Is(err, unix.ENOENT) {
+			return fmt.Errorf("remove a tc filter from interface %d: %w", f.LinkIndex, err)
+		}
+	}
+	return nil
+}
+
+// detach also removes the qdisc, if we made it and nothing else is in it.
+func (c classic) detach(link int, sides ...side) error {
+	owner := false
+	inUse := false
+	for _, side := range []side{ingress, egress} {
+		filters, err := c.list(hook{link, side})
+		if err != nil && !linkGone(err) {
+			return err
+		}
+		inUse = inUse || filters.crowded
+		if !slices.Contains(sides, side) {
+			inUse = inUse || len(filters.ours) > 0
+			continue
+		}
+		owner = owner || slices.ContainsFunc(filters.ours, ownsQdisc)
+		if err := c.remove(filters.ours); err != nil {
+			return err
+		}
+	}
+	if !owner || inUse {
+		return nil
+	}
+	if err := netlink.QdiscDel(platform.Clsact(link)); err != nil && !linkGone(err) {
+		return fmt.Errorf("remove the clsact qdisc from interface %d: %w", link, err)
+	}
+	return nil
+}
+
+func ownsQdisc(f *netlink.BpfFilter) bool { return f.Handle&handleOwner != 0 }

@@ -1,0 +1,141 @@
+package software
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/internal/safetynet"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// A safetyNet knows the sessions of another backend, whose packets reach our
+// sockets when something gets in before it. The loop reads it without a lock.
+type safetyNet struct {
+	offload atomic.Pointer[safetynet.Offload]
+	ids     sync.Map // a set of wire.Discriminator
+	keys    sync.Map // a set of paths.Key
+
+	packet safetynet.Packet // the loop's own
+}
+
+// Connect implements safetynet.Net.
+func (b *backend) Connect(offload safetynet.Offload) { b.loop.net.offload.Store(&offload) }
+
+// Cover implements safetynet.Net.
+func (b *backend) Cover(id wire.Discriminator, from, to paths.Route) (err error) {
+	if from.Key == to.Key && from.Table == to.Table {
+		return nil
+	}
+	r := b.receiver
+	net := &b.loop.net
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if to.Key.Valid() {
+		net.ids.Store(id, nil)
+		net.keys.Store(to.Key, nil)
+		err = r.useLocked(netGroupOf(to))
+	} else {
+		net.ids.Delete(id)
+	}
+	if from.Key != to.Key {
+		net.keys.Delete(from.Key)
+	}
+	if from.Key.Valid() {
+		r.leaveLocked(netGroupOf(from))
+	}
+	if r.steering == nil {
+		r.steering = time.AfterFunc(steerDelay, r.steer)
+	}
+	return err
+}
+
+// netGroupOf returns the sockets that catch the packets of an offloaded session.
+func netGroupOf(r paths.Route) socketGroup {
+	group := groupOf(r)
+	group.afterFilters = group.member != 0
+	return group
+}
+
+// appendIDs appends the discriminators of the offloaded sessions.
+func (n *safetyNet) appendIDs(ids []wire.Discriminator) []wire.Discriminator {
+	for key := range n.ids.Range {
+		id, _ := key.(wire.Discriminator)
+		ids = append(ids, id)
+	}
+	return ids
+}
+
+// dispatch hands a datagram to the backend whose session it is for.
+//
+// A LAG member's usual socket sees frames before any tc program, so what it reads
+// of an offloaded session is a copy. Its sockets with afterFilters see only what
+// those programs passed on, and there all else is a copy.
+func (l *loop) dispatch(s *socket, a *arrival) {
+	if s.member == 0 || s.afterFilters {
+		if handed := l.handBack(a); handed {
+			return
+		}
+	}
+	if !s.afterFilters {
+		l.deliver(a)
+	}
+}
+
+// handBack reports whether an offloaded session took a datagram.
+func (l *loop) handBack(a *arrival) bool {
+	offload := l.net.offload.Load()
+	id := yourDiscriminator(a.Payload)
+	if offload == nil || a.Corrupt || a.foreign || l.demux.byID[id] != nil {
+		return false
+	}
+	vrf := vrfOf(l.network, a.link)
+	key := paths.Key{Peer: a.Src.Addr(), Local: a.Dst.Addr(), Scope: a.link, Port: a.Dst.Port()}
+	if key.Port == hal.PortMultihop {
+		key.Scope = vrf
+	}
+	_, named := l.net.ids.Load(id)
+	_, onPath := l.net.keys.Load(key)
+	if !named && !onPath {
+		return false
+	}
+	l.net.packet = safetynet.Packet{Key: key, Link: a.link, VRF: vrf, TTL: a.TTL, Payload: a.Payload, At: a.at}
+	return (*offload).Receive(&l.net.packet)
+}
+
+// yourDiscriminator reads that field of a payload that may be malformed.
+func yourDiscriminator(payload []byte) wire.Discriminator {
+	if len(payload) < 12 {
+		return 0
+	}
+	return wire.Discriminator(binary.BigEndian.Uint32(payload[8:]))
+}
+
+// listenAfterFilters opens a LAG member's sockets for the safety net. A packet
+// socket that is bound to one protocol gets a frame after the tc programs, even
+// if the LAG then drops it.
+func listenAfterFilters(member int, listen func(*socket)) error {
+	for _, protocol := range []uint16{unix.ETH_P_IP, unix.ETH_P_IPV6} {
+		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+		if err == nil {
+			platform.GrowBuffers(fd, strayBuffer)
+			err = errors.Join(
+				attachFilter(fd, unix.SO_ATTACH_FILTER, microFilter()),
+				unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1))
+			fd, err = finishBind(fd, &unix.SockaddrLinklayer{Protocol: htons(protocol), Ifindex: member}, err)
+		}
+		if err != nil {
+			return fmt.Errorf("listen for micro-BFD: %w", err)
+		}
+		listen(&socket{fd: fd, port: hal.PortMicro, member: member, afterFilters: true})
+	}
+	return nil
+}
