@@ -13,6 +13,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/ebpf"
 	"github.com/bfd-agent/bfd-agent/hal/internal/mux"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/internal/safetynet"
 	"github.com/bfd-agent/bfd-agent/hal/software"
 	"github.com/bfd-agent/bfd-agent/platform"
@@ -58,6 +59,7 @@ func Open(mode string, network *platform.Network, log *slog.Logger, options ebpf
 	case mode == "ebpf":
 		host.Backends = []hal.HAL{kernel}
 		host.Listener = userSpace
+		host.ListenerTakes = paths.ErrNeedsStack
 	default:
 		host.Backends = []hal.HAL{kernel, userSpace}
 	}

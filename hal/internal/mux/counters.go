@@ -99,16 +99,25 @@ func (m *Mux) Usage() []hal.Usage {
 	return append(ofHost, slices.Concat(ofCards...)...)
 }
 
-// hostUsage counts the listener's drops as the first backend's.
+// hostUsage lists the listener only while it runs sessions. Its drops and samples
+// always count as the first backend's, so that no counter ever goes back.
 func (m *Mux) hostUsage() []hal.Usage {
 	var all []hal.Usage
 	for _, backend := range m.host.Backends {
 		all = append(all, backend.Usage()...)
 	}
-	if m.host.Listener != nil {
-		for reason, count := range m.host.Listener.Usage()[0].Drops {
-			all[0].Drops[reason] += count
-		}
+	if m.host.Listener == nil {
+		return all
+	}
+	listener := m.host.Listener.Usage()[0]
+	for reason, count := range listener.Drops {
+		all[0].Drops[reason] += count
+	}
+	all[0].Samples = append(all[0].Samples, listener.Samples...)
+	if listener.Sessions > 0 {
+		listener.Drops = nil
+		listener.Samples = nil
+		all = append(all, listener)
 	}
 	return all
 }

@@ -51,9 +51,11 @@ type Card interface {
 type Host struct {
 	// Backends take sessions, the best one first.
 	Backends []hal.HAL
-	// Listener, unless nil, takes no sessions. It reports and counts the packets
-	// that belong to none.
-	Listener hal.HAL
+	// Listener, unless nil, reports and counts the packets that belong to no session.
+	// It takes only the sessions that Backends refuse with an error that wraps
+	// ListenerTakes, and none if that is nil.
+	Listener      hal.HAL
+	ListenerTakes error
 	// Note says why an even better backend is missing.
 	Note string
 	// AcceptsUnmatched, unless nil, picks the host's Unmatched events to pass up.
@@ -70,7 +72,8 @@ type place struct {
 // A Mux is a hal.HAL and a hal.Adopter.
 type Mux struct {
 	host       Host
-	hostPlaces []*place // as host.Backends
+	hostPlaces []*place // as host.Backends, and then the listener if it takes sessions
+	listener   *place
 	log        *slog.Logger
 
 	inbox  chan report
@@ -114,7 +117,11 @@ func New(host Host, log *slog.Logger) *Mux {
 		m.running.Go(func() { m.readHost(p, backend.Events()) })
 	}
 	if host.Listener != nil {
-		m.running.Go(func() { m.readHost(&place{Backend: host.Listener}, host.Listener.Events()) })
+		m.listener = &place{Backend: host.Listener}
+		if host.ListenerTakes != nil {
+			m.hostPlaces = append(m.hostPlaces, m.listener)
+		}
+		m.running.Go(func() { m.readHost(m.listener, host.Listener.Events()) })
 	}
 	m.running.Go(m.dispatch)
 	m.running.Go(m.reviewPlaces)

@@ -54,6 +54,9 @@ func (m *Mux) placeLocked(s *session) error {
 	}
 	var err error
 	for _, p := range candidates {
+		if p == m.listener && !m.listenerTakes(s, err) {
+			break
+		}
 		if p == s.home {
 			err = p.Program(s.programFor(p))
 		} else {
@@ -76,6 +79,12 @@ func (m *Mux) placeLocked(s *session) error {
 	}
 	m.dropLocked(s, candidates)
 	return err
+}
+
+// listenerTakes reports whether the listener may run a session that the backends
+// answered with err. It keeps one for which they only lack room, or are in trouble.
+func (m *Mux) listenerTakes(s *session, err error) bool {
+	return errors.Is(err, m.host.ListenerTakes) || s.home == m.listener && !errors.Is(err, hal.ErrUnsupported)
 }
 
 // dropLocked ends a session that none of the candidates took. A card's session
