@@ -236,7 +236,8 @@ func fileOf(gateways []*gateway) string {
 			routes = append(routes, route+terms+"}")
 		}
 		if g.rule {
-			rules = append(rules, fmt.Sprintf("{priority: 100, table: %d, peer: %v%s}", 10+g.n, simtest.Peer(g.n), terms))
+			rule := fmt.Sprintf("{priority: 100, table: %d, peer: %v", 10+g.n, simtest.Peer(g.n))
+			rules = append(rules, rule+terms+"}")
 		}
 	}
 	list := func(items []string) string { return "[" + strings.Join(items, ",\n  ") + "]\n" }

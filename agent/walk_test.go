@@ -89,7 +89,7 @@ func newWalk(t *testing.T, seed uint64) *walk {
 	w := &walk{T: t, random: rand.New(rand.NewPCG(seed, 0)), world: simtest.New(t, gateways), subject: everybody}
 	w.stateDir = memoryDir(t)
 	w.world.Durable = seed%3 != 0
-	w.world.OnHop = w.checkHop
+	w.world.WatchHops(w.checkHop)
 	for n := range gateways {
 		w.gateways = append(w.gateways, &gateway{n: n, wants: wants{route: byVia, policy: "probe"}})
 	}
@@ -137,9 +137,10 @@ func (w *walk) start() {
 	d := &daemon{Options: Options{StateDir: w.stateDir}, log: slog.New(slog.NewTextHandler(&w.trace, nil))}
 	d.store = store.Open(w.stateDir, w.file(), d.log)
 	d.manager = manager.New(hold, d.store.Config(), d.log)
+	open := func(changed func(platform.RouteKey)) (track.Router, error) { return hold.OpenRouter(changed), nil }
 	labtest.Must(w, d.startFollowers(kernel{
 		network:    w.world,
-		openRouter: func(changed func(platform.RouteKey)) (track.Router, error) { return hold.OpenRouter(changed), nil },
+		openRouter: open,
 		lags:       noLAGs{},
 		follow:     hold.FollowHost,
 	}))
@@ -382,7 +383,7 @@ func (w *walk) checkReport(n int, r manager.Report) {
 func (w *walk) concernsLocked(n int) bool { return w.subject == n || w.subject == everybody }
 
 // checkHop judges a change of the route, at that moment.
-func (w *walk) checkHop(_ platform.RouteKey, via netip.Addr, joins bool) {
+func (w *walk) checkHop(via netip.Addr, joins bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	n := int(via.As4()[2])

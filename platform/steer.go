@@ -154,7 +154,8 @@ func divert(member, to int) error {
 		}
 	}
 	mirred := []netlink.Action{netlink.NewMirredAction(to)}
-	if err := netlink.FilterAdd(&netlink.U32{FilterAttrs: egressFilter(member, priority), Actions: mirred}); err != nil {
+	redirect := &netlink.U32{FilterAttrs: egressFilter(member, priority), Actions: mirred}
+	if err := netlink.FilterAdd(redirect); err != nil {
 		return fmt.Errorf("add a mirred action: %w", err)
 	}
 	return nil

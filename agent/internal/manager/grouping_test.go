@@ -40,7 +40,8 @@ func pairs(text string) (all []string) {
 }
 
 func TestWhichClaimsShareASession(t *testing.T) {
-	const open, multihop = "interface=", "interface= multihop=true"
+	const open = "interface="
+	const multihop = "interface= multihop=true"
 	for name, test := range map[string]struct {
 		static, follower string
 		bare, share      bool

@@ -22,7 +22,8 @@ func TestClientsShareASession(t *testing.T) {
 		fast := r.hold(r.request(Dynamic, "192.0.2.2", "tx", "50ms"))
 		id := slow.status().ID
 		s := fast.status()
-		if s.ID != id || s.Config.TX != 50*time.Millisecond || s.Config.RX != 20*time.Millisecond || len(s.Clients) != 2 {
+		if s.ID != id || s.Config.TX != 50*time.Millisecond || s.Config.RX != 20*time.Millisecond ||
+			len(s.Clients) != 2 {
 			r.Errorf("the shared session is %+v", s)
 		}
 		slow.hear(wire.Init)
@@ -166,7 +167,8 @@ func TestAFullHALRefusesVisibly(t *testing.T) {
 func TestAnUnsolicitedSessionWaitsForASlowPeerAndEndsInSilence(t *testing.T) {
 	run(t, 9, "interfaces: [{name: eth0, unsolicited: {from: [0.0.0.0/0]}}]", func(r *rig) {
 		hello := wire.Packet{
-			State: wire.Down, DetectMult: 3, MyDiscriminator: 9, DesiredMinTx: 10 * time.Second, RequiredMinRx: time.Second,
+			State: wire.Down, DetectMult: 3, MyDiscriminator: 9,
+			DesiredMinTx: 10 * time.Second, RequiredMinRx: time.Second,
 		}
 		path := hal.Path{Peer: netip.MustParseAddr("192.0.2.2"), Interface: "eth0"}
 		r.fake.Raise(hal.Event{Kind: hal.Unmatched, Packet: hello, Path: &path})

@@ -40,14 +40,11 @@ func (w *World) Sessions() map[wire.Discriminator]hal.Location {
 	return all
 }
 
-// Session returns a session as last programmed.
-func (w *World) Session(id wire.Discriminator) (hal.Session, bool) {
+// DropSessions makes the backend forget its sessions.
+func (w *World) DropSessions() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if s := w.sessions[id]; s != nil {
-		return s.Session, true
-	}
-	return hal.Session{}, false
+	clear(w.sessions)
 }
 
 func (w *World) raiseLocked(s *session, event hal.Event) {
@@ -105,7 +102,8 @@ func (w *World) resolveLocked(s *session) hal.Location {
 func (w *World) runningOnLocked(peer netip.Addr, iface string, local netip.Addr) *session {
 	for _, s := range w.sessions {
 		l := s.location
-		if s.Path.Peer == peer && l.Interface == iface && l.Local == local && l.Fault == hal.NoFault && l.Backend != "" {
+		runs := l.Backend != "" && l.Fault == hal.NoFault
+		if runs && s.Path.Peer == peer && l.Interface == iface && l.Local == local {
 			return s
 		}
 	}

@@ -64,16 +64,24 @@ func (w *World) changeLocked(c platform.RouteChange) error {
 		return unix.EEXIST
 	}
 	w.setRouteLocked(c.RouteKey, hops)
-	w.tellLocked(c.RouteKey, old, hops, false)
-	w.tellLocked(c.RouteKey, hops, old, true)
+	w.tellLocked(old, hops, false)
+	w.tellLocked(hops, old, true)
 	return nil
 }
 
-// tellLocked calls OnHop for each of hops that is not among others.
-func (w *World) tellLocked(key platform.RouteKey, hops, others []platform.NextHop, joins bool) {
+// WatchHops has f, unless it is nil, told of each next hop that an agent adds to a route or
+// takes from it. It must not call the World.
+func (w *World) WatchHops(f func(via netip.Addr, joins bool)) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.onHop = f
+}
+
+// tellLocked tells of each of hops that is not among others.
+func (w *World) tellLocked(hops, others []platform.NextHop, joins bool) {
 	for _, hop := range hops {
-		if w.OnHop != nil && !slices.ContainsFunc(others, func(o platform.NextHop) bool { return o.Via == hop.Via }) {
-			w.OnHop(key, hop.Via, joins)
+		if w.onHop != nil && !slices.ContainsFunc(others, func(o platform.NextHop) bool { return o.Via == hop.Via }) {
+			w.onHop(hop.Via, joins)
 		}
 	}
 }

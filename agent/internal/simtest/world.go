@@ -65,15 +65,13 @@ type World struct {
 	// the first agent attaches.
 	Durable       bool
 	OrphanTimeout time.Duration
-	// OnHop, unless nil, is told of each next hop that joins or leaves a route of ours. It
-	// must not call the World.
-	OnHop func(key platform.RouteKey, via netip.Addr, joins bool)
 
 	mu        sync.Mutex
 	links     []*link
 	sessions  map[wire.Discriminator]*session
 	routes    map[platform.RouteKey][]platform.NextHop
 	rules     []platform.Rule
+	onHop     func(via netip.Addr, joins bool)
 	agent     *Agent // nil while none is attached
 	agentLeft time.Time
 }
