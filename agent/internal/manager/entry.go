@@ -54,7 +54,8 @@ type entry struct {
 
 	// review comes back to the session when time alone changes something: its verdict,
 	// a refusal that is due to be tried again, or the end of its goodbye.
-	review alarm
+	review  alarm
+	goodbye *goodbye // nil unless one has yet to be repeated
 }
 
 func (e *entry) enter(next phase) {
@@ -184,27 +185,10 @@ func (m *Manager) retire(e *entry, why string) {
 	e.review.set(m, lingerTime, func() { m.remove(e) })
 }
 
-// sayGoodbye tells the peer AdminDown, and reports whether one may be listening.
-func (m *Manager) sayGoodbye(e *entry) (heard bool) {
-	neverRan := e.status.Stale() && !e.status.Heard // it has only waited for its card
-	if e.status.Opaque || e.phase == phaseRefused || neverRan || e.endsInSilence() {
-		return false
-	}
-	last := *e.status
-	last.Config.Shutdown = true
-	last.Configure(last.Config)
-	plan := e.plan(&last)
-	plan.Memo = encodeMemo(e, &last, true)
-	if m.hal.Program(plan) != nil || !e.placed(&last) || !last.MaySend() {
-		return false
-	}
-	m.send(last.Packet())
-	return last.Heard
-}
-
 // remove forgets a session that is leaving, here and in the HAL.
 func (m *Manager) remove(e *entry) {
 	s := e.status
+	m.finishGoodbye(e)
 	e.enter(phaseGone)
 	e.review.cancel()
 	delete(m.entries, s.ID)

@@ -260,7 +260,10 @@ func (m *Manager) tellPeer(e *entry, old, next *Status, c cause) {
 	case e.phase != phaseRunning || next.Opaque || !e.placed(next) || !next.MaySend():
 	case c.poll:
 		m.send(next.Final())
+	case old.State != next.State && next.State == wire.AdminDown:
+		m.sendAdminDown(e, old, next.Packet())
 	case old.State != next.State:
+		m.finishGoodbye(e)
 		m.send(next.Packet())
 	}
 }

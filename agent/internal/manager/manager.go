@@ -196,11 +196,14 @@ func (m *Manager) SetHost(host Host) {
 // nothing more, and View keeps the state from before.
 func (m *Manager) Stop(handover bool) {
 	m.post(func() {
+		deadline := time.Now().Add(stopBudget)
 		for _, e := range m.entries {
-			if e.phase != phaseLeaving && !(handover && e.outlivesAgent()) {
+			staysBehind := handover && e.outlivesAgent()
+			if e.phase != phaseLeaving && !staysBehind {
 				m.sayGoodbye(e)
 			}
 		}
+		m.finishAllGoodbyes(deadline)
 		m.stopped = true
 		m.board.close()
 	})
