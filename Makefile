@@ -20,7 +20,7 @@ nfpm := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 protoc-gen-go := google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
 protoc-gen-go-grpc := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
 
-.PHONY: build lab demo bench test test-vm test-cross test-package fuzz lint generate install package clean
+.PHONY: build lab demo bench test soak test-vm test-cross test-package fuzz lint generate install package clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/bfd-agent ./cmd/bfdctl
@@ -38,6 +38,13 @@ bench: lab
 # A test that needs root or a peer skips, unless CI is set. RACE=1 needs a C compiler.
 test:
 	$(if $(RACE),CGO_ENABLED=1) go test $(if $(RACE),-race) -count=1 -p 3 -parallel 5 -timeout 15m $(TESTFLAGS) ./...
+
+# A long random walk on the real kernel, against FRR. Needs root and frr. SEED repeats one.
+SEED ?= $(shell date +%s)
+STEPS ?= 400
+soak:
+	go test -count=1 -timeout 0 ./agent -run Model -seeds 5000
+	CI=true go test -count=1 -timeout 0 -v ./cmd/bfd-agent -run RandomWalk -walk.seed $(SEED) -walk.steps $(STEPS)
 
 # Needs root, qemu-system-x86, busybox-static, cpio, kmod, libteam-utils and systemd, on Debian 12.
 test-vm: build
