@@ -7,6 +7,7 @@ linters:
     - errorlint
     - gocritic
     - gosec
+    - lll
     - misspell
     - nolintlint
     - revive
@@ -14,6 +15,11 @@ linters:
     - unparam
     - usetesting
   settings:
+    gocritic:
+      enabled-checks: [initClause, sloppyReassign] # effects in the header of an if
+    lll:
+      line-length: 120
+      tab-width: 4
     gosec:
       excludes:
         - G103 # system calls and BPF maps take unsafe pointers

@@ -31,7 +31,9 @@ func (r *rig) gateways(selector string) (all []string) {
 // awaitRoute waits until the routes that ip selects have these next hops.
 func (r *rig) awaitRoute(selector string, via ...string) {
 	r.Helper()
-	r.eventually(selector+" to go via "+strings.Join(via, " and "), func() bool { return slices.Equal(r.gateways(selector), via) })
+	r.eventually(selector+" to go via "+strings.Join(via, " and "), func() bool {
+		return slices.Equal(r.gateways(selector), via)
+	})
 }
 
 func TestStaticRoutes(t *testing.T) {
@@ -52,9 +54,12 @@ rules:
   - {priority: 100, from: 10.7.0.0/16, table: 7, peer: 192.0.2.2}
 `)
 		r.awaitRoute("10.1.0.0/16")
-		peer := r.peer(timers + `sessions: [{peer: 192.0.2.1}, {peer: 192.0.3.1}, {peer: "fe80::1%eth0", local: "fe80::2"}]`)
+		peer := r.peer(timers +
+			`sessions: [{peer: 192.0.2.1}, {peer: 192.0.3.1}, {peer: "fe80::1%eth0", local: "fe80::2"}]`)
 		awaitRule := func(present bool) {
-			r.eventually("the rule", func() bool { return strings.Contains(r.run(r.near, "ip rule"), "from 10.7.0.0/16 lookup 7") == present })
+			r.eventually("the rule", func() bool {
+				return strings.Contains(r.run(r.near, "ip rule"), "from 10.7.0.0/16 lookup 7") == present
+			})
 		}
 		awaitAll := func() {
 			r.awaitRoute("10.1.0.0/16", far4, other)
@@ -78,7 +83,8 @@ rules:
 
 		peer.ctl("shutdown", near4)
 		a.explains(far4, "peer shut")
-		r.run(r.near, "ip route del 10.1.0.0/16 metric 10", "ip route flush table 7", "ip rule del priority 100", "ip route del 2001:db8:9::/48")
+		r.run(r.near, "ip route del 10.1.0.0/16 metric 10", "ip route flush table 7",
+			"ip rule del priority 100", "ip route del 2001:db8:9::/48")
 		awaitAll()
 
 		a.stop(syscall.SIGKILL)
@@ -136,13 +142,20 @@ func TestTrafficMovesOffACutPath(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
 		r.link("eth1", 1)
 		r.must(r.far.AddAddresses("lo", "203.0.113.9/32"))
-		a := r.agent(timers + "routes: [{prefix: 203.0.113.0/24, via: 192.0.2.2}, {prefix: 203.0.113.0/24, via: 192.0.3.2, metric: 9}]")
+		a := r.agent(timers +
+			"routes: [{prefix: 203.0.113.0/24, via: 192.0.2.2}, {prefix: 203.0.113.0/24, via: 192.0.3.2, metric: 9}]")
 		r.peer(timers + "sessions: [{peer: 192.0.2.1}, {peer: 192.0.3.1}]")
 		a.steady("")
 		r.awaitRoute("203.0.113.0/24", far4, "192.0.3.2")
 		var sender, receiver net.PacketConn
-		r.must(r.near.Do(func() (err error) { sender, err = net.ListenPacket("udp4", ":0"); return err }))
-		r.must(r.far.Do(func() (err error) { receiver, err = net.ListenPacket("udp4", ":9"); return err }))
+		r.must(r.near.Do(func() (err error) {
+			sender, err = net.ListenPacket("udp4", ":0")
+			return err
+		}))
+		r.must(r.far.Do(func() (err error) {
+			receiver, err = net.ListenPacket("udp4", ":9")
+			return err
+		}))
 		defer sender.Close()
 		defer receiver.Close()
 		// The source address shows which path a datagram took.
