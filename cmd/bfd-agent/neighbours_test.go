@@ -277,6 +277,44 @@ func TestAnUpgradeMovesToTCX(t *testing.T) {
 	r.expectClean(r.near)
 }
 
+func TestAnUpgradeOnAKernelWithoutTCX(t *testing.T) {
+	r := newRigAttaching(t, "classic")
+	a := r.prepare(r.near, "ebpf", "").ofFirstRelease()
+	peer := r.pairOfEveryKind(a)
+	old := r.ingress(r.near, "eth0")[0]
+	a.stop(syscall.SIGKILL)
+	a.upgraded().start().steady("")
+	r.awaitUnloaded(old.id)
+	expectOffloaded(a, peer)
+	a.stop(syscall.SIGTERM)
+	r.expectClean(r.near)
+}
+
+func TestPastItsLimitTCXGivesWayToClassicFilters(t *testing.T) {
+	const (
+		links = 70
+		limit = 64
+	)
+	r := newRigAttaching(t, "tcx")
+	config := "sessions:\n"
+	var commands string
+	for i := range links {
+		commands += fmt.Sprintf("link add link eth0 name m%d up type macvlan\n", i)
+		commands += fmt.Sprintf("address add 10.0.%d.1/24 dev m%[1]d\n", i)
+		config += fmt.Sprintf("  - {peer: 10.0.%d.2, interface: m%[1]d}\n", i)
+	}
+	r.run(r.near, "ip -batch "+r.write(r.dir()+"/links", commands))
+	a := r.agent(config)
+	for i := range links {
+		r.awaitFront(fmt.Sprint("m", i))
+	}
+	if tcx, _ := r.ourPrograms(r.near); len(tcx) != limit+1 { // and the pacer
+		t.Errorf("%d programs are attached by tcx", len(tcx))
+	}
+	a.stop(syscall.SIGTERM)
+	r.expectClean(r.near)
+}
+
 func TestCleanupRemovesBothKinds(t *testing.T) {
 	attachingBothWays(t, func(r *rig, way string) {
 		a, peer := r.pair("", "--frr-dplane", "unix:"+r.dir()+"/absent")

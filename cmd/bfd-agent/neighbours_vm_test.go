@@ -62,10 +62,13 @@ func TestOnlyTheSessionsVRFCountsInVM(t *testing.T) {
 	s := a.session(far4)
 	a.ctl("add", "192.0.2.9", "--interface", "eth0.7")
 	r.awaitFront("eth0.7")
-	r.run(r.far, "ip route add 192.0.2.1/32 dev eth0.7", fmt.Sprintf("ip neigh add 192.0.2.1 lladdr %s dev eth0.7",
-		r.device(r.near, "eth0.7").Attrs().HardwareAddr))
-	r.sendFromFar(near4+":3784", 255, downPacket(s))
-	r.run(r.far, "ip route del 192.0.2.1/32 dev eth0.7")
+	sendDownByVLAN := func() {
+		r.run(r.far, "ip route add 192.0.2.1/32 dev eth0.7", fmt.Sprintf(
+			"ip neigh replace 192.0.2.1 lladdr %s dev eth0.7", r.device(r.near, "eth0.7").Attrs().HardwareAddr))
+		r.sendFromFar(near4+":3784", 255, downPacket(s))
+		r.run(r.far, "ip route del 192.0.2.1/32 dev eth0.7")
+	}
+	sendDownByVLAN()
 	peer.outlast()
 	a.neverFlapped(far4)
 	a.ctl("delete", "192.0.2.9")
@@ -82,14 +85,33 @@ func TestOnlyTheSessionsVRFCountsInVM(t *testing.T) {
 	use()
 	peer.outlastSlowly()
 	peer.neverFlapped("")
+
+	// The packet that did not count does once its interface is in the VRF.
+	r.run(r.near, "ip addr flush dev eth0.7", "ip link set eth0.7 master red")
+	a.start().steady("")
+	a.outlast()
+	a.neverFlapped("")
+	sendDownByVLAN()
+	a.awaitThat("", "told Down", func(s *api.Session) bool { return s.GetFailures() == 1 })
 }
 
-func TestMicroBFDHasASafetyNetInVM(t *testing.T) {
+func TestMicroBFDKeepsToItsMemberAndHasASafetyNetInVM(t *testing.T) {
 	l := newLAG(newRig(t, "ebpf"), "bond", "active-backup")
 	const config = "interfaces: [{name: lag0, micro-bfd: true}]\n" +
 		"sessions: [{peer: 10.0.0.%d, interface: lag0}, {peer: 'fd00::%[1]d', interface: lag0}]"
 	a, peer := l.slowPair(fmt.Sprintf(config, 2), fmt.Sprintf(config, 1))
 	l.awaitMembers(a, 4, "")
+
+	// A packet that names a session of m1 arrives by m0, the active member.
+	for _, s := range a.sessions("10.0.0.2") {
+		if s.GetMember() == "m1" {
+			l.sendFromFar("10.0.0.1:6784", 255, downPacket(s))
+		}
+	}
+	a.awaitThat("10.0.0.2", "counting a drop on m0", func(s *api.Session) bool {
+		return s.GetMember() != "m0" || s.GetCounters().GetDropped() > 0
+	})
+
 	l.shape("m1", "ffff:fff2", 1) // the member that stands by
 	a.awaitThat("", "bypassed on m1 alone", func(s *api.Session) bool {
 		return strings.Contains(s.GetHalReason(), bypassed) == (s.GetMember() == "m1")

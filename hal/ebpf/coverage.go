@@ -3,7 +3,9 @@ package ebpf
 import (
 	"cmp"
 	"iter"
+	"maps"
 	"slices"
+	"sync"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
@@ -17,7 +19,10 @@ const maxSpareLinks = 24
 // coverage picks the links that need the receive program. A packet may arrive by
 // any link of its session's VRF (RFC 5880 §6.3). Those get it that a session has
 // as its own, those by which a packet has reached the safety net, and some spares.
+//
+// It has a lock of its own, which is never held while the kernel is asked.
 type coverage struct {
+	mu       sync.Mutex
 	users    map[int]int // by link, the sessions that have it as their own
 	vrfUsers map[int]int // by VRF, the sessions that receive on any of its links
 	learned  map[int]bool
@@ -46,13 +51,15 @@ func ownLink(r paths.Route) int {
 // move follows a session from one route to another, and reports whether a link
 // or a VRF got its first session or lost its last.
 func (c *coverage) move(from, to paths.Route) (changed bool) {
-	gained := c.count(to, 1)
-	lost := c.count(from, -1)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	gained := c.countLocked(to, 1)
+	lost := c.countLocked(from, -1)
 	c.outdated = c.outdated || gained || lost
 	return gained || lost
 }
 
-func (c *coverage) count(r paths.Route, delta int) (changed bool) {
+func (c *coverage) countLocked(r paths.Route, delta int) (changed bool) {
 	if !r.Key.Valid() {
 		return false
 	}
@@ -76,6 +83,8 @@ func addUsers(counts map[int]int, key, delta int) bool {
 // plan picks the spares again if sessions or the host have changed: first the links
 // that have more than a link-local address, and among equals the oldest.
 func (c *coverage) plan(h host, hostChanged bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	if !c.outdated && !hostChanged {
 		return
 	}
@@ -87,12 +96,15 @@ func (c *coverage) plan(h host, hostChanged bool) {
 		}
 	}
 	var candidates []int
+	exists := map[int]bool{}
 	for link := range h.Links() {
+		exists[link.Index] = true
 		// Neither a VRF device nor an ifb runs its programs on what passes through it.
-		if c.mayReceive(link) && c.users[link.Index] == 0 && link.Kind != "vrf" && link.Kind != "ifb" {
+		if c.mayReceiveLocked(link) && c.users[link.Index] == 0 && link.Kind != "vrf" && link.Kind != "ifb" {
 			candidates = append(candidates, link.Index)
 		}
 	}
+	maps.DeleteFunc(c.learned, func(index int, _ bool) bool { return !exists[index] })
 	slices.SortFunc(candidates, func(a, b int) int { return cmp.Or(rank[a]-rank[b], a-b) })
 	c.spares = map[int]bool{}
 	for _, index := range candidates[:min(len(candidates), maxSpareLinks)] {
@@ -100,12 +112,30 @@ func (c *coverage) plan(h host, hostChanged bool) {
 	}
 }
 
-func (c *coverage) wants(link platform.Link) bool {
-	return c.users[link.Index] > 0 || c.mayReceive(link) && (c.spares[link.Index] || c.learned[link.Index])
+// learn notes that packets arrive by a link.
+func (c *coverage) learn(index int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.learned[index] = true
 }
 
-// mayReceive reports whether a packet that arrives by link could count for a session of another.
-func (c *coverage) mayReceive(link platform.Link) bool {
+// wants reports whether a link needs the receive program.
+func (c *coverage) wants(link platform.Link) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.users[link.Index] > 0 || c.mayReceiveLocked(link) && (c.spares[link.Index] || c.learned[link.Index])
+}
+
+// hasSessions reports whether a link is some session's own.
+func (c *coverage) hasSessions(index int) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.users[index] > 0
+}
+
+// mayReceiveLocked reports whether a packet that arrives by link could count for
+// a session of another.
+func (c *coverage) mayReceiveLocked(link platform.Link) bool {
 	return c.vrfUsers[vrfOf(link)] > 0 && !isPort(link) && !isPacer(link)
 }
 

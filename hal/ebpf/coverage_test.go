@@ -54,7 +54,11 @@ func TestCoverageKeepsToTheVRF(t *testing.T) {
 }
 
 func TestSparesAreFewAndTheRestIsLearned(t *testing.T) {
-	const own, learned, numbered = 50, 60, 70
+	const (
+		own      = 50
+		learned  = 60
+		numbered = 70
+	)
 	h := fakeHost{addresses: []platform.Address{
 		{Link: numbered, Addr: netip.MustParseAddr("192.0.2.1")}, {Link: 80, Addr: netip.MustParseAddr("fe80::1")},
 	}}
@@ -67,6 +71,6 @@ func TestSparesAreFewAndTheRestIsLearned(t *testing.T) {
 	}
 	c := newCoverage()
 	c.move(paths.Route{}, paths.Route{Key: paths.Key{Scope: own, Port: hal.PortSingleHop}})
-	c.learned[learned] = true
+	c.learn(learned)
 	h.expectCovered(t, c, append(oldest, own, learned, numbered)...)
 }

@@ -3,7 +3,6 @@ package ebpf
 import (
 	"errors"
 	"log/slog"
-	"maps"
 	"sync"
 	"time"
 
@@ -15,8 +14,8 @@ import (
 
 const (
 	// Removing a tcx program takes some 10 ms, and an agent has 2 s to stop. So
-	// links past this many get classic filters. The guard halves the number.
-	maxTCXLinks = 64
+	// past this many, links get classic filters.
+	maxTCXPrograms = 64
 
 	// A classic filter that was removed stays away for this long. Its qdisc may
 	// have been deleted to make room for another, which ours would keep out.
@@ -38,22 +37,24 @@ type filters struct {
 
 	receiveEthernet, receiveIP, guardProgram program
 
-	mu       sync.Mutex
 	coverage *coverage
-	links    map[int]*linkState
-	tcxLinks int
-	swept    bool // no link has anything of an earlier agent's
+
+	mu          sync.Mutex
+	links       map[int]*linkState
+	tcxPrograms int
+	swept       bool // no link has anything of an earlier agent's
 }
 
 // A linkState is what we have done to one link.
 type linkState struct {
-	way      attacher
-	vrf      uint32 // as in the kernel's map
-	attached bool
-	guarded  bool
-	suspect  bool      // its filters have to be checked against the kernel
-	lostAt   time.Time // when its receive program was missed, or zero
-	contest  contest
+	way         attacher
+	vrf         uint32 // as in the kernel's map
+	tcxPrograms int    // its part of maxTCXPrograms
+	attached    bool
+	guarded     bool
+	suspect     bool      // its filters have to be checked against the kernel
+	lostAt      time.Time // when its receive program was missed, or zero
+	contest     contest
 
 	unguarded bool // it has no room for the guard, as was logged
 }
@@ -70,16 +71,20 @@ func newFilters(network *platform.Network, objects *bpfObjects, log *slog.Logger
 	return f, errors.Join(errs[:]...)
 }
 
-// move follows a session from one route to another. It attaches to the session's
-// own link at once, and reports whether reconcile has more to do.
+// move follows a session from one route to another, and reports whether reconcile
+// has more to do. A new session's link is attached at once. One that is running
+// must not wait for the kernel's locks, so its new link is left to reconcile, and
+// until then to the safety net.
 func (f *filters) move(from, to paths.Route) (changed bool, err error) {
+	changed = f.coverage.move(from, to)
+	link, ok := f.network.Link(ownLink(to))
+	if !changed || !ok || from.Key.Valid() {
+		return changed, nil
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	changed = f.coverage.move(from, to)
-	if link, ok := f.network.Link(ownLink(to)); ok && changed {
-		_, err = f.syncLocked(link)
-	}
-	return changed, err
+	_, err = f.syncLocked(link)
+	return true, err
 }
 
 // bypassed notes that a session's packet has reached the stack by a link. Either
@@ -87,7 +92,7 @@ func (f *filters) move(from, to paths.Route) (changed bool, err error) {
 func (f *filters) bypassed(index int) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.coverage.learned[index] = true
+	f.coverage.learn(index)
 	if state := f.links[index]; state != nil {
 		state.suspect = true
 	}
@@ -126,10 +131,6 @@ func (f *filters) prepare(changes platform.Changes) (err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.coverage.plan(f.network, changes.Links || changes.Addresses)
-	maps.DeleteFunc(f.coverage.learned, func(index int, _ bool) bool {
-		_, exists := f.network.Link(index)
-		return !exists
-	})
 	for index, state := range f.links {
 		state.suspect = state.suspect || changes.Filters || state.way == tcx{}
 		if _, ok := f.network.Link(index); !ok {
@@ -146,7 +147,7 @@ func (f *filters) sweepLocked(link platform.Link) error {
 	ours, _ := tcx{}.find(hook{link.Index, ingress}) // detachAll meets the same error
 	closeAttached(ours)
 	if len(ours) > 0 {
-		f.coverage.learned[link.Index] = true
+		f.coverage.learn(link.Index)
 	}
 	if f.coverage.wants(link) {
 		return nil
@@ -163,11 +164,11 @@ func (f *filters) syncLocked(link platform.Link) (lost bool, err error) {
 		}
 		return false, errors.Join(detachAll(link.Index), f.forgetLocked(link.Index))
 	}
-	if state == nil {
-		state = f.newLinkLocked(link.Index)
-	}
 	vrf := vrfEntry(link)
-	guarded := f.guard && link.Ethernet && f.coverage.users[link.Index] > 0
+	guarded := f.guard && link.Ethernet && f.coverage.hasSessions(link.Index)
+	if state == nil {
+		state = f.newLinkLocked(link.Index, guarded)
+	}
 	if state.attached && !state.suspect && state.vrf == vrf && state.guarded == guarded {
 		return false, nil
 	}
@@ -191,15 +192,16 @@ func (f *filters) syncLocked(link platform.Link) (lost bool, err error) {
 	return lost, err
 }
 
-func (f *filters) newLinkLocked(index int) *linkState {
+func (f *filters) newLinkLocked(index int, guarded bool) *linkState {
 	state := &linkState{way: classic{}}
-	limit := maxTCXLinks
-	if f.guard {
-		limit /= 2
+	programs := 1
+	if guarded {
+		programs++
 	}
-	if f.best == (tcx{}) && f.tcxLinks < limit {
+	if f.best == (tcx{}) && f.tcxPrograms+programs <= maxTCXPrograms {
 		state.way = tcx{}
-		f.tcxLinks++
+		state.tcxPrograms = programs
+		f.tcxPrograms += programs
 	}
 	f.links[index] = state
 	return state
@@ -298,10 +300,9 @@ func (f *filters) keepGuardLocked(link platform.Link, state *linkState, wanted b
 }
 
 func (f *filters) forgetLocked(index int) error {
-	if state := f.links[index]; state != nil && state.way == (tcx{}) {
-		f.tcxLinks--
+	if state := f.links[index]; state != nil {
+		f.tcxPrograms -= state.tcxPrograms
 	}
 	delete(f.links, index)
-	delete(f.coverage.learned, index)
 	return ignoreAbsent(f.vrfs.Delete(uint32(index)))
 }

@@ -3,6 +3,7 @@ package ebpf
 import (
 	"fmt"
 	"sync"
+	"time"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
@@ -12,6 +13,10 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/internal/safetynet"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
+
+// noteAfter is how long a detour lasts before its session says so. A shorter one is
+// usual while a program is being attached.
+const noteAfter = pace.Instant(250 * time.Millisecond)
 
 // A safetyNet is this backend's end of a safetynet.Net. What that catches is given
 // to a program that shares the receive program's code and state. So a session has
@@ -31,9 +36,8 @@ type safetyNet struct {
 
 // A detour is a run of packets of one session that came through the stack.
 type detour struct {
-	link    int
-	packets int
-	lastAt  pace.Instant
+	link            int // of the latest
+	firstAt, lastAt pace.Instant
 }
 
 // UseNet implements safetynet.Offload.
@@ -88,14 +92,13 @@ func (b *backend) Receive(p *safetynet.Packet) bool {
 	id := wire.Discriminator(result)
 	d := b.net.detours[id]
 	if d == nil {
-		d = &detour{}
+		d = &detour{firstAt: p.At}
 		b.net.detours[id] = d
 	}
 	if d.link != p.Link {
 		b.requestRepair()
 	}
 	d.link = p.Link
-	d.packets++
 	d.lastAt = max(d.lastAt, p.At)
 	return true
 }
@@ -130,8 +133,7 @@ func (n *safetyNet) end(id wire.Discriminator, was detour) bool {
 }
 
 // reviewDetours tells filters by which links packets get past us, and has each
-// session say so until it gets one in the kernel again. A single packet is not
-// worth a note: one may slip through while a program is being attached.
+// session say so until it gets one in the kernel again.
 func (b *backend) reviewDetours() {
 	for id, d := range b.net.snapshot() {
 		b.filters.bypassed(d.link)
@@ -142,7 +144,7 @@ func (b *backend) reviewDetours() {
 			}
 			continue
 		}
-		if d.packets > 1 {
+		if d.lastAt-d.firstAt >= noteAfter {
 			link, _ := b.network.Link(d.link)
 			b.Annotate(id, fmt.Sprintf("not being received in the kernel: another program on %s gets its packets "+
 				"first, so they come through the host's stack, and only while the agent runs", link.Name))
