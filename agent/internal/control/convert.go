@@ -22,7 +22,8 @@ func toState(s wire.State) api.State { return api.State(s + 1) }
 func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 	out := &api.Session{
 		Name: s.Name, Peer: s.Path.Peer.String(), Local: toAddress(s.Path.Local),
-		Interface: rpc.Text(s.Path.Interface), Member: rpc.Text(s.Path.Member), Vrf: rpc.Text(s.Path.VRF), Multihop: s.Path.Multihop,
+		Interface: rpc.Text(s.Path.Interface), Member: rpc.Text(s.Path.Member),
+		Vrf: rpc.Text(s.Path.VRF), Multihop: s.Path.Multihop,
 		State: toState(s.Shown()), Stale: s.Stale(), Verdict: api.Verdict(verdict + 1),
 		Since: toTime(s.Since), LastFailure: toTime(s.LastFailure), Failures: s.Failures, Ups: s.Ups,
 		LocalDiscriminator: uint32(s.LocalDiscr), Passive: s.Config.Passive,

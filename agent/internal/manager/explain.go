@@ -40,7 +40,16 @@ func (s *Status) Explain(c hal.Counters, samples ...hal.Sample) string {
 	case s.Heard:
 		return s.explainUnheard()
 	}
-	return s.explainSilence(c) + s.explainStranger(e.stranger) + s.suspects()
+	return s.explainSilence(c) + s.explainStranger(e.stranger) + s.suspects() + s.reversePath()
+}
+
+// reversePath is for a session that receives through the stack, and whose own routes
+// may be the only ones to its peer.
+func (s *Status) reversePath() string {
+	if !s.NextHop.Via.IsValid() || !s.Path.Peer.Is4() || s.Location.Durable {
+		return ""
+	}
+	return " While no route leads to the peer, rp_filter drops its packets unless that is 0."
 }
 
 // explainUnheard is for a session that hears its peer.

@@ -92,6 +92,7 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	e.settings = mergeSettings(g, found.Interface, m.config)
 	next.Configure(e.settings.machineConfig())
 	next.Path = fillIn(e.settings.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
+	next.NextHop = e.settings.nextHop
 	next.AuthType = e.settings.Auth.Wire().Type
 	next.MinTTL = e.settings.MinTTL
 	next.PadTo = e.settings.PadTo

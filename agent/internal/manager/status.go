@@ -21,6 +21,7 @@ type Status struct {
 	Name string // of the static session, if there is one
 	// Path has the interface, VRF and local address that were found.
 	Path     hal.Path
+	NextHop  hal.NextHop   // unless zero, where a multihop session sends whatever the routes say
 	Location *hal.Location // never nil
 	session.Machine
 	// Opaque is set if the HAL runs the state machine. Then only Config, State
@@ -114,7 +115,8 @@ func (s *Status) makeOpaque() {
 
 // equal leaves out the Tally, which changes only with the state.
 func (s *Status) equal(o *Status) bool {
-	return s.Name == o.Name && s.Path == o.Path && *s.Location == *o.Location && s.Machine == o.Machine &&
+	return s.Name == o.Name && s.Path == o.Path && s.NextHop == o.NextHop &&
+		*s.Location == *o.Location && s.Machine == o.Machine &&
 		s.Verdict == o.Verdict && s.Record == o.Record && s.HeldDown == o.HeldDown &&
 		s.AuthType == o.AuthType && s.MinTTL == o.MinTTL && s.PadTo == o.PadTo && s.DSCP == o.DSCP &&
 		slices.Equal(s.Clients, o.Clients)
