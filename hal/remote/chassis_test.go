@@ -31,6 +31,8 @@ type box struct {
 	*haltest.Fake
 	listener *bufconn.Listener
 	received atomic.Uint64 // by each session
+	old      atomic.Bool   // see Capabilities
+	samples  []hal.Sample
 
 	mu    sync.Mutex
 	cut   bool
@@ -58,7 +60,9 @@ func (b *box) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Coun
 
 func (b *box) Usage() []hal.Usage {
 	b.wait()
-	return b.Fake.Usage()
+	usage := b.Fake.Usage()
+	usage[0].Samples = b.samples
+	return usage
 }
 
 func (b *box) dial(ctx context.Context, _ string) (net.Conn, error) {

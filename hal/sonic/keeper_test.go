@@ -61,6 +61,17 @@ func TestKeysAndFields(t *testing.T) {
 	}
 }
 
+func TestADSCPIsTheUpperBitsOfTos(t *testing.T) {
+	for dscp, want := range map[uint8]string{0: " tos 0", 46: " tos 184", 48: " type async_active"} {
+		s := newSession("")
+		s.DSCP = hal.NewDSCP(dscp)
+		s.describe(true)
+		if !strings.HasSuffix(s.fields, want) {
+			t.Errorf("DSCP %d gives %q", dscp, s.fields)
+		}
+	}
+}
+
 func TestARunningSessionKeepsItsKey(t *testing.T) {
 	s := newSession("")
 	s.describe(true)

@@ -38,8 +38,10 @@ sessions:
 func TestSettingsFallThrough(t *testing.T) {
 	c := parse(t, clean)
 	got := c.Sessions[0].Or(c.Inherited("eth1"))
-	want := Settings{TX: 50 * time.Millisecond, RX: 70 * time.Millisecond, Multiplier: 4, Role: Passive, DSCP: DSCP{set: true},
-		Shutdown: On}
+	want := Settings{
+		TX: 50 * time.Millisecond, RX: 70 * time.Millisecond, Multiplier: 4, Role: Passive, Shutdown: On,
+		DSCP: DSCP{set: true},
+	}
 	if got != want {
 		t.Errorf("got %+v", got)
 	}
@@ -264,7 +266,8 @@ sessions:
 		hostStack Switch
 	}{"plain": {48, On}, "inherits": {46, On}, "own": {0, Off}} {
 		e := c.Entry(Session, name)
-		if got := e.Or(c.Inherited(e.Path.Interface)); got.DSCP.Value() != want.dscp || got.HostStack != want.hostStack {
+		got := e.Or(c.Inherited(e.Path.Interface))
+		if got.DSCP.Value() != want.dscp || got.HostStack != want.hostStack {
 			t.Errorf("%s has %+v", name, got)
 		}
 	}

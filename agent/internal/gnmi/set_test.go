@@ -62,6 +62,19 @@ func TestSet(t *testing.T) {
 	})
 }
 
+func TestSetOfDSCPAndHostStack(t *testing.T) {
+	run(t, func(r *rig) {
+		r.set(&gpb.SetRequest{Update: update(eth0+"/config", `{"bfd-agent:dscp": 0, "bfd-agent:host-stack": true}`)})
+		if s, _ := r.fake.Session(1); s.DSCP.Value() != 0 || !s.HostStack {
+			t.Errorf("session a is %+v", s)
+		}
+		r.set(&gpb.SetRequest{Delete: []*gpb.Path{path(eth0 + "/config/dscp")}})
+		if got, _ := r.get(&gpb.GetRequest{}, eth0+"/state/dscp"); !strings.HasSuffix(got, "=48") {
+			t.Errorf("got %s", got)
+		}
+	})
+}
+
 func TestASetThatFailsChangesNothing(t *testing.T) {
 	run(t, func(r *rig) {
 		before := r.server.store.Config()
