@@ -189,7 +189,7 @@ func overlap(a, b hal.Path, host Host) bool {
 	vrfA, knownA := vrfOf(a, host)
 	vrfB, knownB := vrfOf(b, host)
 	sameInterface := a.Interface != "" && a.Interface == b.Interface
-	return vrfA == vrfB || sameInterface && !(knownA && knownB)
+	return vrfA == vrfB || sameInterface && (!knownA || !knownB)
 }
 
 func vrfOf(path hal.Path, host Host) (vrf string, known bool) {
