@@ -6,6 +6,7 @@ package hooks
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -66,8 +67,8 @@ func (h *Hooks) Configure(c *config.Config) {
 	}
 	h.claims.Replace(wanted)
 	for key, r := range previous {
-		if h.runners[key] == nil && r.feed != nil {
-			r.feed.Close()
+		if h.runners[key] == nil && r.stop != nil {
+			r.stop()
 		}
 	}
 }
@@ -75,8 +76,10 @@ func (h *Hooks) Configure(c *config.Config) {
 func (h *Hooks) start(hook *config.Hook) *runner {
 	r := h.newRunner(hook)
 	if !hook.Tracked() {
-		_, r.feed = h.manager.Watch()
-		h.running.Go(r.followAll)
+		var ctx context.Context
+		ctx, r.stop = context.WithCancel(h.ctx)
+		_, feed := h.manager.Watch()
+		h.running.Go(func() { r.followAll(ctx, feed) })
 	}
 	return r
 }
@@ -97,11 +100,17 @@ type change struct {
 }
 
 // followAll runs a hook without a session on every transition of every session.
-func (r *runner) followAll() {
+func (r *runner) followAll(ctx context.Context, feed *manager.Feed) {
+	defer func() { feed.Close() }()
 	for {
-		events, err := r.feed.Next(r.ctx)
+		events, err := feed.Next(ctx)
+		if errors.Is(err, manager.ErrBehind) {
+			r.log.Warn("a hook has missed changes", "command", r.hook.Command[0], "error", err)
+			_, feed = r.manager.Watch()
+			continue
+		}
 		if err != nil {
-			return // this reader never blocks, so it cannot have fallen behind
+			return
 		}
 		for _, e := range events {
 			if !e.Transition() || e.Old.State == e.New.State {

@@ -21,7 +21,7 @@ import (
 )
 
 const (
-	followsOne = "hooks: [{command: [/one], peer: 10.0.0.2}]"
+	followsOne = "hooks: [{command: [/one], peer: 10.0.0.2}, {command: [/all]}]"
 	enough     = 10 * time.Second
 )
 
@@ -136,6 +136,9 @@ func TestAPathThatDiedAroundACrashIsNeverCalledUp(t *testing.T) {
 					clear(r.runs)
 					r.start(followsOne)
 					r.expect("/one", "down")
+					if cutAfterCrash > 0 {
+						r.expect("/all", "down")
+					}
 				})
 			})
 		}

@@ -26,7 +26,7 @@ var errTooSlow = errors.New("it is too slow, so a run that was waiting is droppe
 type runner struct {
 	*Hooks
 	hook    *config.Hook
-	feed    *manager.Feed   // of a hook without a session
+	stop    func()          // ends a hook without a session
 	verdict manager.Verdict // the last that a hook with a session was run for
 
 	mu       sync.Mutex

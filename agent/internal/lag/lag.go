@@ -149,9 +149,10 @@ func (l *LAGs) claimLocked(links []platform.Link) error {
 		byName[link.Name] = link
 		members[link.Master] = append(members[link.Master], link)
 	}
-	running := map[string]bool{}
+	watched := map[int]bool{} // the LAGs and the members that have had sessions so far
 	for _, s := range l.sessions {
-		running[s.entry.Name] = true
+		watched[s.lag.Index] = true
+		watched[s.member.Index] = true
 	}
 
 	var errs []error
@@ -170,7 +171,8 @@ func (l *LAGs) claimLocked(links []platform.Link) error {
 			own.Path.Member = member.Name
 			s := l.sessions[own.Path]
 			if s == nil {
-				s = &session{wasAvoided: l.avoided[member.Index], joined: running[e.Name]}
+				joined := watched[lag.Index] && !watched[member.Index]
+				s = &session{wasAvoided: l.avoided[member.Index], joined: joined}
 			}
 			changed = changed || s.entry != e
 			s.entry = e

@@ -198,3 +198,20 @@ func TestAMemberThatLeavesIsLetGo(t *testing.T) {
 		}
 	})
 }
+
+func TestAnEditAtThisEndFirstPutsNoFailedMemberBack(t *testing.T) {
+	const named = "sessions: [{name: n, peer: 192.0.2.2, interface: bond0, micro-bfd: true}"
+	for edit, wait := range map[string]time.Duration{
+		named + `, {peer: "2001:db8::2", interface: bond0, micro-bfd: true}]`: time.Minute,
+		strings.Replace(named, "2.2", "2.3", 1) + "]":                         time.Second,
+	} {
+		run(t, func(r *rig) {
+			r.load(named + "]")
+			r.hear("ab", wire.Init)
+			r.hear("a", wire.Down)
+			r.load(edit)
+			time.Sleep(wait)
+			r.expectAvoided("after "+edit, "a")
+		})
+	}
+}

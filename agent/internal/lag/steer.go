@@ -23,7 +23,7 @@ type session struct {
 	joined bool
 }
 
-// fitness is how far a member can be trusted with traffic. The worst of its sessions counts.
+// fitness is what one session says of its member.
 type fitness uint8
 
 const (
@@ -48,25 +48,36 @@ func (s *session) fitness() fitness {
 	return untested
 }
 
-// choose returns the members to avoid (RFC 7130 §3), and those to use in their place. If
-// that would leave none it avoids none, so that turning micro-BFD on at one end first
-// stops nothing (Appendix A).
-func choose(members map[platform.Link]fitness) (avoid, use []platform.Link) {
-	var spare []platform.Link
-	for member, f := range members {
+// choose returns the members to avoid (RFC 7130 §3), and those to use in their place, given
+// the fitness of each one's sessions. If every member has a failed session, those that also
+// have a working one are used. If that leaves none it avoids none, so that turning micro-BFD
+// on at one end first stops nothing (Appendix A).
+func choose(members map[platform.Link][]fitness) (avoid, use []platform.Link) {
+	var sound, spare, impaired, dead []platform.Link
+	for member, sessions := range members {
+		works := slices.Contains(sessions, working)
+		fails := slices.Contains(sessions, failed)
 		switch {
-		case f == failed:
-			avoid = append(avoid, member)
-		case f == working:
-			use = append(use, member)
+		case works && fails:
+			impaired = append(impaired, member)
+		case works:
+			sound = append(sound, member)
+		case fails:
+			dead = append(dead, member)
 		case member.Carrier:
 			spare = append(spare, member)
 		}
 	}
-	if len(use) == 0 && len(avoid) > 0 {
+	avoid = slices.Concat(impaired, dead)
+	switch {
+	case len(sound) > 0:
+		use = sound
+	case len(spare) > 0 && len(avoid) > 0:
 		use = spare
-	}
-	if len(use) == 0 {
+	case len(impaired) > 0:
+		use = impaired
+		avoid = dead
+	default:
 		return nil, nil
 	}
 	slices.SortFunc(use, func(a, b platform.Link) int { return cmp.Compare(a.Index, b.Index) })
@@ -75,12 +86,12 @@ func choose(members map[platform.Link]fitness) (avoid, use []platform.Link) {
 
 // steerLocked keeps traffic off the members that have failed, and only those.
 func (l *LAGs) steerLocked(links []platform.Link) error {
-	lags := map[platform.Link]map[platform.Link]fitness{}
+	lags := map[platform.Link]map[platform.Link][]fitness{}
 	for _, s := range l.sessions {
 		if lags[s.lag] == nil {
-			lags[s.lag] = map[platform.Link]fitness{}
+			lags[s.lag] = map[platform.Link][]fitness{}
 		}
-		lags[s.lag][s.member] = max(lags[s.lag][s.member], s.fitness())
+		lags[s.lag][s.member] = append(lags[s.lag][s.member], s.fitness())
 	}
 
 	var errs []error

@@ -228,3 +228,37 @@ func TestAMemoIsWrittenAsItIsRead(t *testing.T) {
 		}
 	}
 }
+
+func TestAFailureFromBeforeTheStartReachesTheFeeds(t *testing.T) {
+	run(t, 9, "", func(r *rig) {
+		c := r.hold(r.request(Static, "192.0.2.2"))
+		c.comeUp()
+		r.Stop(true)
+		c.expire()
+		r.open()
+		pass(time.Second)
+		_, feed := r.Watch()
+		c.claim()
+		r.Start()
+		synctest.Wait()
+		events, err := feed.Take()
+		if err != nil || !slices.ContainsFunc(events, Event.Transition) {
+			r.Errorf("the feed has %v and %v", events, err)
+		}
+	})
+}
+
+func TestAFailureThatIsHeardOfAfterAShutdownStillCounts(t *testing.T) {
+	for age, want := range map[time.Duration]Verdict{2 * time.Second: Failed, 0: Usable} {
+		run(t, 9, "", func(r *rig) {
+			c := r.hold(r.request(Static, "192.0.2.2"))
+			c.comeUp()
+			c.change(r.request(Static, "192.0.2.2", "shutdown", "true"))
+			pass(time.Second)
+			c.raise(hal.Event{Kind: hal.Expired, Epoch: 1, Time: time.Now().Add(-age)})
+			if got := c.report(); got.Verdict != ShutDown || got.Standing != want {
+				r.Errorf("an expiry %v ago gives %v and %v", age, got.Verdict, got.Standing)
+			}
+		})
+	}
+}

@@ -166,6 +166,25 @@ func (s *Claims[K]) Close(grace time.Duration) {
 	})
 }
 
+// Vouch says that the client has found a claim's path in use, so that whoever came before
+// had seen it work. That becomes the session's standing, unless it has one.
+func (s *Claims[K]) Vouch(key K) {
+	m := s.manager
+	m.post(func() {
+		c := s.held[key]
+		if c == nil || c.told.Status == nil {
+			return
+		}
+		e := m.entries[c.told.Status.ID]
+		if e == nil || !slices.Contains(e.claims, c) || e.status.Record.Standing != Undecided {
+			return
+		}
+		next := *e.status
+		next.Record.Standing = Usable
+		m.commit(e, &next, cause{at: time.Now()})
+	})
+}
+
 // Latest returns a claim's last report. Its Status is nil if there has been none.
 func (s *Claims[K]) Latest(key K) Report {
 	latest := make(chan Report, 1)

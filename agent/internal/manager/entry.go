@@ -102,6 +102,10 @@ func (m *Manager) create(p *peer, g group) error {
 		SourcePort: m.ports.draw(),
 		Tally:      Tally{Since: time.Now()},
 	}
+	if _, ok := m.hal.(hal.Autonomous); ok {
+		s.Opaque = true
+		s.LocalDiscr = 0 // until the HAL has picked one
+	}
 	e := &entry{phase: phaseRunning, status: s}
 	m.configure(e, g, s)
 	m.recall(s)

@@ -2,30 +2,10 @@ package manager
 
 import (
 	"cmp"
-	"net/netip"
 	"slices"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 )
-
-// A Host tells what this host's interfaces and addresses are like now. The loop asks
-// it, so it answers from memory.
-type Host interface {
-	// VRF returns the VRF of an interface, and whether there is such an interface.
-	VRF(iface string) (vrf string, exists bool)
-	// Facing returns the interfaces that have the path's peer in one of their subnets,
-	// and that fit what else the path names.
-	Facing(hal.Path) []string
-	// Owns reports whether an address is one of the host's.
-	Owns(netip.Addr) bool
-}
-
-// An unknownHost rules nothing out.
-type unknownHost struct{}
-
-func (unknownHost) VRF(string) (string, bool) { return "", false }
-func (unknownHost) Facing(hal.Path) []string  { return nil }
-func (unknownHost) Owns(netip.Addr) bool      { return true }
 
 // A group is the claims that share one session.
 type group struct {

@@ -149,8 +149,9 @@ func TestOnePeerOnThousandsOfLinks(t *testing.T) {
 			wanted[i] = r.request(Static, "fe80::1", "interface", fmt.Sprint("vlan", i))
 		}
 		r.Atomically(func() { NewClaims[int](r.Manager, nil).Replace(wanted) })
-		if n := len(r.View().Sessions); n != links {
-			r.Errorf("there are %d sessions", n)
+		r.Stop(false)
+		if n := len(r.View().Sessions); n != links || len(r.hostDependent) > 0 {
+			r.Errorf("there are %d sessions, and a link event would regroup %d peers", n, len(r.hostDependent))
 		}
 	})
 }

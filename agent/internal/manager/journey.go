@@ -51,6 +51,9 @@ func (m *Manager) handle(event hal.Event) {
 // runMachine applies an event to a session's next status.
 func (m *Manager) runMachine(e *entry, next *Status, event hal.Event) cause {
 	c := cause{at: event.Time}
+	if hal.EpochAfter(event.Epoch, e.epoch) && failedBeforeShutdown(event, next) {
+		next.Record.fail(true)
+	}
 	switch event.Kind {
 	case hal.Received:
 		e.acceptEpoch(event.Epoch)
@@ -96,6 +99,14 @@ func (e *entry) acceptEpoch(epoch uint32) bool {
 	}
 	e.epoch = epoch
 	return true
+}
+
+// failedBeforeShutdown reports whether a latched event is a failure that the session had
+// before we shut it down, and that we learn of only now. The machine has no use for it.
+func failedBeforeShutdown(event hal.Event, s *Status) bool {
+	failure := event.Kind == hal.Expired || event.Kind == hal.Received && event.Packet.State == wire.Down
+	fromUp := len(s.History) > 0 && s.History[len(s.History)-1].From == wire.Up
+	return failure && fromUp && s.State == wire.AdminDown && event.Time.Before(s.Since)
 }
 
 // outdated reports whether a packet has waited longer than it vouches for. It must not
@@ -175,8 +186,7 @@ func recordTransition(old, next *Status, c cause) {
 	}
 }
 
-// program gives the HAL a session's next status. It is the one place that knows whether
-// the HAL runs the state machine itself.
+// program gives the HAL a session's next status.
 func (m *Manager) program(e *entry, s *Status, c cause) error {
 	if e.phase == phaseAdopted {
 		return nil
@@ -187,7 +197,6 @@ func (m *Manager) program(e *entry, s *Status, c cause) error {
 	}
 	var err error
 	if asic, ok := m.hal.(hal.Autonomous); ok {
-		s.makeOpaque()
 		err = asic.Run(e.intent(s))
 	} else {
 		plan := e.plan(s)

@@ -41,6 +41,7 @@ type Manager struct {
 	board board
 
 	// The rest belongs to the loop.
+	events  <-chan hal.Event // nil until Start, so that every follower is there to hear them
 	stopped bool
 	config  *config.Config
 	host    Host
@@ -97,7 +98,7 @@ func (m *Manager) loop() {
 			m.serveNext()
 			continue
 		}
-		for i := 0; i < turnLength && !m.stopped && len(m.tasks)+len(m.hal.Events()) > 0; i++ {
+		for i := 0; i < turnLength && !m.stopped && len(m.tasks)+len(m.events) > 0; i++ {
 			m.serveNext()
 		}
 		if !m.stopped && m.openChanges == 0 {
@@ -109,7 +110,7 @@ func (m *Manager) loop() {
 // serveNext waits for an event or a task, and deals with it.
 func (m *Manager) serveNext() {
 	select {
-	case event := <-m.hal.Events():
+	case event := <-m.events:
 		m.handle(event)
 	case task := <-m.tasks:
 		task()
@@ -143,7 +144,10 @@ func (m *Manager) Ping() {
 
 // Start says that the configuration has made its claims. When it returns their
 // sessions run, and the survivors that nobody claimed are deleted.
-func (m *Manager) Start() { m.closeChange() }
+func (m *Manager) Start() {
+	m.post(func() { m.events = m.hal.Events() })
+	m.closeChange()
+}
 
 // Atomically makes one change of all that change does to claims and to the
 // configuration, so that no session follows a state in between. Once the manager has

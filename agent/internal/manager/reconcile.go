@@ -69,7 +69,12 @@ func (m *Manager) reconcileSome() {
 func (m *Manager) reconcile(p *peer) {
 	p.dropEnded()
 	delete(m.unserved, p)
-	groups := groupClaims(p.claims, p.sessions, m.host)
+	host := &watchedHost{Host: m.host}
+	groups := groupClaims(p.claims, p.sessions, host)
+	delete(m.hostDependent, p)
+	if host.asked {
+		m.hostDependent[p] = struct{}{}
+	}
 	for _, g := range groups {
 		m.trim(p, g)
 	}
@@ -93,10 +98,6 @@ func (m *Manager) reconcile(p *peer) {
 		}
 	}
 
-	delete(m.hostDependent, p)
-	if !onOnePath(p.claims) {
-		m.hostDependent[p] = struct{}{}
-	}
 	if len(p.claims)+len(p.sessions) == 0 && !p.changed {
 		delete(m.peers, p.addr)
 	}

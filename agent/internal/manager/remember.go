@@ -78,7 +78,7 @@ func (m *Manager) recall(s *Status) {
 		return
 	}
 	s.Record.Lasting = all[i].Lasting
-	if all[i].PeerShutDown != 0 {
+	if all[i].PeerShutDown != 0 && !s.Opaque {
 		s.Remote = wire.Packet{
 			State:           wire.AdminDown,
 			Diagnostic:      wire.AdministrativelyDown,

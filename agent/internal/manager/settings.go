@@ -90,7 +90,7 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	found := next.Location
 	e.claims = g.claims
 	e.settings = mergeSettings(g, found.Interface, m.config)
-	next.Configure(e.settings.machineConfig())
+	next.configure(e.settings.machineConfig())
 	next.Path = fillIn(e.settings.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
 	next.NextHop = e.settings.nextHop
 	next.AuthType = e.settings.Auth.Wire().Type

@@ -105,11 +105,14 @@ func (s *Status) peerShutDown() bool {
 	return s.State == wire.Down && s.Remote.MyDiscriminator != 0 && s.Remote.State == wire.AdminDown
 }
 
-// makeOpaque says that the HAL runs the state machine, and picks the discriminator.
-func (s *Status) makeOpaque() {
-	if !s.Opaque {
-		s.Opaque = true
-		s.LocalDiscr = 0
+// configure applies settings to the machine. The state of an Opaque session is the HAL's to
+// report, unless they shut it down or enable it.
+func (s *Status) configure(c session.Config) {
+	reported := s.State
+	sameSwitch := c.Shutdown == s.Config.Shutdown
+	s.Configure(c)
+	if s.Opaque && sameSwitch {
+		s.State = reported
 	}
 }
 

@@ -28,7 +28,9 @@ func (v Verdict) String() string {
 	return [...]string{"undecided", "usable", "failed", "shut-down"}[v]
 }
 
-// A Record is what the next verdict needs to know of the past.
+// A Record is what the next verdict needs to know of the past. Its Lasting part reaches the
+// next agent in the session's memo, or as Remembered where there is no session to adopt. The
+// Tally of a Status is for people, and only its count of failures has a say here.
 type Record struct {
 	Lasting
 	// waitingSince is when an Undecided session's time to come Up began.
@@ -123,7 +125,7 @@ func decide(old, next *Status, t terms, now time.Time) (Verdict, Record) {
 	}
 	switch {
 	case verdict == Failed:
-		r.Lasting = Lasting{Standing: Failed, Probation: r.Probation || fell || r.Standing == Usable}
+		r.fail(fell || r.Standing == Usable)
 	case verdict == Usable:
 		r.Standing = Usable
 		r.prove(now.Sub(next.Since), t)
@@ -131,6 +133,11 @@ func decide(old, next *Status, t terms, now time.Time) (Verdict, Record) {
 		r.prove(next.Since.Sub(old.Since), t)
 	}
 	return verdict, r
+}
+
+// fail notes that the path has failed, which starts any hold-down afresh.
+func (r *Record) fail(hadWorked bool) {
+	r.Lasting = Lasting{Standing: Failed, Probation: r.Probation || hadWorked}
 }
 
 // prove notes that the session has been Up for a while without a break.

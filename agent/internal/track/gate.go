@@ -9,9 +9,8 @@ import (
 // A gate is what is known of one claim, which any number of routes and rules follow.
 type gate struct {
 	gateState
-	// inherited is set if something that follows the gate was in the kernel while its
-	// session had no standing. Whoever put it there had seen the path work.
-	inherited bool
+	// vouch tells the manager that the claim's path was found in use.
+	vouch func()
 }
 
 // gateState is the part of a report that routes and rules act on.
@@ -24,9 +23,6 @@ type gateState struct {
 // note takes in a report, and tells whether that is a change.
 func (g *gate) note(r manager.Report) bool {
 	state := gateState{verdict: r.Verdict, standing: r.Standing, path: r.Status.Path, fault: r.Status.Location.Fault}
-	if r.Standing == manager.Failed {
-		g.inherited = false
-	}
 	changed := state != g.gateState
 	g.gateState = state
 	return changed
@@ -41,9 +37,6 @@ func (g *gate) addressLost() bool {
 // wants tells whether a route or rule that follows the gate belongs in the kernel, given
 // whether it is there now. Probe is asked only while the session is shut down.
 func (g *gate) wants(present bool, policy config.AdminDownPolicy, probe func() liveness) bool {
-	if present && g.standing == manager.Undecided {
-		g.inherited = true
-	}
 	if !present && g.addressLost() {
 		return false
 	}
@@ -60,8 +53,11 @@ func (g *gate) wants(present bool, policy config.AdminDownPolicy, probe func() l
 	// AdminDown says nothing about the path, so it puts back nothing that had failed, and
 	// installs nothing that never worked. A route has no hello of its own to tell it more
 	// (RFC 5882 §3.2), unless it probes its next hop.
-	worked := g.standing == manager.Usable || g.standing == manager.Undecided && g.inherited
-	if !worked || policy == config.Withdraw {
+	if present && g.standing == manager.Undecided {
+		g.standing = manager.Usable // since whoever put it into the kernel had seen it work
+		g.vouch()
+	}
+	if g.standing != manager.Usable || policy == config.Withdraw {
 		return false
 	}
 	if policy == config.Keep {

@@ -68,7 +68,7 @@ type rule struct {
 
 // newPlan returns the plan of a configuration. It takes over the gates of the last plan
 // that it still needs, since their claims go on and are not reported again.
-func newPlan(c *config.Config, last plan) plan {
+func newPlan(c *config.Config, last plan, vouch func(claimKey)) plan {
 	p := plan{gates: map[claimKey]*gate{}}
 	gateOf := func(client manager.Client, target *config.Target) *gate {
 		if !target.Tracked() {
@@ -79,7 +79,7 @@ func newPlan(c *config.Config, last plan) plan {
 			p.gates[key] = last.gates[key]
 		}
 		if p.gates[key] == nil {
-			p.gates[key] = &gate{}
+			p.gates[key] = &gate{vouch: func() { vouch(key) }}
 		}
 		return p.gates[key]
 	}

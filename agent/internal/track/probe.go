@@ -45,7 +45,9 @@ type probeTarget struct {
 func (p *prober) ofHop(g *gate, via netip.Addr, link platform.Link) liveness {
 	key := platform.NeighborKey{Link: link.Index, Addr: via}
 	switch {
-	case !link.Enabled || !link.Carrier || g.linkLost():
+	case g.linkLost():
+		return dead
+	case !link.Enabled || !link.Carrier:
 		delete(p.targets, key) // so that only a new answer counts
 		return dead
 	case !link.Ethernet || link.NoARP:

@@ -135,7 +135,7 @@ func (t *Tracker) run() {
 		reports := t.reports.Take()
 		c := t.next.Swap(nil)
 		if c != nil {
-			k.plan = newPlan(c, k.plan)
+			k.plan = newPlan(c, k.plan, t.claims.Vouch)
 			audit = true
 		}
 		moved = append(moved, k.plan.note(reports)...)

@@ -170,6 +170,8 @@ func TestARouteThatAnAgentWithoutMemoryFindsIsKeptUnderAdminDown(t *testing.T) {
 		allow()
 		r.after(condition{ShutDown: true, Cut: true}, withinProbes)
 		r.expectBoth("after the gateway is gone", false)
+		r.stop(true)
+		r.start()
 		r.after(condition{ShutDown: true}, withinProbes)
 		r.expectBoth("after it is back", true)
 	})
@@ -275,4 +277,22 @@ func TestAReloadThatChangesAClaimTouchesNoRoute(t *testing.T) {
 			r.Error("the session has flapped")
 		}
 	})
+}
+
+func TestOneSessionsLostLinkDoesNotEndTheProbesForAnother(t *testing.T) {
+	const file = `sessions: [{name: other, peer: 10.0.1.2, interface: eth1}]
+routes:
+  - {prefix: 10.8.0.0/16, via: 10.0.0.2}
+  - {prefix: 10.9.0.0/16, via: 10.0.0.2, session: other}`
+	for range 10 { // the order in which routes are visited is random
+		run(t, file, func(r *rig) {
+			r.Set(1, condition{ShutDown: true})
+			r.after(condition{ShutDown: true}, time.Second)
+			r.Set(1, condition{ShutDown: true, NoCarrier: true})
+			simtest.Pass(time.Second)
+			r.expect("after the other session's link is lost", "0", 0)
+			r.after(condition{ShutDown: true, Cut: true}, withinProbes)
+			r.expect("after the gateway is gone", "", 0)
+		})
+	}
 }
