@@ -4,6 +4,9 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -124,6 +127,7 @@ func (w *walk) step(g *walkGateway) string {
 		w.agent.start()
 		return "handover"
 	case 4:
+		w.awaitSaved()
 		w.agent.stop(syscall.SIGKILL)
 		time.Sleep(time.Duration(w.random.IntN(3)) * 2 * time.Second)
 		what := w.setCut(g, !g.cut)
@@ -132,6 +136,18 @@ func (w *walk) step(g *walkGateway) string {
 		return "crash, " + what
 	}
 	return w.disturb(g)
+}
+
+// awaitSaved waits out the moment between a peer's AdminDown, or its return, and the agent's
+// noting that in its state directory.
+func (w *walk) awaitSaved() {
+	for _, g := range w.gateways {
+		noted := regexp.MustCompile(`"peer":"` + g.address() + `"[^}]*"peer_shut_down"`)
+		w.eventually("the agent to save what it has heard", func() bool {
+			saved, _ := os.ReadFile(filepath.Join(w.agent.Dir, "state", "verdicts.json"))
+			return noted.Match(saved) == g.toldShutDown
+		})
+	}
 }
 
 func (w *walk) edit(g *walkGateway) string {

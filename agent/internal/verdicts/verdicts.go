@@ -20,7 +20,6 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
-	"github.com/bfd-agent/bfd-agent/agent/internal/store"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -29,8 +28,8 @@ const (
 	fileName      = "verdicts.json"
 	formatVersion = 1
 	maxFileSize   = 64 << 20 // which holds the greatest number of sessions
-	// writeRest is the least pause between writes, for a disk under flapping sessions.
-	writeRest = 250 * time.Millisecond
+	// restFactor is how much longer the writer rests than it worked, for many flapping sessions.
+	restFactor = 4
 	// retryPause is the pause after a write that failed.
 	retryPause = 10 * time.Second
 )
@@ -83,9 +82,11 @@ func (f *File) Follow() {
 	f.running.Go(func() {
 		defer f.save()
 		for {
-			pause := writeRest
+			start := time.Now()
+			saved := f.save()
+			pause := restFactor * time.Since(start)
 			changed := f.manager.ToRememberChanged()
-			if !f.save() {
+			if !saved {
 				pause = retryPause
 				changed = nil
 			}
@@ -161,7 +162,13 @@ func write(path string, all []manager.Remembered) error {
 	if err != nil {
 		return err
 	}
-	return store.WriteFile(path, append(data, '\n'), 0o600)
+	// It is not synced, which would leave a crash of the agent many milliseconds in which to
+	// lose the change. After a loss of power without the file, routes wait for their sessions.
+	temporary := path + ".new"
+	if err := os.WriteFile(temporary, append(data, '\n'), 0o600); err != nil {
+		return err
+	}
+	return os.Rename(temporary, path)
 }
 
 func read(path string) ([]manager.Remembered, error) {
