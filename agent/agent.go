@@ -5,6 +5,7 @@
 package agent
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -12,6 +13,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/access"
@@ -21,6 +23,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/process"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
+	"github.com/bfd-agent/bfd-agent/agent/internal/zebra"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/auto"
 	"github.com/bfd-agent/bfd-agent/hal/ebpf"
@@ -40,6 +43,7 @@ type Options struct {
 	SONiCDatabases           string // SONiC's database_config.json
 	LogFormat                string // text or json
 	Version                  string
+	FRRZebra                 string // unix:PATH
 }
 
 // A daemon is a running agent.
@@ -51,6 +55,7 @@ type daemon struct {
 	guard   *access.Guard   // nil without a gNMI listener
 	chassis *remote.Chassis // nil under SONiC
 	manager *manager.Manager
+	frr     frrClient // nil without FRR
 
 	// stops undo the start, the last first. Each is told whether it is a handover.
 	stops []func(handover bool)
@@ -85,9 +90,20 @@ func (o Options) validate() error {
 	if o.HAL != "auto" && o.HAL != "software" && o.HAL != "ebpf" && o.HAL != "sonic" {
 		return fmt.Errorf("--hal: %q is not one of auto, software, ebpf, sonic", o.HAL)
 	}
-	path, ok := strings.CutPrefix(o.FRRDataPlane, "unix:")
-	if o.FRRDataPlane != "" && (!ok || path == "") {
-		return fmt.Errorf("--frr-dplane: %q is not unix:PATH", o.FRRDataPlane)
+	if o.FRRZebra != "" && o.FRRDataPlane != "" {
+		return errors.New("--frr-zebra takes the place of bfdd, and --frr-dplane needs one; give only one of them")
+	}
+	return errors.Join(checkUnixAddress("--frr-zebra", o.FRRZebra), checkUnixAddress("--frr-dplane", o.FRRDataPlane))
+}
+
+func checkUnixAddress(flag, address string) error {
+	const maxPath = 107 // of a struct sockaddr_un
+	path, ok := strings.CutPrefix(address, "unix:")
+	switch {
+	case address != "" && (!ok || path == ""):
+		return fmt.Errorf("%s: %q is not unix:PATH", flag, address)
+	case len(path) > maxPath:
+		return fmt.Errorf("%s: the path is longer than a socket's limit of %d bytes", flag, maxPath)
 	}
 	return nil
 }
@@ -155,10 +171,17 @@ func (d *daemon) start(p *process.Process) error {
 	}
 	d.atStop(func(bool) { d.network.Close() })
 	h, err := d.openHAL()
+	if errors.Is(err, syscall.EADDRINUSE) && d.FRRZebra != "" {
+		return cmp.Or(zebra.CheckForBFDD(d.zebraHost()), err)
+	}
 	if err != nil {
 		return err
 	}
-	d.manager = manager.New(h, d.store.Config(), d.log)
+	first := d.store.Config()
+	if d.FRRZebra != "" {
+		first = zebra.ForAdoption(first)
+	}
+	d.manager = manager.New(h, first, d.log)
 	if err := d.startFollowers(linuxKernel(d.network)); err != nil {
 		d.manager.Stop(true)
 		return err

@@ -13,6 +13,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/static"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/agent/internal/verdicts"
+	"github.com/bfd-agent/bfd-agent/agent/internal/zebra"
 )
 
 // startFollowers has the configuration claim its sessions, and starts the manager.
@@ -50,20 +51,35 @@ func (d *daemon) startFollowers(k kernel) error {
 	remembered.Follow()
 	d.atStop(func(bool) { remembered.Close() })
 
-	d.startDataPlane()
+	d.startFRR()
 	return nil
 }
 
-// startDataPlane serves FRR's bfdd, if that is asked for.
-func (d *daemon) startDataPlane() {
-	socket, ok := strings.CutPrefix(d.FRRDataPlane, "unix:")
-	if !ok {
+// An frrClient serves FRR's daemons, through zebra or through bfdd.
+type frrClient interface {
+	Run(context.Context)
+	Problem() error
+}
+
+func (d *daemon) zebraHost() zebra.Linux {
+	return zebra.Linux{Socket: strings.TrimPrefix(d.FRRZebra, "unix:"), Proc: "/proc", Network: d.network}
+}
+
+// startFRR serves FRR, if that is asked for.
+func (d *daemon) startFRR() {
+	grace := func() time.Duration { return d.store.Config().ClientGrace }
+	if d.FRRZebra != "" {
+		d.frr = zebra.New(d.zebraHost(), d.manager, grace, d.log)
+	}
+	if socket, ok := strings.CutPrefix(d.FRRDataPlane, "unix:"); ok {
+		d.frr = frr.New(socket, d.manager, grace, d.log)
+	}
+	if d.frr == nil {
 		return
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	grace := func() time.Duration { return d.store.Config().ClientGrace }
 	var running sync.WaitGroup
-	running.Go(func() { frr.Run(ctx, socket, d.manager, grace, d.log) })
+	running.Go(func() { d.frr.Run(ctx) })
 	d.atStop(func(bool) {
 		cancel()
 		running.Wait()

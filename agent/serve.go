@@ -99,6 +99,11 @@ func (d *daemon) problems() (all []string) {
 	if err := d.manager.Problem(); err != nil {
 		all = append(all, err.Error())
 	}
+	if d.frr != nil {
+		if err := d.frr.Problem(); err != nil {
+			all = append(all, err.Error())
+		}
+	}
 	for _, usage := range d.manager.Usage() {
 		if usage.Problem != "" {
 			all = append(all, usage.Name+": "+usage.Problem)

@@ -193,6 +193,13 @@ func TestFRRDataPlane(t *testing.T) {
 		near.awaitAnswer("bfdd", "show bfd peers counters", "Control packet input", true)
 		near.awaitAnswer("bgpd", "show bgp neighbors", "Status: Up", true)
 
+		// Plain replies would fill bfdd's input buffer at the 103rd.
+		_, err := near.Ask("bfdd", slices.Repeat([]string{"show bfd peers counters"}, 300)...)
+		r.must(err)
+		if strings.Contains(a.Output(), "lost bfdd") {
+			r.Error("bfdd has closed the connection")
+		}
+
 		r.must(r.cable.Cut())
 		cut := time.Now()
 		adjacent(false)
@@ -227,19 +234,61 @@ func TestFRRAndTheAgentRestartWithoutAFlap(t *testing.T) {
 	})
 }
 
-func TestFRRHandsOverManySessions(t *testing.T) {
+func TestFRRSeesACutWhenItsNeighborIsAlsoAPeer(t *testing.T) {
 	r := newRig(t, "software")
-	const count = 150
-	f := r.frr(r.near)
-	config := "bfd\n"
-	for i := range count {
-		config += fmt.Sprintf(" peer 192.0.2.%d\n exit\n", 10+i)
-	}
-	socket := "unix:" + f.Dir + "/dplane.sock"
+	near := r.suite(r.near, installedFRR)
+	far := r.suite(r.far, installedFRR)
+	socket := "unix:" + near.Dir + "/dplane.sock"
 	a := r.agent("", "--frr-dplane", socket)
-	f.start("bfdd", config, "--dplaneaddr", socket)
-	r.eventually("the sessions", func() bool { return len(a.sessions("")) == count })
-	a.stop(syscall.SIGKILL)
-	a.start()
-	r.eventually("the sessions to return", func() bool { return len(a.sessions("")) == count })
+	near.start("bfdd", "bfd\n peer 192.0.2.2\n"+frrTimers, "--dplaneaddr", socket)
+	r.peer(timers + toNear)
+	a.steady(far4)
+	far.launch("bgpd", oneNeighbor(2, 1))
+	near.launch("bgpd", oneNeighbor(1, 2))
+	near.await(established, 1)
+	near.await(adjacency{daemon: "bgpd", command: "show bgp neighbors", up: "Status: Up"}, 1)
+	r.must(r.cable.Cut())
+	near.await(established, 0)
+}
+
+func TestFRRHandsOverManySessions(t *testing.T) {
+	onBothFRRs(t, func(r *rig, release string) {
+		const count = 150
+		f := r.suite(r.near, release)
+		socket := "unix:" + f.Dir + "/dplane.sock"
+		a := r.prepare(r.near, "software", "", "--frr-dplane", socket).start()
+		f.start("bfdd", "bfd\n profile all\n", "--dplaneaddr", socket)
+		r.awaitOutput(a.Process, "connected to bfdd")
+		// Added one by one, they all go to the first connection.
+		lines := []string{"bfd"}
+		for i := range count {
+			lines = append(lines, fmt.Sprintf("peer 192.0.2.%d", 10+i), "profile all", "exit")
+		}
+		f.configure("bfdd", lines...)
+		awaitAll := func(multiplier uint32) {
+			r.Helper()
+			r.eventually("the sessions", func() bool { return len(a.sessions("")) == count })
+			a.awaitThat("", fmt.Sprint("at multiplier ", multiplier), func(s *api.Session) bool {
+				return s.GetConfigured().GetMultiplier() == multiplier
+			})
+		}
+		change := func(multiplier uint32) {
+			r.Helper()
+			f.configure("bfdd", "bfd", "profile all", fmt.Sprint("detect-multiplier ", multiplier))
+			awaitAll(multiplier)
+		}
+		awaitAll(3)
+		change(4)
+		change(5)
+		_, err := f.Ask("bfdd", slices.Repeat([]string{"show bfd peers counters"}, 10)...)
+		r.must(err)
+		if strings.Contains(a.Output(), "lost bfdd") || strings.Contains(a.Output(), "session deleted") {
+			r.Error("the sessions were disturbed")
+		}
+
+		a.stop(syscall.SIGKILL)
+		a.start()
+		awaitAll(5)
+		change(6)
+	})
 }

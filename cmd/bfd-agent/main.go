@@ -56,6 +56,7 @@ next agent.`,
 	flags.StringVar(&o.GNMIListen, "gnmi-listen", "127.0.0.1:9339", "`ADDR` for gNMI over TLS; empty for none")
 	flags.BoolVar(&o.GNMIInsecure, "gnmi-insecure", false, "serve gNMI in plaintext, for labs")
 	flags.StringVar(&o.MetricsListen, "metrics-listen", "", "`ADDR` for /metrics and /healthz")
+	flags.StringVar(&o.FRRZebra, "frr-zebra", "", "take the place of FRR's bfdd, at the zebra on `unix:PATH`")
 	flags.StringVar(&o.FRRDataPlane, "frr-dplane", "", "be the data plane of the bfdd that listens on `unix:PATH`")
 	flags.StringVar(&o.SONiCDatabases, "sonic-db-config", "",
 		"SONiC's database_config.json `FILE`, if not in its usual place")

@@ -1,105 +1,108 @@
 package frr
 
 import (
+	"bufio"
 	"context"
-	"encoding/binary"
 	"errors"
 	"net"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
-	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
-// A connection holds a claim for each session that bfdd has added on it, by bfdd's ID.
+// maxBacklog is how many bytes may wait for bfdd. Past it all connections are
+// made anew, and every state repeated.
+const maxBacklog = 16 << 20
+
+var errBehind = errors.New("bfdd does not read what it is sent")
+
+// A connection is one to bfdd.
 type connection struct {
-	*dataPlane
-	cancel   context.CancelFunc
-	claims   *manager.Claims[uint32]
-	sessions map[uint32]bool
-	backlog  *queue.Queue[byte]
+	conn    net.Conn
+	backlog *queue.Queue[byte]
+	// ended ends with the connection, and tells why.
+	ended context.Context
+	end   context.CancelCauseFunc
+
+	sessions int  // how many bfdd has put on it
+	pinged   bool // an echo request has yet to be answered
+	// lossy is set once bfdd may have dropped a message for it.
+	lossy bool
 }
 
-func (d *dataPlane) newConnection(cancel context.CancelFunc) *connection {
-	c := &connection{dataPlane: d, cancel: cancel, sessions: map[uint32]bool{}, backlog: queue.New[byte](maxBacklog)}
-	c.claims = manager.NewClaims(d.manager, c.report)
+// A burst is the messages that arrived together, or else why the connection has ended.
+type burst struct {
+	from     *connection
+	messages []message
+	err      error
+}
+
+func newConnection(ctx context.Context, conn net.Conn) *connection {
+	c := &connection{conn: conn, backlog: queue.New[byte](maxBacklog)}
+	c.ended, c.end = context.WithCancelCause(ctx)
+	context.AfterFunc(c.ended, func() { _ = conn.Close() })
 	return c
 }
 
-func (c *connection) handle(m message) error {
-	switch m.kind {
-	case echoRequest:
-		c.send(message{kind: echoReply, id: m.id, payload: m.payload})
-	case addSession, deleteSession:
-		p, err := parseSession(m.payload)
-		if err != nil {
-			return err
-		}
-		if m.kind == addSession {
-			c.add(p)
-		} else {
-			c.delete(p.ID)
-		}
-	case countersRequest:
-		if len(m.payload) < 4 {
-			return errors.New("a counters request names no session")
-		}
-		// bfdd blocks until it has an answer, even for a session that we refused.
-		id := binary.BigEndian.Uint32(m.payload)
-		c.send(countersMessage(m.id, id, c.counters(id)))
-	default:
+// send queues messages, which then leave in one write. It never blocks.
+func (c *connection) send(messages ...message) {
+	var out []byte
+	for _, m := range messages {
+		out = append(out, m.bytes()...)
 	}
-	return nil
-}
-
-// add makes or updates a session. Either way its state is sent, which bfdd may have reset.
-func (c *connection) add(p sessionPayload) {
-	entry, err := p.entry()
-	if err != nil {
-		c.log.Warn("a session of FRR is refused", "id", p.ID, "error", err)
-		c.delete(p.ID)
-		return
-	}
-	c.sessions[p.ID] = true
-	c.claims.Put(p.ID, manager.Request{Client: manager.Client{Name: "frr"}, Entry: entry})
-}
-
-func (c *connection) delete(id uint32) {
-	delete(c.sessions, id)
-	c.claims.Drop(id, deleteGrace)
-}
-
-func (c *connection) counters(id uint32) hal.Counters {
-	s := c.claims.Latest(id).Status
-	if s == nil {
-		return hal.Counters{}
-	}
-	return c.manager.Counters(s)[s.ID]
-}
-
-func (c *connection) report(id uint32, r manager.Report) {
-	// bfdd knows no "undecided", and would take Down for a failure.
-	if r.Verdict != manager.Undecided {
-		c.send(stateMessage(id, r.Status, r.Verdict))
+	if !c.backlog.Put(out...) {
+		c.end(errBehind)
 	}
 }
 
-// send queues a message. It never blocks.
-func (c *connection) send(m message) {
-	if !c.backlog.Put(m.bytes()...) {
-		c.cancel()
-	}
+// ping finds out when bfdd has accepted the connection, and emptied its buffer for it.
+func (c *connection) ping() {
+	c.pinged = true
+	c.send(echoMessage(echoRequest))
 }
 
-func (c *connection) write(ctx context.Context, conn net.Conn) {
-	defer c.cancel()
+func (c *connection) write() {
 	for {
-		out, err := c.backlog.Next(ctx)
+		out, err := c.backlog.Next(c.ended)
+		if err == nil {
+			_, err = c.conn.Write(out)
+		}
+		if err != nil {
+			c.end(err)
+			return
+		}
+	}
+}
+
+func (c *connection) read(ctx context.Context, bursts chan<- burst) {
+	r := bufio.NewReaderSize(c.conn, 64<<10)
+	for {
+		messages, err := readBurst(r)
+		if err != nil {
+			c.end(err)
+			err = context.Cause(c.ended)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case bursts <- burst{from: c, messages: messages, err: err}:
+		}
 		if err != nil {
 			return
 		}
-		if _, err := conn.Write(out); err != nil {
-			return
+	}
+}
+
+// readBurst reads until nothing more is waiting, or until it has maxBurst messages.
+func readBurst(r *bufio.Reader) (messages []message, err error) {
+	const maxBurst = 16 * sessionsPerBurst
+	for {
+		m, err := readMessage(r)
+		if err != nil {
+			return messages, err
+		}
+		messages = append(messages, m)
+		if r.Buffered() == 0 || len(messages) == maxBurst {
+			return messages, nil
 		}
 	}
 }

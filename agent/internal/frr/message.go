@@ -72,6 +72,8 @@ const (
 	flagIPv6     = 1 << 4
 	flagPassive  = 1 << 5
 	flagShutdown = 1 << 6
+
+	knownFlags = 1<<7 - 1
 )
 
 type sessionPayload struct {
@@ -92,26 +94,30 @@ func parseSession(payload []byte) (p sessionPayload, err error) {
 	return p, nil
 }
 
+func (p sessionPayload) address(raw [16]byte) netip.Addr {
+	if p.Flags&flagIPv6 != 0 {
+		return netip.AddrFrom16(raw)
+	}
+	return netip.AddrFrom4([4]byte(raw[:]))
+}
+
 // entry validates the session as the file's sessions are validated.
 func (p sessionPayload) entry() (*config.Entry, error) {
-	address := func(raw [16]byte) netip.Addr {
-		if p.Flags&flagIPv6 != 0 {
-			return netip.AddrFrom16(raw)
-		}
-		return netip.AddrFrom4([4]byte(raw[:]))
+	if unknown := p.Flags &^ knownFlags; unknown != 0 {
+		return nil, fmt.Errorf("it has the unknown flags %#x, which may ask for authentication", unknown)
 	}
 	interval := func(us uint32) string {
 		return min(max(time.Duration(us)*time.Microsecond, config.MinInterval), config.MaxInterval).String()
 	}
 	values := config.Values{
-		"peer":       address(p.Destination).String(),
+		"peer":       p.address(p.Destination).String(),
 		"tx":         interval(p.TX),
 		"rx":         interval(p.RX),
 		"multiplier": strconv.Itoa(int(p.Multiplier)),
 		"role":       "active",
 		"shutdown":   strconv.FormatBool(p.Flags&flagShutdown != 0),
 	}
-	if local := address(p.Source); !local.IsUnspecified() {
+	if local := p.address(p.Source); !local.IsUnspecified() {
 		values["local"] = local.String()
 	}
 	if p.Flags&flagPassive != 0 {
@@ -155,6 +161,9 @@ func stateMessage(id uint32, s *manager.Status, verdict manager.Verdict) message
 	}
 	return message{kind: stateChange, payload: append(b, byte(state), byte(r.Diagnostic), r.DetectMult, 0)}
 }
+
+// echoMessage returns an echo request or reply, whose times nobody reads.
+func echoMessage(kind messageType) message { return message{kind: kind, payload: make([]byte, 16)} }
 
 // countersMessage answers a request. Byte counts and echo counters stay zero.
 func countersMessage(request uint16, id uint32, c hal.Counters) message {
