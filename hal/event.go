@@ -49,6 +49,9 @@ type Event struct {
 	Location *Location
 	Path     *Path
 	Survivor *Session
+	// Paused, unless zero, is how long the backend's host stood still just before a
+	// failure, if that was long enough to cause it.
+	Paused time.Duration
 }
 
 // EpochAfter reports whether epoch a is later than b. Epochs wrap around.
@@ -60,6 +63,8 @@ type Location struct {
 	Note    string // why there, if that is not the first choice
 	Durable bool   // the session outlives the agent
 	Stack   string // why its packets go through the host's IP stack; empty if they go around it
+	// Handover is set if the session outlives Adopter.Detach, though not a crash.
+	Handover bool
 
 	Interface         string // empty for multihop
 	VRF               string

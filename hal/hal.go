@@ -64,7 +64,8 @@ type Adopter interface {
 	// has acted on. Sessions that turn up later arrive as Found events.
 	Survivors() []Session
 
-	// Detach is Close, except that sessions keep running.
+	// Detach is Close, except that sessions keep running, or have their peers wait
+	// for the next agent. It takes little more than a second.
 	Detach() error
 }
 
@@ -111,6 +112,7 @@ const (
 	FeatureDurable   // sessions outlive the agent
 	FeatureDSCP      // another than DefaultDSCP
 	FeatureHostStack // see Session.HostStack
+	FeatureHandover  // see Location.Handover
 )
 
 // Capabilities describes a backend.

@@ -241,6 +241,7 @@ func (t *Table) resolveLocked(e *Entry, last Route) Route {
 	route := resolve(t.host, e.Session, e.held(last))
 	route.Backend = t.capabilities.Name
 	route.Durable = t.capabilities.Features&hal.FeatureDurable != 0
+	route.Handover = t.capabilities.Features&hal.FeatureHandover != 0
 	if other := t.byKey[route.Key]; other != nil && other != e {
 		route.Key = Key{}
 		route.Fault = hal.Duplicate

@@ -1,0 +1,27 @@
+// Package carry is what the multiplexer needs of a host's backends, beyond hal.HAL,
+// to move a session between them unnoticed by its peer.
+package carry
+
+import (
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// A Backend gives and takes the sequence numbers of authentication. Without them the
+// peer would drop a moved session's packets as replays.
+//
+// The old place may send once more after its numbers were read. The peer then drops
+// the first packet from the new place, having just had one with the same number.
+type Backend interface {
+	// Sequence returns a session's numbers, or zero for an unknown session.
+	Sequence(wire.Discriminator) wire.Sequence
+	// ProgramFrom is Program, but a session that is new here starts from these numbers.
+	ProgramFrom(hal.Session, wire.Sequence) error
+}
+
+// A Resumer has survivors whose peers were asked to wait, and have to be told that the
+// wait is over. No other backend would know to do that.
+type Resumer interface {
+	// Resuming reports whether a session has to stay for that reason. It lasts seconds.
+	Resuming(wire.Discriminator) bool
+}
