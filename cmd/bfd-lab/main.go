@@ -36,6 +36,9 @@ func main() {
 	measure.Flags().StringVar(&options.Page, "page", "",
 		"`FILE` whose table is replaced after a full run; the chart goes beside it")
 	measure.Flags().Float64Var(&options.Scale, "scale", 1, "multiplies every measuring time")
+	measure.Flags().StringSliceVar(&options.Speakers, "speakers", nil,
+		"measure only these of ebpf, software, BIRD and FRR")
+	measure.Flags().IntVar(&options.Routes, "routes", bench.FullTable, "how many routes a big table has")
 	root.AddCommand(measure, conformance(), bench.Spinner(), &cobra.Command{
 		Use: "demo", Short: "Show two agents through a cut, a freeze and a restart", Args: cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error { return isolated(runDemo) },

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"runtime"
 	"slices"
 	"time"
 
@@ -16,7 +17,9 @@ import (
 // Options are a run's settings.
 type Options struct {
 	Bin, Dir string   // where our programs are, and room for files
-	Only     []string // of Names; empty for all
+	Only     []string // of Names; empty for the usual ones
+	Speakers []string // empty for all
+	Routes   int      // in a big table
 	Scale    float64  // multiplies every measuring time
 	Page     string   // the document to update after a full run
 }
@@ -39,22 +42,34 @@ type measure struct {
 	run  func(*bench) error
 }
 
-var measures = []measure{
+// usual are the measures of a run that names none, and of the page.
+var usual = []measure{
 	{"cpu", (*bench).cpu},
-	{"auth", (*bench).auth},
+	{"wakeups", (*bench).wakeups},
 	{"idle", (*bench).idle},
-	{"growth", (*bench).growth},
-	{"hold", (*bench).hold},
+	{"auth", (*bench).auth},
 	{"ladder", (*bench).ladder},
+	{"many", (*bench).many},
 	{"load", (*bench).load},
 	{"detection", (*bench).detection},
+	{"routes", (*bench).routes},
 	{"memory", (*bench).memory},
+	{"polled", (*bench).polled},
+	{"table", (*bench).plainTable},
+	{"shared-table", (*bench).sharedTable},
+	{"links", (*bench).links},
+	{"failover", (*bench).failover},
+}
+
+// measures are all that can be named.
+var measures = slices.Concat(usual, []measure{
+	{"growth", (*bench).growth},
+	{"hold", (*bench).hold},
 	{"mass", (*bench).mass},
 	{"gnmi", (*bench).gnmi},
-	{"routes", (*bench).routes},
 	{"cards", (*bench).cards},
 	{"check", (*bench).check},
-}
+})
 
 // Names lists the measures.
 func Names() (names []string) {
@@ -67,6 +82,7 @@ func Names() (names []string) {
 type bench struct {
 	Options
 	report
+	repeatsLeft time.Duration // for runs that a pause has spoilt
 }
 
 // Run measures, and prints progress and then the table.
@@ -82,17 +98,31 @@ func Run(o Options) error {
 	if err := os.Chmod(o.Dir, 0o711); err != nil { //nolint:gosec // FRR runs as its own user
 		return err
 	}
-	b := &bench{Options: o}
-	for i, m := range measures {
-		if len(o.Only) == 0 || slices.Contains(o.Only, m.name) {
-			fmt.Printf("[%d/%d] %s\n", i+1, len(measures), m.name)
-			if err := m.run(b); err != nil {
-				return fmt.Errorf("%s: %w", m.name, err)
-			}
+	for _, name := range o.Speakers {
+		if !slices.Contains(everyone, name) {
+			return fmt.Errorf("there is no speaker %q; choose from %v", name, everyone)
 		}
 	}
-	fmt.Print("\n", b.table())
-	if o.Page == "" || len(o.Only) > 0 || o.Scale != 1 {
+	if o.Routes < 1 || o.Routes > maxRoutes || o.Scale <= 0 {
+		return fmt.Errorf("--routes must be from 1 to %d, and --scale above 0", maxRoutes)
+	}
+	chosen := usual
+	if len(o.Only) > 0 {
+		unwanted := func(m measure) bool { return !slices.Contains(o.Only, m.name) }
+		chosen = slices.DeleteFunc(slices.Clone(measures), unwanted)
+	}
+	// The watch for pauses must never wait for the Go scheduler.
+	runtime.GOMAXPROCS(2*runtime.NumCPU() + 1)
+	b := &bench{Options: o, repeatsLeft: repeatBudget}
+	begin := time.Now()
+	for i, m := range chosen {
+		fmt.Printf("[%d/%d] %s, after %.0f s\n", i+1, len(chosen), m.name, time.Since(begin).Seconds())
+		if err := m.run(b); err != nil {
+			return fmt.Errorf("%s: %w", m.name, err)
+		}
+	}
+	fmt.Printf("Done after %.0f s.\n\n%s", time.Since(begin).Seconds(), b.table())
+	if o.Page == "" || len(o.Only)+len(o.Speakers) > 0 || o.Scale != 1 || o.Routes != FullTable {
 		return nil
 	}
 	return b.write(o.Page)
@@ -102,9 +132,16 @@ func (b *bench) scaled(seconds float64) time.Duration {
 	return time.Duration(seconds * b.Scale * float64(time.Second))
 }
 
+// among returns those of the speakers that were asked for.
+func (b *bench) among(speakers []string) []string {
+	return slices.DeleteFunc(slices.Clone(speakers), func(name string) bool {
+		return len(b.Speakers) > 0 && !slices.Contains(b.Speakers, name)
+	})
+}
+
 // each runs a measure on a new trial for each of the speakers.
 func (b *bench) each(speakers []string, l workload, measure func(*trial) error) error {
-	for _, name := range speakers {
+	for _, name := range b.among(speakers) {
 		t, err := b.start(name, l)
 		if err == nil {
 			err = measure(t)

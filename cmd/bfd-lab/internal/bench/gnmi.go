@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,7 +30,9 @@ func (b *bench) gnmi() error {
 	return b.each(ours, w, func(t *trial) error {
 		ctx, cancel := context.WithTimeout(context.Background(), 5*time.Minute)
 		defer cancel()
-		_ = os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", t.agent.PID()), []byte("5"), 0) // resets the peak
+		if err := resetPeak(t.agent.PID()); err != nil {
+			return err
+		}
 		var took [3]time.Duration
 		for i, readAll := range []func(*grpc.ClientConn) error{
 			func(conn *grpc.ClientConn) error { return get(ctx, conn, gpb.Encoding_JSON_IETF) },

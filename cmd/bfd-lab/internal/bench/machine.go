@@ -4,11 +4,11 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"runtime"
 	"strconv"
 	"strings"
 	"time"
+	"unsafe"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
@@ -39,22 +39,22 @@ func busy(d time.Duration) float64 {
 	return float64(runtime.NumCPU()) - (idleTime()-idle).Seconds()/time.Since(start).Seconds()
 }
 
-func megabytes(pid int, label string) float64 {
-	return float64(field(fmt.Sprintf("/proc/%d/status", pid), label)) * 1024 / 1e6
-}
-
-// mapMegabytes returns the kernel's memory for a process's BPF maps.
-func mapMegabytes(pid int) float64 {
-	files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", pid))
-	sizes := map[int]int{}
-	total := 0
-	for _, file := range files {
-		if id := field(file, "map_id:"); id != 0 && sizes[id] == 0 {
-			sizes[id] = field(file, "memlock:")
-			total += sizes[id]
+// timerInterrupts returns how many the machine has had, or zero if it does not say.
+func timerInterrupts() (total int) {
+	data, _ := os.ReadFile("/proc/interrupts")
+	for line := range strings.Lines(string(data)) {
+		if !strings.Contains(line, "LOC:") && !strings.Contains(line, "arch_timer") {
+			continue
+		}
+		for _, word := range strings.Fields(line)[1:] {
+			count, err := strconv.Atoi(word)
+			if err != nil {
+				break
+			}
+			total += count
 		}
 	}
-	return float64(total) / 1e6
+	return total
 }
 
 // processTime returns the CPU time of all of a process's threads.
@@ -126,4 +126,12 @@ func describeMachine() string {
 	linux := strings.Join(strings.SplitN(string(release), ".", 3)[:2], ".")
 	return fmt.Sprintf("Measured with `make bench` on %d cores (%s), Linux %s, with BIRD %s and FRR %s.",
 		runtime.NumCPU(), model, linux, version("bird"), version("bfdd"))
+}
+
+// sleepUntil waits for a time of the monotonic clock. It goes around the Go runtime,
+// whose own threads would wake with it.
+func sleepUntil(nanoseconds int64) {
+	due := unix.NsecToTimespec(nanoseconds)
+	_, _, _ = unix.RawSyscall6(unix.SYS_CLOCK_NANOSLEEP, unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME,
+		uintptr(unsafe.Pointer(&due)), 0, 0, 0)
 }

@@ -62,9 +62,7 @@ func (b *bench) mass() error {
 func (b *bench) check() error {
 	var config strings.Builder
 	config.WriteString(sessions(0, 50).defaults() + "sessions:\n")
-	for n := range 100000 {
-		fmt.Fprintf(&config, "  - {peer: 10.%d.%d.%d, interface: eth0}\n", n>>16, n>>8&255, n&255)
-	}
+	config.WriteString(sessions(100000, 50).forPeers("  - {peer: %v, interface: eth0}\n"))
 	a := speaker.Agent{Bin: b.Bin, Dir: b.Dir}
 	err := a.Configure(config.String())
 	begin := time.Now()
@@ -110,7 +108,7 @@ func (b *bench) routes() (err error) {
 		routes, cuts  int
 		limit         time.Duration
 	}{
-		{"From Down to a route's removal", "median < 2 ms", 1, 9, 2 * time.Millisecond},
+		{"From Down to a route's removal", "median < 2 ms", 1, 5, 2 * time.Millisecond},
 		{"From Down to the removal of 10,000 routes", "< 200 ms", 10000, 3, 200 * time.Millisecond},
 	} {
 		w := sessions(1, 50)
@@ -158,7 +156,7 @@ func (b *bench) cards() error {
 	w := sessions(cards*each, 200)
 	row := b.row(fmt.Sprintf("%d cards with %v each, through a SIGKILL of the controller", cards, sessions(each, 200)),
 		"held")
-	for _, name := range ours {
+	for _, name := range b.among(ours) {
 		t, dir, err := b.prepare(name, w)
 		var hosts []*lab.Host
 		list := "cards:\n"

@@ -91,12 +91,16 @@ func (r *report) chart() string {
 				colour = "#1f6feb"
 			}
 			y += pitch
-			width := max(1, int(span*p.bars[speaker].value/largest))
+			width := 1
+			if largest > 0 {
+				width = max(1, int(span*p.bars[speaker].value/largest))
+			}
 			fmt.Fprintf(&b,
 				`<text x="%d" y="%d" text-anchor="end">%s</text>`+
 					`<rect x="%d" y="%d" width="%d" height="16" fill="%s"/>`+
 					`<text x="%d" y="%[2]d">%[9]s</text>`+"\n",
-				left-8, y, name, left, y-13, width, colour, left+width+8, p.bars[speaker].label)
+				left-8, y, name, left, y-13, width, colour, left+width+8,
+				cmp.Or(p.bars[speaker].label, "not measurable"))
 		}
 		y += 16
 	}

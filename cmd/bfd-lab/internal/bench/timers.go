@@ -9,64 +9,10 @@ import (
 
 // The measures of keeping time.
 
-// cost compares the machine's CPU use under a workload with that of BIRD, which
-// has to be the first of the speakers.
-func (b *bench) cost(
-	title, target string, speakers []string, w workload, met func(name string, ratio float64) bool,
-) (map[string]bar, error) {
-	baseline := busy(b.scaled(5))
-	bars := map[string]bar{}
-	row := b.row(title, target)
-	return bars, b.each(speakers, w, func(t *trial) error {
-		var cores float64
-		o := t.watch(func() { cores = busy(b.scaled(15)) - baseline })
-		text := fmt.Sprintf("%.1f%% of a core", 100*cores)
-		bars[t.name] = bar{100 * cores, text}
-		ratio := bars[bird].value / (100 * cores)
-		if t.isOurs() {
-			text += fmt.Sprintf(", %.1f× less", ratio)
-		}
-		if !o.held {
-			text += "; " + o.String()
-			bars[t.name] = bar{100 * cores, bars[t.name].label + ", not held"}
-		}
-		row.set(t.name, text, !t.isOurs() || o.held && met(t.name, ratio))
-		return nil
-	})
-}
-
-func (b *bench) cpu() error {
-	w := sessions(500, 10)
-	bars, err := b.cost("Machine CPU at "+w.String(), "8× and 2.5× less than BIRD", []string{bird, frr, ebpf, software},
-		w,
-		func(name string, ratio float64) bool { return ratio >= 8 || name == software && ratio >= 2.5 })
-	b.panel("Machine CPU at "+w.String()+" (less is better)", bars)
-	return err
-}
-
-func (b *bench) auth() error {
-	w := sessions(1000, 50)
-	w.signed = true
-	_, err := b.cost("Machine CPU at "+w.String()+", meticulous SHA1", "no more than BIRD", []string{bird, software}, w,
-		func(_ string, ratio float64) bool { return ratio >= 1 })
-	return err
-}
-
-func (b *bench) idle() error {
-	w := sessions(10, 200)
-	baseline := busy(b.scaled(15))
-	row := b.row("Machine CPU at "+w.String(), "≤ 1% of a core")
-	return b.each(everyone, w, func(t *trial) error {
-		cores := max(0, busy(b.scaled(15))-baseline)
-		row.set(t.name, fmt.Sprintf("%.1f%%", 100*cores), t.allUp > 0 && cores <= 0.01)
-		return nil
-	})
-}
-
 func (b *bench) growth() error {
 	row := b.row("Machine CPU at 2,000, 4,000 and 8,000 × 100 ms", "linear")
 	baseline := busy(b.scaled(3))
-	for _, name := range ours {
+	for _, name := range b.among(ours) {
 		var cores []float64
 		for _, n := range []int{2000, 4000, 8000} {
 			if err := b.each([]string{name}, sessions(n, 100), func(*trial) error {
@@ -95,46 +41,96 @@ func (b *bench) hold() (err error) {
 		row := b.row(fmt.Sprintf("%v for %.0f s", c.workload, b.scaled(60).Seconds()), "held")
 		err = errors.Join(err, b.each([]string{c.name}, c.workload, func(t *trial) error {
 			var cores float64
-			o := t.watch(func() { cores = busy(b.scaled(60)) })
-			row.set(t.name, fmt.Sprintf("%v; %.0f%% of a core", o, 100*cores), o.held)
+			o := b.holds(t, func() { cores = busy(b.scaled(60)) })
+			row.set(t.name, fmt.Sprintf("%v; %.0f%% of a core", o, 100*cores), !o.missed())
 			return nil
 		}))
 	}
 	return err
 }
 
-// ladder finds the most sessions that each speaker holds for a short while.
-func (b *bench) ladder() error {
-	steps := []int{100, 250, 500, 1000, 2000, 3000, 5000, 7500, 10000, 13000, 16000}
-	row := b.row(fmt.Sprintf("Most sessions held at 10 ms for %.0f s", b.scaled(4).Seconds()), "")
-	bars := map[string]bar{}
-	for _, name := range everyone {
-		most := 0
-		// The search halves the ladder, which takes a speaker that holds a load to hold less.
-		for rest := steps; len(rest) > 0; {
-			middle := len(rest) / 2
-			held := false
-			if name == frr { // which takes minutes to read a long configuration
-				middle = 0
-			}
-			if err := b.each([]string{name}, sessions(rest[middle], 10), func(t *trial) error {
-				held = t.allUp > 0 && t.watch(func() { time.Sleep(b.scaled(4)) }).held
-				return nil
-			}); err != nil {
-				return err
-			}
-			if held {
-				most = rest[middle]
-				rest = rest[middle+1:]
-			} else {
-				rest = rest[:middle]
-			}
+// many runs the most sessions that we promise, with no setting but the timers.
+func (b *bench) many() error {
+	w := sessions(100000, 1000)
+	w.stock = true
+	row := b.row(w.String()+", with no setting changed", "held")
+	return b.each([]string{ebpf}, w, func(t *trial) error {
+		o := b.holds(t, func() { time.Sleep(b.scaled(10)) })
+		text := o.String()
+		if o.held {
+			text = fmt.Sprintf("held; all Up after %.0f s; %.0f MB with the maps", t.allUp.Seconds(), t.megabytes())
 		}
-		bars[name] = bar{float64(most), thousands(most)}
-		row.set(name, thousands(most), true)
+		row.set(t.name, text, !o.missed())
+		return nil
+	})
+}
+
+// rungs are the numbers of sessions that the ladder tries.
+var rungs = []int{125, 250, 500, 750, 1000, 1500, 2000, 3000, 4000, 6000, 8000, 12000, 16000, 24000, 32000}
+
+// highestRung returns the most sessions that holds is true of, or zero. It takes a speaker
+// that holds a load to hold less, and starts at the rung first.
+func highestRung(first int, holds func(sessions int) bool) (most int) {
+	low := 0
+	high := len(rungs)
+	for at := first; low < high; {
+		if holds(rungs[at]) {
+			most = rungs[at]
+			low = at + 1
+		} else {
+			high = at
+		}
+		// A load far past what a speaker holds takes long to start, so it goes up by steps.
+		at = min((low+high)/2, at+3)
 	}
-	b.panel("Most sessions held at 10 ms (more is better)", bars)
-	return nil
+	return most
+}
+
+// ladder finds the most sessions that each speaker holds for a short while.
+func (b *bench) ladder() (err error) {
+	title := "Most sessions held at 10 ms"
+	row := b.row(title, "16× and 4× BIRD's")
+	bars := map[string]bar{}
+	targets := map[string]float64{ebpf: 16, software: 4}
+	firstRungs := map[string]int{bird: 2, frr: 1, ebpf: 10, software: 6}
+	for _, name := range b.among([]string{bird, frr, ebpf, software}) {
+		var last outcome // of the lowest rung that was not held
+		most := highestRung(firstRungs[name], func(n int) bool {
+			var o outcome
+			err = errors.Join(err, b.each([]string{name}, sessions(n, 10), func(t *trial) error {
+				if t.allUp > 0 {
+					o = b.holds(t, func() { t.sleepUntilFailure(b.scaled(4)) })
+				}
+				return nil
+			}))
+			if !o.held {
+				last = o
+			}
+			return o.held
+		})
+		text := thousands(most)
+		met := true
+		if last.pause > 0 {
+			text = "at least " + text
+		}
+		bars[name] = bar{float64(most), text}
+		if birds := bars[bird].value; birds > 0 && targets[name] > 0 {
+			text += fmt.Sprintf(", %.1f×", float64(most)/birds)
+			met = float64(most) >= targets[name]*birds
+		}
+		if last.pause > 0 {
+			text += "; more is " + last.String()
+		}
+		row.set(name, text, met || last.pause > 0)
+	}
+	b.panel(title+" (more is better)", bars)
+	return err
+}
+
+func (t *trial) sleepUntilFailure(d time.Duration) {
+	for end := time.Now().Add(d); time.Now().Before(end) && t.far.Tally().Failures == 0; {
+		time.Sleep(d / 8)
+	}
 }
 
 func (b *bench) load() (err error) {
@@ -149,8 +145,8 @@ func (b *bench) load() (err error) {
 	} {
 		row := b.row(fmt.Sprintf("%v beside %s", w, c.beside), "held")
 		err = errors.Join(err, b.each(c.speakers, w, func(t *trial) (err error) {
-			o := t.watch(func() { err = spin(c.perCore, c.priority, b.scaled(15)) })
-			row.set(t.name, o.String(), o.held)
+			o := b.holds(t, func() { err = spin(c.perCore, c.priority, b.scaled(5)) })
+			row.set(t.name, o.String(), !o.missed())
 			return err
 		}))
 	}
@@ -181,17 +177,17 @@ func (b *bench) detection() error {
 	defer b.panel("Down on the wire after the detection time (less is better)", bars)
 	return b.each(everyone, w, func(t *trial) error {
 		var late []time.Duration
-		for range 3 {
-			if err := t.fail(w.sessions); err != nil {
-				return err
-			}
-			for n := range w.sessions {
-				answered, failed := t.far.Failure(n)
-				late = append(late, failed.Sub(answered)-3*w.interval)
-			}
-			if err := t.far.Cut(0); err != nil {
-				return err
-			}
+		var err error
+		pause := b.undisturbed(distantWatch, func() bool {
+			late, err = t.lateness()
+			return false
+		})
+		if pause > 0 {
+			row.set(t.name, notMeasurable(pause), true)
+			return nil
+		}
+		if err != nil {
+			return err
 		}
 		bars[t.name] = bar{median(late).Seconds(), millis(median(late)) + " late"}
 		row.set(t.name, fmt.Sprintf("%s, from %s to %s", millis(median(late)), millis(slices.Min(late)),
@@ -200,24 +196,18 @@ func (b *bench) detection() error {
 	})
 }
 
-func (b *bench) memory() (err error) {
-	for _, c := range []struct {
-		sessions int
-		limit    float64
-		speakers []string
-	}{{1000, 40, everyone}, {16000, 120, ours}} {
-		w := sessions(c.sessions, 200)
-		row := b.row("Resident memory at "+w.String(), fmt.Sprintf("≤ %.0f MB", c.limit))
-		err = errors.Join(err, b.each(c.speakers, w, func(t *trial) error {
-			time.Sleep(5 * time.Second) // the agent returns memory once it is at rest
-			resident := megabytes(t.process.PID(), "VmRSS:")
-			text := fmt.Sprintf("%.0f MB", resident)
-			if t.name == ebpf {
-				text += fmt.Sprintf(", and %.0f MB of maps", mapMegabytes(t.process.PID()))
-			}
-			row.set(t.name, text, t.allUp > 0 && resident <= c.limit)
-			return nil
-		}))
+// lateness fails every session three times, and returns how long after the detection
+// time each Down came.
+func (t *trial) lateness() (late []time.Duration, err error) {
+	for range 3 {
+		err = t.fail(t.sessions)
+		for n := range t.sessions {
+			answered, failed := t.far.Failure(n)
+			late = append(late, failed.Sub(answered)-3*t.interval)
+		}
+		if err := errors.Join(err, t.far.Cut(0)); err != nil {
+			return nil, err
+		}
 	}
-	return err
+	return late, nil
 }

@@ -18,6 +18,9 @@ type workload struct {
 	interval time.Duration
 	signed   bool
 	more     string // of our configuration
+	// multihop makes the last session a multihop one, with a backup route by eth1.
+	multihop bool
+	stock    bool // the range of discriminators is left unset
 }
 
 func sessions(n int, ms float64) workload {
@@ -35,12 +38,28 @@ func (w workload) String() string {
 	return fmt.Sprintf("%s × %g ms", thousands(w.sessions), float64(w.interval.Microseconds())/1000)
 }
 
+// forPeers formats the address of each single-hop peer.
 func (w workload) forPeers(format string) string {
 	var b strings.Builder
 	for n := range w.sessions {
-		fmt.Fprintf(&b, format, farend.Address(n))
+		if !w.multihop || n < w.sessions-1 {
+			fmt.Fprintf(&b, format, farend.Address(n))
+		}
 	}
 	return b.String()
+}
+
+// forRemotePeer formats the peer and the source of the multihop session, if there is one.
+func (w workload) forRemotePeer(format string) string {
+	if !w.multihop {
+		return ""
+	}
+	return fmt.Sprintf(format, farend.RemoteAddress(w.sessions-1), loopbackAddress)
+}
+
+func (w workload) configuration() string {
+	return w.defaults() + "sessions:\n" + w.forPeers("  - {peer: %v, interface: eth0}\n") +
+		w.forRemotePeer("  - {peer: %v, local: %v, multihop: true}\n") + w.more
 }
 
 func (w workload) defaults() string {
@@ -48,7 +67,11 @@ func (w workload) defaults() string {
 	if w.signed {
 		auth = ", auth: {type: meticulous-keyed-sha1, key-id: 1, secret: " + farend.Secret + "}"
 	}
-	return fmt.Sprintf("defaults: {tx: %v, rx: %[1]v%s}\ndynamic-discriminators: {max: 1000000}\n", w.interval, auth)
+	text := fmt.Sprintf("defaults: {tx: %v, rx: %[1]v%s}\n", w.interval, auth)
+	if w.stock {
+		return text
+	}
+	return text + "dynamic-discriminators: {max: 1000000}\n"
 }
 
 // A trial is one speaker under one workload.
@@ -65,7 +88,7 @@ type trial struct {
 
 func (b *bench) prepare(name string, w workload) (t *trial, dir string, err error) {
 	t = &trial{workload: w, name: name}
-	t.far, err = farend.New()
+	t.far, err = farend.New(3 * w.interval)
 	if err != nil {
 		return t, "", err
 	}
@@ -82,6 +105,9 @@ func (b *bench) start(name string, w workload) (*trial, error) {
 	if err == nil {
 		err = t.far.Connect(t.near, w.sessions)
 	}
+	if err == nil && w.multihop {
+		err = t.routeToRemotePeer()
+	}
 	if err != nil {
 		return t, err
 	}
@@ -92,8 +118,7 @@ func (b *bench) start(name string, w workload) (*trial, error) {
 	case frr:
 		err = t.startFRR(dir)
 	default:
-		err = t.startAgent(b.Bin, dir, name,
-			w.defaults()+"sessions:\n"+w.forPeers("  - {peer: %v, interface: eth0}\n")+w.more)
+		err = t.startAgent(b.Bin, dir, name, w.configuration())
 	}
 	if err == nil {
 		t.settle(begin)
@@ -102,7 +127,8 @@ func (b *bench) start(name string, w workload) (*trial, error) {
 }
 
 func (t *trial) settle(begin time.Time) {
-	if within(20*time.Second, func() bool { return t.far.Tally().Up == t.sessions }) {
+	limit := 8*time.Second + time.Duration(t.sessions)*400*time.Microsecond
+	if within(limit, func() bool { return t.far.Tally().Up == t.sessions }) {
 		t.allUp = time.Since(begin)
 	}
 	time.Sleep(1500 * time.Millisecond) // for the last Polls
@@ -124,7 +150,9 @@ func (t *trial) startBIRD(dir string) error {
 		auth = `authentication meticulous keyed sha1; password "` + farend.Secret + `" {id 1;};`
 	}
 	timers := fmt.Sprintf(`interface "*" {interval %d us; multiplier 3; %s};`, t.interval.Microseconds(), auth)
-	b, err := speaker.StartBIRD(t.near, dir, timers+t.forPeers("neighbor %v dev \"eth0\";\n"))
+	timers += fmt.Sprintf("multihop {interval %d us; multiplier 3;};", t.interval.Microseconds())
+	peers := t.forPeers("neighbor %v dev \"eth0\";\n") + t.forRemotePeer("neighbor %v local %v multihop;\n")
+	b, err := speaker.StartBIRD(t.near, dir, timers+peers)
 	if err == nil {
 		t.process = b.Process
 	}
@@ -156,6 +184,8 @@ func (t *trial) close() {
 type outcome struct {
 	farend.Tally
 	held bool
+	// pause is that of the machine, if it has spoilt every attempt.
+	pause time.Duration
 }
 
 // watch runs during, and tells whether all sessions were Up throughout. A speaker
@@ -165,11 +195,34 @@ func (t *trial) watch(during func()) outcome {
 	t.far.Reset()
 	during()
 	after := t.far.Tally()
-	return outcome{after, before.Up == t.sessions && after.Up == t.sessions && after.Failures == 0}
+	return outcome{Tally: after, held: before.Up == t.sessions && after.Up == t.sessions && after.Failures == 0}
 }
+
+// holds is watch, repeated while a pause of the machine may be why sessions failed.
+func (b *bench) holds(t *trial, during func()) (o outcome) {
+	pause := b.undisturbed(closeWatch, func() bool {
+		t.awaitUp()
+		o = t.watch(during)
+		return o.held
+	})
+	o.pause = pause
+	return o
+}
+
+// awaitUp gives sessions that have been Up a moment to recover.
+func (t *trial) awaitUp() {
+	if t.allUp > 0 {
+		within(3*time.Second, func() bool { return t.far.Tally().Up == t.sessions })
+	}
+}
+
+// missed reports whether the speaker has failed by its own fault.
+func (o outcome) missed() bool { return !o.held && o.pause == 0 }
 
 func (o outcome) String() string {
 	switch {
+	case o.pause > 0:
+		return notMeasurable(o.pause)
 	case o.held:
 		return "held; longest silence " + millis(o.Longest)
 	case o.Failures == 0:

@@ -12,6 +12,7 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -25,7 +26,17 @@ import (
 const Secret = "sesame"
 
 // Address returns the address of peer n.
-func Address(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 1, byte(n >> 8), byte(n)}) }
+func Address(n int) netip.Addr {
+	return netip.AddrFrom4([4]byte{10, byte(2 + n>>16), byte(n >> 8), byte(n)})
+}
+
+// RemoteAddress returns another address of peer n, which is on no link, for a multihop session.
+func RemoteAddress(n int) netip.Addr {
+	return netip.AddrFrom4([4]byte{100, byte(64 + n>>16), byte(n >> 8), byte(n)})
+}
+
+// BackupGateway is the far end's address on the link of ConnectBackup.
+const BackupGateway = "172.16.0.2"
 
 // A FarEnd is a host that plays every peer.
 type FarEnd struct {
@@ -34,11 +45,13 @@ type FarEnd struct {
 	memory  []byte
 	peers   []bpfPeer // in memory, which the kernel writes
 	links   int
+	// detection is that of a session which has reached its configured speed.
+	detection time.Duration
 }
 
-// New returns a far end without links.
-func New() (_ *FarEnd, err error) {
-	f := &FarEnd{}
+// New returns a far end without links, for sessions with that detection time.
+func New(detection time.Duration) (_ *FarEnd, err error) {
+	f := &FarEnd{detection: detection}
 	if err := loadBpfObjects(&f.objects, nil); err != nil {
 		return nil, err
 	}
@@ -62,23 +75,7 @@ func (f *FarEnd) Close() {
 // Connect gives near an eth0, with the next count peers on it. Their neighbour
 // entries are static, since the machine's limit on dynamic ones is not ours to raise.
 func (f *FarEnd) Connect(near *lab.Host, count int) error {
-	f.links++
-	name := "to" + Address(f.links).String()
-	if err := errors.Join(lab.Join(near, "eth0", f.host, name), near.AddAddresses("eth0", "10.0.0.1/8")); err != nil {
-		return err
-	}
-	theirs, err := near.Netlink.LinkByName("eth0")
-	ours, errOurs := f.host.Netlink.LinkByName(name)
-	if err := errors.Join(err, errOurs); err != nil {
-		return err
-	}
-	err = errors.Join(f.host.Netlink.QdiscAdd(platform.Clsact(ours.Attrs().Index)),
-		f.host.Netlink.FilterAdd(&netlink.BpfFilter{
-			FilterAttrs: netlink.FilterAttrs{
-				LinkIndex: ours.Attrs().Index, Parent: netlink.HANDLE_MIN_INGRESS, Protocol: unix.ETH_P_ALL,
-			},
-			Fd: f.objects.Answer.FD(), Name: "farend", DirectAction: true,
-		}))
+	theirs, ours, err := f.join(near, "eth0", "10.0.0.1/8")
 	end := len(f.peers) + count
 	for len(f.peers) < end && err == nil {
 		err = near.Netlink.NeighAdd(&netlink.Neigh{
@@ -92,12 +89,52 @@ func (f *FarEnd) Connect(near *lab.Host, count int) error {
 	return err
 }
 
+// ConnectBackup gives near an eth1, by which the same peers answer. Its gateway has
+// to be resolved by ARP.
+func (f *FarEnd) ConnectBackup(near *lab.Host) error {
+	_, ours, err := f.join(near, "eth1", "172.16.0.1/24")
+	if err != nil {
+		return err
+	}
+	return f.host.AddAddresses(ours.Attrs().Name, BackupGateway+"/24")
+}
+
+// join gives near a link with an address, and answers on the other end of it.
+func (f *FarEnd) join(near *lab.Host, nearName, address string) (theirs, ours netlink.Link, err error) {
+	f.links++
+	name := "to" + Address(f.links).String()
+	if err := errors.Join(lab.Join(near, nearName, f.host, name), near.AddAddresses(nearName, address)); err != nil {
+		return nil, nil, err
+	}
+	theirs, err = near.Netlink.LinkByName(nearName)
+	if err != nil {
+		return nil, nil, err
+	}
+	ours, err = f.host.Netlink.LinkByName(name)
+	if err != nil {
+		return nil, nil, err
+	}
+	return theirs, ours, attach(f.host, ours, f.objects.Answer)
+}
+
+// attach runs a program on all that arrives by a link.
+func attach(host *lab.Host, link netlink.Link, program *ebpf.Program) error {
+	index := link.Attrs().Index
+	if err := host.Netlink.QdiscAdd(platform.Clsact(index)); err != nil {
+		return err
+	}
+	attrs := netlink.FilterAttrs{LinkIndex: index, Parent: netlink.HANDLE_MIN_INGRESS, Protocol: unix.ETH_P_ALL}
+	return host.Netlink.FilterAdd(&netlink.BpfFilter{
+		FilterAttrs: attrs, Fd: program.FD(), Name: "farend", DirectAction: true,
+	})
+}
+
 // Cut silences the first count peers, and lets the others answer.
 func (f *FarEnd) Cut(count int) error { return f.objects.CutBelow.Set(uint32(count)) }
 
 // A Tally is what the peers have seen.
 type Tally struct {
-	// Up counts peers that hear Up in time, with a detection time below a second.
+	// Up counts peers that hear Up in time, at the configured speed.
 	Up                int
 	Failures, Packets int
 	Longest           time.Duration // of the silences between packets that said Up
@@ -114,7 +151,7 @@ func (f *FarEnd) Tally() (t Tally) {
 	at := now()
 	for i := range f.peers {
 		p := &f.peers[i]
-		if p.Detection > 0 && p.Detection < uint64(time.Second) && p.HeardAt+p.Detection > at {
+		if p.Detection > 0 && p.Detection <= uint64(f.detection) && p.HeardAt+p.Detection > at {
 			t.Up++
 		}
 		t.Failures += int(p.Failures)

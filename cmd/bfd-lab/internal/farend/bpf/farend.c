@@ -15,7 +15,7 @@
 
 #include "sha1.h"
 
-#define PEERS 16384
+#define PEERS 131072
 
 enum { ADMIN_DOWN, DOWN, INIT, UP };
 enum { AUTH = 0x04, FINAL = 0x10, POLL = 0x20 };
@@ -97,8 +97,11 @@ int answer(struct __sk_buff *skb)
 	struct signature *s = (void *)(f + 1);
 	void *end = (void *)(long)skb->data_end;
 
-	if ((void *)s > end || f->ethernet.h_proto != bpf_htons(ETH_P_IP) ||
-	    f->ip.protocol != IPPROTO_UDP || f->udp.dest != bpf_htons(3784))
+	if (skb->protocol == bpf_htons(ETH_P_ARP))
+		return TC_ACT_OK;
+	if ((void *)s > end || f->ethernet.h_proto != bpf_htons(ETH_P_IP) || f->ip.protocol != IPPROTO_UDP)
+		return TC_ACT_SHOT;
+	if (f->udp.dest != bpf_htons(3784) && f->udp.dest != bpf_htons(4784))
 		return TC_ACT_SHOT;
 	__u32 number = bpf_ntohl(f->ip.daddr) % PEERS;
 	struct peer *peer = bpf_map_lookup_elem(&peers, &number);

@@ -1,0 +1,86 @@
+package bench
+
+import (
+	"testing"
+	"time"
+)
+
+const ms = time.Millisecond
+
+func TestWhatCountsAsAPause(t *testing.T) {
+	var zero time.Time
+	late := func(from, to time.Duration) sighting { return sighting{late: []span{{zero.Add(from), zero.Add(to)}}} }
+	for name, test := range map[string]struct {
+		cores []sighting
+		want  time.Duration
+	}{
+		"nothing":              {[]sighting{{}, {}}, 0},
+		"all cores together":   {[]sighting{late(0, 100*ms), late(4*ms, 101*ms)}, 96 * ms},
+		"one core alone":       {[]sighting{late(0, 100*ms), {}}, 0},
+		"one after the other":  {[]sighting{late(0, 100*ms), late(95*ms, 200*ms)}, 0},
+		"one core was stolen":  {[]sighting{{}, {stolen: 40 * ms}}, 40 * ms},
+		"a little was stolen":  {[]sighting{{stolen: 10 * ms}, {stolen: 20 * ms}}, 0},
+		"the only core paused": {[]sighting{late(0, 20*ms)}, 20 * ms},
+	} {
+		if got := longestPause(test.cores); got != test.want {
+			t.Errorf("%s: the pause is %v, want %v", name, got, test.want)
+		}
+	}
+}
+
+func TestAPausedRunIsRepeated(t *testing.T) {
+	for _, test := range []struct {
+		paused, runs int
+		budget, want time.Duration
+	}{
+		{0, 1, time.Minute, 0},
+		{2, 3, time.Minute, 0},
+		{9, attempts, time.Minute, 100 * ms},
+		{9, 1, 0, 100 * ms},
+	} {
+		b := &bench{repeatsLeft: test.budget}
+		runs := 0
+		got := b.repeat(func() time.Duration {
+			runs++
+			if runs <= test.paused {
+				return 100 * ms
+			}
+			return 0
+		})
+		if got != test.want || runs != test.runs {
+			t.Errorf("%+v: the pause is %v after %d runs", test, got, runs)
+		}
+	}
+}
+
+func TestTheLadderFindsEveryRung(t *testing.T) {
+	for first := range rungs {
+		for _, want := range append([]int{0}, rungs...) {
+			if got := highestRung(first, func(n int) bool { return n <= want }); got != want {
+				t.Errorf("from rung %d it finds %d, want %d", first, got, want)
+			}
+		}
+	}
+}
+
+func TestACostIsJudgedAgainstBIRD(t *testing.T) {
+	held := outcome{held: true}
+	paused := outcome{pause: 100 * ms}
+	c := comparison{factors: map[string]float64{ebpf: 8}}
+	for _, test := range []struct {
+		own, birds cost
+		text       string
+		met        bool
+	}{
+		{cost{outcome: held, cores: 0.05}, cost{cores: 0.5}, "5.0% of a core, 10.0× less", true},
+		{cost{outcome: held, cores: 0.1}, cost{cores: 0.5}, "10.0% of a core, 5.0× less", false},
+		{cost{cores: 0.05}, cost{cores: 0.5}, "5.0% of a core, 10.0× less; not held: 0 Up", false},
+		{cost{outcome: paused}, cost{cores: 0.5}, "not measurable: the machine was paused for 100 ms", true},
+		{cost{outcome: held, cores: 0.1}, cost{outcome: paused}, "10.0% of a core", true},
+	} {
+		text, met := c.describe(ebpf, map[string]cost{ebpf: test.own, bird: test.birds})
+		if text != test.text || met != test.met {
+			t.Errorf("got %q and %t, want %q and %t", text, met, test.text, test.met)
+		}
+	}
+}

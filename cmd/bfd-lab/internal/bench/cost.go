@@ -1,0 +1,245 @@
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/cmd/bfd-lab/internal/farend"
+)
+
+// The measures of CPU.
+
+// A cost is what the machine spent in each second of a trial, above what it spends idle.
+type cost struct {
+	outcome
+	cores      float64
+	ownCores   float64 // of the speaker's process alone
+	interrupts float64 // by timers
+	packets    float64 // that the speaker sent
+}
+
+// perPacket returns the CPU time of a packet and its answer, in microseconds.
+func (c cost) perPacket() float64 { return 1e6 * c.cores / c.packets }
+
+// sample returns the machine's whole cost over a while.
+func sample(d time.Duration) (c cost) {
+	interrupts := timerInterrupts()
+	c.cores = busy(d)
+	c.interrupts = float64(timerInterrupts()-interrupts) / d.Seconds()
+	return c
+}
+
+// idleCost is the baseline. If every attempt is paused it is a little too high.
+func (b *bench) idleCost() (idle cost) {
+	b.undisturbed(distantWatch, func() bool {
+		idle = sample(b.scaled(3))
+		return false
+	})
+	return idle
+}
+
+// costOf watches a trial for some seconds.
+func (b *bench) costOf(t *trial, idle cost, seconds float64) (c cost) {
+	// The resolution of the kernel's idle time, below which nothing can be told apart.
+	least := 0.01 / b.scaled(seconds).Seconds()
+	pause := b.undisturbed(distantWatch, func() bool {
+		t.awaitUp()
+		start := time.Now()
+		used := t.processTime()
+		o := t.watch(func() { c = sample(b.scaled(seconds)) })
+		elapsed := time.Since(start).Seconds()
+		c.outcome = o
+		c.ownCores = (t.processTime() - used).Seconds() / elapsed
+		c.packets = float64(o.Packets) / elapsed
+		return false
+	})
+	c.pause = pause
+	c.cores = max(least, c.cores-idle.cores)
+	c.interrupts = max(0, c.interrupts-idle.interrupts)
+	return c
+}
+
+func (t *trial) processTime() time.Duration {
+	if t.process == nil {
+		return 0
+	}
+	return processTime(t.process.PID())
+}
+
+// A comparison is a row of CPU figures beside BIRD's.
+type comparison struct {
+	title, target string
+	workload
+	speakers []string           // BIRD first
+	factors  map[string]float64 // how many times less than BIRD each of ours has to use
+	// processOnly compares the processes' own time, for a load that is lost in the machine's noise.
+	processOnly bool
+}
+
+// describe returns the cell of one speaker's cost, and whether that meets the target.
+func (c comparison) describe(name string, costs map[string]cost) (text string, met bool) {
+	own := costs[name]
+	birds, compared := costs[bird]
+	if own.pause > 0 {
+		return own.String(), true
+	}
+	text = fmt.Sprintf("%.1f%% of a core", 100*own.cores)
+	ratio := birds.cores / own.cores
+	if c.processOnly {
+		text = fmt.Sprintf("%.2f%% of a core", 100*own.ownCores)
+		ratio = birds.ownCores / own.ownCores
+	}
+	met = own.held
+	if compared && birds.pause == 0 && name != bird && name != frr {
+		text += fmt.Sprintf(", %.1f× less", ratio)
+		met = met && ratio >= c.factors[name]
+	}
+	if !own.held {
+		text += "; " + own.String()
+	}
+	return text, met
+}
+
+func (b *bench) compare(c comparison, idle cost) (map[string]cost, error) {
+	costs := map[string]cost{}
+	row := b.row(c.title, c.target)
+	return costs, b.each(c.speakers, c.workload, func(t *trial) error {
+		costs[t.name] = b.costOf(t, idle, 6)
+		text, met := c.describe(t.name, costs)
+		row.set(t.name, text, met)
+		return nil
+	})
+}
+
+// derive adds a row that is worked out from costs.
+func (b *bench) derive(title, target string, costs map[string]cost, cell func(cost) (text string, met bool)) {
+	row := b.row(title, target)
+	for name, c := range costs {
+		text, met := cell(c)
+		if c.pause > 0 || c.packets == 0 {
+			text = "not measurable"
+			met = true
+		}
+		row.set(name, text, met)
+	}
+}
+
+func (b *bench) cpu() error {
+	w := sessions(500, 10)
+	title := "CPU at " + w.String()
+	idle := b.idleCost()
+	costs, err := b.compare(comparison{
+		title: title, target: "8× and 2.5× less than BIRD", workload: w,
+		speakers: []string{bird, frr, ebpf, software}, factors: map[string]float64{ebpf: 8, software: 2.5},
+	}, idle)
+	if err != nil {
+		return err
+	}
+	bars := map[string]bar{}
+	for name, c := range costs {
+		label := fmt.Sprintf("%.1f%% of a core", 100*c.cores)
+		if !c.held {
+			label += ", not held"
+		}
+		if c.pause == 0 {
+			bars[name] = bar{c.cores, label}
+		}
+	}
+	b.panel(title+" (less is better)", bars)
+	b.derive("The same for each packet with its answer. BIRD's shows the machine's speed", "", costs,
+		func(c cost) (string, bool) { return fmt.Sprintf("%.2f µs", c.perPacket()), true })
+
+	floor, err := b.floor(w, idle)
+	if err != nil {
+		return fmt.Errorf("the floor: %w", err)
+	}
+	if floor.pause > 0 {
+		b.row("The floor is "+floor.String(), "")
+		return nil
+	}
+	b.derive(fmt.Sprintf("Distance from the floor: the far end and the veth alone cost %.2f µs, or %.1f%% of a core",
+		floor.perPacket(), 100*floor.cores), "", costs,
+		func(c cost) (string, bool) { return fmt.Sprintf("%.1f×", c.perPacket()/floor.perPacket()), true })
+	return nil
+}
+
+// floor returns the cost of a workload's packets from a sender that does nothing else. That
+// wakes as seldom as jitter allows, which is once in each quarter of an interval.
+func (b *bench) floor(w workload, idle cost) (c cost, err error) {
+	t, _, err := b.prepare("", w)
+	defer t.close()
+	if err == nil {
+		err = t.far.Connect(t.near, 1)
+	}
+	if err != nil {
+		return c, err
+	}
+	blaster, err := farend.NewBlaster(t.near)
+	if err != nil {
+		return c, err
+	}
+	defer blaster.Close()
+
+	// Jitter makes the mean gap seven eighths of the interval.
+	burst := w.sessions * 8 / 7 / 4
+	stop := make(chan struct{})
+	stopped := make(chan error)
+	go func() { stopped <- t.near.Do(func() error { return blast(blaster, burst, w.interval/4, stop) }) }()
+	c = b.costOf(t, idle, 4)
+	close(stop)
+	err = <-stopped
+	if err == nil && c.packets == 0 {
+		err = errors.New("no packet reached the far end")
+	}
+	return c, err
+}
+
+func blast(blaster *farend.Blaster, burst int, every time.Duration, stop <-chan struct{}) error {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // this clock always exists
+	for due := now.Nano(); ; due += int64(every) {
+		select {
+		case <-stop:
+			return nil
+		default:
+		}
+		sleepUntil(due)
+		if err := blaster.Send(burst); err != nil {
+			return err
+		}
+	}
+}
+
+func (b *bench) wakeups() error {
+	w := sessions(100, 10)
+	costs, err := b.compare(comparison{
+		title: "CPU at " + w.String(), target: "no more than BIRD", workload: w,
+		speakers: []string{bird, ebpf, software}, factors: map[string]float64{ebpf: 1, software: 1},
+	}, b.idleCost())
+	b.derive("Timer interrupts a second at "+w.String(), "about 450: at most 600", costs,
+		func(c cost) (string, bool) { return thousands(int(c.interrupts)), c.interrupts <= 600 })
+	return err
+}
+
+// idle leaves out the ebpf HAL, whose work is charged to no process.
+func (b *bench) idle() error {
+	w := sessions(10, 200)
+	_, err := b.compare(comparison{
+		title: "CPU of the process at " + w.String(), target: "no more than BIRD", workload: w,
+		speakers: []string{bird, software}, factors: map[string]float64{software: 1}, processOnly: true,
+	}, cost{})
+	return err
+}
+
+func (b *bench) auth() error {
+	w := sessions(1000, 50)
+	w.signed = true
+	_, err := b.compare(comparison{
+		title: "CPU at " + w.String() + " with meticulous SHA1", target: "4× less than BIRD, and no more", workload: w,
+		speakers: []string{bird, ebpf, software}, factors: map[string]float64{ebpf: 4, software: 1},
+	}, b.idleCost())
+	return err
+}
