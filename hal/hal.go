@@ -59,9 +59,12 @@ type HAL interface {
 // An Adopter is a HAL whose sessions can outlive the agent.
 type Adopter interface {
 	// Survivors returns, once, the sessions that were running when the HAL was
-	// opened, as last programmed but without Auth. The agent programs or dismisses
+	// opened, as last programmed but without Auth.Keys. The agent programs or dismisses
 	// each. Events follow for its location, and for a latched failure that no agent
 	// has acted on. Sessions that turn up later arrive as Found events.
+	//
+	// A backend that leaves a survivor's Auth.Type set also takes that Auth back in
+	// Program, and then keeps the keys that the session has.
 	Survivors() []Session
 
 	// Detach is Close, except that sessions keep running, or have their peers wait

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -63,6 +64,7 @@ func (f *Fake) Capabilities() hal.Capabilities {
 func (f *Fake) Program(s hal.Session) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	s.Auth = heldkeys.Resolve(s.Auth, f.sessions[s.ID()].Auth)
 	if err := f.Capabilities().Check(s); err != nil {
 		return err
 	}
@@ -134,6 +136,7 @@ func (f *Fake) Survivors() (all []hal.Session) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, s := range f.sessions {
+		s.Auth = heldkeys.Withhold(s.Auth)
 		all = append(all, s)
 		f.locate(s)
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
@@ -87,6 +88,15 @@ func (c *card) withoutPrefix(s hal.Session) hal.Session {
 	return s
 }
 
+// check is Capabilities.Check of a session as the card will see it. Keys that are
+// withheld are the card's own.
+func (c *card) check(s hal.Session) error {
+	if heldkeys.Withheld(s.Auth) {
+		s.Auth = wire.Auth{}
+	}
+	return c.capabilities.Check(c.withoutPrefix(s))
+}
+
 // sessionLocked returns what is known of id. An absent session is not stored.
 func (c *card) sessionLocked(id wire.Discriminator) *session {
 	if s := c.sessions[id]; s != nil {
@@ -134,7 +144,7 @@ func (c *card) Program(program hal.Session) error {
 	if s.phase == refused && time.Since(s.since) < refusalMemory {
 		return refusal(s.location.Detail)
 	}
-	if err := c.capabilities.Check(c.withoutPrefix(program)); err != nil {
+	if err := c.check(program); err != nil {
 		c.removeLocked(s)
 		return err
 	}

@@ -73,7 +73,7 @@ func (c *card) reconcileHeldLocked(held hal.Session) {
 	}
 	c.advanceLocked(s, t)
 	switch {
-	case s.phase == running && c.capabilities.Check(c.withoutPrefix(s.program)) != nil:
+	case s.phase == running && c.check(s.program) != nil:
 		// The card would ignore what it does not know. The agent's next Program is refused.
 		c.link.put(removeCommand(s.id))
 		c.reportResetLocked(s)

@@ -17,6 +17,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
@@ -179,7 +180,7 @@ func (c *service) attach(link *outbox[hal.Event]) (reports []*cardapi.Report) {
 	c.link = link
 	for _, h := range c.sessions {
 		s := h.session
-		s.Auth = wire.Auth{}
+		s.Auth = heldkeys.Withhold(s.Auth)
 		report := &cardapi.Held{Session: toSession(s)}
 		for _, event := range h.events() {
 			report.Events = append(report.Events, toEvent(event))
@@ -215,6 +216,9 @@ func (c *service) execute(from *outbox[hal.Event], command *cardapi.Command) {
 }
 
 func (c *service) programLocked(s hal.Session) {
+	if h := c.sessions[s.ID()]; h != nil {
+		s.Auth = heldkeys.Resolve(s.Auth, h.session.Auth)
+	}
 	if err := c.hal.Program(s); err != nil {
 		delete(c.sessions, s.ID())
 		location := &hal.Location{Interface: s.Path.Interface, Fault: hal.Refused, Detail: err.Error()}

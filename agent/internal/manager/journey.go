@@ -221,6 +221,9 @@ func (e *entry) plan(s *Status) hal.Session {
 	plan.DSCP = s.DSCP
 	plan.HostStack = e.settings.HostStack == config.On
 	plan.Auth = e.settings.Auth.Wire()
+	if e.settings.survivorAuth != wire.NoAuth {
+		plan.Auth = wire.Auth{Type: e.settings.survivorAuth}
+	}
 	if !e.placed(s) {
 		plan.Interval = 0
 		plan.FallbackInterval = 0

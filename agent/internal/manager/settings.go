@@ -18,6 +18,9 @@ type mergedSettings struct {
 	claimedPath, path hal.Path
 	nextHop           hal.NextHop
 	local, remote     wire.Discriminator // zero unless they are configured
+	// survivorAuth is the type with which a survivor signs until it meets its claims.
+	// Only the backend has the keys.
+	survivorAuth wire.AuthType
 }
 
 // mergeSettings merges a group's claims. The fastest timers asked for win, and the

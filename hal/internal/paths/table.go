@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
@@ -117,10 +118,13 @@ func (t *Table) Program(s hal.Session) error {
 }
 
 func (t *Table) programLocked(s hal.Session) error {
+	e := t.entries[s.ID()]
+	if e != nil {
+		s.Auth = heldkeys.Resolve(s.Auth, e.Session.Auth)
+	}
 	if err := t.capabilities.Check(s); err != nil {
 		return err
 	}
-	e := t.entries[s.ID()]
 	if e == nil {
 		return t.createLocked(s)
 	}
