@@ -10,6 +10,7 @@ import (
 	"golang.org/x/crypto/bcrypt"
 	"golang.org/x/term"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/frrconf"
 	"github.com/bfd-agent/bfd-agent/agent/internal/os9"
 	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
 )
@@ -17,35 +18,60 @@ import (
 // The commands here need no agent, and have nothing to finish when interrupted.
 
 func importer() *cobra.Command {
+	return group("import", "Convert another product's configuration", importOS9(), importFRR())
+}
+
+const importHelp = "BFD lines that cannot be carried over are named on standard error. " +
+	"FILE may be - for standard input."
+
+func importOS9() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "os9 FILE",
 		Short: "Turn Dell OS9's show running-config into a configuration file",
 		Args:  cobra.ExactArgs(1),
 		Long: "Turn a saved show running-config of Dell OS9 into a configuration file, on standard output.\n" +
-			"BFD lines that cannot be carried over are named on standard error. FILE may be - for standard input.",
+			importHelp,
 	}
 	renames := cmd.Flags().StringArray("rename", nil,
 		"`OS9=LINUX` name of an interface, as in 'Te 0/1=eth0'; may be repeated")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		signal.Reset()
-		read := textfile.Read
-		if args[0] == "-" {
-			read = func(string) ([]byte, error) { return textfile.ReadAll("standard input", os.Stdin) }
-		}
-		capture, err := read(args[0])
-		if err != nil {
-			return err
-		}
-		yaml, notes, err := os9.Import(capture, *renames)
-		for _, note := range notes {
-			fmt.Fprintln(os.Stderr, printable(args[0]+":"+note.String(), ""))
-		}
-		if err == nil {
-			_, err = os.Stdout.Write(yaml)
-		}
+		return convert(args[0], func(capture []byte) ([]byte, []os9.Note, error) {
+			return os9.Import(capture, *renames)
+		})
+	}
+	return cmd
+}
+
+func importFRR() *cobra.Command {
+	return &cobra.Command{
+		Use:   "frr FILE",
+		Short: "Turn the bfd block of FRR's frr.conf into a configuration file",
+		Args:  cobra.ExactArgs(1),
+		Long: "Turn the peers and profiles of an frr.conf into a configuration file, on standard output.\n" +
+			importHelp,
+		RunE: func(_ *cobra.Command, args []string) error { return convert(args[0], frrconf.Import) },
+	}
+}
+
+// convert runs an importer on a file, and prints what comes of it.
+func convert[Note fmt.Stringer](name string, run func([]byte) ([]byte, []Note, error)) error {
+	signal.Reset()
+	read := textfile.Read
+	if name == "-" {
+		read = func(string) ([]byte, error) { return textfile.ReadAll("standard input", os.Stdin) }
+	}
+	text, err := read(name)
+	if err != nil {
 		return err
 	}
-	return group("import", "Convert another product's configuration", cmd)
+	yaml, notes, err := run(text)
+	for _, note := range notes {
+		fmt.Fprintln(os.Stderr, printable(name+":"+note.String(), ""))
+	}
+	if err == nil {
+		_, err = os.Stdout.Write(yaml)
+	}
+	return err
 }
 
 func hashPassword() *cobra.Command {
