@@ -18,9 +18,15 @@ import (
 
 // These tests put the agent in the place of bfdd, with a stock FRR at the far end.
 
+const testProfile = "profiles: [{name: test, tx: 100ms, rx: 100ms, multiplier: 6, control-plane-independent: true}]\n"
+
 func TestZebraRestartsOfTheAgentAndCuts(t *testing.T) {
 	onBothFRRs(t, func(r *rig, release string) {
-		f := r.fabric(release, timers)
+		f := r.fabric(release, testProfile)
+		f.unnoticed("a change of their profile", func() {
+			f.a.reload(strings.Replace(testProfile, "multiplier: 6", "multiplier: 7", 1))
+			f.a.awaitThat("", "changed", func(s *api.Session) bool { return s.GetConfigured().GetMultiplier() == 7 })
+		})
 		f.unnoticed("an upgrade", func() {
 			f.a.stop(syscall.SIGUSR2)
 			f.a.start()
@@ -58,6 +64,7 @@ func TestZebraRestartsAndUsersLeave(t *testing.T) {
 	onBothFRRs(t, func(r *rig, release string) {
 		const shortGrace = timers + "client-grace: 1s\n"
 		f := r.fabric(release, shortGrace)
+		r.contains(f.a.Output(), "unknown profile", "profile=test")
 		f.unnoticed("that a static session came and went", func() {
 			f.a.reload(shortGrace + toFar)
 			r.contains(strings.Join(f.a.session(far4).GetClients(), " "), "frr-bgpd frr-ospfd static")
@@ -113,17 +120,22 @@ func TestZebraWhenBGPComesAndGoes(t *testing.T) {
 		theirs := r.suite(r.far, release)
 		a := ours.agent(timers + "client-grace: 5s\n")
 		theirs.launch("bgpd", oneNeighbor(2, 1))
-		ours.launch("bgpd", oneNeighbor(1, 2))
+		ours.launch("bgpd", "debug bgp bfd\n"+oneNeighbor(1, 2))
 		ours.await(established, 1)
 
 		// The peer has no BFD.
 		before := ours.changes()
 		ours.await(adjacency{daemon: "bgpd", command: "show bgp neighbors", up: "Status: Down"}, 1)
-		peer := r.peer(timers + toNear)
+		peer := r.prepare(r.far, "ebpf", testProfile+"sessions: [{peer: 192.0.2.1, profile: test}]").start()
 		peer.steady(near4)
+		r.awaitOutput(ours.daemons["bgpd"], "(CPI bit yes): Up")
 		if after := ours.changes(); !slices.Equal(before, after) {
 			r.Errorf("a peer without BFD has reset BGP: %q", after)
 		}
+
+		// The peer's C bit goes when its session moves into software.
+		peer.reload(testProfile + "sessions: [{peer: 192.0.2.1, profile: test, host-stack: true}]")
+		r.awaitOutput(ours.daemons["bgpd"], "(CPI bit no): Up")
 
 		for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
 			ours.end("bgpd", signal)

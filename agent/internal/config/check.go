@@ -14,14 +14,11 @@ import (
 // check finds what is wrong between the parts of a file, and indexes it.
 func (c *Config) check(p *problems) {
 	registry := newRegistry(c)
-	for _, e := range c.Interfaces {
-		if err := registry.add(Interface, e); err != nil {
-			p.add(e.line, err)
-		}
-	}
-	for _, e := range c.Sessions {
-		if err := registry.add(Session, e); err != nil {
-			p.add(e.line, err)
+	for _, kind := range []Kind{Profile, Interface, Session} {
+		for _, e := range c.entries(kind) {
+			if err := registry.add(kind, e); err != nil {
+				p.add(e.line, err)
+			}
 		}
 	}
 
@@ -66,6 +63,7 @@ type registry struct {
 }
 
 func newRegistry(c *Config) *registry {
+	c.profiles = make(map[string]*Entry, len(c.Profiles))
 	c.interfaces = make(map[string]*Entry, len(c.Interfaces))
 	c.sessions = make(map[string]*Entry, len(c.Sessions))
 	return &registry{
@@ -85,10 +83,9 @@ func (e *Entry) origin(file string) string {
 
 func (r *registry) add(kind Kind, e *Entry) error {
 	c := r.config
-	index := c.sessions
+	index := c.index(kind)
 	iface := e.Path.Interface
 	if kind == Interface {
-		index = c.interfaces
 		iface = e.Name
 	}
 	if other := index[e.Name]; other != nil {
@@ -112,7 +109,10 @@ func (r *registry) addSession(e *Entry) error {
 	if other := r.overlapping(e); other != nil {
 		return fmt.Errorf("this session repeats the path of %s", other.origin(c.File))
 	}
-	if c.Micro(e) && e.Or(c.Inherited(e.Path.Interface)).HostStack == On {
+	if e.Profile != "" && c.profiles[e.Profile] == nil {
+		return fmt.Errorf("there is no profile named %s under profiles", quote(e.Profile))
+	}
+	if c.Micro(e) && c.Effective(e).HostStack == On {
 		return errors.New("micro-bfd cannot go through the host's stack, which does not send by one member; " +
 			"give this session host-stack: false")
 	}

@@ -23,6 +23,7 @@ const (
 	MinInterval            = time.Millisecond
 	MaxInterval            = time.Minute
 	maxInterfaces          = 1 << 16
+	maxProfiles            = 4096
 	maxRoutes              = 1 << 18
 	maxRules               = 4096
 	maxHooks               = 64
@@ -42,6 +43,7 @@ type Config struct {
 	// ClientGrace is how long a dynamic session waits for its client to return.
 	ClientGrace time.Duration
 
+	Profiles   []*Entry
 	Interfaces []*Entry
 	Sessions   []*Entry
 	Routes     []*Route
@@ -53,8 +55,8 @@ type Config struct {
 	// Warnings say what is valid but probably not meant, each after its file and line.
 	Warnings []string
 
-	interfaces, sessions map[string]*Entry
-	nextHops             map[string]hal.NextHop // by session
+	profiles, interfaces, sessions map[string]*Entry
+	nextHops                       map[string]hal.NextHop // by session
 }
 
 // A Range holds the dynamic discriminators.
@@ -70,15 +72,31 @@ func newConfig(file string) *Config {
 	}
 }
 
-// Entry returns the interface or session of that name, or nil.
-func (c *Config) Entry(kind Kind, name string) *Entry {
-	if kind == Interface {
-		return c.interfaces[name]
-	}
-	return c.sessions[name]
+// Entry returns the interface, session or profile of that name, or nil.
+func (c *Config) Entry(kind Kind, name string) *Entry { return c.index(kind)[name] }
+
+func (c *Config) index(kind Kind) map[string]*Entry {
+	return [...]map[string]*Entry{c.interfaces, c.sessions, c.profiles}[kind]
 }
 
-// Inherited returns what a session on an interface gets unless it says otherwise.
+func (c *Config) entries(kind Kind) []*Entry {
+	return [...][]*Entry{c.Interfaces, c.Sessions, c.Profiles}[kind]
+}
+
+// Profile returns the settings of a profile. They are all unset if there is none of that name.
+func (c *Config) Profile(name string) Settings {
+	if e := c.profiles[name]; e != nil {
+		return e.Settings
+	}
+	return Settings{}
+}
+
+// Effective returns a session's settings, with all that it inherits on the interface that it names.
+func (c *Config) Effective(session *Entry) Settings {
+	return session.Or(c.Profile(session.Profile)).Or(c.Inherited(session.Path.Interface))
+}
+
+// Inherited returns what a session on an interface gets unless it or its profile says otherwise.
 func (c *Config) Inherited(iface string) Settings {
 	builtIn := Settings{
 		TX: 200 * time.Millisecond, RX: 200 * time.Millisecond, Multiplier: 3, Role: Active, DSCP: SetDSCP(hal.DSCP{}),
@@ -92,7 +110,7 @@ func (c *Config) Inherited(iface string) Settings {
 
 // Micro reports whether a static session runs on each member of a LAG.
 func (c *Config) Micro(session *Entry) bool {
-	return session.Or(c.Inherited(session.Path.Interface)).MicroBFD == On
+	return c.Effective(session).MicroBFD == On
 }
 
 // A Target is the session that a route, rule or hook follows.

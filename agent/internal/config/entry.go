@@ -24,7 +24,7 @@ const (
 	Passive
 )
 
-// Settings fall through from session to interface to defaults.
+// Settings fall through from a session to its profile, its interface and the defaults.
 type Settings struct {
 	TX, RX             time.Duration
 	Multiplier, MinTTL uint8
@@ -34,30 +34,35 @@ type Settings struct {
 	HostStack          Switch
 	DSCP               DSCP
 	Auth               *Auth // falls through as a whole
+	// Independent asks for the C bit (RFC 5880 §4.1).
+	Independent Switch
 }
 
 // Or returns s, with what it leaves unset taken from base.
 func (s Settings) Or(base Settings) Settings {
 	return Settings{
-		TX:         cmp.Or(s.TX, base.TX),
-		RX:         cmp.Or(s.RX, base.RX),
-		Multiplier: cmp.Or(s.Multiplier, base.Multiplier),
-		MinTTL:     cmp.Or(s.MinTTL, base.MinTTL),
-		Role:       cmp.Or(s.Role, base.Role),
-		Shutdown:   cmp.Or(s.Shutdown, base.Shutdown),
-		MicroBFD:   cmp.Or(s.MicroBFD, base.MicroBFD),
-		PadTo:      cmp.Or(s.PadTo, base.PadTo),
-		HostStack:  cmp.Or(s.HostStack, base.HostStack),
-		DSCP:       cmp.Or(s.DSCP, base.DSCP),
-		Auth:       cmp.Or(s.Auth, base.Auth),
+		TX:          cmp.Or(s.TX, base.TX),
+		RX:          cmp.Or(s.RX, base.RX),
+		Multiplier:  cmp.Or(s.Multiplier, base.Multiplier),
+		MinTTL:      cmp.Or(s.MinTTL, base.MinTTL),
+		Role:        cmp.Or(s.Role, base.Role),
+		Shutdown:    cmp.Or(s.Shutdown, base.Shutdown),
+		MicroBFD:    cmp.Or(s.MicroBFD, base.MicroBFD),
+		PadTo:       cmp.Or(s.PadTo, base.PadTo),
+		HostStack:   cmp.Or(s.HostStack, base.HostStack),
+		DSCP:        cmp.Or(s.DSCP, base.DSCP),
+		Auth:        cmp.Or(s.Auth, base.Auth),
+		Independent: cmp.Or(s.Independent, base.Independent),
 	}
 }
 
-// An Entry is the defaults, an interface or a session.
+// An Entry is the defaults, a profile, an interface or a session.
 type Entry struct {
 	Name string
 	// Path is a session's. Of an interface's, only Local is used.
 	Path hal.Path
+	// Profile is the name of a session's.
+	Profile string
 	Settings
 	LocalDiscriminator, RemoteDiscriminator wire.Discriminator
 	Unsolicited                             *Unsolicited
@@ -74,16 +79,23 @@ type Unsolicited struct {
 // Limit returns how many unsolicited sessions the interface may have.
 func (u *Unsolicited) Limit() int { return int(cmp.Or(u.Max, 64)) }
 
-// Kind tells interfaces from sessions.
+// Kind tells interfaces, sessions and profiles apart.
 type Kind uint8
 
 // The kinds of entry that can be changed at run time.
 const (
 	Interface Kind = iota
 	Session
+	Profile
+
+	// Kinds is how many there are.
+	Kinds = iota
 )
 
-func (k Kind) String() string { return [...]string{"interface", "session"}[k] }
+func (k Kind) String() string { return [...]string{"interface", "session", "profile"}[k] }
+
+// limit returns how many entries of the kind there may be.
+func (k Kind) limit() int { return [...]int{maxInterfaces, MaxSessions, maxProfiles}[k] }
 
 var (
 	interval = duration(MinInterval, MaxInterval)
@@ -103,6 +115,8 @@ var (
 		newField("dscp", "DSCP of the packets, 0 to 63", codePoint(), func(e *Entry) *DSCP { return &e.DSCP }),
 		newField("host-stack", "send and receive through the host's IP stack and firewall", toggle(),
 			func(e *Entry) *Switch { return &e.HostStack }),
+		newField("control-plane-independent", "set the C bit while the session outlives the agent", toggle(),
+			func(e *Entry) *Switch { return &e.Independent }),
 	}, optionalFields(authFields, func(e *Entry) **Auth { return &e.Auth }))
 
 	localField = newField("local", "source address", address(), func(e *Entry) *netip.Addr { return &e.Path.Local })
@@ -112,6 +126,10 @@ var (
 		func(e *Entry) *uint8 { return &e.MinTTL })
 
 	defaultsFields = slices.Concat(sharedFields, fields[Entry]{minTTLField})
+
+	profileName   = label(64)
+	profileFields = slices.Concat(
+		fields[Entry]{newField("name", "", profileName, func(e *Entry) *string { return &e.Name })}, defaultsFields)
 
 	interfaceFields = slices.Concat(
 		fields[Entry]{newField("name", "", port(), func(e *Entry) *string { return &e.Name }), localField, microField},
@@ -133,6 +151,7 @@ var (
 		newField("multihop", "the peer is beyond a router (RFC 5883)", boolean(),
 			func(e *Entry) *bool { return &e.Path.Multihop }),
 		minTTLField, microField,
+		newField("profile", "profile to take settings from", profileName, func(e *Entry) *string { return &e.Profile }),
 		newField("local-discriminator", "static local discriminator",
 			number[wire.Discriminator](1, maxStaticDiscriminator),
 			func(e *Entry) *wire.Discriminator { return &e.LocalDiscriminator }),
@@ -167,10 +186,7 @@ func optionalFields[P any](all fields[P], part func(*Entry) **P) (lifted fields[
 }
 
 func (k Kind) fields() fields[Entry] {
-	if k == Interface {
-		return interfaceFields
-	}
-	return sessionFields
+	return [...]fields[Entry]{interfaceFields, sessionFields, profileFields}[k]
 }
 
 // Settings lists the keys of the kind, other than its name.
@@ -226,7 +242,7 @@ func (e *Entry) finish(kind Kind) (errs []error) {
 			errs = append(errs, fmt.Errorf("auth: %w", err))
 		}
 	}
-	if kind == Interface {
+	if kind != Session {
 		e.Path.Local = e.Path.Local.WithZone("")
 		check(e.Unsolicited != nil && len(e.Unsolicited.From) == 0, "unsolicited needs from, the prefixes to allow")
 		return errs

@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-// A Setting describes one key of an interface or session.
+// A Setting describes one key of an interface, a session or a profile.
 type Setting struct {
 	Key    string
 	Type   Type

@@ -60,8 +60,9 @@ func (r *reader) top(root *yaml.Node) {
 				r.add(n.Line, fmt.Errorf("dynamic-discriminators: min %d is above max %d", d.Min, d.Max))
 			}
 		},
-		"interfaces": func(n *yaml.Node) { c.Interfaces = r.entries(n, Interface, maxInterfaces) },
-		"sessions":   func(n *yaml.Node) { c.Sessions = r.entries(n, Session, MaxSessions) },
+		"profiles":   func(n *yaml.Node) { c.Profiles = r.entries(n, Profile) },
+		"interfaces": func(n *yaml.Node) { c.Interfaces = r.entries(n, Interface) },
+		"sessions":   func(n *yaml.Node) { c.Sessions = r.entries(n, Session) },
 		"routes": func(n *yaml.Node) {
 			c.Routes = readList(r, n, maxRoutes, func(n *yaml.Node, v *Route) bool {
 				v.line = n.Line
@@ -86,8 +87,8 @@ func (r *reader) top(root *yaml.Node) {
 	})
 }
 
-func (r *reader) entries(list *yaml.Node, kind Kind, most int) []*Entry {
-	return readList(r, list, most, func(n *yaml.Node, e *Entry) bool {
+func (r *reader) entries(list *yaml.Node, kind Kind) []*Entry {
+	return readList(r, list, kind.limit(), func(n *yaml.Node, e *Entry) bool {
 		e.line = n.Line
 		valid := r.entry(n, e, kind.fields())
 		if !valid {
@@ -96,6 +97,9 @@ func (r *reader) entries(list *yaml.Node, kind Kind, most int) []*Entry {
 		errs := e.finish(kind)
 		if e.Name == "" && kind == Interface {
 			errs = append(errs, errors.New("an interface needs a name"))
+		}
+		if e.Name == "" && kind == Profile {
+			errs = append(errs, errors.New("a profile needs a name"))
 		}
 		r.addAll(n.Line, errs)
 		return len(errs) == 0

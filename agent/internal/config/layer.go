@@ -19,18 +19,17 @@ type Values map[string]string
 type Layer struct {
 	Interfaces map[string]Values `json:"interfaces"`
 	Sessions   map[string]Values `json:"sessions"`
+	// Profiles is left out while it is empty, since the first release refuses a key that it does not know.
+	Profiles map[string]Values `json:"profiles,omitempty"`
 }
 
 func (l Layer) of(kind Kind) map[string]Values {
-	if kind == Interface {
-		return l.Interfaces
-	}
-	return l.Sessions
+	return [...]map[string]Values{l.Interfaces, l.Sessions, l.Profiles}[kind]
 }
 
 // Validate checks each value by itself, whatever file the layer lies over.
 func (l Layer) Validate() error {
-	for _, kind := range []Kind{Interface, Session} {
+	for kind := range Kind(Kinds) {
 		for name, values := range l.of(kind) {
 			_, renamed := values["name"]
 			err := errors.Join(new(Entry).set(kind, Values{"name": name}), new(Entry).set(kind, values))
@@ -54,7 +53,7 @@ type Conflict struct {
 
 func (c Conflict) Error() string { return fmt.Sprintf("%v %s: %v", c.Kind, quote(c.Name), c.Err) }
 
-// An entryID names an interface or a session.
+// An entryID names an interface, a session or a profile.
 type entryID struct {
 	kind Kind
 	name string
@@ -63,7 +62,7 @@ type entryID struct {
 // With returns the file's configuration under a layer. Routes, rules and hooks
 // follow their sessions to where the layer puts them. The file wins a conflict.
 func (c *Config) With(layer Layer) (*Config, []Conflict) {
-	if len(layer.Interfaces)+len(layer.Sessions) == 0 {
+	if len(layer.Interfaces)+len(layer.Sessions)+len(layer.Profiles) == 0 {
 		return c, nil
 	}
 	// Leaving one change out can make another clash, so merge until none is refused.
@@ -136,6 +135,7 @@ func (c *Config) merge(layer Layer, refused map[entryID]error) (*Config, []Confl
 		}
 		return all
 	}
+	merged.Profiles = mergeKind(Profile, c.Profiles)
 	merged.Interfaces = mergeKind(Interface, c.Interfaces)
 	merged.Sessions = mergeKind(Session, c.Sessions)
 	return &merged, conflicts
@@ -158,7 +158,7 @@ var ErrInFile = errors.New("the agent never changes that file: edit it and reloa
 type Edit struct {
 	file, before *Config
 	layer, began Layer
-	touched      [2]map[string]bool
+	touched      [Kinds]map[string]bool
 }
 
 // Edit begins a transaction on a layer over the file c. Current is what they
@@ -168,11 +168,12 @@ func (c *Config) Edit(layer Layer, current *Config) *Edit {
 		file:    c,
 		before:  current,
 		began:   layer,
-		layer:   Layer{map[string]Values{}, map[string]Values{}},
-		touched: [2]map[string]bool{{}, {}},
+		layer:   Layer{map[string]Values{}, map[string]Values{}, map[string]Values{}},
+		touched: [Kinds]map[string]bool{{}, {}, {}},
 	}
 	maps.Copy(e.layer.Interfaces, layer.Interfaces)
 	maps.Copy(e.layer.Sessions, layer.Sessions)
+	maps.Copy(e.layer.Profiles, layer.Profiles)
 	return e
 }
 
@@ -182,7 +183,7 @@ func (e *Edit) Before() *Config { return e.before }
 // Names lists the entries of a kind, from the file and the layer.
 func (e *Edit) Names(kind Kind) []string {
 	names := slices.Collect(maps.Keys(e.layer.of(kind)))
-	for _, entry := range [][]*Entry{e.file.Interfaces, e.file.Sessions}[kind] {
+	for _, entry := range e.file.entries(kind) {
 		names = append(names, entry.Name)
 	}
 	slices.Sort(names)
@@ -292,8 +293,10 @@ func (e *Edit) Finish() (Layer, *Config, error) {
 			e.dropRedundant(Kind(kind), name)
 		}
 	}
-	if n := len(e.layer.Interfaces); n > maxInterfaces {
-		return Layer{}, nil, fmt.Errorf("there would be %d interfaces; the limit is %d", n, maxInterfaces)
+	for _, kind := range []Kind{Interface, Profile} {
+		if n := len(e.layer.of(kind)); n > kind.limit() {
+			return Layer{}, nil, fmt.Errorf("there would be %d %vs; the limit is %d", n, kind, kind.limit())
+		}
 	}
 	merged, conflicts := e.file.With(e.layer)
 	known := sync.OnceValue(func() []Conflict {

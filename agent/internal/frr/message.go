@@ -66,9 +66,10 @@ func (m message) bytes() []byte {
 	return append(b, m.payload...)
 }
 
-// Flags of a sessionPayload. Demand mode, echo and the C bit are not offered.
+// Flags of a sessionPayload. Demand mode and echo are not offered.
 const (
 	flagMultihop = 1 << 0
+	flagCBit     = 1 << 2
 	flagIPv6     = 1 << 4
 	flagPassive  = 1 << 5
 	flagShutdown = 1 << 6
@@ -119,6 +120,9 @@ func (p sessionPayload) entry() (*config.Entry, error) {
 	}
 	if local := p.address(p.Source); !local.IsUnspecified() {
 		values["local"] = local.String()
+	}
+	if p.Flags&flagCBit != 0 {
+		values["control-plane-independent"] = "true"
 	}
 	if p.Flags&flagPassive != 0 {
 		values["role"] = "passive"

@@ -19,7 +19,7 @@ import (
 
 // A payload is the settings in a Set's value, by kind and name of entry. Errors
 // in one never show a value, since it may be a secret.
-type payload [2]map[string]config.Values
+type payload [config.Kinds]map[string]config.Values
 
 // A position is a node of the schema: the leaves at or below it, and its depth.
 type position struct {
@@ -30,7 +30,7 @@ type position struct {
 }
 
 func (s *Server) parsePayload(p pattern, v *gpb.TypedValue) (payload, error) {
-	given := payload{{}, {}}
+	given := payload{{}, {}, {}}
 	at := position{leaves: s.leaves}
 	for _, e := range p.elems {
 		if at.depth > 0 && at.step().key != "" && at.entry == nil {

@@ -88,7 +88,7 @@ func (t *table) key(r *record) value { return text(r.keys[t.steps[len(t.steps)-1
 
 // A schema is every table that is served. It never changes.
 type schema struct {
-	agent, backends, drops, interfaces, members, peers, sessions *table
+	agent, backends, drops, interfaces, members, peers, profiles, sessions *table
 
 	tables []*table
 	leaves []*leaf
@@ -108,6 +108,7 @@ func newSchema() *schema {
 	s.agent = s.newTable(nil, "bfd/bfd-agent:agent")
 	s.backends = s.newTable(nil, "bfd/bfd-agent:backends/backend[name]")
 	s.drops = s.newTable(nil, "bfd/bfd-agent:drops/drop[reason]")
+	s.profiles = s.newTable(nil, "bfd/bfd-agent:profiles/profile[name]")
 	s.sessions = s.newTable(nil, "bfd/bfd-agent:sessions/session[name]")
 	s.interfaces = s.newTable(nil, "bfd/interfaces/interface[id]")
 	s.members = s.newTable(s.interfaces.steps, "micro-bfd-sessions/micro-bfd-session[member-interface]")

@@ -51,25 +51,27 @@ func modelLeaves(t *testing.T) map[string]*yang.Entry {
 // fullRecord has a value for every leaf.
 func fullRecord(t *testing.T) *record {
 	entry, err := config.ParseSession(config.Values{
-		"peer":                 "192.0.2.2",
-		"local":                "192.0.2.1",
-		"vrf":                  "red",
-		"multihop":             "true",
-		"min-ttl":              "1",
-		"local-discriminator":  "1",
-		"remote-discriminator": "2",
-		"tx":                   "1s",
-		"rx":                   "1s",
-		"multiplier":           "3",
-		"role":                 "passive",
-		"shutdown":             "true",
-		"pad-to":               "99",
-		"dscp":                 "0",
-		"host-stack":           "true",
-		"micro-bfd":            "false",
-		"auth-type":            "meticulous-keyed-md5",
-		"auth-key-id":          "1",
-		"auth-secret":          "x",
+		"peer":                      "192.0.2.2",
+		"local":                     "192.0.2.1",
+		"vrf":                       "red",
+		"multihop":                  "true",
+		"min-ttl":                   "1",
+		"local-discriminator":       "1",
+		"remote-discriminator":      "2",
+		"tx":                        "1s",
+		"rx":                        "1s",
+		"multiplier":                "3",
+		"role":                      "passive",
+		"shutdown":                  "true",
+		"pad-to":                    "99",
+		"dscp":                      "0",
+		"host-stack":                "true",
+		"profile":                   "p",
+		"control-plane-independent": "true",
+		"micro-bfd":                 "false",
+		"auth-type":                 "meticulous-keyed-md5",
+		"auth-key-id":               "1",
+		"auth-secret":               "x",
 	})
 	labtest.Must(t, err)
 	c, err := config.Parse("f.yaml", []byte("interfaces: [{name: e, unsolicited: {from: [10.0.0.0/8], max: 1}}]"))
@@ -79,12 +81,14 @@ func fullRecord(t *testing.T) *record {
 	entry.Path.Member = "m"
 	now := time.Now()
 	s := &manager.Status{
-		Name:     "n",
-		Path:     entry.Path,
-		Location: &hal.Location{Backend: "b", Note: "n", Detail: "d", Stack: "s"},
-		AuthType: wire.KeyedSHA1,
-		Clients:  []manager.Client{{Name: "c", Protocol: "BGP"}},
-		Tally:    manager.Tally{Since: now, LastFailure: now},
+		Name:            "n",
+		Path:            entry.Path,
+		Location:        &hal.Location{Backend: "b", Note: "n", Detail: "d", Stack: "s"},
+		AuthType:        wire.KeyedSHA1,
+		Clients:         []manager.Client{{Name: "c", Protocol: "BGP"}},
+		Profiles:        []string{"p"},
+		UnknownProfiles: []string{"q"},
+		Tally:           manager.Tally{Since: now, LastFailure: now},
 	}
 	s.Remote.MyDiscriminator = 1
 	return &record{

@@ -143,3 +143,35 @@ func FuzzSet(f *testing.F) {
 		}
 	})
 }
+
+func TestSetProfiles(t *testing.T) {
+	const fast = "/bfd/profiles/profile[name=fast]"
+	run(t, func(r *rig) {
+		r.set(&gpb.SetRequest{Update: append(
+			update("/bfd/sessions/session[name=a]/config/profile", `"fast"`),
+			update("/bfd/profiles", `{"profile": [{"name": "fast", "config":
+				{"detection-multiplier": 7, "control-plane-independent": true}}]}`)...)})
+		r.set(&gpb.SetRequest{Update: update(fast+"/config/required-minimum-receive", "9000")})
+		if s, _ := r.fake.Session(1); s.Packet.DetectMult != 7 || s.Packet.RequiredMinRx != 9*time.Millisecond {
+			t.Errorf("session a is %+v", s)
+		}
+		for leaf, want := range map[string]string{
+			fast + "/state/detection-multiplier":                            "=7",
+			"/bfd/sessions/session[name=a]/state/control-plane-independent": "=true",
+			peerA + "/state/control-plane-independent":                      "=false", // it runs nowhere yet
+			peerA + "/state/profiles":                                       `=["fast"]`,
+		} {
+			if got, err := r.get(&gpb.GetRequest{}, leaf); !strings.HasSuffix(got, want) {
+				t.Errorf("got %s, %v; want %s", got, err, want)
+			}
+		}
+		_, err := r.client.Set(r.Context(), &gpb.SetRequest{Delete: []*gpb.Path{path(fast)}})
+		if status.Code(err) != codes.InvalidArgument || !strings.Contains(err.Error(), "no profile named") {
+			t.Errorf("deleting a profile that is in use gives %v", err)
+		}
+		r.set(&gpb.SetRequest{Delete: []*gpb.Path{path(fast), path("/bfd/sessions/session[name=a]/config/profile")}})
+		if s, _ := r.fake.Session(1); s.Packet.DetectMult != 3 {
+			t.Errorf("session a is %+v", s)
+		}
+	})
+}

@@ -28,7 +28,8 @@ var leafNames = map[string]string{
 func (s *schema) addSettingLeaves() {
 	s.interfaces.kind = config.Interface
 	s.sessions.kind = config.Session
-	for _, t := range []*table{s.interfaces, s.sessions} {
+	s.profiles.kind = config.Profile
+	for _, t := range []*table{s.interfaces, s.sessions, s.profiles} {
 		keyName := t.steps[len(t.steps)-1].key
 		configuredKey := func(r *record) value { return when(r.entry != nil, t.key(r)) }
 
@@ -49,7 +50,7 @@ func (s *schema) addSettingLeaves() {
 			read := t.kind.Reader(setting.Key)
 			if !b.Secret {
 				t.add("state/"+b.leafName(), applied, func(r *record) value {
-					if b.Type == config.Boolean {
+					if b.Type == config.Boolean && t != s.profiles { // which inherits nothing
 						return b.value(cmp.Or(read(&r.effective), "false"))
 					}
 					return b.value(read(&r.effective))

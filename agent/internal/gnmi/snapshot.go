@@ -44,15 +44,16 @@ type reading struct {
 func (s *Server) load(r *record, from row, counters map[wire.Discriminator]hal.Counters) *record {
 	*r = record{row: from, version: s.version}
 	switch from.table {
-	case s.interfaces, s.sessions:
-		iface := from.keys[0]
+	case s.profiles:
+		r.effective = *from.entry
+	case s.sessions:
+		r.effective = *from.entry
+		r.effective.Settings = from.config.Effective(from.entry)
+	case s.interfaces:
 		if from.entry != nil {
 			r.effective = *from.entry
 		}
-		if from.table == s.sessions {
-			iface = from.entry.Path.Interface
-		}
-		r.effective.Settings = r.effective.Or(from.config.Inherited(iface))
+		r.effective.Settings = from.config.Inherited(from.keys[0])
 	case s.peers, s.members:
 		r.counters, r.counted = counters[from.status.ID]
 	}
@@ -157,6 +158,9 @@ func (r *rowCollector) addMember(path hal.Path) {
 
 func (r *rowCollector) addConfiguration() {
 	r.add(row{table: r.agent})
+	for _, e := range r.config.Profiles {
+		r.add(row{table: r.profiles, keys: [2]string{e.Name}, entry: e})
+	}
 	for _, e := range r.config.Sessions {
 		r.add(row{table: r.sessions, keys: [2]string{e.Name}, entry: e})
 	}
@@ -193,7 +197,8 @@ func (r *rowCollector) sorted() []row {
 func (snap *snapshot) read(sel selection) reading {
 	r := rowCollector{snapshot: snap, sel: sel}
 	r.addBackends()
-	if len(sel[snap.agent.order])+len(sel[snap.sessions.order])+len(sel[snap.interfaces.order]) > 0 {
+	configuration := []*table{snap.agent, snap.profiles, snap.sessions, snap.interfaces}
+	if slices.ContainsFunc(configuration, func(t *table) bool { return len(sel[t.order]) > 0 }) {
 		r.addConfiguration()
 	}
 	if len(sel[snap.peers.order])+len(sel[snap.members.order]) > 0 {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // adoptSurvivors carries on the sessions that an earlier agent left running.
@@ -53,12 +54,12 @@ func (m *Manager) adopt(s hal.Session) {
 		m.unsolicited.resume(s.Path)
 	}
 	if memo.Dynamic && m.config.ClientGrace > 0 {
-		m.endClaim(m.addClaim(handoverRequest(s, memo), nil), m.config.ClientGrace)
+		m.endClaim(m.addClaim(handoverRequest(s, memo, m.config), nil), m.config.ClientGrace)
 	}
 }
 
 // handoverRequest asks for a survivor as it is, on behalf of clients that have yet to return.
-func handoverRequest(s hal.Session, m memo) Request {
+func handoverRequest(s hal.Session, m memo, c *config.Config) Request {
 	was := config.Settings{TX: m.Config.TX, RX: m.Config.RX, Multiplier: m.Multiplier, PadTo: s.PadTo, MinTTL: s.MinTTL}
 	if m.Passive {
 		was.Role = config.Passive
@@ -66,7 +67,11 @@ func handoverRequest(s hal.Session, m memo) Request {
 	if m.Shutdown {
 		was.Shutdown = config.On
 	}
-	entry := &config.Entry{Path: s.Path, Settings: was}
+	if s.Packet.Flags.Has(wire.ControlPlaneIndependent) {
+		was.Independent = config.On
+	}
+	// The profile has the keys, without which the session would go on in the clear.
+	entry := &config.Entry{Path: s.Path, Profile: m.Profile.nameIn(c), Settings: was}
 	return Request{Client: Client{Name: "handover"}, Origin: byHandover, Entry: entry}
 }
 

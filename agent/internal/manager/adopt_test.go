@@ -214,13 +214,14 @@ func TestAMemoIsWrittenAsItIsRead(t *testing.T) {
 	m, ok := decodeMemo(survivorWith(t, memoV1Up, wire.Up))
 	m.Version = memoVersion
 	m.Lasting = Lasting{Standing: Failed, Probation: true, ProvenFor: 5, Served: true}
+	m.Profile = 9
 	want, err := binary.Append(nil, binary.BigEndian, m)
 	got := m.encode()
 	if !ok || err != nil || !slices.Equal(got, want) || len(got) > hal.MaxMemo {
 		t.Errorf("got %x, want %x (%v)", got, want, err)
 	}
-	if tail := hex.EncodeToString(got[len(memoV1Up)/2:]); tail != "0201000000000000000501" {
-		t.Errorf("version 2 adds %s", tail)
+	if tail := hex.EncodeToString(got[len(memoV1Up)/2:]); tail != "0201000000000000000501"+"0000000000000009" {
+		t.Errorf("versions 2 and 3 add %s", tail)
 	}
 	for _, bad := range [][]byte{nil, got[:len(got)-1], append(slices.Clone(got), 0), append([]byte{99}, got[1:]...)} {
 		if _, ok := decodeMemo(hal.Session{Memo: bad}); ok {

@@ -237,7 +237,11 @@ func supersededClaims(claims []*claim) (superseded []*claim) {
 		}
 		replaces := func(c *claim) bool {
 			present := c.Origin == Dynamic && !c.linger.isSet()
-			return present && (old.Origin == byHandover || old.Client == c.Client)
+			if old.Origin == byHandover {
+				// Another client may return before the one whose profile has the session's keys.
+				return present && (old.Entry.Profile == "" || old.Entry.Profile == c.Entry.Profile)
+			}
+			return present && old.Client == c.Client
 		}
 		later := claims[i+1:]
 		if old.Origin == byHandover {

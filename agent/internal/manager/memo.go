@@ -12,13 +12,14 @@ import (
 )
 
 // memoVersion changes with the shape or meaning of a memo. Every earlier one is still read.
-const memoVersion = 2
+const memoVersion = 3
 
 // A memo is what the next agent needs of a session, beyond the hal.Session itself. The
 // HAL keeps it, with its fields in this order and big-endian.
 type memo struct {
 	memoV1
-	Lasting Lasting
+	Lasting Lasting   // since version 2
+	Profile profileID // since version 3: the leading one
 }
 
 // memoV1 is the whole memo of version 1, and the start of later ones.
@@ -43,7 +44,7 @@ func encodeMemo(e *entry, s *Status, leaving bool) []byte {
 	has := func(origins ...Origin) bool {
 		return slices.ContainsFunc(e.claims, func(c *claim) bool { return slices.Contains(origins, c.Origin) })
 	}
-	m := memo{Lasting: s.Record.Lasting}
+	m := memo{Lasting: s.Record.Lasting, Profile: profileIDOf(e.settings.leadingProfile)}
 	m.memoV1 = memoV1{
 		Version:     memoVersion,
 		Dynamic:     has(Dynamic, byHandover),
@@ -87,7 +88,8 @@ func (m *memo) encode() []byte {
 	b = append(b, byte(m.Lasting.Standing))
 	b = appendBools(b, m.Lasting.Probation)
 	b = binary.BigEndian.AppendUint64(b, uint64(m.Lasting.ProvenFor))
-	return appendBools(b, m.Lasting.Served)
+	b = appendBools(b, m.Lasting.Served)
+	return binary.BigEndian.AppendUint64(b, uint64(m.Profile))
 }
 
 func appendBools(b []byte, values ...bool) []byte {
@@ -112,11 +114,24 @@ func decodeMemo(s hal.Session) (m memo, ok bool) {
 	case 1:
 		m.migrate(s.Packet.State)
 		return m, len(rest) == 0
+	case 2:
+		return m, decodeWhole(rest, &m.Lasting) && m.Lasting.Standing <= Failed
 	case memoVersion:
-		n, err = binary.Decode(rest, binary.BigEndian, &m.Lasting)
-		return m, err == nil && n == len(rest) && m.Lasting.Standing <= Failed
+		return m, decodeWhole(rest, &m.Lasting, &m.Profile) && m.Lasting.Standing <= Failed
 	}
 	return m, false
+}
+
+// decodeWhole reads values, and reports whether they are all that b has.
+func decodeWhole(b []byte, values ...any) bool {
+	for _, value := range values {
+		n, err := binary.Decode(b, binary.BigEndian, value)
+		if err != nil {
+			return false
+		}
+		b = b[n:]
+	}
+	return len(b) == 0
 }
 
 // migrate infers what version 1 lacks. That saved the verdict before it was worked out,
@@ -141,6 +156,7 @@ func (m *memo) migrate(state wire.State) {
 // status returns the status that a survivor had.
 func (m *memo) status(s hal.Session) *Status {
 	foundOn := strings.TrimRight(string(m.FoundOn[:]), "\x00")
+	independent := s.Packet.Flags.Has(wire.ControlPlaneIndependent)
 	status := &Status{
 		ID:       s.ID(),
 		Path:     fillIn(s.Path, hal.Path{Interface: foundOn}),
@@ -151,6 +167,7 @@ func (m *memo) status(s hal.Session) *Status {
 				Multiplier:  m.Multiplier,
 				Passive:     m.Passive,
 				Shutdown:    m.Shutdown,
+				Independent: independent,
 				RemoteDiscr: s.PeerDiscriminator,
 			},
 			LocalDiscr:     s.ID(),
@@ -161,6 +178,7 @@ func (m *memo) status(s hal.Session) *Status {
 			Advertised:     session.Timers{TX: s.Packet.DesiredMinTx, RX: s.Packet.RequiredMinRx},
 			Effective:      m.Effective,
 			AdvertisedMult: s.Packet.DetectMult,
+			AdvertisedC:    independent,
 			Poll:           m.Poll,
 		},
 		Verdict:    m.Verdict,

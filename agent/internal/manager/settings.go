@@ -21,11 +21,13 @@ type mergedSettings struct {
 	// survivorAuth is the type with which a survivor signs until it meets its claims.
 	// Only the backend has the keys.
 	survivorAuth wire.AuthType
+	// leadingProfile gives the settings that cannot be merged.
+	leadingProfile string
 }
 
 // mergeSettings merges a group's claims. The fastest timers asked for win, and the
-// largest padding (RFC 9764 §4.2). What nobody asks for comes from the interface that
-// the session is on, or from the defaults.
+// largest padding (RFC 9764 §4.2). A claim asks for what its profile has too. What nobody
+// asks for comes from the interface that the session is on, or from the defaults.
 func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 	s := mergedSettings{claimedPath: g.path, path: g.path}
 	iface := cmp.Or(g.path.Interface, foundOn)
@@ -37,7 +39,7 @@ func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 
 	allShutDown := true
 	for _, claim := range g.claims {
-		asked := claim.Entry.Settings
+		asked := claim.Entry.Or(c.Profile(claim.Entry.Profile))
 		if claim.Origin == Static {
 			asked = asked.Or(inherited)
 			s.Auth = asked.Auth
@@ -54,12 +56,18 @@ func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 		s.Role = least(s.Role, asked.Role)
 		s.PadTo = max(s.PadTo, asked.PadTo)
 		s.MinTTL = max(s.MinTTL, asked.MinTTL)
+		s.Independent = max(s.Independent, asked.Independent)
 		allShutDown = allShutDown && asked.Shutdown == config.On
 	}
 	if allShutDown {
 		s.Shutdown = config.On
 	}
-	s.Settings = s.Or(inherited)
+	s.leadingProfile = leadingProfile(g.claims, c)
+	profile := c.Profile(s.leadingProfile)
+	if profile.Shutdown == config.On {
+		profile.Shutdown = 0 // which takes all claims
+	}
+	s.Settings = s.Or(profile).Or(inherited)
 	if !g.path.Multihop {
 		s.MinTTL = 0
 	}
@@ -93,7 +101,9 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	found := next.Location
 	e.claims = g.claims
 	e.settings = mergeSettings(g, found.Interface, m.config)
-	next.configure(e.settings.machineConfig())
+	wanted := e.settings.machineConfig()
+	wanted.Independent = e.settings.Independent == config.On && next.mayBeIndependent()
+	next.configure(wanted)
 	next.Path = fillIn(e.settings.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
 	next.NextHop = e.settings.nextHop
 	next.AuthType = e.settings.Auth.Wire().Type
@@ -102,6 +112,16 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	next.DSCP = e.settings.DSCP.DSCP
 	next.Name = staticName(g.claims)
 	next.Clients = clientsOf(g.claims)
+	m.noteProfiles(g.claims, next)
+}
+
+// mayBeIndependent reports whether the C bit would be true of a session: whether it runs where
+// it outlives the agent. A survivor whose backend has yet to report stays as it was.
+func (s *Status) mayBeIndependent() bool {
+	if s.Location.Backend == "" {
+		return s.Config.Independent
+	}
+	return s.Location.Durable
 }
 
 func staticName(claims []*claim) string {

@@ -37,6 +37,8 @@ type Status struct {
 	PadTo, SourcePort uint16
 	DSCP              hal.DSCP
 	Clients           []Client
+	// Profiles are those that the clients select, and UnknownProfiles the names that none has.
+	Profiles, UnknownProfiles []string
 
 	Tally
 }
@@ -122,5 +124,6 @@ func (s *Status) equal(o *Status) bool {
 		*s.Location == *o.Location && s.Machine == o.Machine &&
 		s.Verdict == o.Verdict && s.Record == o.Record && s.HeldDown == o.HeldDown &&
 		s.AuthType == o.AuthType && s.MinTTL == o.MinTTL && s.PadTo == o.PadTo && s.DSCP == o.DSCP &&
-		slices.Equal(s.Clients, o.Clients)
+		slices.Equal(s.Clients, o.Clients) &&
+		slices.Equal(s.Profiles, o.Profiles) && slices.Equal(s.UnknownProfiles, o.UnknownProfiles)
 }

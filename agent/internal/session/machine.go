@@ -27,6 +27,8 @@ type Config struct {
 	Multiplier uint8
 	Passive    bool
 	Shutdown   bool
+	// Independent sets the C bit (§4.1).
+	Independent bool
 	// RemoteDiscr, unless zero, is always sent as Your Discriminator.
 	RemoteDiscr wire.Discriminator
 }
@@ -58,6 +60,7 @@ type Machine struct {
 	// behind during a Poll Sequence where §6.8.3 says so.
 	Advertised, Effective Timers
 	AdvertisedMult        uint8
+	AdvertisedC           bool
 	Poll                  PollState
 }
 
@@ -142,21 +145,28 @@ func (m *Machine) negotiate() {
 	if m.State != wire.Up {
 		m.Advertised = Timers{TX: slowTX, RX: m.Config.RX}
 		m.Effective = m.Advertised
-		m.AdvertisedMult = m.Config.Multiplier
+		m.advertiseOthers()
 		m.Poll = PollIdle
 		return
 	}
-	// A new multiplier needs no Poll, unless the peer has silenced us (§6.6).
+	// A new multiplier or C bit needs no Poll, unless the peer has silenced us (§6.6).
 	if !m.remoteDemand() {
-		m.AdvertisedMult = m.Config.Multiplier
+		m.advertiseOthers()
 	}
-	if m.Poll != PollIdle || m.Advertised == m.Config.Timers && m.AdvertisedMult == m.Config.Multiplier {
+	sameOthers := m.AdvertisedMult == m.Config.Multiplier && m.AdvertisedC == m.Config.Independent
+	if m.Poll != PollIdle || m.Advertised == m.Config.Timers && sameOthers {
 		return
 	}
 	m.Advertised = m.Config.Timers
-	m.AdvertisedMult = m.Config.Multiplier
+	m.advertiseOthers()
 	m.Poll = PollActive
 	m.Effective = Timers{TX: min(m.Effective.TX, m.Advertised.TX), RX: max(m.Effective.RX, m.Advertised.RX)}
+}
+
+// advertiseOthers advertises what is configured beside the timers.
+func (m *Machine) advertiseOthers() {
+	m.AdvertisedMult = m.Config.Multiplier
+	m.AdvertisedC = m.Config.Independent
 }
 
 func (m *Machine) remoteDemand() bool {
@@ -214,7 +224,10 @@ func (m *Machine) Packet() wire.Packet {
 		RequiredMinRx:     m.Advertised.RX,
 	}
 	if m.Poll == PollActive {
-		p.Flags = wire.Poll
+		p.Flags |= wire.Poll
+	}
+	if m.AdvertisedC {
+		p.Flags |= wire.ControlPlaneIndependent
 	}
 	return p
 }
@@ -222,7 +235,7 @@ func (m *Machine) Packet() wire.Packet {
 // Final returns the answer to a Poll.
 func (m *Machine) Final() wire.Packet {
 	p := m.Packet()
-	p.Flags = wire.Final
+	p.Flags = p.Flags&^wire.Poll | wire.Final
 	return p
 }
 

@@ -77,3 +77,22 @@ func TestNegotiation(t *testing.T) {
 		t.Errorf("after an expiry it says %+v", p)
 	}
 }
+
+func TestTheCBitChangesWhileUp(t *testing.T) {
+	const c = wire.ControlPlaneIndependent
+	m := steady()
+	config := m.Config
+	config.Independent = true
+	m.Configure(config)
+	if m.State != wire.Up || m.Packet().Flags != c || m.Final().Flags != c|wire.Final {
+		t.Errorf("it sends %+v", m.Packet())
+	}
+
+	// A peer in Demand mode hears of it only by a Poll (§6.6).
+	m = steady()
+	m.Receive(from(wire.Up, wire.Demand))
+	m.Configure(config)
+	if m.Packet().Flags != c|wire.Poll || m.Final().Flags != c|wire.Final || m.TxInterval() == 0 {
+		t.Errorf("it sends %+v every %v", m.Packet(), m.TxInterval())
+	}
+}

@@ -34,7 +34,8 @@ func TestARegistrationIsDecoded(t *testing.T) {
 	e, err := r.entry("red")
 	labtest.Must(t, err)
 	if r.pid != 7 || r.vrf != 5 || e.Name != "192.0.2.2,multihop,from:192.0.2.1,vrf:red" ||
-		e.RX != 50*time.Millisecond || e.TX != 0 || e.Multiplier != 5 || e.MinTTL != 251 {
+		e.RX != 50*time.Millisecond || e.TX != 0 || e.Multiplier != 5 || e.MinTTL != 251 ||
+		e.Profile != "stable" || e.Independent != config.On {
 		t.Errorf("got %+v from %+v", e, r)
 	}
 }

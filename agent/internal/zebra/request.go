@@ -3,6 +3,7 @@ package zebra
 import (
 	"errors"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -50,7 +51,16 @@ func (r registration) entry(vrf string) (*config.Entry, error) {
 	if r.multiplier != 0 && r.multiplier != stockMultiplier {
 		values["multiplier"] = strconv.Itoa(int(r.multiplier))
 	}
-	return config.ParseSession(values)
+	if r.cBit {
+		values["control-plane-independent"] = "true"
+	}
+	entry, err := config.ParseSession(values)
+	if err != nil {
+		return nil, err
+	}
+	// No name keeps a session from running: one that no profile can have is merely unknown.
+	entry.Profile = strings.ToValidUTF8(r.profile, "?")
+	return entry, nil
 }
 
 // statusOf returns what a report means to a daemon, or false while there is nothing to

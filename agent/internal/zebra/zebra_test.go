@@ -1,11 +1,15 @@
 package zebra
 
 import (
+	"fmt"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 const (
@@ -284,6 +288,54 @@ func TestNoStatusIsWiderThanItsRegistration(t *testing.T) {
 		r.expectLogged("refused", 0)
 		r.expect()
 	})
+}
+
+func TestProfilesAndOurCBit(t *testing.T) {
+	const file = `defaults: {tx: 400ms, multiplier: 5}
+interfaces: [{name: eth0, rx: 250ms}]
+profiles: [{name: fast, tx: 210ms, control-plane-independent: true}]`
+	run(t, frr103, file, func(r *rig) {
+		fast := gateway(0)
+		fast.profile = "fast"
+		typo := gateway(1)
+		typo.profile = "\xff*"
+		typo.multiplier = 7
+		bgpd := r.launch(7, "bgpd", fast, typo)
+		expect := func() {
+			t.Helper()
+			var got []string
+			for _, s := range slices.SortedFunc(slices.Values(r.manager.View().Sessions), manager.Compare) {
+				p := s.Packet()
+				independent := p.Flags.Has(wire.ControlPlaneIndependent)
+				got = append(got, fmt.Sprint(p.DesiredMinTx, p.RequiredMinRx, p.DetectMult, independent))
+			}
+			if want := []string{"210ms 250ms 5 true", "400ms 200ms 7 false"}; !slices.Equal(got, want) {
+				t.Errorf("the sessions send %q, want %q", got, want)
+			}
+		}
+		simtest.Pass(time.Hour)
+		expect()
+		r.expectLogged("unknown profile", 1)
+
+		r.stop()
+		r.do(func() { bgpd.connected = false })
+		r.start()
+		expect()
+		r.reconnect(bgpd)
+		expect()
+		r.expectClients("frr-bgpd", "frr-bgpd")
+	})
+}
+
+// bgpd reads the bit only with a change of state, so it has to come with the Down.
+func TestThePeersCBitOutlastsItsSession(t *testing.T) {
+	s := &manager.Status{}
+	s.Remote.Flags = wire.ControlPlaneIndependent
+	s.Expire()
+	got, _ := statusOf(manager.Report{Status: s, Verdict: manager.Failed})
+	if got != (status{state: stateDown, peerCBit: true}) {
+		t.Errorf("got %+v", got)
+	}
 }
 
 func TestABadMessageHarmsNoOther(t *testing.T) {

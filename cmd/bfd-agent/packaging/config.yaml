@@ -1,7 +1,10 @@
 # Check this file with bfd-agent --check, and apply it with bfdctl reload.
-# Settings fall through from session to interface to defaults.
+# Settings fall through from a session to its profile, its interface and the defaults.
 
 defaults: {tx: 200ms, rx: 200ms, multiplier: 3, role: active}
+
+#profiles:
+#  - {name: fast, tx: 50ms, rx: 50ms}
 
 #interfaces:
 #  - {name: eth1, tx: 50ms, rx: 50ms}
