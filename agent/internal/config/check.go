@@ -33,6 +33,7 @@ func (c *Config) check(p *problems) {
 	for _, h := range c.Hooks {
 		p.addAll(h.line, h.finish(c))
 	}
+	c.warnOfSmallRange()
 	lines := map[string]int{}
 	unique := func(what, name string, line int) {
 		if first, ok := lines[what+name]; ok {
@@ -124,9 +125,9 @@ func (r *registry) addSession(e *Entry) error {
 	case e.LocalDiscriminator != 0:
 		r.discriminators[e.LocalDiscriminator] = e
 	default:
-		// Said once for a file, and for each session added at run time.
+		// A file with too many gets a warning, and its sessions come first.
 		r.dynamic++
-		if r.dynamic == c.Discriminators.Size()+1 || e.line == 0 && r.dynamic > c.Discriminators.Size() {
+		if e.line == 0 && !c.Discriminators.holds(r.dynamic) {
 			return c.Discriminators.Exhausted()
 		}
 	}
@@ -136,12 +137,6 @@ func (r *registry) addSession(e *Entry) error {
 		r.enter(e)
 	}
 	return nil
-}
-
-// Exhausted returns the error for a range with no discriminator left.
-func (r Range) Exhausted() error {
-	return fmt.Errorf("all %d discriminators from %d to %d are in use; raise max under dynamic-discriminators",
-		r.Size(), r.Min, r.Max)
 }
 
 var anyLocal = netip.IPv6Unspecified()

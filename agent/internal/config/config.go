@@ -59,15 +59,9 @@ type Config struct {
 	nextHops                       map[string]hal.NextHop // by session
 }
 
-// A Range holds the dynamic discriminators.
-type Range struct{ Min, Max wire.Discriminator }
-
-// Size returns how many discriminators the range has.
-func (r Range) Size() uint64 { return uint64(r.Max-r.Min) + 1 }
-
 func newConfig(file string) *Config {
 	return &Config{
-		File: file, Discriminators: Range{Min: maxStaticDiscriminator + 1, Max: 16383},
+		File: file, Discriminators: Range{Min: maxStaticDiscriminator + 1}.finished(),
 		OrphanTimeout: time.Minute, ClientGrace: 30 * time.Second,
 	}
 }

@@ -143,8 +143,6 @@ func TestFilesThatAreRefusedWhole(t *testing.T) {
 		bomb:                    "aliases expanded",
 		"a: &a [*a]":            "aliases expanded",
 		"{}\n---\nsessions: []": "second YAML document",
-		"dynamic-discriminators: {min: 9000, max: 9000}\n" +
-			"sessions: [{peer: 10.0.0.1}, {peer: 10.0.0.2}]": "raise max under dynamic-discriminators",
 	} {
 		if _, err := Parse("f.yaml", []byte(text)); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -52,14 +52,8 @@ func (r *reader) top(root *yaml.Node) {
 				r.addAll(n.Line, c.Defaults.finish(Interface))
 			}
 		},
-		"dynamic-discriminators": func(n *yaml.Node) {
-			valid := readMapping(r, n, &c.Discriminators, rangeFields, nil)
-			if !valid {
-				c.Discriminators = Range{Min: 1, Max: MaxSessions} // so that nothing else is blamed
-			} else if d := c.Discriminators; d.Min > d.Max {
-				r.add(n.Line, fmt.Errorf("dynamic-discriminators: min %d is above max %d", d.Min, d.Max))
-			}
-		},
+		"dynamic-discriminators": r.discriminators,
+
 		"profiles":   func(n *yaml.Node) { c.Profiles = r.entries(n, Profile) },
 		"interfaces": func(n *yaml.Node) { c.Interfaces = r.entries(n, Interface) },
 		"sessions":   func(n *yaml.Node) { c.Sessions = r.entries(n, Session) },

@@ -150,6 +150,7 @@ func (c *Config) retarget() map[string]error {
 		}
 	}
 	c.findNextHops()
+	c.warnOfSmallRange()
 	return invalid
 }
 

@@ -141,18 +141,16 @@ func (m *Manager) takeDiscriminator(configured wire.Discriminator) (wire.Discrim
 // drawDiscriminator returns a dynamic discriminator. If none is left, it cuts short the
 // goodbyes that hold some.
 func (m *Manager) drawDiscriminator() (wire.Discriminator, error) {
-	if !m.ids.exhausted {
-		id, ok := m.ids.draw(m.config.Discriminators, m.entries)
-		if ok {
-			return id, nil
-		}
+	id, ok := m.ids.draw(m.config.Discriminators, m.entries)
+	if !ok && !m.ids.exhausted {
 		for _, e := range m.entries {
 			if e.phase == phaseLeaving {
 				m.remove(e)
 			}
 		}
+		id, ok = m.ids.draw(m.config.Discriminators, m.entries)
+		m.ids.exhausted = !ok
 	}
-	id, ok := m.ids.draw(m.config.Discriminators, m.entries)
 	switch {
 	case ok:
 		return id, nil

@@ -3,20 +3,33 @@ package manager
 import (
 	"crypto/rand"
 	"encoding/binary"
+	"math"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// maxResting is how many freed discriminators are kept out of use.
-const maxResting = 4096
+const (
+	// maxResting is how many freed discriminators are kept out of use.
+	maxResting = 4096
+	// blindDraws is how many discriminators are tried at random before the free ones are listed.
+	blindDraws = 32
+)
 
 // discriminators draws dynamic discriminators. One that was freed rests for as
 // long as others can be had, so that an old peer's packets find no new session.
 type discriminators struct {
+	configured config.Range
+	// present is the configured range, as far as that has grown.
+	present config.Range
+	// spare has the free discriminators of a range that is nearly full, once listed is set.
+	spare  []wire.Discriminator
+	listed bool
+
 	resting   []wire.Discriminator // oldest first
 	isResting map[wire.Discriminator]bool
-	// exhausted spares the search while nothing has changed since it last failed.
+	// exhausted spares the search for goodbyes to cut short, while nothing has changed
+	// since it last failed.
 	exhausted bool
 }
 
@@ -24,27 +37,74 @@ type discriminators struct {
 func (d *discriminators) mayHaveRoom() { d.exhausted = false }
 
 func (d *discriminators) draw(r config.Range, inUse map[wire.Discriminator]*entry) (wire.Discriminator, bool) {
-	if d.exhausted || len(inUse) >= config.MaxSessions {
-		d.exhausted = true
+	if len(inUse) >= config.MaxSessions {
 		return 0, false
 	}
+	if r != d.configured {
+		d.configured = r
+		d.setRange(r)
+	}
+	for {
+		if id, ok := d.drawFree(inUse); ok {
+			return id, true
+		}
+		switch {
+		case len(d.resting) > 0:
+			d.wake()
+		case r.Grows && d.present.Max < math.MaxUint32:
+			d.setRange(d.present.Doubled())
+		default:
+			return 0, false
+		}
+	}
+}
+
+func (d *discriminators) setRange(r config.Range) {
+	d.present = r
+	d.spare = nil
+	d.listed = false
+}
+
+// drawFree picks at random among those that are neither in use nor resting.
+func (d *discriminators) drawFree(inUse map[wire.Discriminator]*entry) (wire.Discriminator, bool) {
+	isFree := func(id wire.Discriminator) bool { return inUse[id] == nil && !d.isResting[id] }
+	// No larger range can be nearly full.
+	mayList := d.present.Size() <= 4*config.MaxSessions
+	for tries := 0; !d.listed; tries++ {
+		if id := d.present.Min + wire.Discriminator(randomBelow(d.present.Size())); isFree(id) {
+			return id, true
+		}
+		if tries >= blindDraws && mayList {
+			d.listSpare(isFree)
+		}
+	}
+	for len(d.spare) > 0 {
+		i := randomBelow(uint64(len(d.spare)))
+		id := d.spare[i]
+		last := len(d.spare) - 1
+		d.spare[i] = d.spare[last]
+		d.spare = d.spare[:last]
+		if isFree(id) { // a survivor may have taken it since
+			return id, true
+		}
+	}
+	return 0, false
+}
+
+func (d *discriminators) listSpare(isFree func(wire.Discriminator) bool) {
+	d.listed = true
+	for i := range d.present.Size() {
+		if id := d.present.Min + wire.Discriminator(i); isFree(id) {
+			d.spare = append(d.spare, id)
+		}
+	}
+}
+
+// randomBelow cannot be predicted, which is what keeps a blind attacker from guessing.
+func randomBelow(n uint64) uint64 {
 	var random [8]byte
 	_, _ = rand.Read(random[:]) // never fails
-	start := binary.NativeEndian.Uint64(random[:]) % r.Size()
-	for i := range r.Size() {
-		id := r.Min + wire.Discriminator((start+i)%r.Size())
-		if inUse[id] == nil && !d.isResting[id] {
-			return id, true
-		}
-	}
-	for len(d.resting) > 0 {
-		id := d.wake()
-		if id >= r.Min && id <= r.Max && inUse[id] == nil {
-			return id, true
-		}
-	}
-	d.exhausted = true
-	return 0, false
+	return binary.NativeEndian.Uint64(random[:]) % n
 }
 
 func (d *discriminators) free(id wire.Discriminator) {
@@ -59,11 +119,14 @@ func (d *discriminators) free(id wire.Discriminator) {
 	}
 }
 
-func (d *discriminators) wake() wire.Discriminator {
+// wake ends the rest of the discriminator that has had the longest.
+func (d *discriminators) wake() {
 	id := d.resting[0]
 	d.resting = d.resting[1:]
 	delete(d.isResting, id)
-	return id
+	if d.listed && id >= d.present.Min && id <= d.present.Max {
+		d.spare = append(d.spare, id)
+	}
 }
 
 // Source ports are from this range (RFC 5881 §4).
