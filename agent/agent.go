@@ -28,6 +28,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/auto"
 	"github.com/bfd-agent/bfd-agent/hal/ebpf"
 	"github.com/bfd-agent/bfd-agent/hal/remote"
+	"github.com/bfd-agent/bfd-agent/hal/software"
 	"github.com/bfd-agent/bfd-agent/hal/sonic"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -206,10 +207,10 @@ func (d *daemon) openHAL() (hal.HAL, error) {
 	if err != nil {
 		return nil, err
 	}
-	local, err := auto.Open(d.HAL, d.network, d.log, ebpf.Options{
+	local, err := auto.OpenWith(d.HAL, d.network, d.log, ebpf.Options{
 		OrphanTimeout: func() time.Duration { return d.store.Config().OrphanTimeout },
 		Guard:         d.FRRDataPlane != "",
-	})
+	}, software.Handover{Dir: d.StateDir})
 	if err != nil {
 		return nil, err
 	}
@@ -229,7 +230,7 @@ func closeHAL(h hal.HAL, handover bool, log *slog.Logger) {
 	}
 }
 
-// Cleanup removes what a dead agent left in the kernel.
+// Cleanup removes what a dead agent left in the kernel, and the sessions that it saved.
 func Cleanup(o Options) error {
 	p, err := process.Start(o.LogFormat)
 	if err != nil {
@@ -251,5 +252,6 @@ func Cleanup(o Options) error {
 		err,
 		lag.Cleanup(lag.Linux{Network: network}),
 		track.Cleanup(network, p.Log),
-		ebpf.Cleanup(network, p.Log))
+		ebpf.Cleanup(network, p.Log),
+		software.Cleanup(network, p.Log, o.StateDir))
 }

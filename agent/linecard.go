@@ -12,6 +12,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/auto"
 	"github.com/bfd-agent/bfd-agent/hal/ebpf"
 	"github.com/bfd-agent/bfd-agent/hal/remote"
+	"github.com/bfd-agent/bfd-agent/hal/software"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -24,6 +25,7 @@ type LineCardOptions struct {
 	HAL                  string
 	OrphanTimeout        time.Duration
 	LogFormat            string
+	StateDir             string // for handing over sessions in software; if empty, they say AdminDown
 }
 
 // RunLineCard serves this host's HAL to a controller until a signal ends it.
@@ -71,7 +73,7 @@ func serveCard(p *process.Process, o LineCardOptions, listener net.Listener, fil
 		return err
 	}
 	options := ebpf.Options{OrphanTimeout: func() time.Duration { return o.OrphanTimeout }}
-	h, err := auto.Open(o.HAL, network, p.Log, options)
+	h, err := auto.OpenWith(o.HAL, network, p.Log, options, software.Handover{Dir: o.StateDir, Unattended: true})
 	if err != nil {
 		return err
 	}

@@ -60,7 +60,8 @@ sessions:
 }
 
 func (c *chassis) startCard(i int) {
-	cmd := exec.Command(filepath.Join(c.controller.Bin, "bfd-agent"), "linecard", "--hal", c.hal)
+	cmd := exec.Command(filepath.Join(os.Getenv(binVariable), "bfd-agent"), "linecard", "--hal", c.hal)
+	cmd.Args = append(cmd.Args, "--state-dir", c.controller.Dir+"/cards")
 	cmd.Args = append(cmd.Args, c.flags[i]...)
 	cmd.Env = c.controller.Env
 	c.cards[i] = c.start(c.hosts[i], cmd)

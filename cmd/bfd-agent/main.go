@@ -30,8 +30,8 @@ func command() *cobra.Command {
 		Long: `bfd-agent runs BFD sessions (RFC 5880). It stays in the foreground and logs to standard error.
 
 SIGHUP reloads the configuration. SIGTERM and SIGINT tell peers AdminDown, remove all that the
-agent put into the kernel, and exit. SIGUSR2 exits and leaves offloaded sessions running for the
-next agent.`,
+agent put into the kernel, and exit. SIGUSR2 exits and leaves every session for the next agent:
+offloaded ones run on, and the peers of those in software are asked to wait for 10 s.`,
 		Args: cobra.NoArgs, SilenceUsage: true, SilenceErrors: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			switch {
@@ -82,6 +82,8 @@ func lineCard() *cobra.Command {
 	flags.StringVar(&o.HAL, "hal", "auto", "where timers run: auto, software or ebpf")
 	flags.DurationVar(&o.OrphanTimeout, "orphan-timeout", time.Minute,
 		"how long the kernel keeps sessions once this process is gone")
+	flags.StringVar(&o.StateDir, "state-dir", "/var/lib/bfd-agent",
+		"`DIR` in which SIGUSR2 leaves software sessions for the next process; made if missing")
 	flags.StringVar(&o.LogFormat, "log-format", "text", "text or json")
 	return cmd
 }

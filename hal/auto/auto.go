@@ -22,10 +22,17 @@ import (
 // Open opens the backends that mode allows: "auto", "ebpf" or "software". The
 // result is also a hal.Adopter.
 func Open(mode string, network *platform.Network, log *slog.Logger, options ebpf.Options) (hal.HAL, error) {
+	return OpenWith(mode, network, log, options, software.Handover{})
+}
+
+// OpenWith is Open, with a handover for the sessions in software.
+func OpenWith(
+	mode string, network *platform.Network, log *slog.Logger, options ebpf.Options, handover software.Handover,
+) (hal.HAL, error) {
 	if mode != "auto" && mode != "ebpf" && mode != "software" {
 		return nil, fmt.Errorf("there is no HAL %q on a Linux host: use auto, ebpf or software", mode)
 	}
-	userSpace, err := software.Open(network, log)
+	userSpace, err := software.OpenWith(network, log, handover)
 	if err != nil {
 		return nil, err
 	}
@@ -36,7 +43,7 @@ func Open(mode string, network *platform.Network, log *slog.Logger, options ebpf
 	host := mux.Host{AcceptsUnmatched: func(path hal.Path) bool { return fromNeighbor(network, path) }}
 	switch {
 	case err != nil && mode == "ebpf":
-		return nil, errors.Join(fmt.Errorf("%w; --hal software needs no eBPF", err), userSpace.Close())
+		return nil, errors.Join(fmt.Errorf("%w; --hal software needs no eBPF", err), leave(userSpace))
 	case err != nil:
 		host.Note = "ebpf is not available: " + err.Error()
 		log.Info("timers run in software", "hal", "software", "reason", host.Note)
@@ -53,7 +60,7 @@ func Open(mode string, network *platform.Network, log *slog.Logger, options ebpf
 	case kernel == nil:
 		// An earlier agent's programs would take our packets and speak for us.
 		if err := ebpf.Cleanup(network, log); err != nil {
-			return nil, errors.Join(fmt.Errorf("remove an earlier agent's eBPF programs: %w", err), userSpace.Close())
+			return nil, errors.Join(fmt.Errorf("remove an earlier agent's eBPF programs: %w", err), leave(userSpace))
 		}
 		host.Backends = []hal.HAL{userSpace}
 	case mode == "ebpf":
@@ -64,6 +71,14 @@ func Open(mode string, network *platform.Network, log *slog.Logger, options ebpf
 		host.Backends = []hal.HAL{kernel, userSpace}
 	}
 	return mux.New(host, log), nil
+}
+
+// leave ends a backend after a start that failed, and keeps its survivors for the next.
+func leave(h hal.HAL) error {
+	if adopter, ok := h.(hal.Adopter); ok {
+		return adopter.Detach()
+	}
+	return h.Close()
 }
 
 // fromNeighbor reports whether a packet was for this host, and came from the subnet

@@ -113,7 +113,7 @@ func fromSession(in *cardapi.Session) hal.Session {
 func toEvent(e hal.Event) *cardapi.Event {
 	out := &cardapi.Event{
 		Kind: cardapi.Event_Kind(e.Kind), Discriminator: uint32(e.ID), Epoch: e.Epoch,
-		AgeUs: toMicros(time.Since(e.Time)), Packet: toPacket(e.Packet),
+		AgeUs: toMicros(time.Since(e.Time)), Packet: toPacket(e.Packet), PausedUs: toMicros(e.Paused),
 	}
 	if e.Path != nil {
 		out.Path = toPath(*e.Path)
@@ -139,7 +139,7 @@ func toEvent(e hal.Event) *cardapi.Event {
 func fromEvent(in *cardapi.Event) (hal.Event, bool) {
 	e := hal.Event{
 		Kind: hal.EventKind(in.GetKind()), ID: wire.Discriminator(in.GetDiscriminator()), Epoch: in.GetEpoch(),
-		Time: time.Now().Add(-fromMicros(in.GetAgeUs())),
+		Time: time.Now().Add(-fromMicros(in.GetAgeUs())), Paused: fromMicros(in.GetPausedUs()),
 	}
 	valid := in.GetKind() >= cardapi.Event_RECEIVED && in.GetKind() <= cardapi.Event_RESET
 	if e.Kind == hal.Received || e.Kind == hal.Unmatched {

@@ -106,7 +106,7 @@ func (s *Server) Stop(handover bool) {
 	close(s.card.done)
 	s.card.running.Wait()
 	for _, h := range s.card.sessions {
-		if l := h.location.Location; !handover || l != nil && !l.Durable {
+		if l := h.location.Location; !handover || l != nil && !l.Durable && !l.Handover {
 			hal.Dismiss(s.card.hal, h.session)
 		}
 	}

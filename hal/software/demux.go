@@ -116,6 +116,9 @@ func (l *loop) deliver(a *arrival) {
 	}
 	p, malformed := wire.Parse(a.Payload)
 	s, discard := l.demux.find(p, key)
+	if s != nil && s.handover.stage == dormant {
+		return
+	}
 	switch {
 	case a.Corrupt:
 		discard = wire.BadChecksum
@@ -129,6 +132,9 @@ func (l *loop) deliver(a *arrival) {
 	if discard == wire.Accepted {
 		l.accept(s, p, a.at)
 		return
+	}
+	if discard == wire.AuthReplay && a.at < s.lastRX {
+		return // it came in order, and was overtaken by a packet on another socket
 	}
 	l.drops[discard].Add(1)
 	l.samples.add(a, discard)
@@ -155,6 +161,7 @@ func (s *session) check(p wire.Packet, a *arrival) wire.Discard {
 	if discard == wire.Accepted {
 		detection := time.Duration(p.DetectMult) * max(p.DesiredMinTx, s.Packet.RequiredMinRx)
 		s.resyncAt = a.at + 2*pace.Instant(detection)
+		s.shareSequence()
 	}
 	return discard
 }

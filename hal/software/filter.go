@@ -11,10 +11,17 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// steeringFilter returns a classic BPF program that picks socket 1 for a UDP
-// payload that may belong to one of the sessions, and socket 0 otherwise. It
-// tests the version, the range of the discriminators, and a bitmap of their
-// low bits. An IPv6 datagram without a checksum goes to socket 2.
+// The sockets of one UDP port, in the order in which they are opened and read.
+const (
+	straySocket = iota
+	notUpSocket
+	upSocket
+	zeroChecksumSocket // IPv6 only
+)
+
+// steeringFilter returns a classic BPF program that picks the socket for a UDP payload.
+// One that may belong to one of the sessions goes by the state that it gives. To tell, the
+// program tests the version, the range of the discriminators, and a bitmap of their low bits.
 func steeringFilter(known []wire.Discriminator) []bpf.Instruction {
 	const networkHeader = 0xfff00000 // SKF_NET_OFF
 	zeroChecksum := []bpf.Instruction{
@@ -25,7 +32,7 @@ func steeringFilter(known []wire.Discriminator) []bpf.Instruction {
 		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: unix.IPPROTO_UDP, SkipTrue: 3},
 		bpf.LoadAbsolute{Off: networkHeader + 46, Size: 2},
 		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 1},
-		bpf.RetConstant{Val: 2},
+		bpf.RetConstant{Val: zeroChecksumSocket},
 	}
 	return append(zeroChecksum, discriminatorFilter(known)...)
 }
@@ -35,7 +42,7 @@ func discriminatorFilter(known []wire.Discriminator) []bpf.Instruction {
 		yourDiscriminatorAt = 8
 		words               = 64
 	)
-	stray := bpf.RetConstant{Val: 0}
+	stray := bpf.RetConstant{Val: straySocket}
 	if len(known) == 0 {
 		return []bpf.Instruction{stray}
 	}
@@ -53,20 +60,28 @@ func discriminatorFilter(known []wire.Discriminator) []bpf.Instruction {
 		stray,
 		bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: 31},
 		bpf.TAX{},
+		bpf.LoadAbsolute{Off: 1, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpGreaterOrEqual, Val: uint32(wire.Up) << 6, SkipTrue: 2},
+		bpf.LoadConstant{Dst: bpf.RegA, Val: notUpSocket},
+		bpf.Jump{Skip: 1},
+		bpf.LoadConstant{Dst: bpf.RegA, Val: upSocket},
+		bpf.StoreScratch{Src: bpf.RegA, N: 0},
 		bpf.LoadAbsolute{Off: yourDiscriminatorAt, Size: 4},
 		bpf.ALUOpConstant{Op: bpf.ALUOpShiftRight, Val: 5},
 	}
 	return append(program, selectBit(bitmap[:])...)
 }
 
-// selectBit returns code that finds word A of bitmap by halving, and returns
-// bit X of it.
+// selectBit returns code that finds word A of bitmap by halving. If bit X of that is
+// set it returns scratch word 0, and otherwise straySocket.
 func selectBit(bitmap []uint32) []bpf.Instruction {
 	if len(bitmap) == 1 {
 		return []bpf.Instruction{
 			bpf.LoadConstant{Dst: bpf.RegA, Val: bitmap[0]},
 			bpf.ALUOpX{Op: bpf.ALUOpShiftRight},
 			bpf.ALUOpConstant{Op: bpf.ALUOpAnd, Val: 1},
+			bpf.LoadScratch{Dst: bpf.RegX, N: 0},
+			bpf.ALUOpX{Op: bpf.ALUOpMul},
 			bpf.RetA{},
 		}
 	}
@@ -104,7 +119,8 @@ func microFilter() []bpf.Instruction {
 	}
 }
 
-func attachFilter(fd, option int, program []bpf.Instruction) error {
+// attachSteering gives the sockets that share a port with fd their steering filter.
+func attachSteering(fd int, program []bpf.Instruction) error {
 	raw, err := bpf.Assemble(program)
 	if err != nil {
 		return err
@@ -114,5 +130,5 @@ func attachFilter(fd, option int, program []bpf.Instruction) error {
 		filter[i] = unix.SockFilter{Code: r.Op, Jt: r.Jt, Jf: r.Jf, K: r.K}
 	}
 	fprog := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, option, &fprog)
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_REUSEPORT_CBPF, &fprog)
 }

@@ -135,8 +135,8 @@ func (in *inbox) describe(s *socket, i int, data []byte) (wall int64, ok bool) {
 	return wall, true
 }
 
-// receive reads what has arrived, and reports whether there was anything.
-func (l *loop) receive() (busy bool) {
+// receive reads what has arrived, and returns how much that was.
+func (l *loop) receive() (read traffic) {
 	previous := l.heardUntil
 	l.heardUntil = l.now
 	var immediately unix.Timespec
@@ -146,26 +146,28 @@ func (l *loop) receive() (busy bool) {
 		l.heardUntil = previous
 	}
 	if errno != 0 || ready == 0 {
-		return false
+		return light
 	}
 	for i, s := range l.sockets {
 		if l.polls[i+1].Revents != 0 {
-			l.drain(s)
-			busy = busy || s.strays || l.in.filled > 1
+			packets := l.drain(s)
+			read = max(read, l.trafficOf(s, packets))
 		} else {
 			s.readUntil = l.now
 		}
 	}
-	return busy
+	return read
 }
 
-// drain reads one socket until it is empty or has had its share.
-func (l *loop) drain(s *socket) {
-	for total := 0; ; total += batch {
+// drain reads one socket until it is empty or has had its share, and returns how
+// many packets it read.
+func (l *loop) drain(s *socket) (total int) {
+	for {
 		if s.strays && l.strayClock > l.now+strayBurst*strayEvery {
-			return
+			return total
 		}
 		n, buf, size := l.in.read(s)
+		total += n
 		// Timestamps are on the wall clock. Reading that first errs toward a
 		// later arrival, and so does the remedy for a clock that was stepped.
 		wall := time.Now().UnixNano()
@@ -188,10 +190,10 @@ func (l *loop) drain(s *socket) {
 		switch {
 		case n < batch:
 			s.readUntil = l.now
-			return
-		case total >= 2*len(l.demux.byID)+spareShare:
+			return total
+		case total > 2*len(l.demux.byID)+spareShare:
 			l.heardUntil = min(l.heardUntil, l.in.arrival.at)
-			return
+			return total
 		}
 	}
 }

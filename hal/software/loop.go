@@ -7,7 +7,6 @@ import (
 	"runtime"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -17,16 +16,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-const (
-	commandQueue = 1024
-
-	// A nap, which is a sleep up to napLimit, is not cut short by packets: they carry the
-	// kernel's timestamp, and cost less in a batch.
-	napLimit = pace.Instant(1100 * time.Microsecond)
-
-	// stallLimit is how late a wake-up must be to count as a stall.
-	stallLimit = pace.Instant(time.Millisecond)
-)
+const commandQueue = 1024
 
 // A command is one request to the loop.
 type command struct {
@@ -34,8 +24,10 @@ type command struct {
 	program *program
 	send    wire.Packet
 	remove  bool
+	wake    bool
 
 	listen, unlisten *socket
+	park             chan<- struct{} // closed once the Polls have begun
 	stop             bool
 }
 
@@ -58,11 +50,14 @@ type loop struct {
 	latenessSum atomic.Int64
 	samples     samples
 	net         safetyNet
+	unparked    atomic.Int32 // sessions whose peers have yet to agree to wait
 
 	// The rest belongs to the loop's goroutine.
 	now             pace.Instant
 	heardUntil      pace.Instant // all that arrived before this has been read
 	graceUntil      pace.Instant // expiries wait for this, after a stall
+	lastNews        pace.Instant // of the last command, or packet that was not the expected one
+	pauses          pauseWatch
 	clock           pace.Converter
 	random          *rand.PCG
 	schedule        schedule
@@ -70,6 +65,7 @@ type loop struct {
 	demux           demux
 	sockets         []*socket
 	polls           []unix.PollFd // the doorbell, then the sockets
+	wakers          []unix.PollFd // those of polls that cut the present sleep short
 	in              inbox
 	out             outbox
 	senders         map[*session]*sender
@@ -82,6 +78,7 @@ func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, e
 	l := &loop{
 		network: network, log: log, events: events, commands: make(chan command, commandQueue),
 		stopped: make(chan struct{}), demux: newDemux(network), senders: map[*session]*sender{},
+		pauses: pauseWatch{thread: thisThread{}},
 		random: rand.NewPCG(rand.Uint64(), rand.Uint64()), //nolint:gosec // for jitter
 	}
 	var err error
@@ -135,17 +132,18 @@ func (l *loop) run() {
 			stop = stop || c.stop
 		}
 		l.priority.follow(l.log)
-		busy := l.receive()
+		read := l.receive()
 		l.now = pace.Now()
 		next := l.schedule.sweep(l.now, visit)
 		l.out.flush(l.now)
 		if !stop {
-			l.sleep(next, busy)
+			l.sleep(next, read)
 		}
 	}
 }
 
 func (l *loop) execute(c command) {
+	l.lastNews = l.now
 	switch {
 	case c.program != nil:
 		l.priority.count(c.session.program, -1)
@@ -153,13 +151,19 @@ func (l *loop) execute(c command) {
 		l.install(c.session, c.program)
 	case c.remove:
 		l.priority.count(c.session.program, -1)
+		l.enter(c.session, noHandover)
 		l.demux.remove(c.session)
 		l.schedule.remove(c.session)
 		l.closeSender(c.session)
+	case c.wake:
+		l.wake(c.session)
 	case c.session != nil:
-		if c.session.failure == nil || c.send.State <= wire.Down {
+		if c.session.handover.stage != dormant && (c.session.failure == nil || c.send.State <= wire.Down) {
 			l.transmit(c.session, c.send)
 		}
+	case c.park != nil:
+		l.parkAll()
+		close(c.park)
 	case c.listen != nil:
 		l.sockets = append(l.sockets, c.listen)
 		l.polls = append(l.polls, unix.PollFd{Fd: int32(c.listen.fd), Events: unix.POLLIN})
@@ -169,48 +173,6 @@ func (l *loop) execute(c command) {
 		l.polls = slices.Delete(l.polls, i+1, i+2)
 		_ = unix.Close(c.unlisten.fd)
 	}
-}
-
-// sleep waits until next, or a command, or a packet. After a busy round it naps
-// instead, which bounds the wake-ups that traffic can cause.
-func (l *loop) sleep(next pace.Instant, busy bool) {
-	now := pace.Now()
-	if busy {
-		next = min(next, now+napLimit)
-	}
-	polls := l.polls
-	if next-now <= napLimit {
-		polls = polls[:1]
-	}
-	l.sleeping.Store(true)
-	if len(l.commands) == 0 && next > now {
-		timeout := unix.NsecToTimespec(int64(min(next-now, pace.Instant(time.Hour))))
-		_, _ = unix.Ppoll(polls, &timeout, nil) // an interruption is just an early wake-up
-		if polls[0].Revents != 0 {
-			var count [8]byte
-			_, _ = unix.Read(l.doorbell, count[:])
-		}
-	}
-	l.sleeping.Store(false)
-
-	woke := pace.Now()
-	l.noteLateness(woke, woke-max(next, l.now))
-}
-
-// noteLateness counts a wake-up unless it was early, and starts a grace after a stall.
-func (l *loop) noteLateness(woke, late pace.Instant) {
-	if late < 0 {
-		return
-	}
-	if late > stallLimit {
-		l.graceUntil = max(l.graceUntil, woke+pace.Grace(late))
-	}
-	bucket := 0
-	for bucket < len(l.lateness)-1 && time.Duration(late) > hal.LatenessBound(bucket) {
-		bucket++
-	}
-	l.lateness[bucket].Add(1)
-	l.latenessSum.Add(int64(late))
 }
 
 // raise passes an event up unless the queue is full.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"unsafe"
 
+	"github.com/mdlayher/packet"
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -47,7 +48,7 @@ type outbox struct {
 }
 
 func (o *outbox) open() error {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	fd, err := openPacketSocket(0, packet.Raw, 0, nil)
 	if errors.Is(err, unix.EPERM) {
 		return fmt.Errorf("open a raw socket: %w; run as root, or with CAP_NET_RAW and CAP_NET_ADMIN", err)
 	}

@@ -33,6 +33,7 @@ type socket struct {
 	port      uint16
 	member    int  // the LAG member of a packet socket; zero for UDP
 	strays    bool // gets what the steering filter does not know
+	notUp     bool // gets the sessions' packets that do not say Up
 	readUntil pace.Instant
 
 	// These kinds are read only to tell the operator what arrives, and count as strays.
@@ -51,9 +52,9 @@ type socketGroup struct {
 // A receiver opens and closes the loop's sockets as sessions need them, so
 // descriptors grow with VRFs and LAG members but not with sessions.
 //
-// Each UDP port is a pair of sockets, between which a filter steers by Your
-// Discriminator. Strays, the packets that name no session, have one to themselves,
-// so a flood of junk crowds out nothing else.
+// Each UDP port has three sockets, between which a filter steers. Strays, the packets
+// that name no session, have one to themselves, so a flood of junk crowds out nothing
+// else. So have the packets that do not say Up, which wake the loop at once.
 type receiver struct {
 	loop *loop
 
@@ -146,24 +147,24 @@ func (r *receiver) useLocked(group socketGroup) error {
 		return listenAfterFilters(group.member, listen)
 	}
 	if group.member != 0 {
-		fd, err := bindMember(group.member)
+		s, err := openMemberSocket(group.member, unix.ETH_P_ALL)
 		if err != nil {
-			return fmt.Errorf("listen for micro-BFD: %w", err)
+			return err
 		}
-		listen(&socket{fd: fd, port: hal.PortMicro, member: group.member})
+		listen(s)
 		return nil
 	}
 	vrf, _ := r.loop.network.Link(group.vrf)
 	watchForeignPorts(vrf.Name, listen)
 	return forEachPort(func(family int, port uint16) error {
-		for _, size := range []int{strayBuffer, sessionBuffer} {
+		for kind, size := range []int{straySocket: strayBuffer, notUpSocket: sessionBuffer, upSocket: sessionBuffer} {
 			fd, err := bindUDP(family, port, vrf.Name, true)
 			if err != nil {
 				return err
 			}
 			platform.GrowBuffers(fd, size)
-			listen(&socket{fd: fd, port: port, strays: size == strayBuffer})
-			if err := attachFilter(fd, unix.SO_ATTACH_REUSEPORT_CBPF, steeringFilter(nil)); err != nil {
+			listen(&socket{fd: fd, port: port, strays: kind == straySocket, notUp: kind == notUpSocket})
+			if err := attachSteering(fd, steeringFilter(nil)); err != nil {
 				return err
 			}
 		}
@@ -198,7 +199,7 @@ func (r *receiver) steer() {
 			if !s.strays || s.foreign || s.zeroChecksums {
 				continue
 			}
-			if err := attachFilter(s.fd, unix.SO_ATTACH_REUSEPORT_CBPF, filter); err != nil {
+			if err := attachSteering(s.fd, filter); err != nil {
 				r.loop.log.Warn("cannot update the filter that keeps junk apart from sessions' packets", "error", err)
 				return
 			}
@@ -265,26 +266,6 @@ func bindUDP(family int, port uint16, vrf string, share bool) (int, error) {
 	if err == nil && vrf != "" {
 		err = unix.BindToDevice(fd, vrf)
 	}
-	return finishBind(fd, address, err)
-}
-
-// bindMember opens a packet socket on a LAG member. It sees frames before the
-// LAG does, which hides the member and drops what comes in on an inactive one.
-func bindMember(link int) (int, error) {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-	if err != nil {
-		return 0, err
-	}
-	platform.GrowBuffers(fd, strayBuffer)
-	_ = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1) // saves work; the filter does it too
-	err = errors.Join(
-		attachFilter(fd, unix.SO_ATTACH_FILTER, microFilter()),
-		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1))
-	return finishBind(fd, &unix.SockaddrLinklayer{Protocol: htons(unix.ETH_P_ALL), Ifindex: link}, err)
-}
-
-// finishBind binds fd unless err is set, and closes it on any error.
-func finishBind(fd int, address unix.Sockaddr, err error) (int, error) {
 	if err == nil {
 		err = unix.Bind(fd, address)
 	}

@@ -2,8 +2,6 @@ package software
 
 import (
 	"encoding/binary"
-	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -14,7 +12,6 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/internal/safetynet"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
-	"github.com/bfd-agent/bfd-agent/platform"
 )
 
 // A safetyNet knows the sessions of another backend, whose packets reach our
@@ -123,19 +120,13 @@ func yourDiscriminator(payload []byte) wire.Discriminator {
 // socket that is bound to one protocol gets a frame after the tc programs, even
 // if the LAG then drops it.
 func listenAfterFilters(member int, listen func(*socket)) error {
-	for _, protocol := range []uint16{unix.ETH_P_IP, unix.ETH_P_IPV6} {
-		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-		if err == nil {
-			platform.GrowBuffers(fd, strayBuffer)
-			err = errors.Join(
-				attachFilter(fd, unix.SO_ATTACH_FILTER, microFilter()),
-				unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1))
-			fd, err = finishBind(fd, &unix.SockaddrLinklayer{Protocol: htons(protocol), Ifindex: member}, err)
-		}
+	for _, protocol := range []int{unix.ETH_P_IP, unix.ETH_P_IPV6} {
+		s, err := openMemberSocket(member, protocol)
 		if err != nil {
-			return fmt.Errorf("listen for micro-BFD: %w", err)
+			return err
 		}
-		listen(&socket{fd: fd, port: hal.PortMicro, member: member, afterFilters: true})
+		s.afterFilters = true
+		listen(s)
 	}
 	return nil
 }

@@ -94,7 +94,7 @@ func watchForeignPorts(vrf string, listen func(*socket)) {
 	}
 }
 
-// watchZeroChecksums adds the third socket of an IPv6 port. The kernel drops a datagram
+// watchZeroChecksums adds the last socket of an IPv6 port. The kernel drops a datagram
 // without a checksum silently, unless the socket that it is steered to takes such.
 func watchZeroChecksums(port uint16, vrf string, listen func(*socket)) error {
 	fd, err := bindUDP(unix.AF_INET6, port, vrf, true)

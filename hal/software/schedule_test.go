@@ -20,12 +20,12 @@ func TestASweepVisitsExactlyWhatIsDue(t *testing.T) {
 			"set": func(t *rapid.T) {
 				slot := slots.Draw(t, "slot")
 				due[slot] = later(t)
-				sc.set(&session{slot: slot}, due[slot])
+				sc.set(&session{program: &program{slot: slot}}, due[slot])
 			},
 			"remove": func(t *rapid.T) {
 				if slot := slots.Draw(t, "slot"); due[slot] != 0 {
 					delete(due, slot)
-					sc.remove(&session{slot: slot})
+					sc.remove(&session{program: &program{slot: slot}})
 				}
 			},
 			"sweep": func(t *rapid.T) {

@@ -1,11 +1,8 @@
 package software
 
 import (
-	"errors"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
@@ -27,6 +24,7 @@ const (
 
 // A program is a hal.Session made ready for the loop. It never changes.
 type program struct {
+	slot         int
 	key          paths.Key
 	vrf          int
 	minTTL       uint8
@@ -39,7 +37,7 @@ type program struct {
 }
 
 func newProgram(e *paths.Entry) *program {
-	p := &program{Session: e.Session, key: e.Route.Key, vrf: e.Route.Table, minTTL: 255}
+	p := &program{Session: e.Session, slot: e.Slot, key: e.Route.Key, vrf: e.Route.Table, minTTL: 255}
 	p.pointToPoint = e.Route.PointToPoint
 	p.window = pace.NewWindow(p.Interval, p.Packet.DetectMult)
 	if p.Path.Multihop {
@@ -57,10 +55,9 @@ func newProgram(e *paths.Entry) *program {
 	return p
 }
 
-// A session belongs to the loop, except for its counters.
+// A session belongs to the loop, except for its counters and what else is atomic.
 type session struct {
 	*program
-	slot     int
 	counters counters
 
 	lastTX, nextTX pace.Instant
@@ -80,6 +77,11 @@ type session struct {
 
 	authenticator wire.Authenticator
 	resyncAt      pace.Instant
+	sequence      sharedSequence
+
+	handover handover
+	hadKeys  bool        // it was restored, and had authentication when it was saved
+	resuming atomic.Bool // see carry.Resumer
 }
 
 // A failure is what a session sends, and has to report, while it is latched:
@@ -90,45 +92,14 @@ type failure struct {
 	packet   wire.Packet
 }
 
-type counters struct {
-	sent, received, dropped             atomic.Uint64
-	lastSent, lastReceived, lastDropped atomic.Int64
-	longestSilence                      atomic.Int64
-	lastDiscard                         atomic.Uint32
-	unsent                              atomic.Uintptr // the errno of the last send
-}
-
-func (c *counters) noteSent(now pace.Instant) {
-	c.sent.Add(1)
-	c.lastSent.Store(int64(now))
-	if c.unsent.Load() != 0 {
-		c.unsent.Store(0)
-	}
-}
-
-func (c *counters) noteUnsent(err error) {
-	errno, _ := errors.AsType[unix.Errno](err)
-	c.unsent.Store(uintptr(errno))
-}
-
-func (c *counters) read(clock pace.Converter) hal.Counters {
-	return hal.Counters{
-		Sent: c.sent.Load(), Received: c.received.Load(), Dropped: c.dropped.Load(),
-		LastSent:       clock.Time(pace.Instant(c.lastSent.Load())),
-		LastReceived:   clock.Time(pace.Instant(c.lastReceived.Load())),
-		LastDropped:    clock.Time(pace.Instant(c.lastDropped.Load())),
-		LastDiscard:    wire.Discard(c.lastDiscard.Load()),
-		LongestSilence: time.Duration(c.longestSilence.Load()),
-		Unsent:         describeUnsent(unix.Errno(c.unsent.Load())),
-	}
-}
-
 // install replaces the session's program.
 func (l *loop) install(s *session, p *program) {
 	old := s.program
 	if old == nil {
 		old = &program{}
-		s.failures = p.Epoch
+		if s.failure == nil {
+			s.failures = p.Epoch
+		}
 	} else if old.Packet.State != p.Packet.State {
 		s.lastTX = l.now
 	}
@@ -147,12 +118,15 @@ func (l *loop) install(s *session, p *program) {
 	if old.DetectionTime == 0 || p.DetectionTime < old.DetectionTime {
 		s.watchFrom = l.now
 	}
-	if p.Packet.State == wire.Up && p.DetectionTime != old.DetectionTime {
+	if p.Packet.State == wire.Up && p.DetectionTime != old.DetectionTime && s.handover.stage != dormant {
 		s.steady = false
 		s.counters.longestSilence.Store(0)
 	}
-	if p.Auth.Type != old.Auth.Type {
+	if p.Auth.Type != old.Auth.Type && old.Auth.Type != wire.NoAuth {
 		s.authenticator.Resynchronize()
+	}
+	if p.Packet.State != wire.Up && s.handover.stage != dormant {
+		l.enter(s, noHandover)
 	}
 	s.last = p.Expect
 	s.outstanding = 0
@@ -186,19 +160,21 @@ func (l *loop) planTX(s *session) {
 
 // visit does what is due for a session, and returns when to come again.
 func (l *loop) visit(s *session) pace.Instant {
+	if s.handover.stage == dormant {
+		return l.visitDormant(s)
+	}
 	next := l.checkDetection(s)
 	l.report(s)
 	if s.reportPending() {
 		next = l.now + reportRetry
 	}
 	if s.nextTX <= l.now {
-		if s.failure != nil {
-			l.transmit(s, s.failure.packet)
-		} else {
-			l.transmit(s, s.Packet)
-		}
+		l.transmit(s, s.periodicPacket())
 		s.lastTX = l.now
 		l.planTX(s)
+		if s.handover.stage != noHandover {
+			l.sentInHandover(s)
+		}
 	}
 	return min(next, s.nextTX)
 }
@@ -208,8 +184,10 @@ func (l *loop) checkDetection(s *session) pace.Instant {
 	if s.DetectionTime == 0 || s.failure != nil {
 		return never
 	}
-	deadline := s.deadline()
+	deadline := max(s.deadline(), s.handover.earliestExpiry(l.now))
 	switch {
+	case deadline > l.now+pace.LongestTickGap:
+		return pace.TickBefore(deadline)
 	case deadline > l.heardUntil:
 		return deadline
 	case l.now < l.graceUntil && s.gracedFor != deadline:
@@ -229,6 +207,10 @@ func (l *loop) latch(s *session, event hal.Event, packet wire.Packet) {
 	s.failures++
 	event.ID = s.ID()
 	event.Epoch = s.failures
+	event.Paused = l.pauses.last.Explains(s.Session, l.now)
+	if s.handover.stage != dormant {
+		l.enter(s, noHandover)
+	}
 	s.failure = &failure{event: event, packet: packet}
 	s.last = wire.Packet{}
 	s.steady = false
@@ -252,16 +234,20 @@ func (l *loop) accept(s *session, p wire.Packet, at pace.Instant) {
 	if at < s.lastRX {
 		return // overtaken by a packet on another socket
 	}
+	if s.handover.stage != noHandover {
+		p = l.heardInHandover(s, p)
+	}
 	expected := p == s.last && !p.Flags.Has(wire.Poll)
 	if silence := int64(at - s.lastRX); expected && s.steady && silence > s.counters.longestSilence.Load() {
 		s.counters.longestSilence.Store(silence)
 	}
 	s.lastRX = at
-	s.steady = expected && s.Packet.State == wire.Up
+	s.steady = expected && s.Packet.State == wire.Up && s.handover.stage == noHandover
 	s.counters.lastReceived.Store(int64(at))
 	if expected {
 		return
 	}
+	l.lastNews = l.now
 	s.peerDetection = time.Duration(p.DetectMult) * p.DesiredMinTx
 	s.last = wire.Packet{}
 	event := hal.Event{Kind: hal.Received, ID: s.ID(), Epoch: s.failures, Time: l.clock.Time(at), Packet: p}
@@ -291,6 +277,9 @@ func (l *loop) transmit(s *session, p wire.Packet) {
 		return
 	}
 	l.payload = s.authenticator.Append(l.payload[:0], p, s.Auth)
+	if s.Auth.Type != wire.NoAuth {
+		s.shareSequence()
+	}
 	if s.link == nil {
 		l.sendByStack(s)
 		l.now = pace.Now()

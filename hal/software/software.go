@@ -8,6 +8,9 @@
 //
 // It also owns the BFD ports, so it is what counts and reports packets that
 // belong to no session.
+//
+// Its sessions cannot outlive a crash. They can outlive a planned restart, for which
+// their peers are asked to wait: see OpenWith.
 package software
 
 import (
@@ -29,6 +32,7 @@ type backend struct {
 	loop     *loop
 	receiver *receiver
 	events   chan hal.Event
+	features hal.Features // beyond those that it always has
 
 	mu       sync.RWMutex
 	sessions map[wire.Discriminator]*session
@@ -38,7 +42,19 @@ type backend struct {
 // CAP_NET_ADMIN all sessions go through the host's stack. It runs fast sessions at
 // real-time priority if it may.
 func Open(network *platform.Network, log *slog.Logger) (hal.HAL, error) {
-	b := &backend{events: make(chan hal.Event, paths.EventQueue), sessions: map[wire.Discriminator]*session{}}
+	b, err := open(network, log, 0)
+	if err != nil {
+		return nil, err
+	}
+	return b, nil
+}
+
+func open(network *platform.Network, log *slog.Logger, features hal.Features) (*backend, error) {
+	b := &backend{
+		events:   make(chan hal.Event, paths.EventQueue),
+		features: features,
+		sessions: map[wire.Discriminator]*session{},
+	}
 	var err error
 	b.loop, err = newLoop(network, b.events, log)
 	if err != nil {
@@ -58,7 +74,7 @@ func (b *backend) Capabilities() hal.Capabilities {
 	return hal.Capabilities{
 		Name: "software", Capacity: capacity, MinInterval: time.Millisecond,
 		Features: hal.FeatureAuth | hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop |
-			hal.FeatureDSCP | hal.FeatureHostStack,
+			hal.FeatureDSCP | hal.FeatureHostStack | b.features,
 	}
 }
 
@@ -66,30 +82,58 @@ func (b *backend) Events() <-chan hal.Event { return b.events }
 
 func (b *backend) Admit(paths.Route) error { return nil }
 
-func (b *backend) Install(e *paths.Entry, previous paths.Route) error {
+func (b *backend) find(id wire.Discriminator) *session {
+	b.mu.RLock()
+	defer b.mu.RUnlock()
+	return b.sessions[id]
+}
+
+func (b *backend) add(id wire.Discriminator, s *session) {
 	b.mu.Lock()
-	s := b.sessions[e.Session.ID()]
-	if s == nil {
-		s = &session{slot: e.Slot}
-		b.sessions[e.Session.ID()] = s
+	defer b.mu.Unlock()
+	b.sessions[id] = s
+}
+
+func (b *backend) forget(id wire.Discriminator) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	delete(b.sessions, id)
+}
+
+func (b *backend) Program(s hal.Session) error {
+	if err := b.Table.Program(s); err != nil {
+		return err
 	}
-	b.mu.Unlock()
+	b.wake(s.ID())
+	return nil
+}
+
+// wake has a session carry on, if it is a survivor that has not done so yet.
+func (b *backend) wake(id wire.Discriminator) {
+	if s := b.find(id); s != nil && s.resuming.Load() {
+		b.loop.do(command{session: s, wake: true})
+	}
+}
+
+func (b *backend) Install(e *paths.Entry, previous paths.Route) error {
+	s := b.find(e.Session.ID())
+	if s == nil {
+		s = &session{}
+		b.add(e.Session.ID(), s)
+	}
 	b.loop.do(command{session: s, program: newProgram(e)})
 	return b.receiver.move(e.Session.ID(), previous, e.Route)
 }
 
 func (b *backend) Uninstall(e *paths.Entry) error {
-	b.mu.Lock()
-	s := b.sessions[e.Session.ID()]
-	delete(b.sessions, e.Session.ID())
-	b.mu.Unlock()
-	b.loop.do(command{session: s, remove: true})
+	b.loop.do(command{session: b.find(e.Session.ID()), remove: true})
+	b.forget(e.Session.ID())
 	return b.receiver.move(e.Session.ID(), e.Route, paths.Route{})
 }
 
 func (b *backend) Send(p wire.Packet) error {
 	return b.With(p.MyDiscriminator, func(*paths.Entry) error {
-		b.loop.do(command{session: b.sessions[p.MyDiscriminator], send: p})
+		b.loop.do(command{session: b.find(p.MyDiscriminator), send: p})
 		return nil
 	})
 }
@@ -124,9 +168,13 @@ func (b *backend) Usage() []hal.Usage {
 func (b *backend) Close() error {
 	b.Stop()
 	b.LeaveGroups()
+	b.stopLoop()
+	b.loop.release()
+	return nil
+}
+
+func (b *backend) stopLoop() {
 	b.receiver.stop()
 	b.loop.do(command{stop: true})
 	<-b.loop.stopped
-	b.loop.release()
-	return nil
 }

@@ -74,7 +74,8 @@ func (e *entry) placed(s *Status) bool {
 // outlivesAgent is also true of a session whose backend is not known yet, which may be
 // a survivor.
 func (e *entry) outlivesAgent() bool {
-	return e.status.Location.Durable || e.status.Location.Backend == ""
+	l := e.status.Location
+	return l.Durable || l.Handover || l.Backend == ""
 }
 
 // hasDiscriminatorOf reports whether the session's discriminator is the one that a

@@ -26,6 +26,7 @@ type cause struct {
 	expiry  bool   // the HAL has told the peer already
 	// blameless keeps a change from Up to Down from counting as a failure.
 	blameless bool
+	paused    bool // the backend's host stood still for long enough to explain it
 }
 
 // handle takes one event of the HAL.
@@ -88,6 +89,10 @@ func (m *Manager) runMachine(e *entry, next *Status, event hal.Event) cause {
 	case hal.PathChanged:
 		c.reason = m.relocate(e, next, event.Location)
 	default:
+	}
+	if event.Paused > 0 && !next.shutDown() {
+		c.reason += describePause(event.Paused, next.Path)
+		c.paused = true
 	}
 	return c
 }
@@ -175,7 +180,8 @@ func (m *Manager) conclude(e *entry, next *Status, c cause, now time.Time) {
 
 func recordTransition(old, next *Status, c cause) {
 	kept := old.History[max(0, len(old.History)+1-historyLen):]
-	next.History = slices.Concat(kept, []Transition{{Time: c.at, Reason: c.reason, From: old.State, To: next.State}})
+	transition := Transition{Time: c.at, Reason: c.reason, From: old.State, To: next.State, Paused: c.paused}
+	next.History = slices.Concat(kept, []Transition{transition})
 	next.Since = c.at
 	switch {
 	case next.State == wire.Up:

@@ -62,6 +62,7 @@ type Transition struct {
 	Time     time.Time
 	Reason   string
 	From, To wire.State
+	Paused   bool // the session's host had just stood still, and Reason says so
 }
 
 // Stale reports whether the session's backend is out of reach, which leaves

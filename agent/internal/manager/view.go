@@ -22,6 +22,8 @@ type View struct {
 type Totals struct {
 	Entered  [4]uint64 // by wire.State
 	Failures uint64
+	// PausedFailures are those of Failures that came of a pause of the session's own host.
+	PausedFailures uint64
 }
 
 // A board is where the loop publishes what any goroutine may read.
@@ -89,6 +91,9 @@ func (b *board) publishSession(id wire.Discriminator, next *Status, at time.Time
 	if old != nil && next != nil && old.State != next.State {
 		b.totals.Entered[next.State]++
 		b.totals.Failures += next.Failures - old.Failures
+		if next.Failures > old.Failures && next.History[len(next.History)-1].Paused {
+			b.totals.PausedFailures++
+		}
 	}
 	if toRemember(old) != toRemember(next) {
 		select {

@@ -82,6 +82,7 @@ var (
 	sessions     = describe("sessions", "Sessions in each state.", "state")
 	transitions  = describe("transitions_total", "Changes into each state.", "state")
 	failures     = describe("failures_total", "Changes from Up to Down, with AdminDown not counted.")
+	pauses       = describe("host_paused_failures_total", "Failures that came of a pause of the session's own host.")
 
 	halHealthy  = describe("hal_healthy", "1 if the backend or card is in reach and working.", "hal")
 	halSessions = describe("hal_sessions", "Sessions on the backend.", "hal")
@@ -131,6 +132,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.flag(healthy, len(c.Problems()) == 0)
 	out.flag(reloadFailed, c.ReloadFailed())
 	out.counter(failures, view.Totals.Failures)
+	out.counter(pauses, view.Totals.PausedFailures)
 	count := map[string]float64{"stale": 0}
 	for state, entered := range view.Totals.Entered {
 		count[wire.State(state).String()] = 0

@@ -74,7 +74,7 @@ func (p *Process) Serve(reload, alive func()) (handover bool) {
 			notify(daemon.SdNotifyStopping)
 			handover = s == syscall.SIGUSR2
 			if handover {
-				p.Log.Info("handing over: offloaded sessions keep running for the next agent")
+				p.Log.Info("handing over: sessions are left for the next agent")
 			} else {
 				p.Log.Info("stopping: sessions say AdminDown", "signal", s.String())
 			}

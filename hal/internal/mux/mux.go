@@ -107,25 +107,37 @@ func New(host Host, log *slog.Logger) *Mux {
 	for _, backend := range host.Backends {
 		p := &place{Backend: backend}
 		m.hostPlaces = append(m.hostPlaces, p)
-		// Survivors are entered before any event of theirs is read.
-		if adopter, ok := backend.(hal.Adopter); ok {
-			for _, survivor := range adopter.Survivors() {
-				m.survivors = append(m.survivors, survivor)
-				m.sessions[survivor.ID()] = &session{program: survivor, home: p}
-			}
-		}
+		m.enterSurvivors(p)
 		m.running.Go(func() { m.readHost(p, backend.Events()) })
 	}
 	if host.Listener != nil {
 		m.listener = &place{Backend: host.Listener}
 		if host.ListenerTakes != nil {
 			m.hostPlaces = append(m.hostPlaces, m.listener)
+			m.enterSurvivors(m.listener)
 		}
 		m.running.Go(func() { m.readHost(m.listener, host.Listener.Events()) })
 	}
 	m.running.Go(m.dispatch)
 	m.running.Go(m.reviewPlaces)
 	return m
+}
+
+// enterSurvivors has to come before any event of the place is read.
+func (m *Mux) enterSurvivors(p *place) {
+	adopter, ok := p.Backend.(hal.Adopter)
+	if !ok {
+		return
+	}
+	for _, survivor := range adopter.Survivors() {
+		if m.sessions[survivor.ID()] != nil {
+			// An agent that knew nothing of this place has since run another in a better one.
+			_ = p.Remove(survivor.ID())
+			continue
+		}
+		m.survivors = append(m.survivors, survivor)
+		m.sessions[survivor.ID()] = &session{program: survivor, home: p}
+	}
 }
 
 // AddCard makes card the place of the sessions on its interfaces.

@@ -47,10 +47,10 @@ func (m *Mux) candidatesLocked(s *session) []*place {
 // error no place runs it.
 func (m *Mux) placeLocked(s *session) error {
 	candidates := m.candidatesLocked(s)
-	// A backend that refuses a session forgets its counters, so they are read first.
-	var counters hal.Counters
+	// A backend that refuses a session forgets all about it, so that is read first.
+	var carried belongings
 	if s.home != nil && (len(candidates) != 1 || candidates[0] != s.home) {
-		counters = s.home.lastCounters(s.program.ID())
+		carried = s.belongings()
 	}
 	var err error
 	for _, p := range candidates {
@@ -60,7 +60,7 @@ func (m *Mux) placeLocked(s *session) error {
 		if p == s.home {
 			err = p.Program(s.programFor(p))
 		} else {
-			err = m.moveLocked(s, p, counters)
+			err = m.moveLocked(s, p, carried)
 		}
 		if err == nil {
 			m.rankLocked(s)
@@ -100,19 +100,19 @@ func (m *Mux) dropLocked(s *session, candidates []*place) {
 }
 
 // moveLocked starts a session in a new place, and only then ends it in its old
-// one, where it had these counters. Sending twice for a moment is harmless.
-func (m *Mux) moveLocked(s *session, to *place, counters hal.Counters) error {
+// one. Sending twice for a moment is harmless.
+func (m *Mux) moveLocked(s *session, to *place, carried belongings) error {
 	program := s.programFor(to)
 	// A backend holds on to the interface and source that it has. So it is first
 	// given those that the peer knows, where a new search might find others.
 	if found := s.foundPath(); found != program.Path && program.Packet.State == wire.Up && to.card == nil {
 		pinned := program
 		pinned.Path = found
-		if err := to.Program(pinned); err != nil {
+		if err := to.programFrom(pinned, carried.sequence); err != nil {
 			return err
 		}
 	}
-	if err := to.Program(program); err != nil {
+	if err := to.programFrom(program, carried.sequence); err != nil {
 		return err
 	}
 	if s.home != nil {
@@ -123,7 +123,7 @@ func (m *Mux) moveLocked(s *session, to *place, counters hal.Counters) error {
 		s.moves++
 		s.movedAt = time.Now()
 		s.location = nil
-		s.earlier = addCounters(s.earlier, counters)
+		s.earlier = addCounters(s.earlier, carried.counters)
 		s.failureMoved = s.latched()
 	}
 	s.home = to
@@ -155,6 +155,9 @@ func (m *Mux) hasFallback(p *place) bool {
 func (m *Mux) rankLocked(s *session) {
 	if slices.Index(m.hostPlaces, s.home) > 0 {
 		m.secondBest[s.program.ID()] = s
+		if s.note == "" {
+			m.requestReview() // a survivor, which no better backend has been asked about
+		}
 		return
 	}
 	delete(m.secondBest, s.program.ID())
@@ -176,9 +179,9 @@ func (m *Mux) moveUpLocked(s *session) {
 	if m.secondBest[s.program.ID()] != s || !s.mayMoveUp() {
 		return
 	}
-	counters := s.home.lastCounters(s.program.ID())
+	carried := s.belongings()
 	for _, p := range m.hostPlaces[:slices.Index(m.hostPlaces, s.home)] {
-		err := m.moveLocked(s, p, counters)
+		err := m.moveLocked(s, p, carried)
 		if err == nil {
 			m.rankLocked(s)
 			return
@@ -224,6 +227,9 @@ func (m *Mux) reviewPlace(s *session) {
 	m.mu.Lock()
 	m.moveUpLocked(s)
 	id := s.program.ID()
+	if m.secondBest[id] == s && s.note == "" {
+		m.requestReview() // a survivor that cannot move yet
+	}
 	noteChanged := m.secondBest[id] == s && s.location != nil && s.location.Note != s.note
 	m.mu.Unlock()
 	if noteChanged {

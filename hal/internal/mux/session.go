@@ -50,10 +50,11 @@ func (s *session) isNewFailure(event hal.Event) bool {
 
 // mayMoveUp reports whether the session can leave a place that still takes it.
 // A latch is best left where it is. A move starts the detection time again, which
-// must not put off the end of a session whose path has a fault.
+// must not put off the end of a session whose path has a fault. A survivor has to
+// finish resuming where it began.
 func (s *session) mayMoveUp() bool {
 	failing := s.program.DetectionTime != 0 && s.location != nil && s.location.Fault != hal.NoFault
-	return !s.latched() && !failing
+	return !s.latched() && !failing && !s.home.resuming(s.program.ID())
 }
 
 // programFor returns what to program into p. A place where the session's failure

@@ -59,42 +59,44 @@ func (c Converter) Time(i Instant) time.Time {
 // whole machine stood still, the peer's packets are yet to arrive. The kernel
 // program computes the same.
 func Grace(late Instant) Instant {
-	const shortest, longest = Instant(2 * time.Millisecond), Instant(50 * time.Millisecond)
+	const shortest = Instant(2 * time.Millisecond)
+	const longest = Instant(50 * time.Millisecond)
 	return min(max(late/2, shortest), longest)
 }
 
 // A Window is the range in which the next periodic packet may leave, counted
 // from the previous one (RFC 5880 §6.8.7). The zero Window means never.
 //
-// Packets leave on ticks, so that sessions share wake-ups. There is one tick in each
-// Step, and at least one in every window. A session picks among those at random. The
-// ticks are irregular too, so its gaps vary even where it has no choice.
+// Packets leave on ticks, so that sessions share wake-ups. A session picks among those
+// in its window at random. Each tick is itself late by a random time, so gaps vary even
+// where there is no choice. A window without a tick, which only an interval under 14 ms
+// can have, falls back on the multiples of two to the power of GridBits. It always holds
+// two of those or more.
 type Window struct {
 	Earliest, Width time.Duration
-	Step            time.Duration
 	GridBits        int
 }
 
-// longestStep is the longest that fits the window of a 10 ms interval. Slower sessions
-// use it too, so that all share the same ticks and none are sent in great bursts.
-const longestStep = 1914 * time.Microsecond
+// There are 455 ticks a second. A session at 10 ms sends on every fourth.
+const (
+	tickStep   = Instant(2200 * time.Microsecond)
+	tickSpread = Instant(800 * time.Microsecond)
 
-// LongestTickGap is the most time between two ticks.
-const LongestTickGap = Instant(longestStep + longestStep/7)
+	// LongestTickGap is the most time between two ticks.
+	LongestTickGap = tickStep + tickSpread
+)
 
-// tick returns the time of tick number n, which is in the first seventh of its step.
-func tick(n, step Instant) Instant {
-	const odd = 0x9e3779b97f4a7c15 // 2^64 over the golden ratio
-	hash := uint64(n) * odd
-	hash ^= hash >> 32
-	hash *= odd
-	return n*step + Instant(hash>>32)*(step/7)>>32
+// tick returns the time of tick number n.
+func tick(n Instant) Instant {
+	hash := uint64(n) * 0x9e3779b97f4a7c15
+	hash = (hash ^ hash>>32) * 0xd6e8feb86659fd93
+	return n*tickStep + Instant(hash>>32)*tickSpread>>32
 }
 
 // lastTick returns the number of the last tick that is not after t.
-func lastTick(t, step Instant) Instant {
-	n := t / step
-	if tick(n, step) > t {
+func lastTick(t Instant) Instant {
+	n := t / tickStep
+	if tick(n) > t {
 		return n - 1
 	}
 	return n
@@ -102,10 +104,7 @@ func lastTick(t, step Instant) Instant {
 
 // TickBefore returns the last tick that is not after a deadline. A detection timer that
 // is looked at then has nearly always been put off, and costs no wake-up of its own.
-func TickBefore(deadline Instant) Instant {
-	const step = Instant(longestStep)
-	return tick(lastTick(deadline, step), step)
-}
+func TickBefore(deadline Instant) Instant { return tick(lastTick(deadline)) }
 
 // NewWindow returns the window for an interval. It closes a little early, which
 // leaves room for a late wake-up.
@@ -120,21 +119,20 @@ func NewWindow(interval time.Duration, multiplier uint8) Window {
 	earliest := interval - interval/4
 	width := latest - earliest
 	width -= max(width/8, min(width/3, 250*time.Microsecond))
-	step := longestStep
-	for step+step/7 > width && step > 1 {
-		step /= 2
-	}
 	const coarsest = 1 << 20 // about a millisecond
-	gridBits := bits.Len64(uint64(min(width/2, coarsest))|1) - 1
-	return Window{Earliest: earliest, Width: width, Step: step, GridBits: gridBits}
+	return Window{Earliest: earliest, Width: width, GridBits: bits.Len64(uint64(min(width/2, coarsest))|1) - 1}
 }
 
 // Next returns when to send after a packet at last. The kernel program computes
 // the same.
 func (w Window) Next(last Instant, random uint32) Instant {
-	step := Instant(w.Step)
-	opens := last + Instant(w.Earliest)
-	first := lastTick(opens-1, step) + 1
-	ticks := lastTick(opens+Instant(w.Width), step) - first + 1
-	return tick(first+Instant(random)*ticks>>32, step)
+	before := last + Instant(w.Earliest) - 1
+	end := last + Instant(w.Earliest+w.Width)
+	first := lastTick(before) + 1
+	if ticks := lastTick(end) + 1 - first; ticks > 0 {
+		return tick(first + Instant(random)*ticks>>32)
+	}
+	first = before>>w.GridBits + 1
+	points := end>>w.GridBits + 1 - first
+	return (first + Instant(random)*points>>32) << w.GridBits
 }

@@ -32,7 +32,8 @@ func TestJitterStaysWithinTheRFC(t *testing.T) {
 }
 
 func TestSessionsShareWakeUpsAndKeepRandomGaps(t *testing.T) {
-	const start, length = Instant(time.Hour), Instant(10 * time.Second)
+	const start = Instant(time.Hour)
+	const length = Instant(10 * time.Second)
 	random := rand.New(rand.NewPCG(1, 2))
 	wakeUps := map[Instant]int{}
 	const sessions = 300
@@ -53,7 +54,7 @@ func TestSessionsShareWakeUpsAndKeepRandomGaps(t *testing.T) {
 			}
 		}
 	}
-	if perSecond := len(wakeUps) / 10; perSecond > 535 {
+	if perSecond := len(wakeUps) / 10; perSecond > 465 {
 		t.Errorf("there are %d wake-ups a second", perSecond)
 	}
 	for at, n := range wakeUps {

@@ -728,10 +728,12 @@ type Event struct {
 	Discriminator uint32                 `protobuf:"varint,2,opt,name=discriminator,proto3" json:"discriminator,omitempty"`
 	Epoch         uint32                 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	// How long ago it happened, since the two clocks may differ.
-	AgeUs         uint64    `protobuf:"varint,4,opt,name=age_us,json=ageUs,proto3" json:"age_us,omitempty"`
-	Packet        []byte    `protobuf:"bytes,5,opt,name=packet,proto3" json:"packet,omitempty"`
-	Location      *Location `protobuf:"bytes,6,opt,name=location,proto3" json:"location,omitempty"`
-	Path          *Path     `protobuf:"bytes,7,opt,name=path,proto3" json:"path,omitempty"`
+	AgeUs    uint64    `protobuf:"varint,4,opt,name=age_us,json=ageUs,proto3" json:"age_us,omitempty"`
+	Packet   []byte    `protobuf:"bytes,5,opt,name=packet,proto3" json:"packet,omitempty"`
+	Location *Location `protobuf:"bytes,6,opt,name=location,proto3" json:"location,omitempty"`
+	Path     *Path     `protobuf:"bytes,7,opt,name=path,proto3" json:"path,omitempty"`
+	// How long the card's host stood still just before a failure, if that explains it.
+	PausedUs      uint64 `protobuf:"varint,8,opt,name=paused_us,json=pausedUs,proto3" json:"paused_us,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -813,6 +815,13 @@ func (x *Event) GetPath() *Path {
 		return x.Path
 	}
 	return nil
+}
+
+func (x *Event) GetPausedUs() uint64 {
+	if x != nil {
+		return x.PausedUs
+	}
+	return 0
 }
 
 type Location struct {
@@ -1474,7 +1483,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x05_dscp\"-\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x16\n" +
-	"\x06secret\x18\x02 \x01(\fR\x06secret\"\xfc\x02\n" +
+	"\x06secret\x18\x02 \x01(\fR\x06secret\"\x99\x03\n" +
 	"\x05Event\x120\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1c.bfdagent.card.v1.Event.KindR\x04kind\x12$\n" +
 	"\rdiscriminator\x18\x02 \x01(\rR\rdiscriminator\x12\x14\n" +
@@ -1482,7 +1491,8 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x06age_us\x18\x04 \x01(\x04R\x05ageUs\x12\x16\n" +
 	"\x06packet\x18\x05 \x01(\fR\x06packet\x126\n" +
 	"\blocation\x18\x06 \x01(\v2\x1a.bfdagent.card.v1.LocationR\blocation\x12*\n" +
-	"\x04path\x18\a \x01(\v2\x16.bfdagent.card.v1.PathR\x04path\"r\n" +
+	"\x04path\x18\a \x01(\v2\x16.bfdagent.card.v1.PathR\x04path\x12\x1b\n" +
+	"\tpaused_us\x18\b \x01(\x04R\bpausedUs\"r\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\f\n" +
 	"\bRECEIVED\x10\x01\x12\v\n" +

@@ -1,0 +1,89 @@
+package software
+
+import (
+	"fmt"
+	"os"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+)
+
+const (
+	// shortestPause is the least that is looked into.
+	shortestPause = pace.Instant(2 * time.Millisecond)
+	// shortestSleep is more than a poll takes that does not block.
+	shortestSleep = pace.Instant(50 * time.Microsecond)
+	// queuedEvery is how often the dear reading of thread.queued is renewed.
+	queuedEvery = pace.Instant(time.Second)
+)
+
+// A thread is the kernel's account of the loop's thread since that began.
+type thread interface {
+	// usage returns how often it has blocked or been stopped, and how long it has run.
+	usage() (blocks int64, ran time.Duration)
+	// queued returns how long it has waited for a CPU.
+	queued() time.Duration
+}
+
+// A round is one turn of the loop, by when its sleep began, was to end, and did end.
+type round struct{ slept, due, woke pace.Instant }
+
+// A pauseWatch tells a pause of the whole host from other reasons for which the loop is
+// late. The kernel knows of those: the thread ran, or waited for a CPU, or blocked once
+// more than it meant to, as it does when the process is stopped or frozen. Time that the
+// kernel cannot account for is time in which it did not run either.
+type pauseWatch struct {
+	thread thread
+	last   pace.Pause
+
+	woke     pace.Instant // when the previous round ended, and blocks and ran were read
+	blocks   int64
+	ran      time.Duration
+	queued   time.Duration
+	queuedAt pace.Instant
+}
+
+func (w *pauseWatch) check(r round) {
+	before := *w
+	w.woke = r.woke
+	w.blocks, w.ran = w.thread.usage()
+	late := r.woke - max(r.due, before.woke)
+	if late < shortestPause && r.woke < w.queuedAt+queuedEvery {
+		return
+	}
+	w.queued = w.thread.queued()
+	w.queuedAt = r.woke
+
+	var meantToBlock int64
+	if r.woke-r.slept > shortestSleep && r.due > r.slept {
+		meantToBlock = 1
+	}
+	if before.woke == 0 || late < shortestPause || w.blocks-before.blocks > meantToBlock {
+		return
+	}
+	unexplained := time.Duration(late) - (w.ran - before.ran) - (w.queued - before.queued)
+	if pace.Instant(unexplained) >= shortestPause {
+		w.last.Note(pace.Pause{End: r.woke, Length: unexplained})
+	}
+}
+
+// thisThread is the thread of whoever calls its methods.
+type thisThread struct{}
+
+func (thisThread) usage() (blocks int64, ran time.Duration) {
+	var u unix.Rusage
+	// It cannot block or fail, and the runtime need not hear of it.
+	_, _, _ = unix.RawSyscall(unix.SYS_GETRUSAGE, unix.RUSAGE_THREAD, uintptr(unsafe.Pointer(&u)), 0)
+	return int64(u.Nvcsw), time.Duration(u.Utime.Nano() + u.Stime.Nano()) //nolint:unconvert // 32 bits on some CPUs
+}
+
+// queued is zero on a kernel without CONFIG_SCHED_INFO.
+func (thisThread) queued() time.Duration {
+	text, _ := os.ReadFile("/proc/thread-self/schedstat")
+	var ran, queued time.Duration
+	_, _ = fmt.Sscan(string(text), &ran, &queued)
+	return queued
+}

@@ -1,0 +1,122 @@
+package software
+
+// This file decides when the loop wakes. Waking costs more than the work that follows,
+// above all in a virtual machine, so packets that say Up mostly wait for the next timer.
+// They carry the kernel's timestamp, and are read before anything expires.
+
+import (
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+)
+
+const (
+	// A nap is a sleep of up to napLimit. Packets that say Up never cut it short.
+	napLimit = pace.LongestTickGap
+
+	// While all is calm they cut short no sleep of up to calmLimit, which is then the
+	// longest that a Poll waits. Calm returns calmAfter the last command or news.
+	calmLimit = pace.Instant(50 * time.Millisecond)
+	calmAfter = pace.Instant(2 * time.Second)
+
+	// stallLimit is how late a wake-up must be to count as a stall.
+	stallLimit = pace.Instant(time.Millisecond)
+)
+
+// traffic is how much one round has read.
+type traffic uint8
+
+const (
+	// light traffic changes nothing.
+	light traffic = iota
+	// heavy traffic of packets that say Up is read after a nap, before a buffer fills.
+	heavy
+	// A flood of any other packets is too, and meanwhile no packet wakes the loop.
+	flood
+)
+
+// trafficOf judges the packets that were just read from a socket.
+func (l *loop) trafficOf(s *socket, packets int) traffic {
+	switch {
+	case s.strays, s.notUp && packets > 1:
+		return flood
+	case packets >= batch/2, packets > 1 && s.mayWait(l.calm()) == napLimit:
+		return heavy
+	}
+	return light
+}
+
+// calm reports whether packets that say Up are unlikely to be news. With a safety net
+// they are never left to wait, since the kernel's timers do not wait for them.
+func (l *loop) calm() bool {
+	return l.now > l.lastNews+calmAfter && l.net.offload.Load() == nil
+}
+
+// mayWait returns the longest sleep that the socket's packets do not cut short.
+func (s *socket) mayWait(calm bool) pace.Instant {
+	switch {
+	case s.strays || s.notUp:
+		return 0
+	case calm && s.member == 0:
+		return calmLimit
+	}
+	return napLimit
+}
+
+// chooseWakers fills l.wakers with the descriptors that cut a sleep short.
+func (l *loop) chooseWakers(length pace.Instant, read traffic) {
+	l.wakers = append(l.wakers[:0], l.polls[0])
+	if read == flood {
+		return
+	}
+	calm := l.calm()
+	for i, s := range l.sockets {
+		// What is read only to tell the operator can wait for a while in any case.
+		diagnostic := s.foreign || s.zeroChecksums
+		if length > s.mayWait(calm) && (!diagnostic || length > calmLimit) {
+			l.wakers = append(l.wakers, l.polls[i+1])
+		}
+	}
+}
+
+// sleep waits until next, or a command, or a packet that cannot wait.
+func (l *loop) sleep(next pace.Instant, read traffic) {
+	now := pace.Now()
+	if read != light {
+		next = min(next, now+napLimit)
+	}
+	l.chooseWakers(next-now, read)
+	l.sleeping.Store(true)
+	if len(l.commands) == 0 && next > now {
+		timeout := unix.NsecToTimespec(int64(min(next-now, pace.Instant(time.Hour))))
+		_, _ = unix.Ppoll(l.wakers, &timeout, nil) // an interruption is just an early wake-up
+		if l.wakers[0].Revents != 0 {
+			var count [8]byte
+			_, _ = unix.Read(l.doorbell, count[:])
+		}
+	}
+	l.sleeping.Store(false)
+
+	woke := pace.Now()
+	l.noteLateness(woke, woke-max(next, l.now))
+	l.pauses.check(round{slept: now, due: next, woke: woke})
+}
+
+// noteLateness counts a wake-up unless it was early, and starts a grace after a stall.
+func (l *loop) noteLateness(woke, late pace.Instant) {
+	if late < 0 {
+		return
+	}
+	if late > stallLimit {
+		l.graceUntil = max(l.graceUntil, woke+pace.Grace(late))
+	}
+	bucket := 0
+	for bucket < len(l.lateness)-1 && time.Duration(late) > hal.LatenessBound(bucket) {
+		bucket++
+	}
+	l.lateness[bucket].Add(1)
+	l.latenessSum.Add(int64(late))
+}
