@@ -13,16 +13,21 @@ import (
 	"strings"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
 )
 
-// A Note names a line that was not carried over, or only in part.
+// A Note names a line that was not carried over, or only in part. One about the
+// whole capture has line zero.
 type Note struct {
 	Line         int
 	Text, Reason string
 }
 
-func (n Note) String() string { return fmt.Sprintf("%d: %.200s: %.200s", n.Line, n.Text, n.Reason) }
+func (n Note) String() string {
+	if n.Line == 0 {
+		return " " + n.Reason
+	}
+	return fmt.Sprintf("%d: %.200s: %.200s", n.Line, n.Text, n.Reason)
+}
 
 // Import converts a capture of show running-config. Each of renames is OS9=LINUX.
 // The YAML that it returns is a valid configuration.
@@ -31,18 +36,9 @@ func Import(capture []byte, renames []string) (yaml []byte, notes []Note, err er
 	if err != nil {
 		return nil, nil, err
 	}
-	capture, err = textfile.Decode(capture)
+	c, err := parse(capture)
 	if err != nil {
 		return nil, nil, err
-	}
-	c := &switchConfig{
-		portsByName: map[string]*port{}, lists: map[string][]prefixRule{}, multihop: map[netip.Addr]bool{},
-	}
-	for number, text := range lines(string(capture)) {
-		if text == "" {
-			return nil, nil, fmt.Errorf("the banner on line %d does not end; close it, or remove it", number)
-		}
-		c.read(source{number, text})
 	}
 	if !c.recognized {
 		return nil, nil, errors.New("this is not the output of OS9's show running-config: it has none of its commands")
@@ -77,8 +73,8 @@ type writer struct {
 func (w *writer) write() []byte {
 	var interfaces, sessions, routes []string
 	for _, p := range w.ports {
-		for _, prefix := range p.subnets {
-			w.subnets[subnet{prefix, p.vrf}] = p
+		for _, address := range p.addresses {
+			w.subnets[subnet{address.Masked(), p.vrf}] = p
 		}
 		if p.timers != (timers{}) || p.disabled {
 			pairs := slices.Concat([]string{"name", w.name(p.name)}, p.timers.pairs())
@@ -86,7 +82,7 @@ func (w *writer) write() []byte {
 			interfaces = append(interfaces, item(pairs))
 		}
 	}
-	for _, n := range w.neighbors {
+	for _, n := range slices.Concat(w.neighbors, w.bgpSessions()) {
 		sessions = append(sessions, w.session(n)...)
 	}
 	for _, cover := range w.coverages {
@@ -100,10 +96,17 @@ func (w *writer) write() []byte {
 		routes = append(routes, route...)
 	}
 	out := "# Imported from Dell OS9.\n"
-	if !w.enabled && len(sessions)+len(routes) > 0 {
+	if w.global != on && len(sessions)+len(routes) > 0 {
 		out += "# The capture has no global \"bfd enable\", so the switch was not running these.\n"
 	}
-	out += "defaults: {tx: 200ms, rx: 200ms, multiplier: 3, role: active}\n"
+	interval, known := defaultInterval(w.model)
+	if known {
+		out += fmt.Sprintf("# The defaults are those of the %s.\n", w.model)
+	} else {
+		out += "# Check the defaults: " + assumption(w.model) + ".\n"
+		w.note(source{}, assumption(w.model))
+	}
+	out += fmt.Sprintf("defaults: {tx: %v, rx: %[1]v, multiplier: 3, role: active}\n", interval)
 	for i, items := range [][]string{interfaces, sessions, routes} {
 		if len(items) > 0 {
 			out += []string{"interfaces", "sessions", "routes"}[i] + ":\n" + strings.Join(items, "")
@@ -152,16 +155,16 @@ func (w *writer) isNew(identity ...string) bool {
 }
 
 func (w *writer) session(n neighbor) []string {
-	pairs, err := w.path(n.address, cmp.Or(n.port, &port{}).name, n.vrf, *n.timers)
-	if err == nil && n.port == nil && pairs[1] == "" && w.multihop[n.address] {
-		pairs = append(pairs, "multihop", "true")
+	pairs, err := w.path(n.address, cmp.Or(n.port, &port{}).name, n.vrf, n.timers)
+	if n.multihop {
+		pairs = append(pairs, "multihop", "true", "local", when(n.local.IsValid(), n.local.String()))
 	}
 	switch {
 	case err != nil:
 		w.note(n.source, err.Error())
 	case w.isNew(n.address.String(), pairs[1], pairs[3]):
 		return []string{item(append([]string{"peer", n.address.String()}, pairs...))}
-	case *n.timers != (timers{}):
+	case n.timers != (timers{}):
 		w.note(n.source, "an earlier line has made this session, and its timers stand")
 	}
 	return nil
@@ -182,6 +185,12 @@ func (w *writer) route(r staticRoute) (session, route []string) {
 		return nil, nil
 	}
 	t := w.coverages[i].timers
+	// The switch installs such a route, though it has no session.
+	through := cmp.Or(w.portsByName[r.port], w.portFacing(r.via, r.vrf), &port{})
+	unwatched := through.disabled || w.global == off
+	if unwatched {
+		t = timers{}
+	}
 	passive := t.role == "passive"
 	t.role = ""
 	pairs, err := w.path(r.via, r.port, r.vrf, t)
@@ -201,18 +210,9 @@ func (w *writer) route(r staticRoute) (session, route []string) {
 		// The default distance is 1, and every route needs one to keep their order.
 		metric := strconv.Itoa(max(r.distance, 1))
 		own := []string{"prefix", r.prefix.String(), "via", r.via.String(), "metric", metric}
-		route = []string{item(slices.Concat(own, pairs))}
+		route = []string{item(slices.Concat(own, pairs, []string{"bfd", when(unwatched, "false")}))}
 	}
 	return session, route
-}
-
-func permits(rules []prefixRule, p netip.Prefix) bool {
-	for _, r := range rules {
-		if (!r.prefix.IsValid() || r.prefix.Contains(p.Addr())) && p.Bits() >= r.least && p.Bits() <= r.most {
-			return r.permit
-		}
-	}
-	return false
 }
 
 func when(condition bool, text string) string {

@@ -17,6 +17,8 @@ import (
 var capture, _ = os.ReadFile("testdata/running-config.txt")
 
 const converted = `# Imported from Dell OS9.
+# Check the defaults: the capture names no model, so 200 ms is assumed where it sets no timers; ` +
+	`the S4810, S4820T, Z9000 and Z9500 use 100 ms.
 defaults: {tx: 200ms, rx: 200ms, multiplier: 3, role: active}
 interfaces:
   - {name: te0-1, tx: 100ms, rx: 150ms, multiplier: 4, role: passive}
@@ -57,7 +59,7 @@ func TestCapturesAsPeopleSaveThem(t *testing.T) {
 		for _, note := range notes {
 			named = append(named, note.Line)
 		}
-		if err != nil || string(yaml) != converted || !slices.Equal(named, []int{12, 27, 29, 32, 35, 37, 41, 43}) {
+		if err != nil || string(yaml) != converted || !slices.Equal(named, []int{0, 12, 27, 29, 32, 35, 37, 41, 43}) {
 			t.Errorf("%s gives %v, %v and:\n%s", name, err, notes, yaml)
 		}
 	}
@@ -97,6 +99,8 @@ func TestOtherTextIsRefused(t *testing.T) {
 
 func FuzzImport(f *testing.F) {
 	f.Add(capture)
+	f.Add(readSample(f, "chassis.txt"))
+	f.Add(readSample(f, "typed.txt"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if yaml, _, err := Import(data, nil); err == nil {
 			if c, err := config.Parse("f.yaml", yaml); err != nil || len(c.Hooks)+len(c.Cards)+len(c.Rules) > 0 {
