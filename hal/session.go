@@ -167,4 +167,8 @@ type Intent struct {
 	Auth                                  wire.Auth
 	DSCP                                  DSCP
 	HostStack                             bool
+
+	// MinTTLOptional says that only a client asked for MinTTL, as FRR does for every multihop
+	// session. A backend that cannot enforce it runs the session, and says so in Location.Note.
+	MinTTLOptional bool
 }

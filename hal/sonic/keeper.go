@@ -3,15 +3,14 @@ package sonic
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"maps"
-	"net"
 	"slices"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -20,38 +19,7 @@ const (
 	// settleTime lets the agent answer a new location, with the timers of the
 	// interface that was found, before anything is created.
 	settleTime = 50 * time.Millisecond
-	// createWait is how long orchagent may take to show a session that it has
-	// taken. It says nothing if it fails.
-	createWait = 3 * time.Second
-	// retryPause is the pause before such a session is asked for again.
-	retryPause = 10 * time.Second
 )
-
-// Why a session has no row.
-const (
-	troubleForeign  = "another program has a session with this peer in APPL_DB, which is left alone"
-	troubleNotTaken = "orchagent has not taken the request from APPL_DB, so it may not be running"
-	troubleNotMade  = "orchagent took the request and made no session; SONiC's syslog says why"
-)
-
-// A session is the keeper's record of one request.
-type session struct {
-	request
-	key       key
-	fields    string    // as a mark; empty until the path is known
-	settledAt time.Time // nothing is asked for before then
-	iface     string    // the interface that it leaves by
-	named     bool      // the key names iface
-
-	made    bool // we asked for it, even if Redis has lost our mark
-	shown   bool // it has had a row since we last asked
-	askedAt time.Time
-	trouble string
-
-	// What was last reported.
-	location hal.Location
-	report   wire.Packet
-}
 
 // The keeper makes Redis hold what is requested. It belongs to one goroutine.
 type keeper struct {
@@ -61,7 +29,12 @@ type keeper struct {
 	byKey     map[key]*session
 	// awaited has the keys of an earlier agent's sessions, during the grace time.
 	awaited map[key]bool
-	again   map[key]bool // to look at in a moment
+	// inherited has the same keys, for as long as those sessions run.
+	inherited map[key]bool
+	again     map[key]bool // to look at in a moment
+	intruded  map[key]bool // that another program has set, since the last pass
+	restarts  coldRestarts
+	isPort    func(paths.Route) bool
 }
 
 func newKeeper(b *backend, grace time.Duration) *keeper {
@@ -70,7 +43,10 @@ func newKeeper(b *backend, grace time.Duration) *keeper {
 		graceEnds: time.Now().Add(grace),
 		sessions:  map[wire.Discriminator]*session{},
 		byKey:     map[key]*session{},
+		inherited: map[key]bool{},
 		again:     map[key]bool{},
+		intruded:  map[key]bool{},
+		isPort:    b.isPort,
 	}
 }
 
@@ -107,77 +83,73 @@ func (k *keeper) takeChanges(keys map[key]bool) {
 	defer k.mu.Unlock()
 	maps.Copy(keys, k.touched)
 	clear(k.touched)
+	maps.Copy(keys, k.setByOthers)
+	k.intruded = maps.Clone(k.setByOthers)
+	// Sessions go before others come, which may need their keys.
 	for id := range k.changed {
-		s := k.sessions[id]
-		r := k.requests[id]
-		if s == nil {
-			s = &session{}
-			k.sessions[id] = s
-		}
-		old := s.key
-		oldFields := s.fields
-		s.request = r
-		s.describe(k.isPort(r.route))
-		if r.ID == 0 {
+		if s := k.sessions[id]; s != nil && k.requests[id].ID == 0 {
 			delete(k.sessions, id)
-			s.key = ""
+			k.release(s, s.key, keys)
 		}
-		if s.fields != oldFields {
-			s.settledAt = time.Now().Add(settleTime)
-		}
-		if old != s.key {
-			s.made = false
-			s.shown = false
-			keys[old] = true
-			if k.byKey[old] == s {
-				delete(k.byKey, old)
-			}
-		}
-		keys[s.key] = true
-		if s.key != "" {
-			k.byKey[s.key] = s
+	}
+	for id := range k.changed {
+		if r := k.requests[id]; r.ID != 0 {
+			s := cmp.Or(k.sessions[id], &session{})
+			k.sessions[id] = s
+			s.request = r
+			k.assign(s, keys)
 		}
 	}
 	clear(k.changed)
 }
 
-// describe works out the session's key and fields. While its path has a fault it
-// keeps the last ones, and the ASIC judges the path.
-func (s *session) describe(onPort bool) {
-	r := s.route
-	named := s.Path.Interface != "" && onPort
-	if s.shown && s.iface == r.Interface {
-		named = s.named // a client that joins or leaves must not change the key
+// assign gives a session its key and fields, and adds the keys concerned.
+func (k *keeper) assign(s *session, keys map[key]bool) {
+	old := s.key
+	oldFields := s.fields
+	s.describe(k.needsPort(s))
+	if s.fields != oldFields {
+		s.settledAt = time.Now().Add(settleTime)
 	}
-	// The ASIC finds the neighbour itself unless the interface is named.
-	if !r.Key.Valid() || r.Fault != hal.NoFault && (named || r.Fault != hal.NoNeighbor) {
-		return
+	if old != s.key {
+		s.progress = progress{}
+		s.hadEntry = false
+		k.release(s, old, keys)
 	}
-	s.named = named
-	s.iface = r.Interface
-	role := "async_active"
-	if s.Passive {
-		role = "async_passive"
+	keys[s.key] = true
+	if s.key != "" {
+		k.byKey[s.key] = cmp.Or(k.byKey[s.key], s)
 	}
-	s.key = key(fmt.Sprintf("%s:default:%v", cmp.Or(r.VRF, "default"), s.Path.Peer))
-	s.fields = fmt.Sprintf("local_addr %v tx_interval %d rx_interval %d multiplier %d multihop %t type %s",
-		r.Local, s.TX.Milliseconds(), s.RX.Milliseconds(), s.Multiplier, s.Path.Multihop, role)
-	// orchagent's default is ours. Leaving it out keeps the marks of earlier releases valid.
-	if s.DSCP != (hal.DSCP{}) {
-		s.fields += fmt.Sprintf(" tos %d", s.DSCP.Value()<<2)
+}
+
+func (k *keeper) release(s *session, old key, keys map[key]bool) {
+	keys[old] = true
+	if k.byKey[old] == s {
+		delete(k.byKey, old)
 	}
-	if named {
-		// orchagent takes no VRF beside an interface, which has its own.
-		s.key = key(fmt.Sprintf("default:%s:%v", s.Path.Interface, s.Path.Peer))
-		s.fields += " dst_mac " + net.HardwareAddr(r.PeerMAC[:]).String()
+}
+
+// needsPort reports whether a session has to be tied to its port, which some ASICs refuse.
+func (k *keeper) needsPort(s *session) bool {
+	if s.Path.Multihop || !k.isPort(s.route) {
+		return false
 	}
+	// One that runs so stays so, since a new key would flap it.
+	runsTied := k.inherited[s.tiedKey()] || s.shown && s.key == s.tiedKey()
+	rival := k.byKey[s.routedKey()]
+	sharesPeer := rival != nil && rival != s && rival.route.Interface != s.route.Interface
+	return s.Path.Peer.IsLinkLocalUnicast() || runsTied || sharesPeer && s.Path.Interface != ""
 }
 
 func (k *keeper) pass(ctx context.Context, keys map[key]bool, all bool) {
 	_, pathless := keys[""]
-	delete(keys, "")
 	observations, err := k.look(ctx, keys, all)
+	var p ports
 	if err == nil {
+		p, err = k.db.lookAtPorts(ctx)
+	}
+	if err == nil {
+		k.watchForColdRestart(observations, p)
 		_, err = k.db.appl.Pipelined(ctx, func(pipe redis.Pipeliner) error {
 			for key, seen := range observations {
 				k.reconcile(ctx, pipe, key, seen)
@@ -188,9 +160,10 @@ func (k *keeper) pass(ctx context.Context, keys map[key]bool, all bool) {
 	if ctx.Err() != nil {
 		return
 	}
-	if err != nil || len(observations) > 0 || all {
-		k.setProblem(err)
+	if err == nil {
+		k.forgetIntrusions()
 	}
+	k.setProblem(err)
 	if err != nil || pathless || all {
 		for _, s := range k.sessions {
 			if err != nil || k.byKey[s.key] != s {
@@ -219,16 +192,27 @@ func (k *keeper) look(ctx context.Context, keys map[key]bool, all bool) (map[key
 			keys[key] = true
 			if first {
 				k.awaited[key] = true
+				k.inherited[key] = true
 			}
 		}
 		for _, s := range k.sessions {
-			if s.key != "" {
-				keys[s.key] = true
-				k.byKey[s.key] = cmp.Or(k.byKey[s.key], s)
+			if first || k.byKey[s.key] != s {
+				k.assign(s, keys)
 			}
+			keys[s.key] = true
 		}
 	}
+	delete(keys, "")
 	return k.db.look(ctx, slices.Collect(maps.Keys(keys)))
+}
+
+// forgetIntrusions drops those that a pass has dealt with.
+func (k *keeper) forgetIntrusions() {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for key := range k.intruded {
+		delete(k.setByOthers, key)
+	}
 }
 
 func (k *keeper) setProblem(err error) {
@@ -244,69 +228,14 @@ func (k *keeper) setProblem(err error) {
 	k.problem = problem
 }
 
-// reconcile takes one step from what is seen toward what is wanted.
-func (k *keeper) reconcile(ctx context.Context, pipe redis.Pipeliner, key key, seen observation) {
-	s := cmp.Or(k.byKey[key], &session{})
-	ask := func(mark string) {
-		k.db.queueWrite(ctx, pipe, key, mark)
-		s.made = true
-		s.shown = false
-		s.askedAt = time.Now()
-		k.again[key] = true
-		delete(k.awaited, key)
-	}
-	if s.askedAt.IsZero() {
-		s.askedAt = time.Now()
-	}
-	waited := time.Since(s.askedAt)
-	switch {
-	case seen.mark == deleting:
-		// A set that came before the row has gone would merge with the delete.
-		// With an entry in APPL_DB again, the row is another program's.
-		if !seen.queued && (!seen.row || seen.applied) {
-			pipe.HDel(ctx, marks, string(key))
-			s.made = false
-			k.again[key] = true
-		}
-	case seen.mark == "" && (seen.applied || seen.queued || seen.row && !s.made):
-		s.made = false
-		s.trouble = troubleForeign
-	case seen.mark == s.fields && seen.row, k.awaited[key] && seen.row:
-		s.made = true
-		s.shown = true
-		s.trouble = ""
-	case seen.mark == "" && s.fields == "":
-	case time.Now().Before(s.settledAt):
-		k.again[key] = true
-	case seen.mark == "":
-		if s.trouble == troubleForeign {
-			s.trouble = ""
-		}
-		ask(s.fields)
-	case seen.mark != s.fields:
-		if seen.row && s.fields != "" {
-			k.log.Warn("SONiC cannot change a session, so it is made again, which flaps it", "peer", s.Path.Peer)
-		}
-		ask(deleting)
-	case s.shown: // orchagent has restarted
-		ask(s.fields)
-	case waited < createWait:
-	case seen.queued:
-		s.trouble = troubleNotTaken
-	case s.trouble == troubleNotTaken: // it has been taken just now
-		s.trouble = ""
-		s.askedAt = time.Now()
-	case waited < createWait+retryPause:
-		s.trouble = troubleNotMade
-	default:
-		ask(deleting)
-	}
-}
-
 // raiseChanges tells the agent what has changed for a session.
 func (k *keeper) raiseChanges(ctx context.Context, s *session, seen observation, outOfReach error) {
 	location := s.route.Location
-	report := wire.Packet{State: seen.state, MyDiscriminator: seen.discriminator}
+	location.Note = s.note(seen.row)
+	report := wire.Packet{State: wire.Down}
+	if s.shown {
+		report = wire.Packet{State: seen.state, MyDiscriminator: seen.discriminator}
+	}
 	switch {
 	case location.Backend == "":
 		return // not resolved yet
@@ -323,6 +252,10 @@ func (k *keeper) raiseChanges(ctx context.Context, s *session, seen observation,
 		report = wire.Packet{State: wire.Down}
 	case location.Fault == hal.LinkDown || location.Fault == hal.NoInterface:
 		report.State = wire.Down // before the ASIC notices
+	case s.gap.isOpen():
+		location.Fault = hal.Stale
+		location.Detail = "orchagent has cleared its state, as it does in a warm restart"
+		report = s.report
 	}
 	var events []hal.Event
 	if location != s.location {

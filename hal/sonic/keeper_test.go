@@ -35,53 +35,69 @@ func newSession(iface string) *session {
 	return s
 }
 
+const asked = "local_addr 192.0.2.1 tx_interval 50 rx_interval 70 multiplier 4 multihop false type async_active"
+
 func TestKeysAndFields(t *testing.T) {
-	const fields = "local_addr 192.0.2.1 tx_interval 50 rx_interval 70 multiplier 4 multihop false type async_active"
+	const tied = asked + " dst_mac 02:00:00:00:00:09"
 	for name, test := range map[string]struct {
-		iface  string
-		onPort bool
-		fault  hal.Fault
-		key    key
-		fields string
+		peer      string
+		fault     hal.Fault
+		inherited key
+		key       key
+		fields    string
 	}{
-		"a port": {
-			"Ethernet0", true, hal.NoFault, "default:Ethernet0:192.0.2.2", fields + " dst_mac 02:00:00:00:00:09",
+		"a port":                         {"192.0.2.2", hal.NoFault, "", "Vrf1:default:192.0.2.2", asked},
+		"no neighbour":                   {"192.0.2.2", hal.NoNeighbor, "", "Vrf1:default:192.0.2.2", asked},
+		"no route":                       {"192.0.2.2", hal.NoRoute, "", "", ""},
+		"link-local":                     {"fe80::2", hal.NoFault, "", "default:Ethernet0:fe80::2", tied},
+		"link-local without a neighbour": {"fe80::2", hal.NoNeighbor, "", "", ""},
+		"an earlier agent's": {
+			"192.0.2.2", hal.NoFault, "default:Ethernet0:192.0.2.2", "default:Ethernet0:192.0.2.2", tied,
 		},
-		"a port without a neighbour": {"Ethernet0", true, hal.NoNeighbor, "", ""},
-		"a LAG":                      {"PortChannel1", false, hal.NoFault, "Vrf1:default:192.0.2.2", fields},
-		"no interface or neighbour":  {"", true, hal.NoNeighbor, "Vrf1:default:192.0.2.2", fields},
-		"no route":                   {"", true, hal.NoRoute, "", ""},
 	} {
-		s := newSession(test.iface)
+		k := newTestKeeper(nil)
+		k.inherited[test.inherited] = true
+		s := newSession("Ethernet0")
+		s.Path.Peer = netip.MustParseAddr(test.peer)
 		s.route.Fault = test.fault
-		s.describe(test.onPort)
+		k.assign(s, k.again)
 		if s.key != test.key || s.fields != test.fields {
 			t.Errorf("%s gives %q with %q", name, s.key, s.fields)
 		}
 	}
 }
 
-func TestADSCPIsTheUpperBitsOfTos(t *testing.T) {
-	for dscp, want := range map[uint8]string{0: " tos 0", 46: " tos 184", 48: " type async_active"} {
-		s := newSession("")
-		s.DSCP = hal.NewDSCP(dscp)
-		s.describe(true)
-		if !strings.HasSuffix(s.fields, want) {
-			t.Errorf("DSCP %d gives %q", dscp, s.fields)
-		}
+func TestOnePeerOnTwoPortsHasTwoKeys(t *testing.T) {
+	k := newTestKeeper(nil)
+	first := newSession("Ethernet0")
+	second := newSession("Ethernet4")
+	second.route.Interface = "Ethernet4"
+	k.assign(first, k.again)
+	k.assign(second, k.again)
+	if first.key != "Vrf1:default:192.0.2.2" || second.key != "default:Ethernet4:192.0.2.2" {
+		t.Errorf("the keys are %q and %q", first.key, second.key)
 	}
 }
 
-func TestARunningSessionKeepsItsKey(t *testing.T) {
-	s := newSession("")
-	s.describe(true)
-	before := s.key
-	s.shown = true
-	s.Path.Interface = "Ethernet0"
-	s.describe(true)
-	if s.key != before {
-		t.Errorf("the key %q became %q when a client named the interface", before, s.key)
-	}
+func newTestKeeper(client *redis.Client) *keeper {
+	k := newKeeper(&backend{
+		db:     &databases{appl: client},
+		log:    slog.New(slog.DiscardHandler),
+		events: make(chan hal.Event, 8),
+	}, time.Minute)
+	k.isPort = func(paths.Route) bool { return true }
+	return k
+}
+
+// entry stands for an entry with our values, and row for any row.
+var (
+	entry = fields{"local_addr": "192.0.2.1"}
+	row   = fields{"tx_interval": "999"}
+)
+
+// running is our session in a state.
+func running(state wire.State) observation {
+	return observation{mark: asked, applied: entry, row: row, state: state}
 }
 
 // A bench is a keeper with one session. Its commands are queued, and never sent.
@@ -89,21 +105,19 @@ type bench struct {
 	*testing.T
 	keeper  *keeper
 	session *session
+	ports   ports
 }
 
 func withBench(t *testing.T, test func(*bench)) {
 	client := connect("unix", filepath.Join(t.TempDir(), "unused.sock"), 0)
 	defer client.Close()
 	synctest.Test(t, func(t *testing.T) {
-		k := newKeeper(&backend{
-			db:     &databases{appl: client},
-			log:    slog.New(slog.DiscardHandler),
-			events: make(chan hal.Event, 8),
-		}, time.Minute)
+		k := newTestKeeper(client)
 		s := newSession("")
-		s.describe(true)
-		k.byKey[s.key] = s
-		test(&bench{t, k, s})
+		k.sessions[s.ID] = s
+		k.assign(s, k.again)
+		time.Sleep(settleTime)
+		test(&bench{T: t, keeper: k, session: s})
 	})
 }
 
@@ -111,7 +125,12 @@ func withBench(t *testing.T, test func(*bench)) {
 func (b *bench) step(seen observation, want, trouble string) {
 	b.Helper()
 	pipe := b.keeper.db.appl.Pipeline()
+	b.keeper.watchForColdRestart(map[key]observation{b.session.key: seen}, b.ports)
 	b.keeper.reconcile(b.Context(), pipe, b.session.key, seen)
+	b.keeper.raiseChanges(b.Context(), b.session, seen, nil)
+	for len(b.keeper.events) > 0 {
+		<-b.keeper.events
+	}
 	var writes []string
 	for _, command := range pipe.Cmds() {
 		writes = append(writes, nameWrite(command))
@@ -135,12 +154,12 @@ func nameWrite(command redis.Cmder) string {
 func TestAChangeWaitsForTheDeletion(t *testing.T) {
 	withBench(t, func(b *bench) {
 		b.session.settledAt = time.Now().Add(settleTime)
-		old := observation{mark: "other fields", applied: true, row: true}
+		old := observation{mark: "local_addr 192.0.2.1", applied: entry, row: row}
 		b.step(old, "", "")
 		time.Sleep(settleTime)
 		b.step(old, "delete", "")
-		b.step(observation{mark: deleting, queued: true, applied: true, row: true}, "", "")
-		b.step(observation{mark: deleting, row: true}, "", "")
+		b.step(observation{mark: deleting, queued: true, applied: entry, row: row}, "", "")
+		b.step(observation{mark: deleting, row: row}, "", "")
 		b.step(observation{mark: deleting}, "unmark", "")
 		b.step(observation{}, "set", "")
 	})
@@ -149,7 +168,7 @@ func TestAChangeWaitsForTheDeletion(t *testing.T) {
 func TestOrchagentIsSlowOrFails(t *testing.T) {
 	withBench(t, func(b *bench) {
 		queued := observation{mark: b.session.fields, queued: true}
-		taken := observation{mark: b.session.fields, applied: true}
+		taken := observation{mark: b.session.fields, applied: entry}
 		b.step(observation{}, "set", "")
 		b.step(queued, "", "")
 		time.Sleep(createWait)
@@ -162,26 +181,164 @@ func TestOrchagentIsSlowOrFails(t *testing.T) {
 	})
 }
 
-func TestRestartsOfOrchagentAndRedis(t *testing.T) {
+// expectTold checks what the agent knows by now.
+func (b *bench) expectTold(state wire.State, fault hal.Fault) {
+	b.Helper()
+	if s := b.session; s.report.State != state || s.location.Fault != fault {
+		b.Fatalf("the agent knows %v at %+v, want %v and fault %d", s.report.State, s.location, state, fault)
+	}
+}
+
+func TestAWarmRestartIsStaleForAWhile(t *testing.T) {
 	withBench(t, func(b *bench) {
-		b.step(observation{mark: b.session.fields, applied: true, row: true}, "", "")
-		b.step(observation{mark: b.session.fields, applied: true}, "set", "")
-		b.step(observation{row: true}, "set", "") // the row is ours, though the mark is lost
+		cleared := observation{mark: asked, applied: entry}
+		b.step(running(wire.Up), "", "")
+		for _, seen := range []observation{cleared, running(wire.Down), running(wire.Init)} {
+			b.step(seen, "", "")
+			b.expectTold(wire.Up, hal.Stale)
+			time.Sleep(2 * time.Second)
+		}
+		b.step(running(wire.Up), "", "")
+		b.expectTold(wire.Up, hal.NoFault)
+		b.step(running(wire.Down), "", "")
+		b.expectTold(wire.Down, hal.NoFault)
+
+		// The path dies during the restart.
+		b.step(running(wire.Up), "", "")
+		b.step(cleared, "", "")
+		b.step(running(wire.Down), "", "")
+		time.Sleep(handshakeLimit)
+		b.step(running(wire.Down), "", "")
+		b.expectTold(wire.Down, hal.NoFault)
+
+		// The row never returns.
+		b.step(running(wire.Up), "", "")
+		b.step(cleared, "", "")
+		time.Sleep(remindAfter)
+		b.step(cleared, "set", "")
+		b.step(cleared, "", "")
+		b.expectTold(wire.Up, hal.Stale)
+		time.Sleep(gapLimit - remindAfter)
+		b.step(cleared, "delete", troubleNotMade)
+		b.expectTold(wire.Down, hal.Refused)
 	})
 }
 
-func TestOtherSessionsAreLeftAlone(t *testing.T) {
+func TestAnAgentStartsDuringAWarmRestart(t *testing.T) {
 	withBench(t, func(b *bench) {
-		for _, foreign := range []observation{{applied: true}, {queued: true}, {row: true}} {
-			b.step(foreign, "", troubleForeign)
-		}
 		b.keeper.awaited = map[key]bool{b.session.key: true}
-		b.step(observation{mark: "an earlier agent's fields", applied: true, row: true}, "", "")
+		b.step(observation{mark: asked, applied: entry}, "", "")
+		if b.session.location.Fault != hal.Stale {
+			b.Errorf("the session is at %+v", b.session.location)
+		}
+	})
+}
+
+func TestColdRestartsBackOff(t *testing.T) {
+	withBench(t, func(b *bench) {
+		leftOver := observation{row: row, state: wire.Up}
+		b.step(running(wire.Up), "", "")
+		for pause := firstPause; pause < 4*longestPause; pause *= 2 {
+			b.step(leftOver, "", troubleRestarted)
+			b.expectTold(wire.Down, hal.Refused)
+			time.Sleep(min(pause, longestPause) - time.Millisecond)
+			b.step(leftOver, "", troubleRestarted)
+			time.Sleep(time.Millisecond)
+			b.step(leftOver, "set", "")
+			b.step(observation{mark: asked, queued: true, row: row, state: wire.Up}, "", "")
+			b.expectTold(wire.Down, hal.NoFault)
+		}
+		time.Sleep(calmTime)
+		b.step(observation{}, "", troubleRestarted)
+		time.Sleep(firstPause)
+		b.step(observation{}, "set", "")
+	})
+}
+
+func TestNothingIsAskedBeforeThePortsAreMade(t *testing.T) {
+	withBench(t, func(b *bench) {
+		for _, starting := range []ports{{configured: true}, {}} {
+			b.ports = starting
+			for range 60 {
+				b.step(observation{}, "", troubleRestarted)
+				time.Sleep(time.Second)
+			}
+			b.ports = ports{configured: true, made: true}
+			time.Sleep(firstPause)
+			b.step(observation{}, "set", "")
+		}
+	})
+}
+
+func TestSoftwareModeGetsOneRequest(t *testing.T) {
+	withBench(t, func(b *bench) {
+		b.step(observation{}, "set", "")
+		for range 3 {
+			b.step(observation{mark: asked, applied: entry, software: true}, "", troubleSoftware)
+			time.Sleep(time.Minute)
+		}
+	})
+}
+
+func TestAnotherProgramsSessionIsFollowed(t *testing.T) {
+	withBench(t, func(b *bench) {
+		b.step(observation{queued: true}, "", "")
+		time.Sleep(createWait)
+		b.step(observation{applied: entry}, "", troubleForeign)
+		b.step(observation{applied: entry, row: row, state: wire.Up}, "", "")
+		b.expectTold(wire.Up, hal.NoFault)
+		if note := b.session.location.Note; !strings.Contains(note, "not ours") || !strings.Contains(note, "tx 999ms") {
+			b.Errorf("the note is %q", note)
+		}
+		b.step(observation{applied: entry}, "", "")
+		b.expectTold(wire.Up, hal.Stale)
+
+		// Its owner deletes it, and we make our own.
+		b.step(observation{row: row, state: wire.Up}, "", "")
+		b.expectTold(wire.Down, hal.NoFault)
+		time.Sleep(ownerWait)
+		b.step(observation{}, "set", "")
+	})
+}
+
+func TestAnotherProgramSetsOrDeletesOurKey(t *testing.T) {
+	withBench(t, func(b *bench) {
+		changed := running(wire.Up)
+		changed.pending = fields{"multiplier": "9"}
+		b.step(running(wire.Up), "", "")
+		b.step(changed, "unmark", "")
+		b.expectTold(wire.Up, hal.NoFault)
+
+		b.keeper.intruded[b.session.key] = true
+		b.step(running(wire.Up), "unmark", "")
+		clear(b.keeper.intruded)
+
+		b.step(running(wire.Up), "", "")
+		b.step(observation{mark: asked}, "delete", "")
+		b.expectTold(wire.Down, hal.NoFault)
+		b.step(observation{mark: deleting}, "unmark", "")
+		b.step(observation{}, "set", "")
+	})
+}
+
+func TestAnEarlierAgentsSessionKeepsItsKeyWhileItRuns(t *testing.T) {
+	withBench(t, func(b *bench) {
+		tied := b.session.tiedKey()
+		b.keeper.awaited = map[key]bool{tied: true}
+		b.keeper.inherited[tied] = true
+		b.keeper.assign(b.session, b.keeper.again)
+		b.step(running(wire.Up), "", "") // whose mark is not what we would ask for
+		b.expectTold(wire.Up, hal.NoFault)
+		b.step(observation{}, "", "")
+		if b.session.key != b.session.routedKey() {
+			b.Errorf("after a cold restart the key is %q", b.session.key)
+		}
 	})
 }
 
 func TestAStaleSessionShowsNoOldState(t *testing.T) {
 	withBench(t, func(b *bench) {
+		b.session.shown = true
 		raise := func(state wire.State, outOfReach error) []hal.Event {
 			b.keeper.raiseChanges(b.Context(), b.session, observation{state: state}, outOfReach)
 			var events []hal.Event
@@ -216,7 +373,13 @@ func TestRefusals(t *testing.T) {
 			t.Errorf("%s gives %v", why, err)
 		}
 	}
-	labtest.Must(t, refusal(newSession("").Intent))
+	s := newSession("")
+	s.MinTTL = 254
+	s.MinTTLOptional = true
+	labtest.Must(t, refusal(s.Intent))
+	if note := s.note(nil); !strings.Contains(note, "254 is not enforced") {
+		t.Errorf("a client's minimum TTL has the note %q", note)
+	}
 }
 
 func TestABadDatabaseConfiguration(t *testing.T) {

@@ -3,8 +3,9 @@
 // runs the whole state machine, so this HAL is a hal.Autonomous.
 //
 // Run and Remove only note what is wanted. One goroutine compares that with what
-// Redis holds, whenever either changes and once a second, so a restart of Redis,
-// orchagent or the agent needs no handling of its own.
+// Redis holds, whenever either changes and once a second (keeper.go, reconcile.go).
+// A session's entry is its request in APPL_DB, and its row is its state in STATE_DB.
+// Other programs use the same keys, so our entries bear a mark.
 package sonic
 
 import (
@@ -50,7 +51,9 @@ type backend struct {
 	requests map[wire.Discriminator]request
 	changed  map[wire.Discriminator]bool
 	touched  map[key]bool // in STATE_DB
-	problem  string
+	// setByOthers has the keys that another program has set, until our mark is off them.
+	setByOthers map[key]bool
+	problem     string
 }
 
 // A request is a session as it is wanted.
@@ -68,22 +71,24 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	b := &backend{
-		db:       db,
-		network:  network,
-		log:      log,
-		events:   make(chan hal.Event, paths.EventQueue),
-		wake:     make(chan struct{}, 1),
-		cancel:   cancel,
-		requests: map[wire.Discriminator]request{},
-		changed:  map[wire.Discriminator]bool{},
-		touched:  map[key]bool{},
+		db:          db,
+		network:     network,
+		log:         log,
+		events:      make(chan hal.Event, paths.EventQueue),
+		wake:        make(chan struct{}, 1),
+		cancel:      cancel,
+		requests:    map[wire.Discriminator]request{},
+		changed:     map[wire.Discriminator]bool{},
+		touched:     map[key]bool{},
+		setByOthers: map[key]bool{},
 	}
 	limits := b.Capabilities()
 	resolved := make(chan hal.Event)
 	limits.Capacity = capacity
 	b.table = paths.NewTable(limits, network, b, resolved)
 	b.running.Go(func() { newKeeper(b, options.Grace).run(ctx, resolved) })
-	b.running.Go(func() { db.subscribe(ctx, func(k key) { b.update(func() { b.touched[k] = true }) }) })
+	b.running.Go(func() { db.watchRows(ctx, func(k key) { b.update(func() { b.touched[k] = true }) }) })
+	b.running.Go(func() { db.watchSets(ctx, func(k key) { b.update(func() { b.setByOthers[k] = true }) }) })
 	log.Info("sessions run in the ASIC", "hal", "sonic", "reason", "as asked")
 	return b, nil
 }
@@ -134,7 +139,7 @@ func refusal(i hal.Intent) error {
 		what = "shutdown, which needs AdminDown,"
 	case i.LocalDiscriminator != 0 || i.PeerDiscriminator != 0:
 		what = "a static discriminator"
-	case i.MinTTL > 1:
+	case i.MinTTL > 1 && !i.MinTTLOptional:
 		what = "min-ttl"
 	case i.TX%time.Millisecond != 0 || i.RX%time.Millisecond != 0:
 		what = "an interval that is not whole milliseconds"
@@ -200,12 +205,16 @@ func (b *backend) Survivors() []hal.Session { return nil }
 
 func (b *backend) Detach() error {
 	b.stop()
-	return b.db.close()
+	return errors.Join(b.db.disown(b.setByOthers), b.db.close())
 }
 
 func (b *backend) Close() error {
 	b.stop()
-	return errors.Join(b.db.deleteAll(), b.db.close())
+	err := b.db.disown(b.setByOthers)
+	if err == nil {
+		err = b.db.deleteAll()
+	}
+	return errors.Join(err, b.db.close())
 }
 
 // Cleanup deletes the sessions that a dead agent left. Its argument is as

@@ -253,6 +253,7 @@ func (e *entry) intent(s *Status) hal.Intent {
 		LocalDiscriminator: e.settings.local,
 		PeerDiscriminator:  s.Config.RemoteDiscr,
 		MinTTL:             s.MinTTL,
+		MinTTLOptional:     !e.settings.minTTLConfigured,
 		PadTo:              s.PadTo,
 		DSCP:               s.DSCP,
 		HostStack:          e.settings.HostStack == config.On,

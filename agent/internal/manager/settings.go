@@ -23,6 +23,8 @@ type mergedSettings struct {
 	survivorAuth wire.AuthType
 	// leadingProfile gives the settings that cannot be merged.
 	leadingProfile string
+	// minTTLConfigured says that the operator asks for a minimum TTL, and not only a client.
+	minTTLConfigured bool
 }
 
 // mergeSettings merges a group's claims. The fastest timers asked for win, and the
@@ -37,6 +39,7 @@ func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 		s.path.Local = cmp.Or(g.path.Local, entry.Path.Local)
 	}
 
+	s.minTTLConfigured = inherited.MinTTL > 1
 	allShutDown := true
 	for _, claim := range g.claims {
 		asked := claim.Entry.Or(c.Profile(claim.Entry.Profile))
@@ -57,6 +60,8 @@ func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 		s.PadTo = max(s.PadTo, asked.PadTo)
 		s.MinTTL = max(s.MinTTL, asked.MinTTL)
 		s.Independent = max(s.Independent, asked.Independent)
+		isClient := claim.Origin == Dynamic || claim.Origin == byHandover
+		s.minTTLConfigured = s.minTTLConfigured || asked.MinTTL > 1 && !isClient
 		allShutDown = allShutDown && asked.Shutdown == config.On
 	}
 	if allShutDown {
