@@ -2,6 +2,7 @@ package remote
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"strings"
 	"sync"
@@ -21,6 +22,7 @@ const refusalMemory = time.Second
 type card struct {
 	name    string
 	log     *slog.Logger
+	role    *role
 	events  *queue.Queue[hal.Event]
 	tried   chan struct{} // closed after the first attempt to attach
 	started chan struct{} // closed, under the lock, once the agent has had the first survivors
@@ -33,6 +35,9 @@ type card struct {
 	target       *target
 	link         *link  // nil unless attached and reconciled
 	problem      string // why there is no link
+	standby      bool   // another controller had the card when it last answered
+	absence      error  // why the last attempt to attach ended; nil if there was none, or it goes on
+	aliases      aliases
 	capabilities hal.Capabilities
 	usage        hal.Usage // what only the card knows, as it last said
 	sessions     map[wire.Discriminator]*session
@@ -52,10 +57,12 @@ type session struct {
 	withheld digest      // the survivor's events
 }
 
-func newCard(name string, t *target, log *slog.Logger) *card {
+func newCard(name string, t *target, r *role, log *slog.Logger) *card {
 	c := &card{
 		name:         name,
 		log:          log,
+		role:         r,
+		aliases:      aliases{},
 		events:       queue.New[hal.Event](controllerBacklog),
 		tried:        make(chan struct{}),
 		started:      make(chan struct{}),
@@ -137,6 +144,7 @@ func (c *card) Capabilities() hal.Capabilities {
 func (c *card) Program(program hal.Session) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.dropAliasLocked(program.ID())
 	s := c.sessionLocked(program.ID())
 	if isClosed(c.ending) {
 		return c.closedError()
@@ -178,14 +186,39 @@ func (c *card) Program(program hal.Session) error {
 
 func (c *card) sendProgramLocked(s *session) {
 	s.onCard = s.program
-	c.link.put(programCommand(c.withoutPrefix(s.program)))
+	c.link.put(programCommand(c.aliases.session(c.withoutPrefix(s.program))))
+}
+
+func (c *card) sendRemoveLocked(s *session) { c.link.put(removeCommand(c.aliases.swap(s.id))) }
+
+// goodbyes is how often a session that is dismissed says so, in case packets are lost.
+const goodbyes = 3
+
+// dismissLocked has a session that the card runs say AdminDown, and removes it. It is for
+// those whose end the agent cannot see to.
+func (c *card) dismissLocked(s *session) {
+	last := c.aliases.session(c.withoutPrefix(s.onCard))
+	heard := last.Packet.YourDiscriminator != 0
+	last.Packet.State = wire.AdminDown
+	last.Packet.Diagnostic = wire.AdministrativelyDown
+	last.Packet.Flags = 0
+	last.Packet.DesiredMinTx = time.Second
+	last.Interval = 0
+	last.FallbackInterval = 0
+	if heard {
+		c.link.put(programCommand(last))
+		for range goodbyes {
+			c.link.put(sendCommand(last.Packet))
+		}
+	}
+	c.sendRemoveLocked(s)
 }
 
 func (c *card) Send(p wire.Packet) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.sessionLocked(p.MyDiscriminator).phase == running {
-		c.link.put(sendCommand(p))
+		c.link.put(sendCommand(c.aliases.ourPacket(p)))
 	}
 	return nil
 }
@@ -200,7 +233,7 @@ func (c *card) Remove(id wire.Discriminator) error {
 func (c *card) removeLocked(s *session) {
 	// A refusal may be for an earlier program than the last, which the card then took.
 	if s.phase == running || s.phase == refused {
-		c.link.put(removeCommand(s.id))
+		c.sendRemoveLocked(s)
 	}
 	c.advanceLocked(s, removed)
 }
@@ -235,10 +268,14 @@ func (c *card) raiseLocked(event hal.Event) bool {
 
 // passUpLocked raises an event of a wanted session.
 func (c *card) passUpLocked(s *session, event hal.Event) {
-	if !c.raiseLocked(event) || event.Location == nil {
+	location := event.Location
+	if location != nil {
+		event.Location = c.aliases.annotate(s.id, *location)
+	}
+	if !c.raiseLocked(event) || location == nil {
 		return
 	}
-	s.location = *event.Location
+	s.location = *location
 	if s.location.Fault == hal.Refused {
 		c.advanceLocked(s, cardRefused)
 	} else {
@@ -250,26 +287,33 @@ func (c *card) reportLocationLocked(s *session, location hal.Location) {
 	c.passUpLocked(s, hal.Event{Kind: hal.PathChanged, ID: s.id, Time: time.Now(), Location: &location})
 }
 
-// reportStaleLocked tells the agent, once, that a session's card is out of reach.
+// reportStaleLocked tells the agent, once, why it cannot know a session's state.
 func (c *card) reportStaleLocked(s *session) {
 	location := s.location
-	if location.Fault == hal.Stale {
+	detail := "card " + c.name + " is out of reach"
+	if errors.Is(c.absence, errStandby) {
+		detail = "another controller has card " + c.name + ", and this one is its standby"
+	}
+	if location.Fault == hal.Stale && location.Detail == detail {
 		return
 	}
 	location.Backend = backendName(c.name)
 	location.Durable = true
 	location.Fault = hal.Stale
-	location.Detail = "card " + c.name + " is out of reach"
+	location.Detail = detail
 	c.reportLocationLocked(s, location)
 }
 
-// close removes the wanted sessions from the card, refuses them, and lets it go.
+// close ends the sessions on the card, refuses the wanted ones, and lets it go.
 func (c *card) close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, s := range c.sessions {
-		if s.phase == running {
-			c.link.put(removeCommand(s.id))
+		switch {
+		case s.phase == running && s.onCard.Packet.State == wire.AdminDown:
+			c.sendRemoveLocked(s)
+		case s.phase == running || s.phase.holdsSurvivor():
+			c.dismissLocked(s)
 		}
 		c.advanceLocked(s, cardClosed)
 		if s.phase == evicted {

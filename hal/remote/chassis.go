@@ -6,12 +6,17 @@
 // Only changes cross the link. A card keeps its sessions while the controller is
 // away, and the two reconcile whenever they meet. Each card has goroutines of its
 // own, so one that is slow or dead holds up no other.
+//
+// A card has one controller at a time (arbiter.go). Another waits as its standby
+// (standby.go), and takes the sessions over as a controller that restarts would.
 package remote
 
 import (
+	"context"
 	"fmt"
 	"log/slog"
 	"maps"
+	"net"
 	"slices"
 	"sync"
 	"time"
@@ -43,10 +48,12 @@ type Chassis struct {
 	mux     *mux.Mux
 	log     *slog.Logger
 	running sync.WaitGroup
+	role    role
 
 	mu       sync.Mutex
 	started  bool // Survivors has been called
 	cards    map[string]*card
+	dial     Dialer                 // nil for the network's
 	retiring map[string]*time.Timer // for each of the cards that left the configuration
 }
 
@@ -64,6 +71,17 @@ func NewChassis(local hal.HAL, log *slog.Logger) *Chassis {
 		m = mux.New(host, log)
 	}
 	return &Chassis{mux: m, log: log, cards: map[string]*card{}, retiring: map[string]*time.Timer{}}
+}
+
+// A Dialer connects to a card, given its Address.
+type Dialer func(ctx context.Context, address string) (net.Conn, error)
+
+// SetDialer has cards reached by other means than TCP or a Unix socket, such as a
+// backplane or a simulation. Call it before the first commit of Prepare.
+func (c *Chassis) SetDialer(dial Dialer) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.dial = dial
 }
 
 // PrepareCards is Prepare for a chassis that does not exist yet.
@@ -93,12 +111,15 @@ func (c *Chassis) setCards(targets map[string]*target) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for name, t := range targets {
+		if c.dial != nil {
+			t = t.through(c.dial)
+		}
 		c.cancelRetirementLocked(name)
 		if card := c.cards[name]; card != nil {
 			card.retarget(t)
 			continue
 		}
-		card := newCard(name, t, c.log)
+		card := newCard(name, t, &c.role, c.log)
 		if c.started {
 			card.start()
 		}

@@ -131,8 +131,8 @@ func (r *rig) open() []hal.Session {
 func upSession(id wire.Discriminator, iface string) hal.Session {
 	return hal.Session{
 		Path:   hal.Path{Peer: netip.AddrFrom4([4]byte{192, 0, 2, byte(id)}), Interface: iface},
-		Packet: wire.Packet{State: wire.Up, MyDiscriminator: id, DetectMult: 3},
-		Expect: wire.Packet{State: wire.Up, MyDiscriminator: 99, DetectMult: 3},
+		Packet: wire.Packet{State: wire.Up, MyDiscriminator: id, YourDiscriminator: 99, DetectMult: 3},
+		Expect: wire.Packet{State: wire.Up, MyDiscriminator: 99, YourDiscriminator: id, DetectMult: 3},
 		Epoch:  ^uint32(0), // so that the next one wraps around
 		Memo:   []byte("memo"),
 	}
@@ -179,6 +179,23 @@ func (r *rig) expectHeld(b *box, id wire.Discriminator, want bool) hal.Session {
 		r.Fatalf("the card holds session %d: %t", id, held)
 	}
 	return s
+}
+
+// expectGoodbyes checks that a card has sent AdminDown for these sessions, and nothing else.
+func (r *rig) expectGoodbyes(b *box, ids ...wire.Discriminator) {
+	r.Helper()
+	synctest.Wait()
+	var got []wire.Discriminator
+	for _, p := range b.TakeSent() {
+		got = append(got, p.MyDiscriminator)
+		if p.State != wire.AdminDown {
+			r.Errorf("the card sent %+v", p)
+		}
+	}
+	slices.Sort(got)
+	if len(got) != goodbyes*len(ids) || !slices.Equal(slices.Compact(slices.Clone(got)), ids) {
+		r.Errorf("the sessions %v said goodbye, want %v", got, ids)
+	}
 }
 
 func TestAChassisJoinsAMultiplexer(t *testing.T) {
@@ -293,6 +310,7 @@ func TestALateSurvivorHasARival(t *testing.T) {
 				if winner == "rival" {
 					time.Sleep(adoptionTime)
 					r.expect(hal.Reset)
+					r.expectGoodbyes(r.pe1, 1)
 					r.expectHeld(r.pe1, 1, false)
 					r.program(rival)
 				} else {
@@ -323,10 +341,7 @@ func TestSessionsLeaveACardThatIsOutOfReach(t *testing.T) {
 		r.expect()
 		r.expectHeld(r.pe1, 1, false)
 		r.expectHeld(r.pe1, 2, false)
-		sent := r.pe1.TakeSent()
-		if len(sent) != 1 || sent[0].MyDiscriminator != 2 || sent[0].State != wire.AdminDown {
-			r.Errorf("the card sent %+v, want the goodbye of the deleted session alone", sent)
-		}
+		r.expectGoodbyes(r.pe1, 1, 2)
 	})
 }
 
@@ -362,6 +377,7 @@ func TestACardLeavesTheConfiguration(t *testing.T) {
 		r.setCards(nil)
 		time.Sleep(retireTime)
 		r.expectFault(hal.Refused)
+		r.expectGoodbyes(r.pe1, 1)
 		r.expectHeld(r.pe1, 1, false)
 		if err := r.Program(s); err == nil || !strings.Contains(err.Error(), "has left the configuration") {
 			r.Errorf("the refusal is %v", err)

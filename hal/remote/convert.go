@@ -3,6 +3,7 @@ package remote
 import (
 	"math"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -56,6 +57,12 @@ func fromPath(p *cardapi.Path) hal.Path {
 	}
 }
 
+// memoHeadLen is the length of the first release's memo. A controller of that release
+// ends a session whose memo is longer, so the rest travels in a field that it does not know.
+const memoHeadLen = 131
+
+func memoHead(memo []byte) []byte { return memo[:min(len(memo), memoHeadLen)] }
+
 func toSession(s hal.Session) *cardapi.Session {
 	out := &cardapi.Session{
 		Path:               toPath(s.Path),
@@ -71,7 +78,8 @@ func toSession(s hal.Session) *cardapi.Session {
 		MinTtl:             uint32(s.MinTTL),
 		PadTo:              uint32(s.PadTo),
 		AuthType:           uint32(s.Auth.Type),
-		Memo:               s.Memo,
+		Memo:               memoHead(s.Memo),
+		MemoRest:           s.Memo[len(memoHead(s.Memo)):],
 		HostStack:          s.HostStack,
 	}
 	if s.DSCP != (hal.DSCP{}) {
@@ -98,7 +106,7 @@ func fromSession(in *cardapi.Session) hal.Session {
 		MinTTL:            uint8(in.GetMinTtl()),
 		PadTo:             uint16(in.GetPadTo()),
 		Auth:              wire.Auth{Type: wire.AuthType(in.GetAuthType())},
-		Memo:              in.GetMemo(),
+		Memo:              slices.Concat(in.GetMemo(), in.GetMemoRest()),
 		HostStack:         in.GetHostStack(),
 	}
 	if in != nil && in.Dscp != nil {

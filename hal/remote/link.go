@@ -11,8 +11,11 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
@@ -35,7 +38,10 @@ const (
 	controllerBacklog = maxHeld + cardBacklog
 )
 
-var errBacklog = errors.New("too many messages are waiting")
+var (
+	errBacklog = errors.New("too many messages are waiting")
+	errStalled = errors.New("this controller has stalled, so another may have had the card")
+)
 
 // An outbox is the sending half of a stream. Nobody who puts waits for the network.
 type outbox[M any] struct {
@@ -91,6 +97,11 @@ func newTarget(c Card) (*target, error) {
 	return t, nil
 }
 
+func (t target) through(dial Dialer) *target {
+	t.dial = func(ctx context.Context, _ string) (net.Conn, error) { return dial(ctx, t.address) }
+	return &t
+}
+
 // A link is one attachment to a card. A nil command ends it in good order.
 type link struct {
 	outbox[*cardapi.Command]
@@ -100,6 +111,7 @@ type link struct {
 	// These are under the card's lock.
 	overdueCalls int
 	overdueSince time.Time
+	probedAt     time.Time // when the card last answered a probe
 }
 
 func (c *card) retarget(t *target) {
@@ -111,50 +123,95 @@ func (c *card) retarget(t *target) {
 	c.target = t
 }
 
-// maintain keeps the card attached, until it is let go.
+// maintain keeps the card attached, or waits for it as a standby, until it is let go.
 func (c *card) maintain() {
 	defer c.cancel()
 	tried := sync.OnceFunc(func() { close(c.tried) })
 	defer tried()
-	for first := true; ; first = false {
+	for {
 		c.mu.Lock()
 		t := c.target
 		c.mu.Unlock()
-		err := c.attach(t, tried)
-		wasAttached := c.disconnect(err)
-		if isClosed(c.ending) {
-			return
-		}
-		if wasAttached || first {
-			c.log.Warn("a card is out of reach, so its sessions are stale", "card", c.name, "error", err)
-		}
+		c.disconnect(c.connect(t, tried))
 		tried()
-		select {
-		case <-c.ending:
+		if !c.pause(redialPause) {
 			return
-		case <-time.After(redialPause):
 		}
 	}
 }
 
-// attach holds one link for as long as it lasts. It calls attached once the two
-// sides have reconciled.
-func (c *card) attach(t *target, attached func()) error {
+// pause waits, and reports false if the card is let go.
+func (c *card) pause(d time.Duration) bool {
+	select {
+	case <-c.ending:
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
+
+// connect holds one connection, over which a standby keeps asking for the card.
+func (c *card) connect(t *target, tried func()) error {
 	conn, err := grpc.NewClient("passthrough:///"+t.authority,
 		grpc.WithTransportCredentials(t.credentials), grpc.WithContextDialer(t.dial))
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
+	for {
+		answer := c.attach(cardapi.NewCardClient(conn), tried)
+		err := takenBy(answer)
+		if !errors.Is(err, errStandby) {
+			return err
+		}
+		if status.Code(answer) == codes.FailedPrecondition {
+			c.role.turnedAway()
+		}
+		c.disconnect(err)
+		tried()
+		wait := redialPause
+		if wasDisplaced(answer) {
+			wait = displacedPause
+		}
+		if !c.pause(wait) || !c.targets(t) {
+			return err
+		}
+	}
+}
+
+func (c *card) targets(t *target) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.target == t
+}
+
+// open calls Attach, unless this controller ought to leave the card to another.
+func (c *card) open(l *link) (grpc.BidiStreamingClient[cardapi.Command, cardapi.Report], error) {
+	ctx := l.ctx
+	if err := c.role.checkTurn(ctx, l.client); err != nil {
+		return nil, err
+	}
+	c.mu.Lock()
+	standby := c.standby
+	c.mu.Unlock()
+	if standby || c.role.isStandby() {
+		ctx = metadata.AppendToOutgoingContext(ctx, standbyKey, "true")
+	}
+	return l.client.Attach(ctx)
+}
+
+// attach holds one link for as long as it lasts. It calls attached once the two
+// sides have reconciled.
+func (c *card) attach(client cardapi.CardClient, attached func()) error {
 	var running sync.WaitGroup
 	defer running.Wait()
 	ctx, cancel := context.WithCancelCause(c.ctx)
 	defer cancel(nil)
-	l := &link{ctx: ctx, client: cardapi.NewCardClient(conn)}
+	l := &link{ctx: ctx, client: client, probedAt: time.Now()}
 	l.backlog = queue.New[*cardapi.Command](controllerBacklog)
 	l.fail = cancel
 	running.Go(func() { cancel(c.probe(l)) })
-	stream, err := l.client.Attach(ctx)
+	stream, err := c.open(l)
 	if err != nil {
 		return err
 	}
@@ -174,6 +231,8 @@ func (c *card) attach(t *target, attached func()) error {
 			return context.Cause(ctx)
 		case err != nil:
 			return err
+		case c.hasStalled(l):
+			return errStalled
 		case reconciled:
 			c.receive(l, report.GetEvent())
 		case report.GetHeld() != nil:
@@ -210,5 +269,19 @@ func (c *card) probe(l *link) error {
 		if err := c.timeCall(l, ask, func() {}); err != nil {
 			return fmt.Errorf("no answer within %v: %w", probeTimeout, err)
 		}
+		if c.hasStalled(l) {
+			return errStalled
+		}
+		c.mu.Lock()
+		l.probedAt = time.Now()
+		c.mu.Unlock()
 	}
+}
+
+// hasStalled reports whether a probe is missing, as it is after this process was frozen.
+// What has waited in the link since then says nothing of the present.
+func (c *card) hasStalled(l *link) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return time.Since(l.probedAt) > probeInterval+probeTimeout
 }

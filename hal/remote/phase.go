@@ -26,8 +26,8 @@ const (
 	programmedAway                   // by the agent, with the card out of reach
 	rivalProgrammed                  // by the agent, on another path than the survivor's
 	removed                          // by the agent
-	attachedWithIt                   // the card attaches, and holds the session that we know of
-	attachedWithOther                // the card attaches, and holds some other session
+	attachedWithIt                   // the card attaches, and holds the session as we last knew it
+	attachedWithOther                // the card attaches, and holds another session, or a changed one
 	attachedWithout                  // the card attaches, and holds none
 	linkLost
 	cardRefused

@@ -1,7 +1,9 @@
 package remote
 
 import (
+	"bytes"
 	"context"
+	"errors"
 	"strings"
 	"time"
 
@@ -36,13 +38,19 @@ func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilit
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.link = l
+	c.role.countHeld(1)
 	c.problem = ""
+	c.absence = nil
+	c.standby = false
+	for id := range c.aliases {
+		c.dropAliasLocked(id)
+	}
 	c.capabilities = fromCapabilities(ready)
 	c.capabilities.Name = backendName(c.name)
 
 	onCard := make(map[wire.Discriminator]bool, len(held))
 	for _, h := range held {
-		program := fromSession(h.GetSession())
+		program := c.aliases.session(fromSession(h.GetSession()))
 		program.Path.Interface = c.name + "/" + program.Path.Interface
 		onCard[program.ID()] = true
 		c.reconcileHeldLocked(program)
@@ -68,25 +76,21 @@ func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilit
 func (c *card) reconcileHeldLocked(held hal.Session) {
 	s := c.sessionLocked(held.ID())
 	t := attachedWithOther
-	if s.phase != absent && (samePlace(s.onCard.Path, held.Path) || samePlace(s.program.Path, held.Path)) {
+	if s.phase != absent && isUnchanged(s.onCard, held) {
 		t = attachedWithIt
 	}
 	c.advanceLocked(s, t)
 	switch {
 	case s.phase == running && c.check(s.program) != nil:
 		// The card would ignore what it does not know. The agent's next Program is refused.
-		c.link.put(removeCommand(s.id))
+		c.sendRemoveLocked(s)
 		c.reportResetLocked(s)
 	case s.phase == running:
 		// The card has missed what was programmed meanwhile. A latch outlasts this.
 		c.sendProgramLocked(s)
 	case s.phase == absent:
-		// It has missed the session's end, and its peer may be owed the goodbye.
-		if goodbye := s.program.Packet; goodbye.State == wire.AdminDown {
-			c.sendProgramLocked(s)
-			c.link.put(sendCommand(goodbye))
-		}
-		c.link.put(removeCommand(s.id))
+		// It has missed the session's end.
+		c.dismissLocked(s)
 	case s.phase.holdsSurvivor():
 		s.onCard = held
 		s.withheld = digest{}
@@ -94,6 +98,15 @@ func (c *card) reconcileHeldLocked(held hal.Session) {
 			c.raiseLocked(hal.Event{Kind: hal.Found, ID: s.id, Time: time.Now(), Survivor: &held})
 		}
 	}
+}
+
+// isUnchanged reports whether a card holds a session as we last knew it. If not, our last
+// commands were lost, or another controller has had the card. Either way the card knows
+// better than the agent, which has to adopt the session as if it had restarted.
+func isUnchanged(known, held hal.Session) bool {
+	return samePlace(known.Path, held.Path) && known.Epoch == held.Epoch &&
+		bytes.Equal(toPacket(known.Packet), toPacket(held.Packet)) &&
+		bytes.Equal(memoHead(known.Memo), memoHead(held.Memo))
 }
 
 func (c *card) reportResetLocked(s *session) {
@@ -114,6 +127,7 @@ func (c *card) receiveLocked(in *cardapi.Event) {
 	if !valid {
 		return
 	}
+	event = c.aliases.event(event)
 	if event.Kind == hal.Unmatched {
 		event.Path.Interface = c.name + "/" + event.Path.Interface
 		c.raiseLocked(event)
@@ -137,7 +151,7 @@ func (c *card) receiveLocked(in *cardapi.Event) {
 	}
 }
 
-// expireSurvivors removes, in time, those that the agent has not programmed.
+// expireSurvivors dismisses, in time, those that the agent has not programmed.
 func (c *card) expireSurvivors(ctx context.Context, l *link) {
 	select {
 	case <-ctx.Done():
@@ -158,7 +172,7 @@ func (c *card) expireSurvivors(ctx context.Context, l *link) {
 		if !s.phase.holdsSurvivor() {
 			continue
 		}
-		l.put(removeCommand(s.id))
+		c.dismissLocked(s)
 		c.advanceLocked(s, unclaimed)
 		if s.phase.wanted() {
 			c.reportResetLocked(s)
@@ -166,18 +180,36 @@ func (c *card) expireSurvivors(ctx context.Context, l *link) {
 	}
 }
 
-// disconnect notes that there is no link, and reports whether there was one.
-func (c *card) disconnect(cause error) (wasAttached bool) {
+// disconnect notes that there is no link, and why.
+func (c *card) disconnect(cause error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	wasAttached = c.link != nil
+	standby := errors.Is(cause, errStandby)
+	isNews := c.absence == nil || standby != errors.Is(c.absence, errStandby)
+	if c.link != nil {
+		c.role.countHeld(-1)
+	}
 	c.link = nil
+	c.absence = cause
 	c.problem = "out of reach: " + clean(cause.Error())
+	if standby {
+		c.standby = true
+		c.problem = cause.Error()
+	}
+	if !isNews {
+		return
+	}
+	switch {
+	case isClosed(c.ending):
+	case standby:
+		c.log.Info("another controller has a card, so this one waits as its standby", "card", c.name)
+	default:
+		c.log.Warn("a card is out of reach, so its sessions are stale", "card", c.name, "error", cause)
+	}
 	for _, s := range c.sessions {
 		c.advanceLocked(s, linkLost)
 		if s.phase.wanted() && !isClosed(c.ending) {
 			c.reportStaleLocked(s)
 		}
 	}
-	return wasAttached
 }

@@ -47,6 +47,7 @@ type service struct {
 	mu       sync.Mutex
 	sessions map[wire.Discriminator]*held
 	link     *outbox[hal.Event] // nil while no controller is attached
+	arbiter  arbiter
 }
 
 // NewServer returns a server that has not started. Files is nil for a Unix socket.
@@ -75,6 +76,7 @@ func (s *Server) Start(h hal.HAL, l net.Listener) {
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 10 * time.Second, Timeout: 10 * time.Second}),
 		grpc.MaxConcurrentStreams(64), grpc.WaitForHandlers(true), grpc.ConnectionTimeout(5 * time.Second),
+		grpc.StatsHandler(callerTracker{}),
 	}
 	if s.files != nil {
 		options = append(options, grpc.Creds(credentials.NewTLS(&tls.Config{
@@ -140,7 +142,10 @@ func (c *service) Attach(stream grpc.BidiStreamingServer[cardapi.Command, cardap
 	ctx, cancel := context.WithCancelCause(stream.Context())
 	defer cancel(nil)
 	link := &outbox[hal.Event]{backlog: queue.New[hal.Event](cardBacklog), fail: cancel}
-	reports := c.attach(link)
+	reports, err := c.attach(ctx, link)
+	if err != nil {
+		return err
+	}
 	c.log.Info("a controller is attached", "sessions", len(reports)-1)
 	go func() {
 		for ctx.Err() == nil {
@@ -152,7 +157,6 @@ func (c *service) Attach(stream grpc.BidiStreamingServer[cardapi.Command, cardap
 			c.execute(link, command)
 		}
 	}()
-	var err error
 	for i := 0; i < len(reports) && err == nil; i++ {
 		err = stream.Send(reports[i])
 	}
@@ -165,17 +169,22 @@ func (c *service) Attach(stream grpc.BidiStreamingServer[cardapi.Command, cardap
 	defer c.mu.Unlock()
 	if c.link == link {
 		c.link = nil
+		c.arbiter = arbiter{}
 		c.log.Warn("the controller is gone; sessions carry on", "error", err)
 	}
 	return status.Error(codes.Aborted, err.Error())
 }
 
-// attach makes link the one to the controller, and returns what to send first.
-func (c *service) attach(link *outbox[hal.Event]) (reports []*cardapi.Report) {
+// attach makes link the one to the controller, if that is admitted, and returns what
+// to send first.
+func (c *service) attach(call context.Context, link *outbox[hal.Event]) (reports []*cardapi.Report, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if !c.arbiter.admit(call) {
+		return nil, errTaken
+	}
 	if c.link != nil {
-		c.link.fail(errors.New("another controller has attached"))
+		c.link.fail(errors.New(displaced))
 	}
 	c.link = link
 	for _, h := range c.sessions {
@@ -191,7 +200,7 @@ func (c *service) attach(link *outbox[hal.Event]) (reports []*cardapi.Report) {
 	return append(reports, &cardapi.Report{Report: &cardapi.Report_Ready{Ready: &cardapi.Capabilities{
 		Name: capabilities.Name, Capacity: uint32(capabilities.Capacity),
 		MinIntervalUs: toMicros(capabilities.MinInterval), Features: uint32(capabilities.Features),
-	}}})
+	}}}), nil
 }
 
 // execute carries out a command, unless another controller has attached since.
@@ -252,7 +261,7 @@ func (c *service) GetCounters(_ context.Context, in *cardapi.GetCountersRequest)
 
 // GetUsage implements the RPC, for all the card's backends together.
 func (c *service) GetUsage(context.Context, *cardapi.GetUsageRequest) (*cardapi.GetUsageResponse, error) {
-	response := &cardapi.GetUsageResponse{Drops: map[uint32]uint64{}}
+	response := &cardapi.GetUsageResponse{Drops: map[uint32]uint64{}, Arbitrates: true}
 	for _, usage := range c.hal.Usage() {
 		response.Problem += clean(usage.Problem)
 		response.LatenessSumUs += toMicros(usage.LatenessSum)

@@ -1,7 +1,6 @@
 package manager
 
 import (
-	"slices"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -26,6 +25,9 @@ func (m *Manager) adoptSurvivors() {
 // adopt makes a session of a survivor. It goes on if it meets claims when its peer is
 // reconciled, and is deleted if not.
 func (m *Manager) adopt(s hal.Session) {
+	if m.entries[s.ID()] != nil {
+		s = m.withAlias(s)
+	}
 	memo, ok := decodeMemo(s)
 	if !ok || memo.Leaving || m.entries[s.ID()] != nil {
 		m.dismiss(s)
@@ -81,30 +83,4 @@ func (m *Manager) dismiss(s hal.Session) {
 	if m.entries[s.ID()] == nil {
 		hal.Dismiss(m.hal, s)
 	}
-}
-
-// adoptLate carries on a survivor that turned up after the start, on a card that was out
-// of reach. Sessions that have its path or its discriminator make way, unless they have
-// a peer to lose.
-func (m *Manager) adoptLate(s hal.Session) {
-	var rivals []*entry
-	if p := m.peers[s.Path.Peer]; p != nil {
-		rivals = slices.DeleteFunc(slices.Clone(p.sessions), func(e *entry) bool {
-			return !overlap(e.status.Path, s.Path, m.host) || e.status.Path.Interface != s.Path.Interface
-		})
-	}
-	if e := m.entries[s.ID()]; e != nil {
-		rivals = append(rivals, e)
-	}
-	if slices.ContainsFunc(rivals, func(e *entry) bool { return e.phase != phaseLeaving && e.status.Heard }) {
-		m.dismiss(s)
-		return
-	}
-	for _, e := range rivals {
-		if e.phase != phaseGone {
-			m.markChanged(m.peerOf(e.status.Path.Peer))
-			m.replace(e, "a card has turned out to run a session with its path or its discriminator")
-		}
-	}
-	m.adopt(s)
 }

@@ -221,9 +221,15 @@ func TestAMemoIsWrittenAsItIsRead(t *testing.T) {
 		t.Errorf("got %x, want %x (%v)", got, want, err)
 	}
 	if tail := hex.EncodeToString(got[len(memoV1Up)/2:]); tail != "0201000000000000000501"+"0000000000000009" {
-		t.Errorf("versions 2 and 3 add %s", tail)
+		t.Errorf("the head is followed by %s", tail)
 	}
-	for _, bad := range [][]byte{nil, got[:len(got)-1], append(slices.Clone(got), 0), append([]byte{99}, got[1:]...)} {
+	if head := hex.EncodeToString(got[:len(memoV1Up)/2]); head != memoV1Up {
+		t.Errorf("the first release would read %s", head)
+	}
+	if later, ok := decodeMemo(hal.Session{Memo: append(slices.Clone(got), 7)}); !ok || later != m {
+		t.Errorf("a longer memo gives %+v", later)
+	}
+	for _, bad := range [][]byte{nil, got[:len(got)-1], append([]byte{99}, got[1:]...)} {
 		if _, ok := decodeMemo(hal.Session{Memo: bad}); ok {
 			t.Errorf("%x is taken for a memo", bad)
 		}

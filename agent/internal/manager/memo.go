@@ -11,19 +11,27 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// memoVersion changes with the shape or meaning of a memo. Every earlier one is still read.
-const memoVersion = 3
+// memoVersion is that of a memo's head. A standby of the first release reads no other, and
+// flaps a session whose memo it cannot read. So a memo grows only at its end, which a card
+// keeps from such a controller.
+const memoVersion = 1
 
 // A memo is what the next agent needs of a session, beyond the hal.Session itself. The
 // HAL keeps it, with its fields in this order and big-endian.
 type memo struct {
-	memoV1
-	Lasting Lasting   // since version 2
-	Profile profileID // since version 3: the leading one
+	memoHead
+	memoTail
 }
 
-// memoV1 is the whole memo of version 1, and the start of later ones.
-type memoV1 struct {
+// memoTail is what the first release's memo lacks.
+type memoTail struct {
+	Lasting Lasting
+	Profile profileID // the leading one
+}
+
+// memoHead is the whole memo of the first release. It is also all that a card of that
+// release keeps.
+type memoHead struct {
 	Version uint8
 	// Dynamic and Unsolicited say that the session had such a claim.
 	Dynamic, Unsolicited     bool
@@ -44,8 +52,9 @@ func encodeMemo(e *entry, s *Status, leaving bool) []byte {
 	has := func(origins ...Origin) bool {
 		return slices.ContainsFunc(e.claims, func(c *claim) bool { return slices.Contains(origins, c.Origin) })
 	}
-	m := memo{Lasting: s.Record.Lasting, Profile: profileIDOf(e.settings.leadingProfile)}
-	m.memoV1 = memoV1{
+	var m memo
+	m.memoTail = memoTail{Lasting: s.Record.Lasting, Profile: profileIDOf(e.settings.leadingProfile)}
+	m.memoHead = memoHead{
 		Version:     memoVersion,
 		Dynamic:     has(Dynamic, byHandover),
 		Unsolicited: has(byPeer),
@@ -105,37 +114,22 @@ func appendBools(b []byte, values ...bool) []byte {
 
 // decodeMemo reads a survivor's memo, and reports whether that is one it understands.
 func decodeMemo(s hal.Session) (m memo, ok bool) {
-	n, err := binary.Decode(s.Memo, binary.BigEndian, &m.memoV1)
-	if err != nil || m.Verdict > ShutDown {
+	n, err := binary.Decode(s.Memo, binary.BigEndian, &m.memoHead)
+	if err != nil || m.Version != memoVersion || m.Verdict > ShutDown {
 		return m, false
 	}
 	rest := s.Memo[n:]
-	switch m.Version {
-	case 1:
+	if len(rest) == 0 {
 		m.migrate(s.Packet.State)
-		return m, len(rest) == 0
-	case 2:
-		return m, decodeWhole(rest, &m.Lasting) && m.Lasting.Standing <= Failed
-	case memoVersion:
-		return m, decodeWhole(rest, &m.Lasting, &m.Profile) && m.Lasting.Standing <= Failed
+		return m, true
 	}
-	return m, false
+	// What a later release adds after this is passed over.
+	_, err = binary.Decode(rest, binary.BigEndian, &m.memoTail)
+	return m, err == nil && m.Lasting.Standing <= Failed
 }
 
-// decodeWhole reads values, and reports whether they are all that b has.
-func decodeWhole(b []byte, values ...any) bool {
-	for _, value := range values {
-		n, err := binary.Decode(b, binary.BigEndian, value)
-		if err != nil {
-			return false
-		}
-		b = b[n:]
-	}
-	return len(b) == 0
-}
-
-// migrate infers what version 1 lacks. That saved the verdict before it was worked out,
-// so its verdict is one change behind the state.
+// migrate infers what a head alone lacks. The first release saved the verdict before it
+// was worked out, so that may be one change behind the state.
 func (m *memo) migrate(state wire.State) {
 	m.Lasting.Probation = m.Failures > 0
 	justFailed := m.Failures > 0 && m.LastFailure == m.Since

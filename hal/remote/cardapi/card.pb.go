@@ -513,10 +513,14 @@ type Session struct {
 	// As on the wire. The first key signs.
 	AuthType uint32 `protobuf:"varint,13,opt,name=auth_type,json=authType,proto3" json:"auth_type,omitempty"`
 	Keys     []*Key `protobuf:"bytes,14,rep,name=keys,proto3" json:"keys,omitempty"`
-	Memo     []byte `protobuf:"bytes,15,opt,name=memo,proto3" json:"memo,omitempty"`
+	// The first 131 bytes of the memo, which every controller can read.
+	Memo []byte `protobuf:"bytes,15,opt,name=memo,proto3" json:"memo,omitempty"`
 	// These two are set only for a card that has the feature. The DSCP is 48 if unset.
-	Dscp          *uint32 `protobuf:"varint,16,opt,name=dscp,proto3,oneof" json:"dscp,omitempty"`
-	HostStack     bool    `protobuf:"varint,17,opt,name=host_stack,json=hostStack,proto3" json:"host_stack,omitempty"`
+	Dscp      *uint32 `protobuf:"varint,16,opt,name=dscp,proto3,oneof" json:"dscp,omitempty"`
+	HostStack bool    `protobuf:"varint,17,opt,name=host_stack,json=hostStack,proto3" json:"host_stack,omitempty"`
+	// The rest of the memo. A card that drops it loses only how much of a
+	// hold-down has been served.
+	MemoRest      []byte `protobuf:"bytes,18,opt,name=memo_rest,json=memoRest,proto3" json:"memo_rest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -668,6 +672,13 @@ func (x *Session) GetHostStack() bool {
 		return x.HostStack
 	}
 	return false
+}
+
+func (x *Session) GetMemoRest() []byte {
+	if x != nil {
+		return x.MemoRest
+	}
+	return nil
 }
 
 type Key struct {
@@ -1253,7 +1264,9 @@ type GetUsageResponse struct {
 	Lateness      []uint64          `protobuf:"varint,3,rep,packed,name=lateness,proto3" json:"lateness,omitempty"`
 	LatenessSumUs uint64            `protobuf:"varint,4,opt,name=lateness_sum_us,json=latenessSumUs,proto3" json:"lateness_sum_us,omitempty"`
 	// At most 512.
-	Samples       []*Sample `protobuf:"bytes,5,rep,name=samples,proto3" json:"samples,omitempty"`
+	Samples []*Sample `protobuf:"bytes,5,rep,name=samples,proto3" json:"samples,omitempty"`
+	// Whether Attach keeps a second controller waiting.
+	Arbitrates    bool `protobuf:"varint,6,opt,name=arbitrates,proto3" json:"arbitrates,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1321,6 +1334,13 @@ func (x *GetUsageResponse) GetSamples() []*Sample {
 		return x.Samples
 	}
 	return nil
+}
+
+func (x *GetUsageResponse) GetArbitrates() bool {
+	if x != nil {
+		return x.Arbitrates
+	}
+	return false
 }
 
 // A packet that no session accepted.
@@ -1457,7 +1477,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\tinterface\x18\x03 \x01(\tR\tinterface\x12\x16\n" +
 	"\x06member\x18\x04 \x01(\tR\x06member\x12\x10\n" +
 	"\x03vrf\x18\x05 \x01(\tR\x03vrf\x12\x1a\n" +
-	"\bmultihop\x18\x06 \x01(\bR\bmultihop\"\xb3\x04\n" +
+	"\bmultihop\x18\x06 \x01(\bR\bmultihop\"\xd0\x04\n" +
 	"\aSession\x12*\n" +
 	"\x04path\x18\x01 \x01(\v2\x16.bfdagent.card.v1.PathR\x04path\x12\x1f\n" +
 	"\vsource_port\x18\x02 \x01(\rR\n" +
@@ -1479,7 +1499,8 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x04memo\x18\x0f \x01(\fR\x04memo\x12\x17\n" +
 	"\x04dscp\x18\x10 \x01(\rH\x00R\x04dscp\x88\x01\x01\x12\x1d\n" +
 	"\n" +
-	"host_stack\x18\x11 \x01(\bR\thostStackB\a\n" +
+	"host_stack\x18\x11 \x01(\bR\thostStack\x12\x1b\n" +
+	"\tmemo_rest\x18\x12 \x01(\fR\bmemoRestB\a\n" +
 	"\x05_dscp\"-\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x16\n" +
@@ -1549,13 +1570,16 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\f_sent_age_usB\x12\n" +
 	"\x10_received_age_usB\x11\n" +
 	"\x0f_dropped_age_us\"\x11\n" +
-	"\x0fGetUsageRequest\"\xa3\x02\n" +
+	"\x0fGetUsageRequest\"\xc3\x02\n" +
 	"\x10GetUsageResponse\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x12C\n" +
 	"\x05drops\x18\x02 \x03(\v2-.bfdagent.card.v1.GetUsageResponse.DropsEntryR\x05drops\x12\x1a\n" +
 	"\blateness\x18\x03 \x03(\x04R\blateness\x12&\n" +
 	"\x0flateness_sum_us\x18\x04 \x01(\x04R\rlatenessSumUs\x122\n" +
-	"\asamples\x18\x05 \x03(\v2\x18.bfdagent.card.v1.SampleR\asamples\x1a8\n" +
+	"\asamples\x18\x05 \x03(\v2\x18.bfdagent.card.v1.SampleR\asamples\x12\x1e\n" +
+	"\n" +
+	"arbitrates\x18\x06 \x01(\bR\n" +
+	"arbitrates\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +

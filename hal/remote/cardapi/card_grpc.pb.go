@@ -32,9 +32,15 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 type CardClient interface {
-	// The controller holds one such call open. A new one replaces the old. The
-	// card first sends what it holds, then Ready, then events as they happen. It
-	// keeps its sessions running while no controller is attached.
+	// The controller holds one such call open. The card first sends what it holds,
+	// then Ready, then events as they happen. It keeps its sessions running while
+	// no controller is attached.
+	//
+	// A card that arbitrates answers FAILED_PRECONDITION while another controller
+	// is attached and has made a call in the last 2.5 s. If the call has the
+	// metadata "bfd-standby", it also answers so until it has been without such a
+	// controller for 750 ms from the first of those calls. On any other card a new
+	// call replaces the old.
 	Attach(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Command, Report], error)
 	GetCounters(ctx context.Context, in *GetCountersRequest, opts ...grpc.CallOption) (*GetCountersResponse, error)
 	GetUsage(ctx context.Context, in *GetUsageRequest, opts ...grpc.CallOption) (*GetUsageResponse, error)
@@ -85,9 +91,15 @@ func (c *cardClient) GetUsage(ctx context.Context, in *GetUsageRequest, opts ...
 // All implementations must embed UnimplementedCardServer
 // for forward compatibility.
 type CardServer interface {
-	// The controller holds one such call open. A new one replaces the old. The
-	// card first sends what it holds, then Ready, then events as they happen. It
-	// keeps its sessions running while no controller is attached.
+	// The controller holds one such call open. The card first sends what it holds,
+	// then Ready, then events as they happen. It keeps its sessions running while
+	// no controller is attached.
+	//
+	// A card that arbitrates answers FAILED_PRECONDITION while another controller
+	// is attached and has made a call in the last 2.5 s. If the call has the
+	// metadata "bfd-standby", it also answers so until it has been without such a
+	// controller for 750 ms from the first of those calls. On any other card a new
+	// call replaces the old.
 	Attach(grpc.BidiStreamingServer[Command, Report]) error
 	GetCounters(context.Context, *GetCountersRequest) (*GetCountersResponse, error)
 	GetUsage(context.Context, *GetUsageRequest) (*GetUsageResponse, error)
