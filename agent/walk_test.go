@@ -26,7 +26,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
-var seeds = flag.Int("seeds", 60, "how many random walks TestTheAgentFollowsTheModel takes")
+var seeds = flag.Int("seeds", 60, "how many random walks the agent takes; a chassis takes a quarter as many")
 
 const (
 	gateways  = 3
@@ -83,6 +83,12 @@ func (l *lockedText) Write(b []byte) (int, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.text.Write(b)
+}
+
+func (l *lockedText) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
 }
 
 func newWalk(t *testing.T, seed uint64) *walk {
@@ -176,7 +182,7 @@ func (w *walk) finish() {
 		w.Errorf("the agent has left next hops %v and rules %v", hops, w.world.Rules())
 	}
 	if w.Failed() {
-		text := w.trace.text.String()
+		text := w.trace.String()
 		w.Logf("durable: %v\n%s\n%s", w.world.Durable, text[max(0, len(text)-6000):], fileOf(w.gateways))
 	}
 }

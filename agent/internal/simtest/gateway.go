@@ -13,6 +13,7 @@ type speaker struct {
 	machine.Machine
 	local           netip.Addr // ours, which it speaks to
 	sentAt, heardAt time.Time
+	lastHeard       wire.State
 }
 
 func speakerConfig(shutDown bool) machine.Config {
@@ -67,6 +68,7 @@ func (w *World) hearLocked(n int, local netip.Addr, p wire.Packet) {
 		return
 	}
 	s.heardAt = time.Now()
+	s.lastHeard = p.State
 	w.stepLocked(n, s, func() bool { return s.Receive(p) })
 }
 

@@ -138,6 +138,15 @@ func (w *World) Flaps(n int) int {
 	return w.links[n].flaps
 }
 
+// LastHeard returns the state in the last packet that the gateway on link n had from the
+// link's first address, and false if it has had none.
+func (w *World) LastHeard(n int) (wire.State, bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	s := w.links[n].speakers[Primary(n)]
+	return s.lastHeard, !s.heardAt.IsZero()
+}
+
 // linkOf returns the number of the link whose subnet has addr.
 func (w *World) linkOf(addr netip.Addr) (int, bool) {
 	for n := range w.links {

@@ -1,0 +1,283 @@
+package agent
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/static"
+	"github.com/bfd-agent/bfd-agent/hal/remote"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+)
+
+const (
+	chassisPeers = 4
+	takeoverTime = 5 * time.Second
+	// chassisCalm is enough, after a takeover, for a goodbye and for a new session to fail.
+	chassisCalm = 8 * time.Second
+)
+
+// TestAChassisFollowsTheModel runs two controllers and two cards, with the real protocol
+// between them in memory, and compares them with the model after each random step.
+func TestAChassisFollowsTheModel(t *testing.T) {
+	for seed := range (*seeds + 3) / 4 {
+		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
+			t.Parallel()
+			synctest.Test(t, func(t *testing.T) {
+				w := newChassisWalk(t, uint64(seed))
+				defer w.finish()
+				for i := 0; i < walkSteps && !t.Failed(); i++ {
+					w.step()
+					w.settle()
+				}
+			})
+		})
+	}
+}
+
+type controller struct {
+	box
+	gate     simtest.Gate
+	hold     *simtest.Agent
+	chassis  *remote.Chassis
+	manager  *manager.Manager
+	sessions *static.Sessions
+}
+
+type lineCard struct {
+	box
+	slot   simtest.Slot
+	hold   *simtest.Agent
+	server *remote.Server
+	holder int // the controller that has it and ought to keep it, or -1
+}
+
+type chassisWalk struct {
+	*testing.T
+	random      *rand.Rand
+	trace       lockedText
+	placements  []placement
+	controllers []*controller
+	cards       []*lineCard
+}
+
+func newBox(t *testing.T, durable bool) box {
+	world := simtest.New(t, chassisPeers)
+	world.Durable = durable
+	world.OrphanTimeout = 24 * time.Hour
+	return box{world: world, dead: true}
+}
+
+func newChassisWalk(t *testing.T, seed uint64) *chassisWalk {
+	w := &chassisWalk{T: t, random: rand.New(rand.NewPCG(seed, 1))}
+	for n := range chassisPeers {
+		w.placements = append(w.placements, placement{place: n % nowhere})
+	}
+	for n := range cardCount {
+		w.cards = append(w.cards, &lineCard{box: newBox(t, n == 0), holder: -1})
+		w.startCard(n)
+	}
+	w.controllers = []*controller{{box: newBox(t, true)}, {box: newBox(t, true)}}
+	w.startController(0)
+	w.settle()
+	return w
+}
+
+func (w *chassisWalk) note(format string, args ...any) {
+	fmt.Fprintf(&w.trace, "== %s %s\n", time.Now().Format("15:04:05.000"), fmt.Sprintf(format, args...))
+}
+
+func (w *chassisWalk) logOf(name string, n int) *slog.Logger {
+	return slog.New(slog.NewTextHandler(&w.trace, nil)).With(name, n)
+}
+
+func (w *chassisWalk) file() *config.Config {
+	c, err := config.Parse("chassis.yaml", []byte(chassisFile(w.placements)))
+	labtest.Must(w, err)
+	return c
+}
+
+func (w *chassisWalk) startCard(n int) {
+	w.note("card %d starts", n)
+	card := w.cards[n]
+	server, err := remote.NewServer(nil, w.logOf("card", n))
+	labtest.Must(w, err)
+	card.dead = false
+	card.hold = card.world.Attach()
+	card.server = server
+	server.Start(card.hold, card.slot.Listen())
+}
+
+func (w *chassisWalk) killCard(n int) {
+	w.note("card %d dies", n)
+	card := w.cards[n]
+	card.dead = true
+	card.hangs = false
+	labtest.Must(w, card.hold.Detach())
+	card.slot.SetShut(false)
+	card.server.Stop(true)
+	for peer := range chassisPeers {
+		if !card.world.Durable {
+			card.mayFlap[peer] = true
+			card.owed[peer] = false
+		}
+	}
+}
+
+func (w *chassisWalk) startController(n int) {
+	w.note("controller %d starts", n)
+	c := w.controllers[n]
+	log := w.logOf("controller", n)
+	file := w.file()
+	c.dead = false
+	c.hold = c.world.Attach()
+	c.chassis = remote.NewChassis(c.hold, log)
+	c.chassis.SetDialer(func(ctx context.Context, address string) (net.Conn, error) {
+		return w.cards[address[len(address)-1]-'0'].slot.Dial(ctx, &c.gate)
+	})
+	commit, err := c.chassis.Prepare(cardsOf(file))
+	labtest.Must(w, err)
+	commit()
+	c.manager = manager.New(c.chassis, file, log)
+	c.manager.SetHost(host{c.world})
+	c.sessions = static.New(c.manager)
+	c.configure(file)
+	c.manager.Start()
+}
+
+func (c *controller) configure(file *config.Config) {
+	c.manager.Atomically(func() {
+		c.manager.Configure(file)
+		c.sessions.Configure(file)
+	})
+}
+
+// killController ends one without a word to its cards, or to its own backend.
+func (w *chassisWalk) killController(n int) {
+	w.note("controller %d dies", n)
+	c := w.controllers[n]
+	c.dead = true
+	c.hangs = false
+	labtest.Must(w, c.chassis.Detach())
+	c.manager.Stop(true)
+	c.gate.SetShut(false)
+	w.excuse(n)
+}
+
+// excuse lets a controller's cards go to the other.
+func (w *chassisWalk) excuse(controller int) {
+	for _, card := range w.cards {
+		if card.holder == controller {
+			card.holder = -1
+		}
+	}
+}
+
+func (w *chassisWalk) finish() {
+	failed := w.Failed()
+	text := w.trace.String()
+	for n, c := range w.controllers {
+		if !c.dead {
+			w.killController(n)
+		}
+	}
+	for n, card := range w.cards {
+		if !card.dead {
+			w.killCard(n)
+		}
+	}
+	simtest.Pass(time.Minute)
+	if failed {
+		lines := strings.Split(text, "\n")
+		w.Logf("%s\n%s", strings.Join(lines[max(0, len(lines)-60):], "\n"), chassisFile(w.placements))
+	}
+}
+
+func (w *chassisWalk) settle() {
+	simtest.Pass(takeoverTime)
+	w.checkHolders()
+	simtest.Pass(chassisCalm)
+	w.check()
+}
+
+func (w *chassisWalk) step() {
+	switch w.random.IntN(10) {
+	case 0, 1:
+		w.edit(w.random.IntN(chassisPeers))
+	case 2, 3:
+		w.cutOrMend(w.cards[w.random.IntN(cardCount)], w.random.IntN(chassisPeers))
+	case 4, 5:
+		w.disturbCard(w.random.IntN(cardCount))
+	default:
+		w.disturbController(w.random.IntN(len(w.controllers)))
+	}
+}
+
+// edit places a peer's session anew, and reloads the controllers that run.
+func (w *chassisWalk) edit(peer int) {
+	p := placement{place: w.random.IntN(nowhere + 1), fixed: w.random.IntN(3) == 0, implicit: w.random.IntN(2) == 0}
+	w.note("peer %d gets %+v", peer, p)
+	w.placements[peer] = p
+	for _, card := range w.cards {
+		card.mayFlap[peer] = true
+	}
+	for _, c := range w.controllers {
+		c.mayFlap[peer] = true
+		if !c.dead {
+			c.configure(w.file())
+		}
+	}
+}
+
+func (w *chassisWalk) cutOrMend(card *lineCard, peer int) {
+	card.cut[peer] = !card.cut[peer]
+	card.mayFlap[peer] = true
+	card.owed[peer] = false
+	w.note("the cuts of a card are %v and %v", w.cards[0].cut, w.cards[1].cut)
+	card.world.Set(peer, simtest.Condition{Cut: card.cut[peer]})
+}
+
+func (w *chassisWalk) disturbCard(n int) {
+	card := w.cards[n]
+	switch choice := w.random.IntN(3); {
+	case card.dead:
+		w.startCard(n)
+	case card.hangs || choice == 0:
+		card.hangs = !card.hangs
+		w.note("card %d hangs: %t", n, card.hangs)
+		card.slot.SetShut(card.hangs)
+	case choice == 1:
+		w.killCard(n)
+	default:
+		w.killCard(n)
+		simtest.Pass(time.Duration(w.random.IntN(1000)) * time.Millisecond)
+		w.startCard(n)
+	}
+}
+
+func (w *chassisWalk) disturbController(n int) {
+	c := w.controllers[n]
+	switch choice := w.random.IntN(3); {
+	case c.dead:
+		w.startController(n)
+	case c.hangs || choice == 0:
+		c.hangs = !c.hangs
+		w.note("controller %d hangs: %t", n, c.hangs)
+		c.gate.SetShut(c.hangs)
+		w.excuse(n)
+	case choice == 1:
+		w.killController(n)
+	default:
+		w.killController(n)
+		w.startController(n)
+	}
+}
