@@ -41,7 +41,7 @@ func (m *Manager) handle(event hal.Event) {
 	default:
 	}
 	e := m.entries[event.ID]
-	if e == nil || e.phase == phaseRefused || e.phase == phaseLeaving {
+	if e == nil || e.phase == phaseRefused || e.phase == phaseLeaving || e.awaitsCard() {
 		return
 	}
 	next := *e.status

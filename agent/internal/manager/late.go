@@ -54,6 +54,12 @@ func (m *Manager) adoptLate(s hal.Session) {
 	m.adopt(s)
 }
 
+// awaitsCard reports whether the session is a card's survivor that has not been programmed. Its
+// card keeps its events back, so any that come are for the last holder of its discriminator.
+func (e *entry) awaitsCard() bool {
+	return e.phase == phaseAdopted && strings.Contains(e.status.Path.Interface, "/")
+}
+
 func cardOf(path hal.Path) string {
 	card, _, _ := strings.Cut(path.Interface, "/")
 	return card
