@@ -51,7 +51,7 @@ func chassisFile(placements []placement) string {
 	return fmt.Sprintf(`dynamic-discriminators: {min: 9000, max: %d}
 cards: [{name: pe0, address: "unix:/0"}, {name: pe1, address: "unix:/1"}]
 sessions: [%s]
-`, 9000+len(placements), strings.Join(sessions, ", "))
+`, 9000+len(placements)-1, strings.Join(sessions, ", "))
 }
 
 // A box is the model of a controller or a card, with the gateways beyond its links.

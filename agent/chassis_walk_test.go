@@ -210,13 +210,15 @@ func (w *chassisWalk) settle() {
 }
 
 func (w *chassisWalk) step() {
-	switch w.random.IntN(10) {
+	switch w.random.IntN(11) {
 	case 0, 1:
 		w.edit(w.random.IntN(chassisPeers))
 	case 2, 3:
 		w.cutOrMend(w.cards[w.random.IntN(cardCount)], w.random.IntN(chassisPeers))
 	case 4, 5:
 		w.disturbCard(w.random.IntN(cardCount))
+	case 6:
+		w.standIn(w.cards[w.random.IntN(cardCount)], w.random.IntN(chassisPeers))
 	default:
 		w.disturbController(w.random.IntN(len(w.controllers)))
 	}
@@ -264,16 +266,39 @@ func (w *chassisWalk) disturbCard(n int) {
 	}
 }
 
+func (w *chassisWalk) setHanging(n int, hangs bool) {
+	w.note("controller %d hangs: %t", n, hangs)
+	w.controllers[n].hangs = hangs
+	w.controllers[n].gate.SetShut(hangs)
+	w.excuse(n)
+}
+
+// standIn has a path change while the card's controller hangs, and only the other sees it.
+// Single steps would seldom come in this order.
+func (w *chassisWalk) standIn(card *lineCard, peer int) {
+	first := card.holder
+	if first < 0 {
+		return
+	}
+	other := 1 - first
+	w.setHanging(first, true)
+	if w.controllers[other].dead {
+		w.startController(other)
+	}
+	w.settle()
+	w.cutOrMend(card, peer)
+	w.settle()
+	w.killController(other)
+	w.setHanging(first, false)
+}
+
 func (w *chassisWalk) disturbController(n int) {
 	c := w.controllers[n]
 	switch choice := w.random.IntN(3); {
 	case c.dead:
 		w.startController(n)
 	case c.hangs || choice == 0:
-		c.hangs = !c.hangs
-		w.note("controller %d hangs: %t", n, c.hangs)
-		c.gate.SetShut(c.hangs)
-		w.excuse(n)
+		w.setHanging(n, !c.hangs)
 	case choice == 1:
 		w.killController(n)
 	default:
