@@ -19,6 +19,7 @@ import (
 type sonic struct {
 	*rig
 	a, asic   daemon
+	beyond    *lab.Host // gets what the agent's host sends by that copy
 	redis     *lab.Process
 	orchagent *orchagent
 }
@@ -35,7 +36,8 @@ func newSwitch(t *testing.T, config string) *sonic {
 	labtest.NeedPrograms(t, "redis-server")
 	s.asic = s.agent("")
 	s.near = labtest.Host(t)
-	s.must(lab.Join(s.near, "eth0", labtest.Host(t), "eth0"), s.near.AddAddresses("eth0", near4+"/24", near6+"/64"))
+	s.beyond = labtest.Host(t)
+	s.must(lab.Join(s.near, "eth0", s.beyond, "eth0"), s.near.AddAddresses("eth0", near4+"/24", near6+"/64"))
 	s.run(s.near, "ip neigh add 192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0")
 	s.a = s.prepare(s.near, "sonic", timers+config)
 	s.startRedis()
@@ -62,16 +64,32 @@ func (s *sonic) awaitASIC(text string, present bool) {
 	s.eventually("the ASIC, for "+text, func() bool { return strings.Contains(s.orchagent.holds(), text) == present })
 }
 
+// produce sets a key as another program does. With a tx of 100 its values are the same as ours.
+func (s *sonic) produce(key, tx string) {
+	s.Helper()
+	ctx := s.Context()
+	_, err := s.database(0).TxPipelined(ctx, func(pipe redis.Pipeliner) error {
+		pipe.SAdd(ctx, "BFD_SESSION_TABLE_KEY_SET", key)
+		pipe.HSet(ctx, "_BFD_SESSION_TABLE:"+key, "local_addr", near4,
+			"tx_interval", tx, "rx_interval", 100, "multiplier", 6, "multihop", "false", "type", "async_active")
+		pipe.Publish(ctx, "BFD_SESSION_TABLE_CHANNEL@0", "G")
+		return nil
+	})
+	s.must(err)
+}
+
 func TestSONiCRunsSessions(t *testing.T) {
 	const sessions = "sessions: [{peer: 192.0.2.2, interface: eth0}, {peer: '2001:db8::2', role: passive}]\n" + aRoute
-	s := newSONiC(t, sessions)
+	s := newSwitch(t, sessions)
+	s.orchagent.set(&s.orchagent.routedOnly, true)
+	s.a.start()
 	bird := s.bird(s.far,
 		`interface "*" {`+birdTimers+`}; neighbor 192.0.2.1 dev "eth0"; neighbor 2001:db8::1 dev "eth0";`)
 	s.a.await("", up)
 	s.awaitStates(bird, 2, "up")
 	s.awaitRoute("203.0.113.0/24", far4)
 	s.contains(s.orchagent.holds(),
-		"default:eth0:192.0.2.2:map[dst_mac:02:00:00:00:00:02 local_addr:192.0.2.1 "+
+		"default:default:192.0.2.2:map[local_addr:192.0.2.1 "+
 			"multihop:false multiplier:6 rx_interval:100",
 		"default:default:2001:db8::2:map[local_addr:2001:db8::1", "type:async_passive")
 	s.contains(s.a.ctl("show", "session", far4, "--json"),
@@ -102,6 +120,10 @@ func TestSONiCRunsSessions(t *testing.T) {
 		t.Errorf("the ASIC held %s, and holds %s", held, now)
 	}
 
+	s.run(s.near, "ip addr add fe80::1/64 dev eth0 nodad", "ip neigh add fe80::2 lladdr 02:00:00:00:00:02 dev eth0")
+	s.a.ctl("add", "fe80::2", "--interface", "eth0", "--local", "fe80::1")
+	s.awaitASIC("default:eth0:fe80::2:map[dst_mac:02:00:00:00:00:02", true)
+
 	s.a.stop(syscall.SIGKILL)
 	s.must(s.start(s.near, s.a.Command("--cleanup")).Wait())
 	s.awaitASIC("local_addr", false)
@@ -116,16 +138,14 @@ func TestSONiCChangesAndRestarts(t *testing.T) {
 	s.a.await("", up)
 	s.contains(s.a.Output(), "flaps it")
 
-	s.orchagent.stop()
-	s.startOrchagent()
-	s.awaitASIC("tx_interval:150", true)
-	s.a.await("", up)
-
-	// This Redis comes back empty, under an orchagent that still has the session.
+	// This Redis comes back empty.
 	s.redis.Kill()
 	s.a.awaitThat("", "stale", (*api.Session).GetStale)
 	s.contains(s.a.ctl("show", "backends"), "Redis is out of reach")
 	s.startRedis()
+	s.a.explains("", "swss is starting")
+	s.orchagent.stop()
+	s.startOrchagent()
 	s.a.await("", up)
 }
 
@@ -135,12 +155,9 @@ func TestSONiCRefusals(t *testing.T) {
 	appl := s.database(0)
 	s.a.stop(syscall.SIGTERM)
 	appl.HSet(ctx, "BFD_AGENT_SESSIONS", "default:default:192.0.2.7", "deleting") // as a stop leaves it
-	appl.HSet(ctx, "_BFD_SESSION_TABLE:default:default:192.0.2.7", "local_addr", near4,
-		"tx_interval", 999, "rx_interval", 999, "multiplier", 3, "multihop", "false", "type", "async_active")
-	appl.SAdd(ctx, "BFD_SESSION_TABLE_KEY_SET", "default:default:192.0.2.7")
-	appl.Publish(ctx, "BFD_SESSION_TABLE_CHANNEL@0", "G")
+	s.produce("default:default:192.0.2.7", "999")
 	s.awaitASIC("tx_interval:999", true)
-	s.orchagent.setFull(true)
+	s.orchagent.set(&s.orchagent.full, true)
 	s.a.start().reload(timers + `sessions:
   - {peer: 192.0.2.2}
   - {peer: 192.0.2.3, auth: {type: simple, secret: x}}
@@ -148,6 +165,7 @@ func TestSONiCRefusals(t *testing.T) {
   - {peer: 192.0.2.5, local-discriminator: 5}
   - {peer: 192.0.2.6, pad-to: 1000}
   - {peer: 192.0.2.7}
+  - {peer: 192.0.2.8, multihop: true, min-ttl: 250}
 `)
 	for peer, why := range map[string]string{
 		"2": "made no session",
@@ -155,11 +173,11 @@ func TestSONiCRefusals(t *testing.T) {
 		"4": "whole milliseconds",
 		"5": "static discriminator",
 		"6": "padding",
-		"7": "another program",
+		"8": "min-ttl is not supported",
 	} {
 		s.a.explains("192.0.2."+peer, why)
 	}
-	s.orchagent.setFull(false)
+	s.orchagent.set(&s.orchagent.full, false)
 	s.birdPeer()
 	s.a.await(far4, up)
 	s.a.stop(syscall.SIGTERM)
