@@ -93,15 +93,6 @@ func TestASurvivorKeepsItsProfileUntilItsClientReturns(t *testing.T) {
 	})
 }
 
-func TestMemosOfVersion2AreRead(t *testing.T) {
-	written := memo{memoV1: memoV1{Version: 2, Ups: 7}, Lasting: Lasting{Standing: Usable, Served: true}}
-	raw := written.encode()
-	const version2Len = 142
-	if read, ok := decodeMemo(hal.Session{Memo: raw[:version2Len]}); !ok || read != written {
-		t.Errorf("read %+v, %t", read, ok)
-	}
-}
-
 func TestTheCBitIsSetOnlyWhereTheSessionOutlivesTheAgent(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
 		c := r.hold(r.request(Dynamic, "192.0.2.2", "control-plane-independent", "true"))

@@ -61,7 +61,8 @@ func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 		s.MinTTL = max(s.MinTTL, asked.MinTTL)
 		s.Independent = max(s.Independent, asked.Independent)
 		isClient := claim.Origin == Dynamic || claim.Origin == byHandover
-		s.minTTLConfigured = s.minTTLConfigured || asked.MinTTL > 1 && !isClient
+		inProfile := c.Profile(claim.Entry.Profile).MinTTL > 1
+		s.minTTLConfigured = s.minTTLConfigured || inProfile || asked.MinTTL > 1 && !isClient
 		allShutDown = allShutDown && asked.Shutdown == config.On
 	}
 	if allShutDown {

@@ -519,7 +519,7 @@ type Session struct {
 	Dscp      *uint32 `protobuf:"varint,16,opt,name=dscp,proto3,oneof" json:"dscp,omitempty"`
 	HostStack bool    `protobuf:"varint,17,opt,name=host_stack,json=hostStack,proto3" json:"host_stack,omitempty"`
 	// The rest of the memo. A card that drops it loses only how much of a
-	// hold-down has been served.
+	// hold-down has been served, and the profile of a client that has yet to return.
 	MemoRest      []byte `protobuf:"bytes,18,opt,name=memo_rest,json=memoRest,proto3" json:"memo_rest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
