@@ -95,13 +95,13 @@ func (c *card) withoutPrefix(s hal.Session) hal.Session {
 	return s
 }
 
-// check is Capabilities.Check of a session as the card will see it. Keys that are
-// withheld are the card's own.
-func (c *card) check(s hal.Session) error {
-	if heldkeys.Withheld(s.Auth) {
-		s.Auth = wire.Auth{}
+// checkLocked is Capabilities.Check of a program as the card will see it. Keys may be
+// withheld only if the card has some of that type.
+func (c *card) checkLocked(s *session, program hal.Session) error {
+	if heldkeys.Withheld(program.Auth) && program.Auth.Type == s.onCard.Auth.Type {
+		program.Auth = wire.Auth{}
 	}
-	return c.capabilities.Check(c.withoutPrefix(s))
+	return c.capabilities.Check(c.withoutPrefix(program))
 }
 
 // sessionLocked returns what is known of id. An absent session is not stored.
@@ -152,7 +152,7 @@ func (c *card) Program(program hal.Session) error {
 	if s.phase == refused && time.Since(s.since) < refusalMemory {
 		return refusal(s.location.Detail)
 	}
-	if err := c.check(program); err != nil {
+	if err := c.checkLocked(s, program); err != nil {
 		c.removeLocked(s)
 		return err
 	}

@@ -81,7 +81,7 @@ func (c *card) reconcileHeldLocked(held hal.Session) {
 	}
 	c.advanceLocked(s, t)
 	switch {
-	case s.phase == running && c.check(s.program) != nil:
+	case s.phase == running && c.checkLocked(s, s.program) != nil:
 		// The card would ignore what it does not know. The agent's next Program is refused.
 		c.sendRemoveLocked(s)
 		c.reportResetLocked(s)
