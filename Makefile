@@ -36,8 +36,13 @@ bench: lab
 	bin/bfd-lab bench --page docs/performance.md $(MEASURES)
 
 # A test that needs root or a peer skips, unless CI is set. RACE=1 needs a C compiler.
+PACKAGES ?= ./...
 test:
-	$(if $(RACE),CGO_ENABLED=1) go test $(if $(RACE),-race) -count=1 -p 3 -parallel 5 -timeout 15m $(TESTFLAGS) ./...
+	@export BFD_TEST_SKIPS=$$(mktemp); trap 'rm -f "$$BFD_TEST_SKIPS"' EXIT; \
+	$(if $(RACE),CGO_ENABLED=1) go test $(if $(RACE),-race) -count=1 -p 3 -parallel 5 -timeout 15m $(TESTFLAGS) $(PACKAGES); \
+	status=$$?; \
+	sort "$$BFD_TEST_SKIPS" | awk -f .ci/skipped.awk; \
+	exit $$status
 
 # A long random walk on the real kernel, against FRR. Needs root and frr. SEED repeats one.
 SEED ?= $(shell date +%s)

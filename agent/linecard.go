@@ -59,7 +59,7 @@ func RunLineCard(o LineCardOptions) error {
 		return fmt.Errorf("--listen: %w", err)
 	}
 	defer listener.Close()
-	return serveCard(p, o, rpc.Limit(listener, cardConnections), files)
+	return serveCard(p, o, rpc.Limit(listener, "card", cardConnections, p.Log), files)
 }
 
 func serveCard(p *process.Process, o LineCardOptions, listener net.Listener, files *remote.TLS) error {

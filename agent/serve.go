@@ -50,7 +50,7 @@ func (d *daemon) listen() (l listeners, err error) {
 		address, _ := l.gnmi.Addr().(*net.TCPAddr)
 		d.guard = access.New(access.Listener{
 			Loopback: address.IP.IsLoopback(), Plaintext: d.GNMIInsecure, StateDir: d.StateDir,
-		})
+		}, d.log)
 	}
 	if d.MetricsListen != "" {
 		l.metrics, err = process.ListenTCP(d.MetricsListen)
@@ -62,9 +62,15 @@ func (d *daemon) listen() (l listeners, err error) {
 }
 
 func (d *daemon) serve(l listeners) {
-	run := func(serve func(net.Listener) error, stop func(), listener net.Listener, connections int32) {
+	var limited []*rpc.Listener
+	limit := func(listener net.Listener, name string, connections int32) net.Listener {
+		wrapped := rpc.Limit(listener, name, connections, d.log)
+		limited = append(limited, wrapped)
+		return wrapped
+	}
+	run := func(serve func(net.Listener) error, stop func(), listener net.Listener) {
 		go func() {
-			err := serve(rpc.Limit(listener, connections))
+			err := serve(listener)
 			if err != nil && !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, grpc.ErrServerStopped) {
 				d.log.Error("a listener has failed", "address", listener.Addr().String(), "error", err)
 			}
@@ -75,18 +81,20 @@ func (d *daemon) serve(l listeners) {
 	local := rpc.NewServer(socketCalls)
 	gpb.RegisterGNMIServer(local, target)
 	api.RegisterControlServer(local, control.New(d.manager, d.store, d.reload))
-	run(local.Serve, local.Stop, l.socket, socketConnections)
+	run(local.Serve, local.Stop, limit(l.socket, "socket", socketConnections))
 	if l.gnmi != nil {
 		server := rpc.NewServer(2*gnmiCalls, d.guard.Credentials(), rpc.LimitCalls(gnmiCalls))
 		gpb.RegisterGNMIServer(server, d.guard.Protect(target))
-		run(server.Serve, server.Stop, l.gnmi, gnmiConnections)
+		run(server.Serve, server.Stop, limit(l.gnmi, "gnmi", gnmiConnections))
 		d.log.Info("serving gNMI", "address", l.gnmi.Addr().String(), "tls", !d.GNMIInsecure)
 	}
 	if l.metrics != nil {
+		listener := limit(l.metrics, "metrics", metricsConnections)
 		server := metrics.NewServer(metrics.Source{
 			Manager: d.manager, Version: d.Version, Problems: d.problems, ReloadFailed: d.reloadFailed.Load,
+			Listeners: limited,
 		})
-		run(server.Serve, func() { _ = server.Close() }, l.metrics, metricsConnections)
+		run(server.Serve, func() { _ = server.Close() }, listener)
 	}
 }
 
@@ -98,6 +106,11 @@ func (d *daemon) problems() (all []string) {
 	}
 	if err := d.manager.Problem(); err != nil {
 		all = append(all, err.Error())
+	}
+	if d.guard != nil {
+		if err := d.guard.Problem(); err != nil {
+			all = append(all, err.Error())
+		}
 	}
 	if d.frr != nil {
 		if err := d.frr.Problem(); err != nil {

@@ -1,17 +1,20 @@
 package main
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
+	"github.com/spf13/cobra"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 
@@ -30,10 +33,22 @@ const (
 type demo struct {
 	a, b  *speaker.Agent
 	cable *lab.Cable
+	pause bool // wait while the user tries gnmic
 }
 
-func runDemo(bin, dir string) error {
-	d := &demo{}
+func demoCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "demo", Short: "Show two agents through a cut, a freeze and a restart", Args: cobra.NoArgs,
+	}
+	pause := cmd.Flags().Bool("pause", false, "wait for Enter while the agents can be read with gnmic")
+	cmd.RunE = func(*cobra.Command, []string) error {
+		return isolated(func(bin, dir string) error { return runDemo(bin, dir, *pause) })
+	}
+	return cmd
+}
+
+func runDemo(bin, dir string, pause bool) error {
+	d := &demo{pause: pause}
 	for _, agent := range []**speaker.Agent{&d.a, &d.b} {
 		host, err := lab.NewHost()
 		if err != nil {
@@ -176,7 +191,37 @@ func (d *demo) get() error {
 			say(path + " = " + string(update.GetVal().GetJsonIetfVal()))
 		}
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	return d.gnmic()
+}
+
+// gnmic prints the commands that read each agent, and runs A's if gnmic is installed.
+func (d *demo) gnmic() error {
+	say("\nWhile the agents run, gnmic reads them like this. bin/bfd-lab demo --pause waits here for that.")
+	for i, agent := range []*speaker.Agent{d.a, d.b} {
+		say(fmt.Sprintf("%c: gnmic %s", 'A'+i, strings.Join(gnmicArguments(agent), " ")))
+	}
+	if program, err := exec.LookPath("gnmic"); err == nil {
+		out, err := exec.Command(program, gnmicArguments(d.a)...).CombinedOutput() //nolint:gosec,noctx // the user's
+		say(string(out))
+		if err != nil {
+			return err
+		}
+	}
+	if d.pause {
+		say("Press Enter to go on.")
+		_, _ = bufio.NewReader(os.Stdin).ReadString('\n') // the end of the input will do too
+	}
+	return nil
+}
+
+// gnmicArguments use the agent's Unix socket, which can be reached from outside its namespace.
+func gnmicArguments(a *speaker.Agent) []string {
+	return []string{
+		"-a", "unix://" + a.Socket(), "--insecure", "--format", "flat", "get", "--path", "/bfd/.../session-state",
+	}
 }
 
 func (d *demo) cut() error {

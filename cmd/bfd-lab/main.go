@@ -39,10 +39,7 @@ func main() {
 	measure.Flags().StringSliceVar(&options.Speakers, "speakers", nil,
 		"measure only these of ebpf, software, BIRD and FRR")
 	measure.Flags().IntVar(&options.Routes, "routes", bench.FullTable, "how many routes a big table has")
-	root.AddCommand(measure, conformance(), bench.Spinner(), &cobra.Command{
-		Use: "demo", Short: "Show two agents through a cut, a freeze and a restart", Args: cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error { return isolated(runDemo) },
-	})
+	root.AddCommand(measure, conformance(), bench.Spinner(), demoCommand())
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "bfd-lab:", err)
 		os.Exit(1)

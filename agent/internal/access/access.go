@@ -8,6 +8,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -42,6 +43,7 @@ type Listener struct {
 // A Guard applies the access settings to a listener.
 type Guard struct {
 	listener Listener
+	own      ownCertificate
 	policy   atomic.Pointer[policy]
 	checks   atomic.Int32
 	checking sync.Mutex
@@ -49,6 +51,7 @@ type Guard struct {
 
 type policy struct {
 	tls       *tls.Config
+	servesOwn bool // the certificate is the generated one
 	anonymous config.Permission
 	users     []*config.User
 	// verified has the digest of each name and password that bcrypt accepted.
@@ -56,7 +59,17 @@ type policy struct {
 }
 
 // New returns a Guard, which has to be given settings before it is used.
-func New(listener Listener) *Guard { return &Guard{listener: listener} }
+func New(listener Listener, log *slog.Logger) *Guard {
+	return &Guard{listener: listener, own: ownCertificate{dir: listener.StateDir, log: log}}
+}
+
+// Problem returns why clients cannot verify the certificate that is served, or nil.
+func (g *Guard) Problem() error {
+	if !g.policy.Load().servesOwn {
+		return nil
+	}
+	return g.own.problem()
+}
 
 // Prepare reads the files that the settings name. Nothing changes until commit
 // is called.
@@ -73,6 +86,7 @@ func (g *Guard) Prepare(a config.Access) (commit func(), err error) {
 			"add users under gnmi in the configuration, or set `gnmi: {anonymous: read-only}`")
 	}
 	if !g.listener.Plaintext {
+		p.servesOwn = a.Certificate == ""
 		p.tls, err = g.serverTLS(a)
 		if err != nil {
 			return nil, fmt.Errorf("gNMI's certificate: %w", err)
@@ -86,7 +100,7 @@ func (g *Guard) serverTLS(a config.Access) (_ *tls.Config, err error) {
 	if a.Certificate != "" {
 		c.Certificates[0], err = loadKeyPair(a.Certificate, a.Key)
 	} else {
-		c.Certificates[0], err = ownCertificate(g.listener.StateDir)
+		c.Certificates[0], err = g.own.load()
 	}
 	if err == nil && a.ClientCA != "" {
 		c.ClientAuth = tls.VerifyClientCertIfGiven

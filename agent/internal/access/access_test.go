@@ -47,7 +47,7 @@ func apply(t *testing.T, g *Guard, a config.Access) {
 }
 
 func newGuard(t *testing.T, a config.Access) *Guard {
-	g := New(Listener{Loopback: true, Plaintext: true})
+	g := New(Listener{Loopback: true, Plaintext: true}, quiet)
 	apply(t, g, a)
 	return g
 }
@@ -105,7 +105,7 @@ func TestWithoutUsers(t *testing.T) {
 }
 
 func TestBeyondLoopbackAnonymousReadingHasToBeAskedFor(t *testing.T) {
-	g := New(Listener{Plaintext: true})
+	g := New(Listener{Plaintext: true}, quiet)
 	if _, err := g.Prepare(config.Access{}); !strings.Contains(fmt.Sprint(err), "beyond loopback") {
 		t.Errorf("got %v", err)
 	}

@@ -19,7 +19,7 @@ import (
 // served returns the certificate of an agent that starts with a state directory.
 func served(t *testing.T, dir string, a config.Access) *x509.Certificate {
 	t.Helper()
-	g := New(Listener{Loopback: true, StateDir: dir})
+	g := New(Listener{Loopback: true, StateDir: dir}, quiet)
 	apply(t, g, a)
 	return g.policy.Load().tls.Certificates[0].Leaf
 }
@@ -57,6 +57,9 @@ func TestAnyHostnameGetsACertificate(t *testing.T) {
 		"sw1.example": {"localhost", "sw1.example"},
 		"zürich":      {"localhost"},
 		"":            {"localhost"},
+		"(none)":      {"localhost"},
+		"a..b":        {"localhost"},
+		"sw_1":        {"localhost", "sw_1"},
 	} {
 		cert, key, err := generate(hostname)
 		if err != nil {
@@ -97,7 +100,7 @@ func TestConfiguredFiles(t *testing.T) {
 		{dir, config.Access{ClientCA: key}, "holds no certificate"},
 		{damaged, config.Access{}, "to have a new one made"},
 	} {
-		_, err := New(Listener{Loopback: true, StateDir: test.dir}).Prepare(test.settings)
+		_, err := New(Listener{Loopback: true, StateDir: test.dir}, quiet).Prepare(test.settings)
 		if !strings.Contains(fmt.Sprint(err), test.says) {
 			t.Errorf("%+v gives %v, want %q", test.settings, err, test.says)
 		}

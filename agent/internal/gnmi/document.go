@@ -9,6 +9,7 @@ import (
 type document struct {
 	b        []byte
 	encoding gpb.Encoding
+	omitted  bool // there is data below the depth that was asked for
 
 	// While a subtree is open: where its fields began, how deep its root is, and
 	// the path to the innermost open object.
@@ -26,15 +27,37 @@ func (d *document) addLeaf(head []byte, p *pick, v value) {
 	}
 }
 
+// omit leaves out a leaf that is too deep. It still shows that the node which was asked for
+// exists, so in JSON that node is at least an empty object.
+func (d *document) omit(p *pick, keys [2]string, v value) {
+	if v.kind == absent {
+		return
+	}
+	d.omitted = true
+	if d.encoding == gpb.Encoding_PROTO {
+		return
+	}
+	root := p.steps[:p.depth]
+	if !d.inTree || d.root != p.depth || d.sharedSteps(root, keys) < d.root {
+		d.endTree()
+		d.beginTree(root, keys)
+	}
+}
+
+// sharedSteps returns how many of a path's first steps lead to objects that are open.
+func (d *document) sharedSteps(steps []step, keys [2]string) (shared int) {
+	for shared < min(len(steps), len(d.steps)) && d.sameEntry(shared, steps[shared], keys) {
+		shared++
+	}
+	return shared
+}
+
 func (d *document) addToTree(p *pick, keys [2]string, v value) {
 	if v.kind == absent {
 		return
 	}
 	parents := p.steps[:len(p.steps)-1]
-	shared := 0
-	for shared < min(len(parents), len(d.steps)) && d.sameEntry(shared, parents[shared], keys) {
-		shared++
-	}
+	shared := d.sharedSteps(parents, keys)
 	if !d.inTree || shared < d.root || p.depth != d.root {
 		d.endTree()
 		d.beginTree(p.steps[:p.depth], keys)

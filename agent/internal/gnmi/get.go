@@ -1,6 +1,7 @@
 package gnmi
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -15,10 +16,9 @@ import (
 // Get implements the RPC, with one notification for each path.
 func (s *Server) Get(ctx context.Context, in *gpb.GetRequest) (*gpb.GetResponse, error) {
 	allowed, err := inModels(in.GetUseModels())
-	for _, check := range []error{err, checkEncoding(in.GetEncoding()), checkExtensions(in.GetExtension())} {
-		if check != nil {
-			return nil, check
-		}
+	level, badExtension := depthLevel(in.GetExtension())
+	if err := cmp.Or(err, checkEncoding(in.GetEncoding()), badExtension); err != nil {
+		return nil, err
 	}
 	paths := in.GetPath()
 	if len(paths) == 0 {
@@ -44,7 +44,7 @@ func (s *Server) Get(ctx context.Context, in *gpb.GetRequest) (*gpb.GetResponse,
 		for _, path := range paths {
 			err = ctx.Err()
 			if err == nil {
-				reply, err = snap.get(reply, in, path, allowed)
+				reply, err = snap.get(reply, in, path, allowed, level)
 			}
 			if err != nil {
 				return
@@ -71,7 +71,9 @@ func ofType(t gpb.GetRequest_DataType, l *leaf) bool {
 }
 
 // get appends the notification for one path.
-func (snap *snapshot) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*leaf) bool) ([]byte, error) {
+func (snap *snapshot) get(
+	b []byte, in *gpb.GetRequest, path *gpb.Path, allowed func(*leaf) bool, level uint32,
+) ([]byte, error) {
 	p, err := parsePattern(in.GetPrefix(), path)
 	if err != nil {
 		return nil, err
@@ -100,6 +102,8 @@ func (snap *snapshot) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed 
 		for i := range sel[row.table.order] {
 			switch pick := &sel[row.table.order][i]; {
 			case !pick.covers(row.keys):
+			case !pick.within(level):
+				out.omit(pick, row.keys, pick.get(&r))
 			case out.encoding == gpb.Encoding_PROTO || pick.depth == len(pick.steps):
 				out.addLeaf(head, pick, pick.get(&r))
 			default:
@@ -118,7 +122,7 @@ func (snap *snapshot) get(b []byte, in *gpb.GetRequest, path *gpb.Path, allowed 
 		}
 	}
 	out.endTree()
-	if len(out.b) == empty {
+	if len(out.b) == empty && !out.omitted {
 		return nil, status.Errorf(codes.NotFound, "there is nothing at %v", p)
 	}
 	return endField(out.b, notification), nil

@@ -75,6 +75,10 @@ func (p *pick) covers(keys [2]string) bool {
 	return (!p.keyed[0] || p.keys[0] == keys[0]) && (!p.keyed[1] || p.keys[1] == keys[1])
 }
 
+// within reports whether the leaf is at most level steps below the node that the pattern
+// names, as the depth extension asks. Level zero is no limit.
+func (p *pick) within(level uint32) bool { return level == 0 || uint32(len(p.steps)-p.depth) <= level }
+
 // match tries elems on the steps from p.depth on. It sets badKey if only a key's
 // name stood in the way.
 func (p pick) match(elems []*gpb.PathElem, badKey *bool) (pick, bool) {
@@ -138,6 +142,15 @@ func (sel selection) filter(keep func(*leaf) bool) selection {
 	kept := make(selection, len(sel))
 	for i, picks := range sel {
 		kept[i] = slices.DeleteFunc(slices.Clone(picks), func(p pick) bool { return !keep(p.leaf) })
+	}
+	return kept
+}
+
+// within returns the picks that the depth extension leaves.
+func (sel selection) within(level uint32) selection {
+	kept := make(selection, len(sel))
+	for i, picks := range sel {
+		kept[i] = slices.DeleteFunc(slices.Clone(picks), func(p pick) bool { return !p.within(level) })
 	}
 	return kept
 }

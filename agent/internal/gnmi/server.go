@@ -10,6 +10,7 @@ package gnmi
 
 import (
 	"context"
+	"slices"
 	"sync/atomic"
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
@@ -81,13 +82,21 @@ func checkEncoding(e gpb.Encoding) error {
 	return nil
 }
 
-// checkExtensions refuses them all, since ignoring one such as commit-confirmed
-// would mislead.
-func checkExtensions(extensions []*gnmi_ext.Extension) error {
-	if len(extensions) > 0 {
-		return status.Error(codes.Unimplemented, "gNMI extensions are unsupported")
+var errExtension = status.Error(codes.Unimplemented,
+	"the only gNMI extension that is supported is depth, for Get and Subscribe")
+
+// depthLevel returns the level of the depth extension, which is zero for no limit. It refuses
+// other extensions, since ignoring one such as history would mislead.
+func depthLevel(extensions []*gnmi_ext.Extension) (uint32, error) {
+	switch {
+	case len(extensions) == 0:
+		return 0, nil
+	case slices.ContainsFunc(extensions, func(e *gnmi_ext.Extension) bool { return e.GetDepth() == nil }):
+		return 0, errExtension
+	case len(extensions) > 1:
+		return 0, status.Error(codes.InvalidArgument, "the depth extension is given more than once")
 	}
-	return nil
+	return extensions[0].GetDepth().GetLevel(), nil
 }
 
 // prefixFields returns the origin and target that a reply's prefix echoes.

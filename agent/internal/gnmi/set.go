@@ -21,8 +21,8 @@ func (s *Server) Set(_ context.Context, in *gpb.SetRequest) (*gpb.SetResponse, e
 	if len(in.GetUnionReplace()) > 0 {
 		return nil, status.Error(codes.Unimplemented, "union_replace is unsupported; use replace")
 	}
-	if err := checkExtensions(in.GetExtension()); err != nil {
-		return nil, err
+	if len(in.GetExtension()) > 0 {
+		return nil, errExtension
 	}
 	response := &gpb.SetResponse{Prefix: in.GetPrefix()}
 	err := s.store.Change(func(edit *config.Edit) error {

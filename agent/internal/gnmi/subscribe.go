@@ -55,10 +55,11 @@ func (s *Server) Subscribe(rpcStream gpb.GNMI_SubscribeServer) error {
 	case <-time.After(stuckAfter):
 	}
 	list := in.GetSubscribe()
-	subscriptions, err := s.parseSubscriptions(list)
-	if err == nil {
-		err = checkExtensions(in.GetExtension())
+	level, err := depthLevel(in.GetExtension())
+	if err != nil {
+		return err
 	}
+	subscriptions, err := s.parseSubscriptions(list, level)
 	if err != nil {
 		return err
 	}
@@ -87,7 +88,7 @@ func (s *Server) Subscribe(rpcStream gpb.GNMI_SubscribeServer) error {
 	}
 }
 
-func (s *Server) parseSubscriptions(list *gpb.SubscriptionList) ([]*subscription, error) {
+func (s *Server) parseSubscriptions(list *gpb.SubscriptionList, level uint32) ([]*subscription, error) {
 	allowed, err := inModels(list.GetUseModels())
 	switch n := len(list.GetSubscription()); {
 	case n == 0:
@@ -112,7 +113,8 @@ func (s *Server) parseSubscriptions(list *gpb.SubscriptionList) ([]*subscription
 		if err != nil {
 			return nil, err
 		}
-		sub := &subscription{prefix: prefixFields(p.origin, list.GetPrefix().GetTarget()), all: sel.filter(allowed)}
+		sel = sel.filter(allowed).within(level)
+		sub := &subscription{prefix: prefixFields(p.origin, list.GetPrefix().GetTarget()), all: sel}
 		if list.GetMode() == gpb.SubscriptionList_STREAM {
 			if err := s.plan(sub, in); err != nil {
 				return nil, err

@@ -33,6 +33,8 @@ type Source struct {
 	Problems func() []string
 	// ReloadFailed reports whether the last reload was refused.
 	ReloadFailed func() bool
+	// Listeners count the connections that were past their limits.
+	Listeners []*rpc.Listener
 }
 
 // NewServer returns a server of /metrics and /healthz.
@@ -131,6 +133,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.gauge(buildInfo, 1, c.Version)
 	out.flag(healthy, len(c.Problems()) == 0)
 	out.flag(reloadFailed, c.ReloadFailed())
+	out.listeners(c.Listeners)
 	out.counter(failures, view.Totals.Failures)
 	out.counter(pauses, view.Totals.PausedFailures)
 	count := map[string]float64{"stale": 0}

@@ -16,6 +16,8 @@ const (
 	// exitWait is how long an agent that has just been told to go may take.
 	exitWait   = 2500 * time.Millisecond
 	socketMode = 0o660
+	// directoryMode lets any user reach gNMI's certificate. The other files are private.
+	directoryMode = 0o751
 )
 
 // retryWhileBusy repeats try while it fails with busy, for up to exitWait.
@@ -51,7 +53,13 @@ func (p *Process) LockNamespace() error {
 // LockDirectory makes the state directory if it is missing, and keeps other
 // agents out of it.
 func (p *Process) LockDirectory(dir string) error {
-	if err := os.MkdirAll(dir, 0o750); err != nil {
+	err := os.MkdirAll(dir, directoryMode)
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		p.Log.Error("there is no room for the state directory, so nothing is saved; make room and restart",
+			"error", err)
+		return nil
+	}
+	if err != nil {
 		return fmt.Errorf("make the state directory: %w; run as root, or choose another --state-dir", err)
 	}
 	lock, err := os.Open(dir)

@@ -1,19 +1,18 @@
 // Package rpc is what the agent's gRPC services share: status codes, limits and text.
-// It has no state.
+// Any goroutine may use it.
 package rpc
 
 import (
 	"context"
 	"errors"
-	"net"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/encoding"
+	_ "google.golang.org/grpc/encoding/gzip" // a client that compresses gets compressed replies
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
@@ -58,8 +57,8 @@ func Admit(count *atomic.Int32, limit int32, what string) (release func(), err e
 	return release, nil
 }
 
-// NewServer returns a gRPC server that takes requests of up to 4 MiB, and up to
-// streams calls on one connection.
+// NewServer returns a gRPC server that takes requests of up to 4 MiB, counted after
+// decompression, and up to streams calls on one connection.
 func NewServer(streams uint32, options ...grpc.ServerOption) *grpc.Server {
 	return grpc.NewServer(append(options,
 		grpc.MaxRecvMsgSize(4<<20), grpc.MaxHeaderListSize(16<<10), grpc.MaxConcurrentStreams(streams),
@@ -99,54 +98,4 @@ func (c codec) Marshal(v any) (mem.BufferSlice, error) {
 		}
 	}
 	return c.CodecV2.Marshal(v)
-}
-
-// Limit closes connections past a number at once, so that their clients do not
-// hang in the backlog. Closing the listener closes its connections.
-func Limit(l net.Listener, connections int32) net.Listener {
-	ended, end := context.WithCancel(context.Background())
-	return &limited{Listener: l, limit: connections, ended: ended, end: end}
-}
-
-type limited struct {
-	net.Listener
-	limit int32
-	open  atomic.Int32
-	// ended closes the connections. gRPC's Stop would wait for those that are
-	// still in their handshake.
-	ended context.Context
-	end   context.CancelFunc
-}
-
-func (l *limited) Close() error {
-	l.end()
-	return l.Listener.Close()
-}
-
-func (l *limited) Accept() (net.Conn, error) {
-	for {
-		conn, err := l.Listener.Accept()
-		if err != nil {
-			return nil, err
-		}
-		if release, err := Admit(&l.open, l.limit, "connections"); err == nil {
-			forget := context.AfterFunc(l.ended, func() { _ = conn.Close() })
-			closed := sync.OnceFunc(func() {
-				forget()
-				release()
-			})
-			return &counted{Conn: conn, release: closed}, nil
-		}
-		_ = conn.Close()
-	}
-}
-
-type counted struct {
-	net.Conn
-	release func()
-}
-
-func (c *counted) Close() error {
-	c.release()
-	return c.Conn.Close()
 }

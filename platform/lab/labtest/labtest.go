@@ -3,8 +3,11 @@
 package labtest
 
 import (
+	"errors"
+	"fmt"
 	"os"
 	"os/exec"
+	"strings"
 	"testing"
 	"time"
 
@@ -19,6 +22,19 @@ func Skip(t testing.TB, reason string) {
 	t.Helper()
 	if os.Getenv("CI") != "" {
 		t.Fatal("CI may not skip a test: " + reason)
+	}
+	SkipEvenInCI(t, reason)
+}
+
+// SkipEvenInCI skips a test that needs what CI does not have. Like Skip, it adds the test and
+// the reason to the file that BFD_TEST_SKIPS names, from which make test prints its summary.
+func SkipEvenInCI(t testing.TB, reason string) {
+	t.Helper()
+	if name := os.Getenv("BFD_TEST_SKIPS"); name != "" {
+		list, err := os.OpenFile(name, os.O_WRONLY|os.O_APPEND, 0) //nolint:gosec // the caller's own file
+		Must(t, err)
+		_, err = fmt.Fprintf(list, "%s\t%s\n", strings.Join(strings.Fields(reason), " "), t.Name())
+		Must(t, errors.Join(err, list.Close()))
 	}
 	t.Skip(reason)
 }
