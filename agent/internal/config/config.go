@@ -54,6 +54,8 @@ type Config struct {
 
 	// Warnings say what is valid but probably not meant, each after its file and line.
 	Warnings []string
+	// fileWarnings are those of them that no change at run time affects.
+	fileWarnings []string
 
 	profiles, interfaces, sessions map[string]*Entry
 	nextHops                       map[string]hal.NextHop // by session

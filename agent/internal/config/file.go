@@ -3,6 +3,8 @@ package config
 import (
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -28,9 +30,13 @@ func Parse(file string, data []byte) (*Config, error) {
 		r.top(root)
 		r.config.check(&r.problems)
 	}
-	if err := r.err(); err != nil {
-		return nil, err
+	r.warnings.file = file
+	if r.count > 0 {
+		r.addHints()
+		return nil, r.err()
 	}
+	r.config.fileWarnings = r.warnings.lines()
+	r.config.Warnings = slices.Concat(r.config.fileWarnings, r.config.Warnings)
 	return r.config, nil
 }
 
@@ -38,6 +44,8 @@ func Parse(file string, data []byte) (*Config, error) {
 type reader struct {
 	problems
 	config *Config
+	// warnings are about what is valid and suspect. Hints matter only on a line with a problem.
+	warnings, hints problems
 }
 
 // nested are the keys of a mapping whose values are not single settings.
@@ -181,8 +189,29 @@ func (r *reader) hook(n *yaml.Node, h *Hook) bool {
 		h.Command = r.scalars(n, "command")
 		if n.Kind == yaml.ScalarNode && strings.Contains(n.Value, " ") {
 			r.add(n.Line, errors.New("command: no shell splits it, so write a list such as [/bin/echo, hello]"))
+		} else if len(h.Command) > 0 {
+			r.warnOfMissingProgram(n.Line, h.Command[0])
 		}
 	}})
+}
+
+// warnOfMissingProgram does not refuse the file, since the program may be installed later,
+// or the file be checked on another machine.
+func (r *reader) warnOfMissingProgram(line int, program string) {
+	var defect string
+	switch info, err := os.Stat(program); {
+	case !filepath.IsAbs(program), errors.Is(err, fs.ErrPermission):
+		return // the first is an error, and the agent may see more than whoever checks the file
+	case err != nil:
+		defect = "does not exist"
+	case !info.Mode().IsRegular():
+		defect = "is not a file"
+	case info.Mode().Perm()&0o111 == 0:
+		defect = "is not executable"
+	default:
+		return
+	}
+	r.warnings.add(line, fmt.Errorf("the hook's command %s %s, so the hook will fail", quote(program), defect))
 }
 
 func (r *reader) access(n *yaml.Node) {

@@ -62,7 +62,7 @@ func (c *Config) findNextHops() {
 				"whichever the routing table picks; give each next hop a session of its own",
 			quote(session), strings.Join(hops, ", ")))
 	}
-	c.Warnings = warnings.lines()
+	c.Warnings = slices.Concat(c.fileWarnings, warnings.lines())
 }
 
 // mayShareNextHop takes an interface that is left out to match any.

@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -16,11 +14,12 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
 )
 
-var syntaxLine = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
-
 // document parses the file, and returns nil if it cannot be read further.
 func (r *reader) document(data []byte) *yaml.Node {
 	data, err := textfile.Decode(data)
+	if err == nil {
+		err = checkItemCount(data)
+	}
 	if err != nil {
 		r.add(0, err)
 		return nil
@@ -48,36 +47,7 @@ func (r *reader) document(data []byte) *yaml.Node {
 		default:
 			root = document.Content[0]
 			found = true
-		}
-	}
-}
-
-// invisible has the causes of syntax errors that an editor does not show.
-var invisible = []struct {
-	pattern *regexp.Regexp
-	cause   string
-}{
-	{regexp.MustCompile(`(?m)^ *\t+ *[^\s#]`), "this line is indented with a tab; use spaces"},
-	{
-		regexp.MustCompile(`(?m)(^ *|:)\x{a0}`),
-		"this line has a no-break space after a key or as indentation; use a plain one",
-	},
-}
-
-func (r *reader) syntax(err error, data []byte) {
-	line := 0
-	message := err.Error()
-	if parts := syntaxLine.FindStringSubmatch(message); parts != nil {
-		line, _ = strconv.Atoi(parts[1]) // zero if absent
-		message = parts[2]
-	}
-	if strings.Contains(message, "unknown anchor") { // the name may be a secret
-		message = "a value starts with * and names no anchor; put it in quotes"
-	}
-	r.add(line, errors.New("this is not valid YAML: "+message))
-	for _, suspect := range invisible {
-		if at := suspect.pattern.FindIndex(data); at != nil {
-			r.add(1+bytes.Count(data[:at[0]], []byte("\n")), errors.New(suspect.cause))
+			r.inspect(root, data)
 		}
 	}
 }
@@ -174,9 +144,9 @@ func readMapping[T any](r *reader, n *yaml.Node, t *T, all fields[T], more neste
 			}
 			r.add(p.line, err)
 		case isNull(p.value):
-			r.add(p.line, fmt.Errorf("%s has no value", p.key))
+			r.add(p.line, fmt.Errorf("%s has no value%s", p.key, adviceFor(p.key, "starts with # or is ~ or null")))
 		case p.value.Kind != yaml.ScalarNode && f.Type != List:
-			r.add(p.line, fmt.Errorf("%s takes a single value", p.key))
+			r.add(p.line, fmt.Errorf("%s takes a single value%s", p.key, adviceFor(p.key, "has brackets or a colon")))
 		default:
 			if err := f.parse(t, strings.Join(r.scalars(p.value, p.key), ",")); err != nil {
 				r.add(p.value.Line, fmt.Errorf("%s: %w", p.key, err))
