@@ -23,9 +23,9 @@ func (s *sonic) expectWrites(want int) {
 	}
 }
 
-func (a daemon) awaitNote(peer, note string) *api.Session {
+func (a daemon) awaitNote(peer, note string) {
 	a.r.Helper()
-	return a.awaitThat(peer, "noted as "+note, func(s *api.Session) bool {
+	a.awaitThat(peer, "noted as "+note, func(s *api.Session) bool {
 		return strings.Contains(s.GetHalReason(), note)
 	})
 }
