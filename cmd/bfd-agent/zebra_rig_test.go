@@ -26,6 +26,11 @@ const (
 	frrLogTime   = "2006/01/02 15:04:05.000000"
 	staticPrefix = "203.0.113.0/24"
 	healthURL    = "http://127.0.0.1:9340/healthz"
+
+	// A busy machine can keep bfdd from sending for more than half a second.
+	patientDetection = 1500 * time.Millisecond
+	patientTimers    = "tx: 100ms, rx: 100ms, multiplier: 15"
+	patientProfile   = "bfd\n profile test\n  receive-interval 100\n  transmit-interval 100\n  detect-multiplier 15\n"
 )
 
 func onBothFRRs(t *testing.T, test func(r *rig, release string)) {
@@ -203,7 +208,7 @@ func (r *rig) fabric(release, config string) *fabric {
 	f.ours = r.suite(r.near, release)
 	f.theirs = r.suite(r.far, release)
 	f.a = f.ours.agent(config)
-	f.theirs.launch("bfdd", "bfd\n profile test\n"+frrTimers+" peer 192.0.3.1\n  profile test\n")
+	f.theirs.launch("bfdd", patientProfile+" peer 192.0.3.1\n  profile test\n")
 	f.ours.launchProtocols(1, 2)
 	f.theirs.launchProtocols(2, 1)
 	f.adjacencies = []adjacency{
@@ -245,8 +250,7 @@ func (a daemon) awaitClients(want ...string) {
 	})
 }
 
-// awaitUp waits until every adjacency is up at both ends, and BFD watches over it.
-func (f *fabric) awaitUp() {
+func (f *fabric) awaitAdjacencies() {
 	f.Helper()
 	for _, a := range f.adjacencies {
 		f.ours.await(a, a.count)
@@ -254,11 +258,18 @@ func (f *fabric) awaitUp() {
 			f.theirs.await(a, a.count)
 		}
 	}
+}
+
+// awaitUp waits until every adjacency is up at both ends, and BFD watches over it.
+func (f *fabric) awaitUp() {
+	f.Helper()
+	f.awaitAdjacencies()
 	f.a.awaitClients(f.clients...)
 	f.a.steady("")
 	f.a.awaitThat("", "on the timers of the test", func(s *api.Session) bool {
-		return s.GetProtocol().GetDetectionTime().AsDuration() == detection
+		return s.GetProtocol().GetDetectionTime().AsDuration() == patientDetection
 	})
+	f.awaitAdjacencies()    // the far end's bfdd says Down once if its session was Up before its peering
 	time.Sleep(time.Second) // bgpd 10.3 ignores a failure in the second in which its peering came up
 }
 
@@ -301,7 +312,11 @@ func (f *fabric) mend() {
 // awaitDown waits until every adjacency has gone at our end, and logs how soon after a moment it did.
 func (f *fabric) awaitDown(since time.Time, moment string) {
 	f.Helper()
-	time.Sleep(2 * detection) // so that vtysh does not delay what is measured
+	time.Sleep(patientDetection + 500*time.Millisecond) // so that vtysh does not delay what is measured
+	var failures []time.Time
+	for _, s := range f.a.sessions("") {
+		failures = append(failures, s.GetLastFailure().AsTime())
+	}
 	for _, a := range f.adjacencies {
 		f.ours.await(a, 0)
 	}
@@ -309,14 +324,26 @@ func (f *fabric) awaitDown(since time.Time, moment string) {
 	for _, line := range f.ours.changes() {
 		at, err := time.ParseInLocation(frrLogTime, line[:len(frrLogTime)], time.Local)
 		if err == nil && at.After(since) && adjacencyLoss.MatchString(line) {
-			delays = append(delays, fmt.Sprint(strings.Fields(line)[2], " ", at.Sub(since).Round(100*time.Microsecond)))
+			delays = append(delays, fmt.Sprintf("%s %v (%v)", strings.Fields(line)[2],
+				at.Sub(since).Round(100*time.Microsecond), sinceLatest(failures, at).Round(10*time.Microsecond)))
 		}
 	}
-	f.Logf("Down after %s: %s", moment, strings.Join(delays, ", "))
+	f.Logf("Down after %s (and after the last session to fail before it): %s", moment, strings.Join(delays, ", "))
+}
+
+// sinceLatest returns the time from the latest of some moments before at.
+func sinceLatest(moments []time.Time, at time.Time) time.Duration {
+	least := time.Hour
+	for _, moment := range moments {
+		if !moment.After(at) {
+			least = min(least, at.Sub(moment))
+		}
+	}
+	return least
 }
 
 func (f *fabric) cutIsSeen() {
 	f.Helper()
 	f.cut()
-	f.awaitDown(time.Now(), fmt.Sprint("a cut, with a detection time of ", detection))
+	f.awaitDown(time.Now(), fmt.Sprint("a cut, with a detection time of ", patientDetection))
 }

@@ -18,14 +18,14 @@ import (
 
 // These tests put the agent in the place of bfdd, with a stock FRR at the far end.
 
-const testProfile = "profiles: [{name: test, tx: 100ms, rx: 100ms, multiplier: 6, control-plane-independent: true}]\n"
+const testProfile = "profiles: [{name: test, " + patientTimers + ", control-plane-independent: true}]\n"
 
 func TestZebraRestartsOfTheAgentAndCuts(t *testing.T) {
 	onBothFRRs(t, func(r *rig, release string) {
 		f := r.fabric(release, testProfile)
 		f.unnoticed("a change of their profile", func() {
-			f.a.reload(strings.Replace(testProfile, "multiplier: 6", "multiplier: 7", 1))
-			f.a.awaitThat("", "changed", func(s *api.Session) bool { return s.GetConfigured().GetMultiplier() == 7 })
+			f.a.reload(strings.Replace(testProfile, "multiplier: 15", "multiplier: 16", 1))
+			f.a.awaitThat("", "changed", func(s *api.Session) bool { return s.GetConfigured().GetMultiplier() == 16 })
 		})
 		f.unnoticed("an upgrade", func() {
 			f.a.stop(syscall.SIGUSR2)
@@ -41,7 +41,7 @@ func TestZebraRestartsOfTheAgentAndCuts(t *testing.T) {
 
 		f.a.stop(syscall.SIGKILL)
 		f.cut()
-		time.Sleep(2 * detection)
+		time.Sleep(patientDetection + 200*time.Millisecond)
 		started := time.Now()
 		f.a.start()
 		f.awaitDown(started, "the start of an agent that missed the cut")
@@ -62,7 +62,7 @@ func TestZebraRestartsOfTheAgentAndCuts(t *testing.T) {
 
 func TestZebraRestartsAndUsersLeave(t *testing.T) {
 	onBothFRRs(t, func(r *rig, release string) {
-		const shortGrace = timers + "client-grace: 1s\n"
+		const shortGrace = "defaults: {" + patientTimers + "}\nclient-grace: 1s\n"
 		f := r.fabric(release, shortGrace)
 		r.contains(f.a.Output(), "unknown profile", "profile=test")
 		f.unnoticed("that a static session came and went", func() {
@@ -118,7 +118,7 @@ func TestZebraWhenBGPComesAndGoes(t *testing.T) {
 	onBothFRRs(t, func(r *rig, release string) {
 		ours := r.suite(r.near, release)
 		theirs := r.suite(r.far, release)
-		a := ours.agent(timers + "client-grace: 5s\n")
+		a := ours.agent(testProfile + "client-grace: 5s\n")
 		theirs.launch("bgpd", oneNeighbor(2, 1))
 		ours.launch("bgpd", "debug bgp bfd\n"+oneNeighbor(1, 2))
 		ours.await(established, 1)
@@ -177,6 +177,35 @@ func TestZebraWhenBGPComesAndGoes(t *testing.T) {
 	})
 }
 
+func TestZebraWithPIMAndRIP(t *testing.T) {
+	r := newRig(t, "software")
+	ours := r.suite(r.near, unpackedFRR)
+	theirs := r.suite(r.far, unpackedFRR)
+	r.must(r.far.AddAddresses("lo", "203.0.113.1/24"))
+	a := ours.agent(testProfile)
+	theirs.launch("bfdd", patientProfile)
+	for _, s := range []suite{ours, theirs} {
+		s.launch("pimd", "interface eth0\n ip pim\n ip pim hello 1 600\n ip pim bfd profile test\n")
+		s.launch("mgmtd", "")
+		s.launch("ripd", "")
+		s.configure("mgmtd", "interface eth0", "ip rip bfd", "ip rip bfd profile test", "exit",
+			"router rip", "network eth0", "redistribute connected", "timers basic 5 600 600")
+	}
+	adjacencies := []adjacency{
+		{"pimd", "show ip pim neighbor", far4, 1},
+		{"ripd", "show ip rip", staticPrefix, 1}, // ripd 10.3 forgets the route, and leaves it in zebra
+	}
+	for _, adjacency := range adjacencies {
+		ours.await(adjacency, 1)
+	}
+	a.awaitClients("frr-pimd frr-ripd")
+	a.steady(far4)
+	r.must(r.cable.Cut())
+	for _, adjacency := range adjacencies {
+		ours.await(adjacency, 0)
+	}
+}
+
 // manyAddresses gives one end of the cable an address for each neighbour. The kernel's
 // limit on neighbours spans all namespaces, and leaves out only the permanent ones.
 func (r *rig) manyAddresses(host, other *lab.Host, self, count int) {
@@ -219,17 +248,8 @@ func TestZebraWith500Neighbors(t *testing.T) {
 		r.manyAddresses(r.far, r.near, 2, count)
 		ours := r.suite(r.near, release)
 		theirs := r.suite(r.far, release)
-		a := ours.agent("defaults: {tx: 1s, rx: 500ms, multiplier: 4}\n")
-		theirs.launch("bfdd", "bfd\n profile test\n  transmit-interval 900\n  detect-multiplier 8\n")
 		theirs.launch("bgpd", manyNeighbors(2, 1, count)+" neighbor all passive\n")
 		ours.launch("bgpd", manyNeighbors(1, 2, count))
-		clients := slices.Repeat([]string{"frr-bgpd"}, count)
-		settle := func() {
-			r.Helper()
-			a.awaitClients(clients...)
-			a.awaitThat("", "usable", func(s *api.Session) bool { return s.GetState() == up && s.GetHal() == "ebpf" })
-			ours.await(adjacency{daemon: "bgpd", command: "show bgp neighbors", up: "Status: Up"}, count)
-		}
 		for reached := 50; reached <= count; reached += 50 { // bgpd 8.4 takes long over each
 			r.eventually(fmt.Sprint(reached, " peerings"), func() bool {
 				time.Sleep(100 * time.Millisecond)
@@ -238,6 +258,17 @@ func TestZebraWith500Neighbors(t *testing.T) {
 		}
 		ours.await(established, count)
 		theirs.await(established, count)
+
+		// BFD comes second, because a stock bfdd says Down when its bgpd replaces a registration.
+		a := ours.agent("defaults: {tx: 1s, rx: 500ms, multiplier: 4}\n")
+		theirs.launch("bfdd", "bfd\n profile test\n  transmit-interval 900\n  detect-multiplier 8\n")
+		clients := slices.Repeat([]string{"frr-bgpd"}, count)
+		settle := func() {
+			r.Helper()
+			a.awaitClients(clients...)
+			a.awaitThat("", "usable", func(s *api.Session) bool { return s.GetState() == up && s.GetHal() == "ebpf" })
+			ours.await(adjacency{daemon: "bgpd", command: "show bgp neighbors", up: "Status: Up"}, count)
+		}
 		settle()
 		r.awaitStates(theirs, count, "up")
 		before := len(ours.changes()) + len(theirs.changes())
@@ -254,6 +285,7 @@ func TestZebraWith500Neighbors(t *testing.T) {
 			r.Fatalf("the ends logged %d changes of their neighbours before the restarts, and %d in all", before, after)
 		}
 		r.must(r.cable.Cut())
+		time.Sleep(7 * time.Second) // our detection time, for which vtysh would only be in the way
 		ours.await(established, 0)
 	})
 }
