@@ -137,19 +137,13 @@ func (in *inbox) describe(s *socket, i int, data []byte) (wall int64, ok bool) {
 
 // receive reads what has arrived, and returns how much that was.
 func (l *loop) receive() (read traffic) {
-	previous := l.heardUntil
-	l.heardUntil = l.now
-	var immediately unix.Timespec
-	ready, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&l.polls[0])), uintptr(len(l.polls)),
-		uintptr(unsafe.Pointer(&immediately)), 0, 0, 0)
-	if errno != 0 {
-		l.heardUntil = previous
-	}
-	if errno != 0 || ready == 0 {
+	if ok := l.poller.findReady(); !ok {
 		return light
 	}
-	for i, s := range l.sockets {
-		if l.polls[i+1].Revents != 0 {
+	l.heardUntil = l.now
+	for _, s := range l.poller.sockets {
+		if s.ready {
+			s.ready = false
 			packets := l.drain(s)
 			read = max(read, l.trafficOf(s, packets))
 		} else {

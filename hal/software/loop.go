@@ -1,11 +1,11 @@
 package software
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"runtime"
-	"slices"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -27,6 +27,7 @@ type command struct {
 	wake    bool
 
 	listen, unlisten *socket
+	cover            *coverChange
 	park             chan<- struct{} // closed once the Polls have begun
 	stop             bool
 }
@@ -63,9 +64,7 @@ type loop struct {
 	schedule        schedule
 	priority        priority
 	demux           demux
-	sockets         []*socket
-	polls           []unix.PollFd // the doorbell, then the sockets
-	wakers          []unix.PollFd // those of polls that cut the present sleep short
+	poller          poller
 	in              inbox
 	out             outbox
 	senders         map[*session]*sender
@@ -78,7 +77,6 @@ func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, e
 	l := &loop{
 		network: network, log: log, events: events, commands: make(chan command, commandQueue),
 		stopped: make(chan struct{}), demux: newDemux(network), senders: map[*session]*sender{},
-		pauses: pauseWatch{thread: thisThread{}},
 		random: rand.NewPCG(rand.Uint64(), rand.Uint64()), //nolint:gosec // for jitter
 	}
 	var err error
@@ -86,9 +84,8 @@ func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, e
 	if err != nil {
 		return nil, fmt.Errorf("make an eventfd: %w", err)
 	}
-	l.polls = []unix.PollFd{{Fd: int32(l.doorbell), Events: unix.POLLIN}}
 	l.in.init()
-	if err := l.out.open(); err != nil {
+	if err := errors.Join(l.poller.open(), l.out.open()); err != nil {
 		l.release()
 		return nil, err
 	}
@@ -100,9 +97,8 @@ func (l *loop) release() {
 	for len(l.commands) > 0 {
 		l.execute(<-l.commands)
 	}
-	for _, p := range l.polls {
-		_ = unix.Close(int(p.Fd))
-	}
+	_ = unix.Close(l.doorbell)
+	l.poller.close()
 	for s := range l.senders {
 		l.closeSender(s)
 	}
@@ -122,6 +118,9 @@ func (l *loop) run() {
 	defer close(l.stopped)
 	runtime.LockOSThread() // never unlocked: the thread and its priority end with the loop
 	l.priority.start()
+	thread := openThisThread()
+	defer thread.close()
+	l.pauses.thread = thread
 	visit := l.visit
 	for stop := false; !stop; {
 		l.now = pace.Now()
@@ -161,17 +160,15 @@ func (l *loop) execute(c command) {
 		if c.session.handover.stage != dormant && (c.session.failure == nil || c.send.State <= wire.Down) {
 			l.transmit(c.session, c.send)
 		}
+	case c.cover != nil:
+		l.net.apply(c.cover)
 	case c.park != nil:
 		l.parkAll()
 		close(c.park)
 	case c.listen != nil:
-		l.sockets = append(l.sockets, c.listen)
-		l.polls = append(l.polls, unix.PollFd{Fd: int32(c.listen.fd), Events: unix.POLLIN})
+		l.poller.add(c.listen)
 	case c.unlisten != nil:
-		i := slices.Index(l.sockets, c.unlisten)
-		l.sockets = slices.Delete(l.sockets, i, i+1)
-		l.polls = slices.Delete(l.polls, i+1, i+2)
-		_ = unix.Close(c.unlisten.fd)
+		l.poller.remove(c.unlisten)
 	}
 }
 

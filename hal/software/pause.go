@@ -1,8 +1,8 @@
 package software
 
 import (
-	"fmt"
-	"os"
+	"bytes"
+	"strconv"
 	"time"
 	"unsafe"
 
@@ -70,8 +70,17 @@ func (w *pauseWatch) check(r round) {
 	}
 }
 
-// thisThread is the thread of whoever calls its methods.
-type thisThread struct{}
+// A thisThread is the thread that opened it, and is for that thread alone.
+type thisThread struct {
+	schedstat int // a descriptor, or negative on a kernel without CONFIG_SCHED_INFO
+}
+
+func openThisThread() thisThread {
+	fd, _ := unix.Open("/proc/thread-self/schedstat", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	return thisThread{schedstat: fd}
+}
+
+func (t thisThread) close() { _ = unix.Close(t.schedstat) }
 
 func (thisThread) usage() (blocks int64, ran time.Duration) {
 	var u unix.Rusage
@@ -80,10 +89,12 @@ func (thisThread) usage() (blocks int64, ran time.Duration) {
 	return int64(u.Nvcsw), time.Duration(u.Utime.Nano() + u.Stime.Nano()) //nolint:unconvert // 32 bits on some CPUs
 }
 
-// queued is zero on a kernel without CONFIG_SCHED_INFO.
-func (thisThread) queued() time.Duration {
-	text, _ := os.ReadFile("/proc/thread-self/schedstat")
-	var ran, queued time.Duration
-	_, _ = fmt.Sscan(string(text), &ran, &queued)
-	return queued
+// queued is the second number of the file, or zero without that.
+func (t thisThread) queued() time.Duration {
+	var buffer [80]byte
+	n, _ := unix.Pread(t.schedstat, buffer[:], 0)
+	_, rest, _ := bytes.Cut(buffer[:max(n, 0)], []byte(" "))
+	second, _, _ := bytes.Cut(rest, []byte(" "))
+	nanoseconds, _ := strconv.ParseInt(string(second), 10, 64)
+	return time.Duration(nanoseconds)
 }

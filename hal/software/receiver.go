@@ -34,6 +34,7 @@ type socket struct {
 	member    int  // the LAG member of a packet socket; zero for UDP
 	strays    bool // gets what the steering filter does not know
 	notUp     bool // gets the sessions' packets that do not say Up
+	ready     bool // it was found to have packets, and has not been read since
 	readUntil pace.Instant
 
 	// These kinds are read only to tell the operator what arrives, and count as strays.
@@ -62,6 +63,7 @@ type receiver struct {
 	sockets    map[socketGroup][]*socket
 	users      map[socketGroup]int
 	known      map[wire.Discriminator]struct{}
+	covered    map[wire.Discriminator]struct{} // as known, for the safety net
 	steering   *time.Timer
 	closedDrop uint64 // the kernel's drops on sockets that are closed
 }
@@ -72,6 +74,7 @@ func newReceiver(l *loop) (*receiver, error) {
 		sockets: map[socketGroup][]*socket{},
 		users:   map[socketGroup]int{},
 		known:   map[wire.Discriminator]struct{}{},
+		covered: map[wire.Discriminator]struct{}{},
 	}
 	// Our sockets share their ports with each other, and would with another
 	// daemon's too. One that does not share shows whether the port is free.
@@ -193,7 +196,7 @@ func (r *receiver) steer() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.steering = nil
-	filter := steeringFilter(r.loop.net.appendIDs(slices.Collect(maps.Keys(r.known))))
+	filter := steeringFilter(slices.AppendSeq(slices.Collect(maps.Keys(r.known)), maps.Keys(r.covered)))
 	for _, sockets := range r.sockets {
 		for _, s := range sockets {
 			if !s.strays || s.foreign || s.zeroChecksums {

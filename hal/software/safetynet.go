@@ -2,7 +2,7 @@ package software
 
 import (
 	"encoding/binary"
-	"sync"
+	"hash/maphash"
 	"sync/atomic"
 	"time"
 
@@ -15,13 +15,48 @@ import (
 )
 
 // A safetyNet knows the sessions of another backend, whose packets reach our
-// sockets when something gets in before it. The loop reads it without a lock.
+// sockets when something gets in before it. But for offload it is the loop's own.
 type safetyNet struct {
 	offload atomic.Pointer[safetynet.Offload]
-	ids     sync.Map // a set of wire.Discriminator
-	keys    sync.Map // a set of paths.Key
+	ids     map[wire.Discriminator]struct{}
+	// keys counts the sessions' keys by their hashes, which take far less memory. A
+	// wrong match costs only the question to the other backend.
+	keys map[uint64]int32
+	seed maphash.Seed
 
-	packet safetynet.Packet // the loop's own
+	packet safetynet.Packet
+}
+
+// A coverChange is an offloaded session's move from one key to another. Either may be invalid.
+type coverChange struct {
+	id       wire.Discriminator
+	from, to paths.Key
+}
+
+func (n *safetyNet) apply(c *coverChange) {
+	if n.ids == nil {
+		n.ids = map[wire.Discriminator]struct{}{}
+		n.keys = map[uint64]int32{}
+		n.seed = maphash.MakeSeed()
+	}
+	if c.from.Valid() {
+		delete(n.ids, c.id)
+		hash := maphash.Comparable(n.seed, c.from)
+		n.keys[hash]--
+		if n.keys[hash] <= 0 {
+			delete(n.keys, hash)
+		}
+	}
+	if c.to.Valid() {
+		n.ids[c.id] = struct{}{}
+		n.keys[maphash.Comparable(n.seed, c.to)]++
+	}
+}
+
+// covers reports whether a packet may be for an offloaded session.
+func (n *safetyNet) covers(id wire.Discriminator, key paths.Key) bool {
+	_, named := n.ids[id]
+	return named || len(n.keys) > 0 && n.keys[maphash.Comparable(n.seed, key)] > 0
 }
 
 // Connect implements safetynet.Net.
@@ -33,18 +68,13 @@ func (b *backend) Cover(id wire.Discriminator, from, to paths.Route) (err error)
 		return nil
 	}
 	r := b.receiver
-	net := &b.loop.net
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	b.loop.do(command{cover: &coverChange{id: id, from: from.Key, to: to.Key}})
+	delete(r.covered, id)
 	if to.Key.Valid() {
-		net.ids.Store(id, nil)
-		net.keys.Store(to.Key, nil)
+		r.covered[id] = struct{}{}
 		err = r.useLocked(netGroupOf(to))
-	} else {
-		net.ids.Delete(id)
-	}
-	if from.Key != to.Key {
-		net.keys.Delete(from.Key)
 	}
 	if from.Key.Valid() {
 		r.leaveLocked(netGroupOf(from))
@@ -60,15 +90,6 @@ func netGroupOf(r paths.Route) socketGroup {
 	group := groupOf(r)
 	group.afterFilters = group.member != 0
 	return group
-}
-
-// appendIDs appends the discriminators of the offloaded sessions.
-func (n *safetyNet) appendIDs(ids []wire.Discriminator) []wire.Discriminator {
-	for key := range n.ids.Range {
-		id, _ := key.(wire.Discriminator)
-		ids = append(ids, id)
-	}
-	return ids
 }
 
 // dispatch hands a datagram to the backend whose session it is for.
@@ -99,9 +120,7 @@ func (l *loop) handBack(a *arrival) bool {
 	if key.Port == hal.PortMultihop {
 		key.Scope = vrf
 	}
-	_, named := l.net.ids.Load(id)
-	_, onPath := l.net.keys.Load(key)
-	if !named && !onPath {
+	if !l.net.covers(id, key) {
 		return false
 	}
 	l.net.packet = safetynet.Packet{Key: key, Link: a.link, VRF: vrf, TTL: a.TTL, Payload: a.Payload, At: a.at}

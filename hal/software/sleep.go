@@ -49,10 +49,10 @@ func (l *loop) trafficOf(s *socket, packets int) traffic {
 	return light
 }
 
-// calm reports whether packets that say Up are unlikely to be news. With a safety net
-// they are never left to wait, since the kernel's timers do not wait for them.
+// calm reports whether packets that say Up are unlikely to be news. While sessions are
+// offloaded they may be for the safety net, and the kernel's timers do not wait for them.
 func (l *loop) calm() bool {
-	return l.now > l.lastNews+calmAfter && l.net.offload.Load() == nil
+	return l.now > l.lastNews+calmAfter && len(l.net.ids) == 0
 }
 
 // mayWait returns the longest sleep that the socket's packets do not cut short.
@@ -66,20 +66,22 @@ func (s *socket) mayWait(calm bool) pace.Instant {
 	return napLimit
 }
 
-// chooseWakers fills l.wakers with the descriptors that cut a sleep short.
-func (l *loop) chooseWakers(length pace.Instant, read traffic) {
-	l.wakers = append(l.wakers[:0], l.polls[0])
+// wakers returns the descriptors that cut a sleep short, the doorbell first.
+func (l *loop) wakers(length pace.Instant, read traffic) []unix.PollFd {
+	p := &l.poller
+	p.fds = p.fds[:0]
+	p.watch(l.doorbell)
 	if read == flood {
-		return
+		return p.fds
 	}
+	p.watch(p.epoll)
 	calm := l.calm()
-	for i, s := range l.sockets {
-		// What is read only to tell the operator can wait for a while in any case.
-		diagnostic := s.foreign || s.zeroChecksums
-		if length > s.mayWait(calm) && (!diagnostic || length > calmLimit) {
-			l.wakers = append(l.wakers, l.polls[i+1])
+	for _, s := range p.direct {
+		if length > s.mayWait(calm) {
+			p.watch(s.fd)
 		}
 	}
+	return p.fds
 }
 
 // sleep waits until next, or a command, or a packet that cannot wait.
@@ -88,12 +90,12 @@ func (l *loop) sleep(next pace.Instant, read traffic) {
 	if read != light {
 		next = min(next, now+napLimit)
 	}
-	l.chooseWakers(next-now, read)
+	wakers := l.wakers(next-now, read)
 	l.sleeping.Store(true)
 	if len(l.commands) == 0 && next > now {
 		timeout := unix.NsecToTimespec(int64(min(next-now, pace.Instant(time.Hour))))
-		_, _ = unix.Ppoll(l.wakers, &timeout, nil) // an interruption is just an early wake-up
-		if l.wakers[0].Revents != 0 {
+		_, _ = unix.Ppoll(wakers, &timeout, nil) // an interruption is just an early wake-up
+		if wakers[0].Revents != 0 {
 			var count [8]byte
 			_, _ = unix.Read(l.doorbell, count[:])
 		}

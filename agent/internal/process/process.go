@@ -43,7 +43,7 @@ func Start(logFormat string) (*Process, error) {
 	signal.Notify(p.reload, syscall.SIGHUP)
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a log reader that goes must not end the agent
 	tune()
-	go returnMemory()
+	go keepTuned()
 	return p, nil
 }
 

@@ -1,10 +1,12 @@
 package process
 
 import (
+	"fmt"
 	"os"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"slices"
 	"strconv"
 	"time"
 
@@ -24,53 +26,110 @@ func tune() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(min(runtime.NumCPU(), 4) + spareProcessors)
 	}
-	slowRuntimeMonitor()
 	if priority, err := unix.Getpriority(unix.PRIO_PROCESS, 0); err != nil || priority != 20 {
 		return // the operator has chosen one
 	}
 	// Threads inherit it. The second round catches those born during the first.
 	for range 2 {
-		threads, _ := os.ReadDir("/proc/self/task")
-		for _, thread := range threads {
-			if id, err := strconv.Atoi(thread.Name()); err == nil {
-				_ = unix.Setpriority(unix.PRIO_PROCESS, id, niceness) // needs CAP_SYS_NICE
-			}
+		for _, id := range listThreads() {
+			_ = unix.Setpriority(unix.PRIO_PROCESS, id, niceness) // needs CAP_SYS_NICE
 		}
 	}
 }
 
-// slowRuntimeMonitor lets the kernel delay the runtime's monitor thread, which is the
-// first that the runtime makes. Beside a loop that sleeps in system calls it wakes
-// thousands of times a second, and on a virtual machine costs more than the loop.
-// Nothing here needs it sooner than its own slowest pace.
-func slowRuntimeMonitor() {
-	tasks, err := os.Open("/proc/self/task")
-	if err != nil {
-		return
-	}
-	defer tasks.Close()
-	if oldest, _ := tasks.Readdirnames(2); len(oldest) == 2 {
-		_ = os.WriteFile("/proc/"+oldest[1]+"/timerslack_ns", []byte("10000000"), 0) // needs CAP_SYS_NICE
+// keepTuned follows the load, for as long as the process runs.
+func keepTuned() {
+	var monitor runtimeMonitor
+	var memory memoryTuner
+	ticks := time.Tick(2 * time.Second)
+	for {
+		monitor.tune()
+		memory.tune()
+		<-ticks
 	}
 }
 
-// returnMemory gives the system back what a burst of work has left, such as a
-// start, a reload or a large Get. An agent at rest allocates nothing, so the
-// runtime would keep it for minutes.
-func returnMemory() {
+// A runtimeMonitor is the runtime's monitor thread, which is the first that it makes.
+// Beside a loop that sleeps in system calls it wakes thousands of times a second, and on
+// a virtual machine costs more than the loop. So the kernel is allowed to delay it.
+//
+// Its one urgent job here is to free a processor for the software loop when all are
+// busy. That can wait longer while the loop has no session that needs real time.
+type runtimeMonitor struct {
+	slack   time.Duration
+	threads []int // as last listed, the oldest first
+	made    int   // how many the runtime had then
+}
+
+func (m *runtimeMonitor) tune() {
+	if made, _ := runtime.ThreadCreateProfile(nil); made != m.made {
+		m.made = made
+		m.threads = listThreads()
+	}
+	slack := 50 * time.Millisecond
+	if runtime.NumCPU() == 1 || slices.ContainsFunc(m.threads, isRealTime) {
+		slack = 10 * time.Millisecond
+	}
+	if slack == m.slack || len(m.threads) < 2 {
+		return
+	}
+	m.slack = slack
+	file := fmt.Sprintf("/proc/%d/timerslack_ns", m.threads[1])
+	_ = os.WriteFile(file, fmt.Append(nil, slack.Nanoseconds()), 0) // needs CAP_SYS_NICE
+}
+
+// listThreads returns the IDs of the process's threads, the oldest first.
+func listThreads() (ids []int) {
+	tasks, err := os.Open("/proc/self/task")
+	if err != nil {
+		return nil
+	}
+	defer tasks.Close()
+	names, _ := tasks.Readdirnames(0)
+	for _, name := range names {
+		if id, err := strconv.Atoi(name); err == nil {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
+func isRealTime(thread int) bool {
+	policy, _, errno := unix.RawSyscall(unix.SYS_SCHED_GETSCHEDULER, uintptr(thread), 0, 0)
+	return errno == 0 && policy&^unix.SCHED_RESET_ON_FORK == unix.SCHED_FIFO
+}
+
+// A memoryTuner keeps the process close to the memory that it needs.
+type memoryTuner struct {
+	allocated, allocatedAtReturn uint64
+	percent                      int // as last given to the collector
+}
+
+func (t *memoryTuner) tune() {
 	const (
 		quiet = 256 << 10 // allocated in one period
 		worth = 2 << 20
 	)
-	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
-	var last, atReturn uint64
-	for range time.Tick(2 * time.Second) {
-		metrics.Read(allocated)
-		now := allocated[0].Value.Uint64()
-		if now-last < quiet && now-atReturn > worth {
-			debug.FreeOSMemory()
-			atReturn = now
-		}
-		last = now
+	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
+	metrics.Read(samples)
+	allocated := samples[0].Value.Uint64()
+	// An agent at rest allocates nothing, so the runtime would keep for minutes what a burst
+	// of work has left, such as a start, a reload or a large Get.
+	if allocated-t.allocated < quiet && allocated-t.allocatedAtReturn > worth {
+		debug.FreeOSMemory()
+		t.allocatedAtReturn = allocated
 	}
+	t.allocated = allocated
+	if percent := garbagePercent(samples[1].Value.Uint64()); percent != t.percent && os.Getenv("GOGC") == "" {
+		t.percent = percent
+		debug.SetGCPercent(percent)
+	}
+}
+
+// garbagePercent says how much garbage may gather beside so many live bytes: 12 MB, within
+// a quarter and a half of them. Left alone, the runtime lets the heap double. That is the
+// peak while a client polls, and much of it stays, as holes between the sessions.
+func garbagePercent(live uint64) int {
+	const allowed = 12 << 20
+	return int(min(max(100*allowed/max(live, 1), 25), 50))
 }

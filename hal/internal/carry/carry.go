@@ -25,3 +25,9 @@ type Resumer interface {
 	// Resuming reports whether a session has to stay for that reason. It lasts seconds.
 	Resuming(wire.Discriminator) bool
 }
+
+// A Holder keeps each session as it was last programmed, from a Program that succeeds to
+// one that fails or to Remove. That spares the multiplexer a copy.
+type Holder interface {
+	Programmed(wire.Discriminator) (hal.Session, bool)
+}

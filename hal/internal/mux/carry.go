@@ -13,9 +13,9 @@ type belongings struct {
 }
 
 func (s *session) belongings() belongings {
-	b := belongings{counters: s.home.lastCounters(s.program.ID())}
-	if home, ok := s.home.Backend.(carry.Backend); ok && s.program.Auth.Type != wire.NoAuth {
-		b.sequence = home.Sequence(s.program.ID())
+	b := belongings{counters: s.home.lastCounters(s.id)}
+	if home, ok := s.home.Backend.(carry.Backend); ok && s.recall().Auth.Type != wire.NoAuth {
+		b.sequence = home.Sequence(s.id)
 	}
 	return b
 }

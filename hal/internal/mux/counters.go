@@ -37,6 +37,14 @@ func addCounters(earlier, later hal.Counters) hal.Counters {
 	return sum
 }
 
+// withEarlier adds to the counters of a session's home those of its former places.
+func (s *session) withEarlier(counters hal.Counters) hal.Counters {
+	if s.earlier == nil {
+		return counters
+	}
+	return addCounters(*s.earlier, counters)
+}
+
 // Counters implements hal.HAL. It asks the places side by side, and outside the lock.
 func (m *Mux) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
 	byHome, movesBefore := m.groupByHome(ids)
@@ -61,9 +69,9 @@ func (m *Mux) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Coun
 			continue
 		}
 		if s.moves != moves {
-			all[id] = addCounters(s.earlier, s.home.lastCounters(id)) // it moved while its place was asked
+			all[id] = s.withEarlier(s.home.lastCounters(id)) // it moved while its place was asked
 		} else if counters, ok := all[id]; ok {
-			all[id] = addCounters(s.earlier, counters)
+			all[id] = s.withEarlier(counters)
 		}
 	}
 	return all

@@ -88,7 +88,7 @@ func (m *Mux) handle(r report) (event hal.Event, needed bool) {
 	case event.Kind == hal.PathChanged:
 		return m.handleLocationLocked(s, event)
 	case s.isNewFailure(event):
-		s.failure = event
+		s.failure = new(event)
 	}
 	if event.Kind == hal.Received {
 		s.heardAt = event.Time
@@ -106,7 +106,7 @@ func (m *Mux) handleLateLocked(s *session, event hal.Event) bool {
 		// A packet is news unless a later one has overtaken it.
 		return event.Kind == hal.Received && !event.Time.Before(s.heardAt)
 	}
-	s.failure = event
+	s.failure = new(event)
 	s.failureMoved = true
 	// After an error here, the agent's answer to the event places the session again.
 	program := s.programFor(s.home)
@@ -129,24 +129,25 @@ func (m *Mux) handleLocationLocked(s *session, event hal.Event) (hal.Event, bool
 		return event, err != nil
 	}
 	home := s.home
-	s.location = new(location)
+	s.location = &location
 	m.moveUpLocked(s)
 	if s.home != home {
 		return event, false
 	}
 	if home.card == nil {
 		location.Note = cmp.Or(s.note, m.host.Note, location.Note)
-		s.location.Note = location.Note
 	}
 	return event, true
 }
 
 // repeatLocationLocked returns a session's last location, with its present note.
 func (m *Mux) repeatLocationLocked(s *session) (hal.Event, bool) {
-	id := s.program.ID()
+	id := s.id
 	if m.secondBest[id] != s || s.location == nil {
 		return hal.Event{}, false
 	}
-	s.location.Note = s.note
-	return hal.Event{Kind: hal.PathChanged, ID: id, Time: time.Now(), Location: new(*s.location)}, true
+	location := *s.location // the agent has the old one
+	location.Note = s.note
+	s.location = &location
+	return hal.Event{Kind: hal.PathChanged, ID: id, Time: time.Now(), Location: &location}, true
 }

@@ -136,7 +136,10 @@ func (m *Mux) enterSurvivors(p *place) {
 			continue
 		}
 		m.survivors = append(m.survivors, survivor)
-		m.sessions[survivor.ID()] = &session{program: survivor, home: p}
+		s := &session{home: p}
+		s.update(survivor)
+		s.release()
+		m.sessions[s.id] = s
 	}
 }
 

@@ -26,7 +26,7 @@ func isRefusal(err error) bool {
 
 // candidatesLocked returns the places to offer a session to, the best one first.
 func (m *Mux) candidatesLocked(s *session) []*place {
-	name, _, onCard := strings.Cut(s.program.Path.Interface, "/")
+	name, _, onCard := strings.Cut(s.recall().Path.Interface, "/")
 	switch {
 	case !onCard && len(m.hostPlaces) > 0:
 		if i := slices.Index(m.hostPlaces, s.home); i > 0 && !s.mayMoveUp() {
@@ -75,7 +75,7 @@ func (m *Mux) placeLocked(s *session) error {
 	}
 	if len(candidates) == 0 {
 		err = fmt.Errorf("interface %q is %w: it is on no card of the configuration",
-			s.program.Path.Interface, hal.ErrUnsupported)
+			s.recall().Path.Interface, hal.ErrUnsupported)
 	}
 	m.dropLocked(s, candidates)
 	return err
@@ -93,7 +93,7 @@ func (m *Mux) dropLocked(s *session, candidates []*place) {
 	if s.home != nil && s.home.card != nil && slices.Contains(candidates, s.home) {
 		return
 	}
-	m.forgetLocked(s.program.ID())
+	m.forgetLocked(s.id)
 	if s.home != nil {
 		m.leaveLocked(s)
 	}
@@ -123,7 +123,7 @@ func (m *Mux) moveLocked(s *session, to *place, carried belongings) error {
 		s.moves++
 		s.movedAt = time.Now()
 		s.location = nil
-		s.earlier = addCounters(s.earlier, carried.counters)
+		s.earlier = new(s.withEarlier(carried.counters))
 		s.failureMoved = s.latched()
 	}
 	s.home = to
@@ -132,8 +132,8 @@ func (m *Mux) moveLocked(s *session, to *place, carried belongings) error {
 
 // leaveLocked takes a session out of its home, where no caller waits for the outcome.
 func (m *Mux) leaveLocked(s *session) {
-	if err := m.vacateLocked(s.home, s.program.ID()); err != nil {
-		m.log.Warn("cannot remove a session from its last backend", "discriminator", s.program.ID(), "error", err)
+	if err := m.vacateLocked(s.home, s.id); err != nil {
+		m.log.Warn("cannot remove a session from its last backend", "discriminator", s.id, "error", err)
 	}
 }
 
@@ -151,16 +151,17 @@ func (m *Mux) hasFallback(p *place) bool {
 	return i >= 0 && i < len(m.hostPlaces)-1
 }
 
-// rankLocked records whether a session is in its best place.
+// rankLocked records whether a session that has just been placed is in its best place.
 func (m *Mux) rankLocked(s *session) {
+	s.release()
 	if slices.Index(m.hostPlaces, s.home) > 0 {
-		m.secondBest[s.program.ID()] = s
+		m.secondBest[s.id] = s
 		if s.note == "" {
 			m.requestReview() // a survivor, which no better backend has been asked about
 		}
 		return
 	}
-	delete(m.secondBest, s.program.ID())
+	delete(m.secondBest, s.id)
 	s.note = ""
 }
 
@@ -176,7 +177,7 @@ func (m *Mux) setNoteLocked(s *session, note string) {
 // moveUpLocked offers a running session to the backends that are better than its
 // home. If none takes it, its home is left undisturbed.
 func (m *Mux) moveUpLocked(s *session) {
-	if m.secondBest[s.program.ID()] != s || !s.mayMoveUp() {
+	if m.secondBest[s.id] != s || !s.mayMoveUp() {
 		return
 	}
 	carried := s.belongings()
@@ -188,6 +189,7 @@ func (m *Mux) moveUpLocked(s *session) {
 		}
 		s.note = err.Error()
 	}
+	s.release()
 }
 
 func (m *Mux) requestReview() {
@@ -226,7 +228,7 @@ func (m *Mux) reviewPlace(s *session) {
 	}
 	m.mu.Lock()
 	m.moveUpLocked(s)
-	id := s.program.ID()
+	id := s.id
 	if m.secondBest[id] == s && s.note == "" {
 		m.requestReview() // a survivor that cannot move yet
 	}

@@ -4,12 +4,16 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/carry"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // A session is what has to outlast a move from one place to another.
 type session struct {
-	program hal.Session // as the agent last gave it
+	id    wire.Discriminator
+	epoch uint32 // of the program
+	// program is as the agent last gave it. It is nil between release and recall.
+	program *hal.Session
 	home    *place
 	former  []*place // each place that it has left, whose events may be under way
 	moves   int
@@ -20,32 +24,51 @@ type session struct {
 	location *hal.Location
 	heardAt  time.Time
 
-	// failure is the latched failure that the agent has yet to act on, or of kind
-	// zero. With failureMoved it latched in a former place, and home knows nothing of it.
-	failure      hal.Event
+	// failure is the latched failure that the agent has yet to act on, or nil.
+	// With failureMoved it latched in a former place, and home knows nothing of it.
+	failure      *hal.Event
 	failureMoved bool
 
-	earlier hal.Counters // from its former places
+	earlier *hal.Counters // from its former places; nil until it has moved
 }
 
 // update takes in what the agent wants now.
 func (s *session) update(program hal.Session) {
-	if program.Path != s.program.Path {
+	if s.location != nil && program.Path != s.recall().Path {
 		s.location = nil
 	}
-	s.program = program
-	if !hal.EpochAfter(s.failure.Epoch, program.Epoch) {
-		s.failure = hal.Event{}
+	s.id = program.ID()
+	s.epoch = program.Epoch
+	s.program = &program
+	if s.latched() && !hal.EpochAfter(s.failure.Epoch, program.Epoch) {
+		s.failure = nil
 		s.failureMoved = false
 	}
 }
 
-func (s *session) latched() bool { return s.failure.Kind != 0 }
+// release drops the program if the session's home has the same. It is most of the session's size.
+func (s *session) release() {
+	if _, holds := s.home.Backend.(carry.Holder); holds && !s.failureMoved {
+		s.program = nil
+	}
+}
+
+// recall returns the program, which it first gets back from home if it was released.
+func (s *session) recall() *hal.Session {
+	if s.program == nil {
+		holder, _ := s.home.Backend.(carry.Holder)
+		program, _ := holder.Programmed(s.id) // only we remove it there
+		s.program = &program
+	}
+	return s.program
+}
+
+func (s *session) latched() bool { return s.failure != nil }
 
 // isNewFailure reports whether event is the first word of a latched failure.
 func (s *session) isNewFailure(event hal.Event) bool {
 	hasEpoch := event.Kind == hal.Received || event.Kind == hal.Expired || event.Kind == hal.Abandoned
-	return hasEpoch && !s.latched() && hal.EpochAfter(event.Epoch, s.program.Epoch)
+	return hasEpoch && !s.latched() && hal.EpochAfter(event.Epoch, s.epoch)
 }
 
 // mayMoveUp reports whether the session can leave a place that still takes it.
@@ -53,19 +76,19 @@ func (s *session) isNewFailure(event hal.Event) bool {
 // must not put off the end of a session whose path has a fault. A survivor has to
 // finish resuming where it began.
 func (s *session) mayMoveUp() bool {
-	failing := s.program.DetectionTime != 0 && s.location != nil && s.location.Fault != hal.NoFault
-	return !s.latched() && !failing && !s.home.resuming(s.program.ID())
+	failing := s.recall().DetectionTime != 0 && s.location != nil && s.location.Fault != hal.NoFault
+	return !s.latched() && !failing && !s.home.resuming(s.id)
 }
 
 // programFor returns what to program into p. A place where the session's failure
 // did not latch is told to repeat Fallback, as it would have done by itself.
 func (s *session) programFor(p *place) hal.Session {
-	program := s.program
+	program := *s.recall()
 	if !s.latched() || p == s.home && !s.failureMoved {
 		return program
 	}
 	program.Packet = program.Fallback
-	program.Packet.MyDiscriminator = s.program.ID()
+	program.Packet.MyDiscriminator = s.id
 	if s.failure.Kind == hal.Received {
 		program.Packet.Diagnostic = wire.NeighborSignaledDown
 		program.Packet.YourDiscriminator = s.failure.Packet.MyDiscriminator
@@ -78,7 +101,7 @@ func (s *session) programFor(p *place) hal.Session {
 
 // foundPath returns the session's path with what its home has found filled in.
 func (s *session) foundPath() hal.Path {
-	path := s.program.Path
+	path := s.recall().Path
 	if s.location != nil && s.location.Local.IsValid() {
 		path.Local = s.location.Local
 		path.Interface = s.location.Interface
