@@ -17,6 +17,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/remote"
 	sonichal "github.com/bfd-agent/bfd-agent/hal/sonic"
 	"github.com/bfd-agent/bfd-agent/platform"
+	"github.com/bfd-agent/bfd-agent/platform/lab"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
@@ -28,24 +29,20 @@ func (a daemon) awaitBackend(peer, backend string) {
 }
 
 func TestASessionMovesWithItsAuthentication(t *testing.T) {
-	// Both ends have to change their keys within one detection time.
-	const (
-		config = "defaults: {tx: 50ms, rx: 50ms, multiplier: 100}\nsessions: [{peer: %s, interface: eth0%s}]\n"
-		auth   = ", auth: {type: meticulous-keyed-sha1, key-id: 7, secret: sesame}"
-	)
+	const config = timers + "sessions: [{peer: %s, interface: eth0, host-stack: %v, " +
+		"auth: {type: meticulous-keyed-sha1, key-id: 7, secret: sesame}}]\n"
 	r := newRig(t, "auto")
-	a := r.agent(fmt.Sprintf(config, far4, ""))
-	peer := r.peer(fmt.Sprintf(config, near4, ""))
+	a := r.agent(fmt.Sprintf(config, far4, false))
+	peer := r.peer(fmt.Sprintf(config, near4, false))
 	a.steady(far4)
 	a.awaitBackend(far4, "ebpf")
-	for _, step := range []struct{ auth, backend string }{{auth, "software"}, {"", "ebpf"}} {
+	for _, backend := range []string{"software", "ebpf"} {
 		before := a.session(far4).GetCounters()
-		a.reload(fmt.Sprintf(config, far4, step.auth))
+		a.reload(fmt.Sprintf(config, far4, backend == "software"))
 		if now := a.session(far4).GetCounters(); now.GetReceived() < before.GetReceived() {
 			t.Errorf("the counters were %v, and are %v", before, now)
 		}
-		peer.reload(fmt.Sprintf(config, near4, step.auth))
-		a.awaitBackend(far4, step.backend)
+		a.awaitBackend(far4, backend)
 		peer.outlast()
 		a.neverFlapped(far4)
 		peer.neverFlapped(near4)
@@ -68,10 +65,17 @@ func TestASessionMovesWithItsRoute(t *testing.T) {
 	r.loopbacks()
 	labtest.Tunnel(r, r.near, r.far, "tun0")
 	r.must(r.near.SetUp("tun0", true), r.far.SetUp("tun0", true))
+	// The kernel's programs do not serve a link without ARP, where frames go to one's own address.
+	r.must(lab.Join(r.near, "eth1", r.far, "eth1"))
+	for _, host := range []*lab.Host{r.near, r.far} {
+		r.run(host, "ip link set eth1 arp off address 02:00:00:00:00:01")
+	}
 	a := r.agent(fmt.Sprintf(config, 2, 1))
 	peer := r.peer(fmt.Sprintf(config, 1, 2))
 	a.steady(beyond)
-	for _, step := range []struct{ route, backend string }{{"dev tun0", "software"}, {"via " + far4, "ebpf"}} {
+	for _, step := range []struct{ route, backend string }{
+		{"dev eth1", "software"}, {"dev tun0", "ebpf"}, {"via " + far4, "ebpf"},
+	} {
 		r.run(r.near, "ip route replace "+beyond+" "+step.route)
 		a.awaitBackend(beyond, step.backend)
 		a.neverFlapped("")

@@ -122,6 +122,7 @@ func (r *rig) awaitFront(name string) {
 }
 
 // ourPrograms returns the agent's tcx programs and classic filters, on all interfaces.
+// It leaves out the pacer's filter where a tcx program is ahead of that.
 func (r *rig) ourPrograms(host *lab.Host) (tcx, classic []hooked) {
 	r.Helper()
 	devices, err := host.Netlink.LinkList()
@@ -129,6 +130,9 @@ func (r *rig) ourPrograms(host *lab.Host) (tcx, classic []hooked) {
 	for _, device := range devices {
 		tcx = append(tcx, r.tcxPrograms(host, device.Attrs().Index, ebpf.AttachTCXIngress)...)
 		tcx = append(tcx, r.tcxPrograms(host, device.Attrs().Index, ebpf.AttachTCXEgress)...)
+		if device.Attrs().Name == "bfd-pacer1" && len(r.ingress(host, "bfd-pacer1")) > 1 {
+			continue
+		}
 		classic = append(classic, r.classicFilters(host, device, netlink.HANDLE_MIN_INGRESS)...)
 		classic = append(classic, r.classicFilters(host, device, netlink.HANDLE_MIN_EGRESS)...)
 	}

@@ -124,13 +124,12 @@ func TestWithFRR(t *testing.T) {
 	})
 }
 
-func TestAuthenticationWithBIRD(t *testing.T) {
-	r := newRig(t, "auto")
+func TestAuthenticationWithBIRD(t *testing.T) { onBothHALs(t, testAuthenticationWithBIRD) }
+
+func testAuthenticationWithBIRD(r *rig) {
 	ours := "sessions:\n"
 	theirs := ""
-	for i, kind := range []string{
-		"simple", "keyed-md5", "meticulous-keyed-md5", "keyed-sha1", "meticulous-keyed-sha1",
-	} {
+	for i, kind := range authTypes {
 		name := fmt.Sprintf("eth%d", i+1)
 		r.link(name, i+1)
 		ours += fmt.Sprintf("  - {peer: 192.0.%d.2, interface: %s, auth: {type: %s, key-id: 7, secret: sesame, "+
@@ -141,9 +140,7 @@ func TestAuthenticationWithBIRD(t *testing.T) {
 	}
 	bird := r.bird(r.far, theirs)
 	a := r.agent(timers + ours)
-	if s := a.steady(""); s.GetHal() != "software" || !strings.Contains(s.GetHalReason(), "authentication") {
-		t.Errorf("the session does not say why it runs in software: %v", s)
-	}
+	a.steady("")
 	r.awaitStates(bird, 5, "up")
 
 	// The key that signs changes, and nothing flaps.
@@ -162,7 +159,7 @@ func TestAuthenticationWithBIRD(t *testing.T) {
 	r.awaitStates(bird, 0, "up")
 	all := a.Output() + a.ctl("show", "sessions", "--json") + a.ctl("show", "session", "192.0.3.2")
 	if strings.Contains(all, "sesame") || strings.Contains(all, "mistaken") {
-		t.Error("a secret was shown")
+		r.Error("a secret was shown")
 	}
 }
 

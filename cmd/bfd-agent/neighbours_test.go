@@ -270,7 +270,7 @@ func TestAnUpgradeMovesToTCX(t *testing.T) {
 	a.upgraded().start().steady("")
 	r.eventually("the filters and their qdiscs to go", func() bool {
 		_, classic := r.ourPrograms(r.near)
-		return len(classic) == 0 && !strings.Contains(r.run(r.near, "tc qdisc"), "clsact")
+		return len(classic) == 0 && strings.Count(r.run(r.near, "tc qdisc"), "clsact") == 1 // the pacer's
 	})
 	expectOffloaded(a, peer)
 	a.stop(syscall.SIGTERM)

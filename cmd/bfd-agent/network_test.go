@@ -150,19 +150,17 @@ func TestKindsOfInterface(t *testing.T) {
 			}
 			agents[0].steady("")
 			agents[0].awaitThat("", "on the best HAL", func(s *api.Session) bool {
-				return (s.GetHal() == "ebpf") == (hal == "auto" && s.GetInterface() != "tun0")
+				return (s.GetHal() == "ebpf") == (hal == "auto")
 			})
-			if hal == "auto" {
-				r.contains(agents[0].session("10.0.3.2").GetHalReason(), "not plain Ethernet")
-			}
 		})
 	}
 }
 
 func TestEbpfRefusesVisibly(t *testing.T) {
 	r := newRig(t, "ebpf")
-	a := r.agent("sessions: [{peer: 192.0.2.2, interface: eth0, auth: {type: simple, secret: x}}]")
-	a.explains(far4, "authentication is not supported by the ebpf HAL")
+	r.run(r.near, "ip link set eth0 arp off")
+	a := r.agent(toFar)
+	a.explains(far4, "not plain Ethernet or a layer 3 tunnel, is not supported by the ebpf HAL")
 }
 
 func TestAFloodFlapsNothing(t *testing.T) {

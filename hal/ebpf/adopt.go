@@ -11,34 +11,49 @@ import (
 	"github.com/cilium/ebpf/ringbuf"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// inherit loads the programs on the maps of a running pacer. It returns nil if
-// there is none.
-func inherit() (*bpfObjects, error) {
+// An inheritance is what an earlier agent left: maps of our layout, or of the first, or neither.
+type inheritance struct {
+	maps  map[string]*ebpf.Map
+	first *firstLayout // on maps, if they are of that layout
+}
+
+// findInheritance opens the maps of a running pacer.
+func findInheritance() (inheritance, error) {
 	running, err := findPacer()
 	if errors.Is(err, errNoPacer) {
-		return nil, nil
+		return inheritance{}, nil
 	}
 	if err != nil {
-		return nil, err
+		return inheritance{}, err
 	}
-	if running.name != pacerProgramName() && running.name != pacerFilterName() {
-		return nil, fmt.Errorf("the pacer is %q, not of version %d: %w", running.name, layoutVersion, errUnknownLayout)
+	if !running.hasLayout(layoutVersion) && !running.hasLayout(1) {
+		return inheritance{}, fmt.Errorf("the pacer is %q, not of version %d or earlier: %w",
+			running.name, layoutVersion, errUnknownLayout)
 	}
-	maps, err := mapsOf(running.id)
-	if err != nil {
-		return nil, err
+	var left inheritance
+	left.maps, err = mapsOf(running.id)
+	if err == nil && running.hasLayout(1) {
+		left.first, err = newFirstLayout(left.maps)
 	}
-	defer closeMaps(maps)
-	return load(maps)
+	return left, err
+}
+
+// load loads the programs, on the inherited maps if they fit.
+func (i inheritance) load(spec *ebpf.CollectionSpec) (*bpfObjects, error) {
+	if i.first != nil {
+		return load(spec, nil)
+	}
+	return load(spec, i.maps)
 }
 
 // A survivor is a session that was found in the kernel.
 type survivor struct {
-	hal.Session
+	record
 	slot int
 	hint paths.Route
 }
@@ -66,14 +81,35 @@ func (b *backend) adopt() (latchedFailures, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := b.adoptKeys(found); err != nil {
+		return nil, err
+	}
 	slices.SortStableFunc(found, func(x, y survivor) int { return cmp.Compare(y.Packet.State, x.Packet.State) })
 	for _, s := range found {
 		if err := b.Restore(s.Session, s.slot, s.hint); err != nil {
 			return nil, err
 		}
+		s.Auth = heldkeys.Withhold(s.Auth)
 		b.survivors = append(b.survivors, s.Session)
 	}
 	return failures, b.prune()
+}
+
+// adoptKeys gives each survivor the keys that its record names.
+func (b *backend) adoptKeys(found []survivor) error {
+	ringOf := map[int]int{}
+	for _, s := range found {
+		if s.hasKeys {
+			ringOf[s.slot] = s.keyring
+		}
+	}
+	auths, err := b.keys.adopt(ringOf)
+	for i, s := range found {
+		if s.hasKeys {
+			found[i].Auth = auths[s.keyring]
+		}
+	}
+	return err
 }
 
 // emptyRing drops the events that were meant for an earlier agent. Packets are
@@ -90,30 +126,45 @@ func (b *backend) emptyRing() {
 func (b *backend) readSessions() ([]survivor, latchedFailures, error) {
 	var found []survivor
 	failures := latchedFailures{}
-	var slot uint32
-	var record bpfRecord
-	records := b.objects.BfdRecords.Iterate()
-	for records.Next(&slot, &record) {
-		var state bpfSession
-		if err := b.objects.BfdSessions.LookupWithFlags(&slot, &state, ebpf.LookupLock); err != nil {
+	for slot := range b.tables.records.count * chunkSize {
+		var stored bpfRecord
+		if err := b.tables.records.get(slot, &stored); err != nil {
 			return nil, nil, err
 		}
-		session, gatewayMAC := decodeRecord(&record)
-		s := survivor{Session: session, slot: int(slot)}
+		s := survivor{record: decodeRecord(&stored), slot: slot}
+		if s.ID() == 0 {
+			continue
+		}
+		state, err := b.readSettled(slot)
+		if err != nil {
+			return nil, nil, err
+		}
 		// The last agent may have died between the record and its command. Then
 		// the slot is empty, or runs the session as it was before.
 		if idOf(&state) == s.ID() {
 			s.hint = b.hint(&state)
-			if hal.EpochAfter(state.Failures, s.Epoch) {
+			if hal.EpochAfter(state.Failures, s.Epoch) && state.Failure.Epoch == state.Failures {
 				failures[state.Failure.Discriminator] = state.Failure
 			}
 		}
 		if s.NextHop.Via.IsValid() {
-			s.hint.PeerMAC = gatewayMAC // the frame may be to the gateway before
+			s.hint.PeerMAC = s.gatewayMAC // the frame may be to the gateway before
 		}
 		found = append(found, s)
 	}
-	return found, failures, records.Err()
+	return found, failures, nil
+}
+
+// readSettled reads a session until its failure reads the same twice. No lock keeps one
+// from latching meanwhile. One that has yet to get its epoch is still to go into the ring.
+func (b *backend) readSettled(slot int) (state bpfSession, err error) {
+	for {
+		before := state.Failure
+		err = b.tables.sessions.get(slot, &state)
+		if err != nil || state.Failure == before {
+			return state, err
+		}
+	}
 }
 
 // idOf returns the discriminator of the session that runs in a slot, or zero.
@@ -149,28 +200,12 @@ func (b *backend) prune() error {
 	ids := map[uint32]bool{}
 	for _, s := range b.survivors {
 		_ = b.With(s.ID(), func(e *paths.Entry) error { // it was just restored
-			keys[*pathKey(e.Route.Key)] = true
+			for _, key := range pathKeys(e.Route) {
+				keys[key] = true
+			}
 			ids[networkOrder(s.ID())] = e.Route.Key.Valid()
 			return nil
 		})
 	}
-	return errors.Join(keepOnly(b.objects.BfdByPath, keys), keepOnly(b.objects.BfdById, ids))
-}
-
-// keepOnly deletes from an index of slots all keys but the live ones.
-func keepOnly[K comparable](index *ebpf.Map, live map[K]bool) error {
-	var stale []K
-	var key K
-	var slot uint32
-	keys := index.Iterate()
-	for keys.Next(&key, &slot) {
-		if !live[key] {
-			stale = append(stale, key)
-		}
-	}
-	err := keys.Err()
-	for i := range stale {
-		err = errors.Join(err, ignoreAbsent(index.Delete(&stale[i])))
-	}
-	return err
+	return errors.Join(b.tables.byPath.keepOnly(keys), b.tables.byID.keepOnly(ids))
 }

@@ -7,8 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/haltest"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -79,8 +77,8 @@ func (r *rig) restart(absent func()) {
 	r.open(r.network, Options{})
 }
 
-// expect checks the next event that is not about the path.
-func (r *rig) expect(kind hal.EventKind, epoch uint32) {
+// expect checks and returns the next event that is not about the path.
+func (r *rig) expect(kind hal.EventKind, epoch uint32) hal.Event {
 	r.Helper()
 	timeout := time.After(labtest.Patience)
 	for {
@@ -92,7 +90,7 @@ func (r *rig) expect(kind hal.EventKind, epoch uint32) {
 			if event.Kind != kind || event.Epoch != epoch {
 				r.Fatalf("got %+v, not kind %d in epoch %d", event, kind, epoch)
 			}
-			return
+			return event
 		case <-timeout:
 			r.Fatalf("no event of kind %d came", kind)
 		}
@@ -146,9 +144,9 @@ func TestAFailureIsRaisedOnceToEachAgentUntilOneActs(t *testing.T) {
 			r.expect(hal.Expired, 1)
 			r.restart(func() {
 				var state bpfSession
-				labtest.Must(t, r.objects.BfdSessions.LookupWithFlags(uint32(0), &state, ebpf.LookupLock))
+				labtest.Must(t, r.tables.sessions.get(0, &state))
 				state.Report = uint8(report)
-				labtest.Must(t, r.objects.BfdSessions.Update(uint32(0), &state, ebpf.UpdateLock))
+				labtest.Must(t, r.tables.sessions.put(0, &state))
 			})
 			r.expect(hal.Expired, 1)
 			r.expectProofOfLife(1)
@@ -162,7 +160,8 @@ func TestARecordWithoutItsCommandInventsNoFailure(t *testing.T) {
 	r := newRig(t, wire.Up, Options{})
 	r.session.Epoch = 1<<32 - 1 // so the zero of an empty slot is a later one
 	r.restart(func() {
-		labtest.Must(t, r.objects.BfdRecords.Put(uint32(0), encodeRecord(r.session, [6]byte{})))
+		labtest.Must(t, r.tables.makeRoom(0))
+		labtest.Must(t, r.tables.records.put(0, (&record{Session: r.session}).encode()))
 	})
 	r.peer.AwaitState(wire.Up)
 	r.expectProofOfLife(r.session.Epoch)

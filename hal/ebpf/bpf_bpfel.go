@@ -14,19 +14,19 @@ import (
 )
 
 type bpfAgent struct {
-	_        structs.HostLayout
-	Deadline uint64
-	Shaper   uint32
-	Pad      uint32
+	_             structs.HostLayout
+	Deadline      uint64
+	Shaper        uint32
+	SharesPackets uint32
 }
 
 type bpfCaught struct {
 	_        structs.HostLayout
 	Ethernet [16]uint8
 	Key      bpfPathKey
-	Packet   struct {
+	Message  struct {
 		_     structs.HostLayout
-		Bytes [24]uint8
+		Bytes [56]uint8
 	}
 	Time   uint64
 	Vrf    uint32
@@ -39,77 +39,73 @@ type bpfClock struct {
 	_           structs.HostLayout
 	WakeBy      uint64
 	SeededAt    uint64
-	Lateness    [10]uint64
-	LatenessSum uint64
+	Dismantled  uint32
 	Locked      uint32
 	Generation  uint32
 	Running     uint32
 	Groups      uint32
 	Cursor      uint32
 	Sends       uint32
+	Pad         uint32
 	Now         uint64
 	Next        uint64
 	Woke        uint64
 	GraceUntil  uint64
 	AlarmAt     uint64
-	Earliest    [512]uint64
+	Lateness    [10]uint64
+	LatenessSum uint64
+	Earliest    [256]uint64
 	Command     bpfCommand
 }
 
 type bpfCommand struct {
-	_      structs.HostLayout
-	Verb   uint32
-	Slot   uint32
-	Packet struct {
-		_     structs.HostLayout
-		Bytes [24]uint8
-	}
-	Program struct {
-		_      structs.HostLayout
-		Key    bpfPathKey
-		Packet struct {
-			_     structs.HostLayout
-			Bytes [24]uint8
-		}
-		Detection         uint64
-		Epoch             uint32
-		PeerDiscriminator uint32
-		Ifindex           uint32
-		HeaderSum         uint16
-		FrameLen          uint16
-		MinTtl            uint8
-		Pad               [7]uint8
-		Window            bpfWindow
-		Header            [64]uint8
-		Fallback          struct {
-			_     structs.HostLayout
-			Bytes [24]uint8
-		}
-		FallbackWindow bpfWindow
-	}
+	_        structs.HostLayout
+	Verb     uint32
+	Slot     uint32
+	Packet   bpfControl
+	Sequence bpfSequence
+	Program  bpfProgram
+}
+
+type bpfControl struct {
+	_     structs.HostLayout
+	Bytes [24]uint8
 }
 
 type bpfEvent struct {
-	_      structs.HostLayout
-	Time   uint64
-	Packet struct {
-		_     structs.HostLayout
-		Bytes [24]uint8
-	}
+	_             structs.HostLayout
+	Time          uint64
+	Packet        bpfControl
 	Discriminator uint32
 	Epoch         uint32
 	Kind          uint8
 	Pad           [7]uint8
 }
 
-type bpfGroup struct {
-	_   structs.HostLayout
-	Due [32]uint64
-}
-
 type bpfHints struct {
 	_     structs.HostLayout
-	Slots [65536]uint16
+	Slots [32768]uint32
+}
+
+type bpfKeyring struct {
+	_     structs.HostLayout
+	Type  uint32
+	Count uint32
+	Keys  [16]struct {
+		_      structs.HostLayout
+		Secret [20]uint8
+		Id     uint8
+		Len    uint8
+		Pad    [2]uint8
+	}
+}
+
+type bpfLock struct {
+	_    structs.HostLayout
+	Spin struct {
+		_   structs.HostLayout
+		Val uint32
+	}
 }
 
 type bpfPathKey struct {
@@ -121,26 +117,52 @@ type bpfPathKey struct {
 	Ipv6  uint16
 }
 
+type bpfPause struct {
+	_      structs.HostLayout
+	End    uint64
+	Length uint64
+}
+
+type bpfProgram struct {
+	_                 structs.HostLayout
+	Key               bpfPathKey
+	Packet            bpfControl
+	Detection         uint64
+	Epoch             uint32
+	PeerDiscriminator uint32
+	Ifindex           uint32
+	HeaderSum         uint16
+	FrameLen          uint16
+	MinTtl            uint8
+	AuthType          uint8
+	Pad               [2]uint8
+	Keyring           uint32
+	Window            bpfWindow
+	Header            [64]uint8
+	Fallback          bpfControl
+	FallbackWindow    bpfWindow
+}
+
 type bpfRecord struct {
 	_     structs.HostLayout
-	Bytes [448]uint8
+	Bytes [512]uint8
+}
+
+type bpfSequence struct {
+	_            structs.HostLayout
+	NextSent     uint32
+	LastAccepted uint32
+	KnownUntil   uint64
 }
 
 type bpfSession struct {
-	_    structs.HostLayout
-	Lock struct {
-		_   structs.HostLayout
-		Val uint32
-	}
-	Failures uint32
-	Last     struct {
-		_     structs.HostLayout
-		Bytes [24]uint8
-	}
+	_              structs.HostLayout
+	Slot           uint32
+	Failures       uint32
+	Last           bpfControl
 	LastRx         uint64
 	Received       uint64
 	LongestSilence uint64
-	Stretch        uint64
 	Steady         uint8
 	Outstanding    uint8
 	Report         uint8
@@ -153,34 +175,31 @@ type bpfSession struct {
 	Sent           uint64
 	SentAt         uint64
 	WatchFrom      uint64
-	Program        struct {
-		_      structs.HostLayout
-		Key    bpfPathKey
-		Packet struct {
-			_     structs.HostLayout
-			Bytes [24]uint8
-		}
-		Detection         uint64
-		Epoch             uint32
-		PeerDiscriminator uint32
-		Ifindex           uint32
-		HeaderSum         uint16
-		FrameLen          uint16
-		MinTtl            uint8
-		Pad               [7]uint8
-		Window            bpfWindow
-		Header            [64]uint8
-		Fallback          struct {
-			_     structs.HostLayout
-			Bytes [24]uint8
-		}
-		FallbackWindow bpfWindow
+	Stretch        uint64
+	Program        bpfProgram
+	GracedFor      uint64
+	RaiseClock     uint64
+	Dropped        uint64
+	DroppedAt      uint64
+	Failure        bpfEvent
+	Sequence       bpfSequence
+	LastSigned     struct {
+		_     structs.HostLayout
+		Bytes [56]uint8
 	}
-	GracedFor  uint64
-	RaiseClock uint64
-	Dropped    uint64
-	DroppedAt  uint64
-	Failure    bpfEvent
+	SignedAt     uint64
+	LastVerified struct {
+		_     structs.HostLayout
+		Bytes [56]uint8
+	}
+	VerifiedBy uint32
+	Spare      [12]uint8
+}
+
+type bpfTimetable struct {
+	_        structs.HostLayout
+	Earliest [32]uint64
+	Due      [32][32]uint64
 }
 
 type bpfWindow struct {
@@ -194,26 +213,29 @@ type bpfWindow struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapBfdAgent      = "bfd_agent"
-	bpfMapBfdById       = "bfd_by_id"
-	bpfMapBfdByPath     = "bfd_by_path"
-	bpfMapBfdClock      = "bfd_clock"
-	bpfMapBfdCommands   = "bfd_commands"
-	bpfMapBfdDrops      = "bfd_drops"
-	bpfMapBfdEvents     = "bfd_events"
-	bpfMapBfdGroups     = "bfd_groups"
-	bpfMapBfdHints      = "bfd_hints"
-	bpfMapBfdRecords    = "bfd_records"
-	bpfMapBfdSessions   = "bfd_sessions"
-	bpfMapBfdSum        = "bfd_sum"
-	bpfMapBfdVrfs       = "bfd_vrfs"
-	bpfProgBfdCaught    = "bfd_caught"
-	bpfProgBfdGuard     = "bfd_guard"
-	bpfProgBfdPace      = "bfd_pace"
-	bpfProgBfdReceive   = "bfd_receive"
-	bpfProgBfdReceiveIp = "bfd_receive_ip"
-	bpfVarCaughtType    = "caught_type"
-	bpfVarConsumed      = "consumed"
+	bpfMapBfdAgent       = "bfd_agent"
+	bpfMapBfdById        = "bfd_by_id"
+	bpfMapBfdByPath      = "bfd_by_path"
+	bpfMapBfdClock       = "bfd_clock"
+	bpfMapBfdCommands    = "bfd_commands"
+	bpfMapBfdDrops       = "bfd_drops"
+	bpfMapBfdEvents      = "bfd_events"
+	bpfMapBfdHints       = "bfd_hints"
+	bpfMapBfdKeyrings    = "bfd_keyrings"
+	bpfMapBfdLocks       = "bfd_locks"
+	bpfMapBfdPause       = "bfd_pause"
+	bpfMapBfdRecords     = "bfd_records"
+	bpfMapBfdSessions    = "bfd_sessions"
+	bpfMapBfdSum         = "bfd_sum"
+	bpfMapBfdTimetables  = "bfd_timetables"
+	bpfMapBfdVrfs        = "bfd_vrfs"
+	bpfProgBfdCaught     = "bfd_caught"
+	bpfProgBfdGuard      = "bfd_guard"
+	bpfProgBfdPace       = "bfd_pace"
+	bpfProgBfdReceive    = "bfd_receive"
+	bpfProgBfdReceiveIp  = "bfd_receive_ip"
+	bpfVarConsumed       = "consumed"
+	bpfVarDescribedTypes = "described_types"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -269,27 +291,30 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	BfdAgent    *ebpf.MapSpec `ebpf:"bfd_agent"`
-	BfdById     *ebpf.MapSpec `ebpf:"bfd_by_id"`
-	BfdByPath   *ebpf.MapSpec `ebpf:"bfd_by_path"`
-	BfdClock    *ebpf.MapSpec `ebpf:"bfd_clock"`
-	BfdCommands *ebpf.MapSpec `ebpf:"bfd_commands"`
-	BfdDrops    *ebpf.MapSpec `ebpf:"bfd_drops"`
-	BfdEvents   *ebpf.MapSpec `ebpf:"bfd_events"`
-	BfdGroups   *ebpf.MapSpec `ebpf:"bfd_groups"`
-	BfdHints    *ebpf.MapSpec `ebpf:"bfd_hints"`
-	BfdRecords  *ebpf.MapSpec `ebpf:"bfd_records"`
-	BfdSessions *ebpf.MapSpec `ebpf:"bfd_sessions"`
-	BfdSum      *ebpf.MapSpec `ebpf:"bfd_sum"`
-	BfdVrfs     *ebpf.MapSpec `ebpf:"bfd_vrfs"`
+	BfdAgent      *ebpf.MapSpec `ebpf:"bfd_agent"`
+	BfdById       *ebpf.MapSpec `ebpf:"bfd_by_id"`
+	BfdByPath     *ebpf.MapSpec `ebpf:"bfd_by_path"`
+	BfdClock      *ebpf.MapSpec `ebpf:"bfd_clock"`
+	BfdCommands   *ebpf.MapSpec `ebpf:"bfd_commands"`
+	BfdDrops      *ebpf.MapSpec `ebpf:"bfd_drops"`
+	BfdEvents     *ebpf.MapSpec `ebpf:"bfd_events"`
+	BfdHints      *ebpf.MapSpec `ebpf:"bfd_hints"`
+	BfdKeyrings   *ebpf.MapSpec `ebpf:"bfd_keyrings"`
+	BfdLocks      *ebpf.MapSpec `ebpf:"bfd_locks"`
+	BfdPause      *ebpf.MapSpec `ebpf:"bfd_pause"`
+	BfdRecords    *ebpf.MapSpec `ebpf:"bfd_records"`
+	BfdSessions   *ebpf.MapSpec `ebpf:"bfd_sessions"`
+	BfdSum        *ebpf.MapSpec `ebpf:"bfd_sum"`
+	BfdTimetables *ebpf.MapSpec `ebpf:"bfd_timetables"`
+	BfdVrfs       *ebpf.MapSpec `ebpf:"bfd_vrfs"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	CaughtType *ebpf.VariableSpec `ebpf:"caught_type"`
-	Consumed   *ebpf.VariableSpec `ebpf:"consumed"`
+	Consumed       *ebpf.VariableSpec `ebpf:"consumed"`
+	DescribedTypes *ebpf.VariableSpec `ebpf:"described_types"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -312,19 +337,22 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	BfdAgent    *ebpf.Map `ebpf:"bfd_agent"`
-	BfdById     *ebpf.Map `ebpf:"bfd_by_id"`
-	BfdByPath   *ebpf.Map `ebpf:"bfd_by_path"`
-	BfdClock    *ebpf.Map `ebpf:"bfd_clock"`
-	BfdCommands *ebpf.Map `ebpf:"bfd_commands"`
-	BfdDrops    *ebpf.Map `ebpf:"bfd_drops"`
-	BfdEvents   *ebpf.Map `ebpf:"bfd_events"`
-	BfdGroups   *ebpf.Map `ebpf:"bfd_groups"`
-	BfdHints    *ebpf.Map `ebpf:"bfd_hints"`
-	BfdRecords  *ebpf.Map `ebpf:"bfd_records"`
-	BfdSessions *ebpf.Map `ebpf:"bfd_sessions"`
-	BfdSum      *ebpf.Map `ebpf:"bfd_sum"`
-	BfdVrfs     *ebpf.Map `ebpf:"bfd_vrfs"`
+	BfdAgent      *ebpf.Map `ebpf:"bfd_agent"`
+	BfdById       *ebpf.Map `ebpf:"bfd_by_id"`
+	BfdByPath     *ebpf.Map `ebpf:"bfd_by_path"`
+	BfdClock      *ebpf.Map `ebpf:"bfd_clock"`
+	BfdCommands   *ebpf.Map `ebpf:"bfd_commands"`
+	BfdDrops      *ebpf.Map `ebpf:"bfd_drops"`
+	BfdEvents     *ebpf.Map `ebpf:"bfd_events"`
+	BfdHints      *ebpf.Map `ebpf:"bfd_hints"`
+	BfdKeyrings   *ebpf.Map `ebpf:"bfd_keyrings"`
+	BfdLocks      *ebpf.Map `ebpf:"bfd_locks"`
+	BfdPause      *ebpf.Map `ebpf:"bfd_pause"`
+	BfdRecords    *ebpf.Map `ebpf:"bfd_records"`
+	BfdSessions   *ebpf.Map `ebpf:"bfd_sessions"`
+	BfdSum        *ebpf.Map `ebpf:"bfd_sum"`
+	BfdTimetables *ebpf.Map `ebpf:"bfd_timetables"`
+	BfdVrfs       *ebpf.Map `ebpf:"bfd_vrfs"`
 }
 
 func (m *bpfMaps) Close() error {
@@ -336,11 +364,14 @@ func (m *bpfMaps) Close() error {
 		m.BfdCommands,
 		m.BfdDrops,
 		m.BfdEvents,
-		m.BfdGroups,
 		m.BfdHints,
+		m.BfdKeyrings,
+		m.BfdLocks,
+		m.BfdPause,
 		m.BfdRecords,
 		m.BfdSessions,
 		m.BfdSum,
+		m.BfdTimetables,
 		m.BfdVrfs,
 	)
 }
@@ -349,8 +380,8 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	CaughtType *ebpf.Variable `ebpf:"caught_type"`
-	Consumed   *ebpf.Variable `ebpf:"consumed"`
+	Consumed       *ebpf.Variable `ebpf:"consumed"`
+	DescribedTypes *ebpf.Variable `ebpf:"described_types"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

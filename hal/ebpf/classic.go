@@ -107,10 +107,7 @@ func (c classic) attach(h hook, p program) error {
 	if err != nil {
 		return err
 	}
-	filter := &netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{LinkIndex: h.link, Parent: h.parent, Protocol: unix.ETH_P_ALL},
-		Fd:          p.FD(), Name: p.filterName, DirectAction: true,
-	}
+	filter := newFilter(h, p)
 	surplus := filters.ours
 	if filters.inFront() {
 		filter.Handle = filters.ours[0].Handle
@@ -124,6 +121,39 @@ func (c classic) attach(h hook, p program) error {
 		return fmt.Errorf("attach a tc filter to interface %d: %w", h.link, err)
 	}
 	return c.remove(surplus)
+}
+
+func newFilter(h hook, p program) *netlink.BpfFilter {
+	return &netlink.BpfFilter{
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: h.link, Parent: h.parent, Protocol: unix.ETH_P_ALL},
+		Fd:          p.FD(), Name: p.filterName, DirectAction: true,
+	}
+}
+
+func (c classic) attachAhead(h hook, p program) (bool, error) {
+	filters, err := c.list(h)
+	if len(filters.ours) == 0 {
+		return false, err
+	}
+	last := len(filters.ours) - 1
+	if err := c.remove(filters.ours[:last]); err != nil {
+		return true, err
+	}
+	filter := newFilter(h, p)
+	filter.Priority = filters.ours[last].Priority // where the newest runs first
+	filter.Handle = filters.ours[last].Handle ^ handleAlternate
+	if err := netlink.FilterAdd(filter); err != nil {
+		return true, fmt.Errorf("attach a tc filter to interface %d: %w", h.link, err)
+	}
+	return true, nil
+}
+
+func (c classic) keepFirst(h hook) error {
+	filters, err := c.list(h)
+	if len(filters.ours) == 0 {
+		return err
+	}
+	return c.remove(filters.ours[1:])
 }
 
 // add puts a new filter in front, where it takes over from any that we have.

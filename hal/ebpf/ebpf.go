@@ -15,9 +15,9 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
 
@@ -46,6 +46,9 @@ type backend struct {
 	log       *slog.Logger
 	network   *platform.Network
 	objects   *bpfObjects
+	tables    tables
+	keys      *keyStore
+	arriving  atomic.Pointer[arrival] // set during ProgramFrom
 	ring      *ringbuf.Reader
 	events    chan hal.Event
 	pacer     *pacer
@@ -71,15 +74,23 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 		repairs: make(chan struct{}, 1),
 		net:     safetyNet{routes: map[wire.Discriminator]paths.Route{}, detours: map[wire.Discriminator]*detour{}},
 	}
-	var err error
-	b.objects, err = inherit()
+	b.keys = newKeyStore(&b.tables.keyrings)
+	spec, err := loadBpf()
+	if err != nil {
+		return nil, fmt.Errorf("read the eBPF programs: %w", err)
+	}
+	left, err := findInheritance()
+	defer closeMaps(left.maps)
+	if err == nil {
+		b.objects, err = left.load(spec)
+	}
 	if errors.Is(err, errUnknownLayout) {
 		log.Warn("cannot adopt the sessions in the kernel, so they start again", "reason", err)
+		left = inheritance{}
 		err = removeAll(network)
-	}
-	adopting := b.objects != nil
-	if err == nil && !adopting {
-		b.objects, err = load(nil)
+		if err == nil {
+			b.objects, err = left.load(spec)
+		}
 	}
 	if errors.Is(err, unix.EPERM) {
 		return nil, fmt.Errorf(
@@ -90,18 +101,21 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	}
 	b.pacer, err = newPacer(b.objects, options.OrphanTimeout)
 	if err == nil {
-		b.filters, err = newFilters(network, b.objects, log, options.Guard)
+		b.filters, err = newFilters(network, b.objects, &b.tables.vrfs, log, options.Guard)
+	}
+	if err == nil {
+		err = b.tables.open(b.objects, spec)
 	}
 	if err != nil {
 		return nil, errors.Join(err, b.release())
 	}
 	b.Table = paths.NewTable(b.Capabilities(), network, b, b.events)
 	watcher := network.Watch()
-	failures, err := b.start()
+	failures, err := b.start(left.first)
 	if err != nil {
 		watcher.Close()
 		b.stop()
-		if !adopting {
+		if left.maps == nil {
 			_ = removeAll(network) // the first error says more
 		}
 		return nil, errors.Join(err, b.release())
@@ -113,10 +127,16 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	return b, nil
 }
 
-func (b *backend) start() (failures latchedFailures, err error) {
+func (b *backend) start(earlier *firstLayout) (failures latchedFailures, err error) {
 	b.ring, err = ringbuf.NewReader(b.objects.BfdEvents)
 	if err != nil {
 		return nil, fmt.Errorf("open the event ring: %w", err)
+	}
+	if earlier != nil {
+		if err := b.upgrade(earlier); err != nil {
+			return nil, fmt.Errorf("move the sessions in the kernel to this release's maps: %w", err)
+		}
+		b.log.Info("the sessions in the kernel have moved to this release's maps", "layout", layoutVersion)
 	}
 	_, err = b.pacer.ensure()
 	if err != nil {
@@ -130,13 +150,13 @@ func (b *backend) start() (failures latchedFailures, err error) {
 }
 
 func (b *backend) Capabilities() hal.Capabilities {
-	capacity := int(b.objects.BfdSessions.MaxEntries())
+	capacity := maxChunks * chunkSize
 	if b.options.Capacity > 0 {
 		capacity = min(capacity, b.options.Capacity)
 	}
 	return hal.Capabilities{
 		Name: "ebpf", Capacity: capacity, MinInterval: time.Millisecond,
-		Features: hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop |
+		Features: hal.FeatureAuth | hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop |
 			hal.FeatureDurable | hal.FeatureDSCP | hal.FeatureHostStack, // the last is for Admit to refuse
 	}
 }
@@ -167,27 +187,47 @@ func (b *backend) readEvents(failures latchedFailures) {
 }
 
 // raise waits until an event is passed up, and returns false if the backend stops first.
-func (b *backend) raise(event bpfEvent) bool {
+func (b *backend) raise(raw bpfEvent) bool {
+	event := decodeEvent(raw)
+	if event.Kind == hal.Expired || event.Kind == hal.Received && event.Packet.State <= wire.Down {
+		event.Paused = b.pauseBehind(event, pace.Instant(raw.Time))
+	}
 	select {
-	case b.events <- decodeEvent(event):
+	case b.events <- event:
 		return true
 	case <-b.done:
 		return false
 	}
 }
 
+// pauseBehind returns the length of the host's pause if event is a failure that it explains.
+func (b *backend) pauseBehind(event hal.Event, at pace.Instant) (paused time.Duration) {
+	var last bpfPause
+	if err := b.objects.BfdPause.Lookup(uint32(0), &last); err != nil || last.Length == 0 {
+		return 0
+	}
+	pause := pace.Pause{End: pace.Instant(last.End), Length: time.Duration(last.Length)}
+	_ = b.With(event.ID, func(e *paths.Entry) error { // a session that is gone needs no reason
+		if hal.EpochAfter(event.Epoch, e.Session.Epoch) {
+			paused = pause.Explains(e.Session, at)
+		}
+		return nil
+	})
+	return paused
+}
+
 // readSession returns the kernel's state of a session, and whether there is such a session.
 func (b *backend) readSession(id wire.Discriminator) (s bpfSession, exists bool) {
-	var slot uint32
+	var slot int
 	err := b.With(id, func(e *paths.Entry) error {
-		slot = uint32(e.Slot)
+		slot = e.Slot
 		return nil
 	})
 	if err != nil {
 		return bpfSession{}, false
 	}
 	// Until the pacer has run the command, the slot may hold an earlier session.
-	err = b.objects.BfdSessions.LookupWithFlags(&slot, &s, ebpf.LookupLock)
+	err = b.tables.sessions.get(slot, &s)
 	if err != nil || idOf(&s) != id {
 		return bpfSession{}, true
 	}
@@ -238,14 +278,14 @@ func (b *backend) Survivors() []hal.Session {
 
 func (b *backend) Detach() error {
 	b.stop()
-	return errors.Join(b.pacer.heartbeat(), b.release())
+	return errors.Join(b.pacer.heartbeat(), b.keys.wipeRetired(b.pacer.drain), b.release())
 }
 
 func (b *backend) Close() error {
 	b.stop()
 	b.pacer.drain()
 	b.LeaveGroups()
-	return errors.Join(removeAll(b.network), b.release())
+	return errors.Join(removeAll(b.network), b.keys.wipeAll(), b.release())
 }
 
 func (b *backend) stop() {
@@ -260,39 +300,6 @@ func (b *backend) stop() {
 
 func (b *backend) release() error {
 	b.pacer.close()
+	b.tables.close()
 	return b.objects.Close()
-}
-
-// Cleanup has sessions that a dead agent left say AdminDown, and removes all
-// that it put into the kernel. It needs no privileges if there is nothing.
-func Cleanup(network *platform.Network, log *slog.Logger) error {
-	if _, err := findPacer(); err == nil {
-		if h, err := Open(network, log, Options{}); err == nil {
-			for _, s := range h.(*backend).Survivors() {
-				hal.Dismiss(h, s)
-			}
-			return h.Close()
-		}
-	}
-	return removeAll(network)
-}
-
-// removeAll deletes the pacer and every program of ours, of whatever version and
-// however attached.
-func removeAll(network *platform.Network) error {
-	// Without the right to look at tcx programs, only the pacer tells whether any may
-	// be ours. It then stays, so that an agent that has the right can tell too.
-	_, err := findPacer()
-	if errors.Is(err, unix.EPERM) {
-		return fmt.Errorf("%w; run bfd-agent --cleanup as root, or with CAP_SYS_ADMIN", err)
-	}
-	err = removePacer()
-	for link := range network.Links() {
-		tcxErr := tcx{}.detach(link.Index, ingress, egress)
-		if !errors.Is(tcxErr, unix.EPERM) {
-			err = errors.Join(err, tcxErr)
-		}
-		err = errors.Join(err, classic{}.detach(link.Index, ingress, egress))
-	}
-	return err
 }

@@ -5,9 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"unsafe"
-
-	"github.com/cilium/ebpf"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
@@ -33,26 +32,57 @@ func (b *backend) Admit(route paths.Route) error {
 		return nil
 	}
 	link, _ := b.network.Link(route.Link)
-	return fmt.Errorf("a path by %s, which is not plain Ethernet, is %w by the ebpf HAL", link.Name, hal.ErrUnsupported)
+	if route.Bare && paths.IsTunnel(link) {
+		return nil
+	}
+	return fmt.Errorf("a path by %s, which is not plain Ethernet or a layer 3 tunnel, is %w by the ebpf HAL",
+		link.Name, hal.ErrUnsupported)
 }
 
+// Install writes the keys, the record and the command, in that order. So the next agent
+// finds the keys that a record names, and the epoch to start from.
 func (b *backend) Install(e *paths.Entry, previous paths.Route) error {
-	slot := uint32(e.Slot)
-	// The record goes first: it has the epoch that the next agent starts from.
-	if err := b.objects.BfdRecords.Put(&slot, encodeRecord(e.Session, e.Route.PeerMAC)); err != nil {
+	// The indexes follow the route even if the rest fails, as Uninstall expects.
+	indexErr := errors.Join(b.follow(e, previous, e.Route), b.reindex(e, previous, e.Route))
+	if err := b.tables.makeRoom(e.Slot); err != nil {
+		return fmt.Errorf("the ebpf HAL has %w: %w", hal.ErrFull, err)
+	}
+	ring, err := b.keys.acquire(e.Session.Auth)
+	if err != nil {
+		return err
+	}
+	r := record{Session: e.Session, gatewayMAC: e.Route.PeerMAC}
+	c := installCommand(e)
+	c.Sequence = b.firstSequence(e.Session)
+	if ring != nil {
+		r.hasKeys = true
+		r.keyring = ring.slot
+		c.Program.Keyring = uint32(ring.slot)
+	}
+	if err := b.tables.records.put(e.Slot, r.encode()); err != nil {
+		b.keys.release(ring)
 		return fmt.Errorf("record the session: %w", err)
 	}
-	err := errors.Join(b.follow(e, previous, e.Route), b.reindex(e, previous.Key, e.Route.Key))
-	return errors.Join(err, b.pacer.command(installCommand(e)))
+	err = b.pacer.command(c)
+	b.assignKeys(e, ring)
+	return errors.Join(indexErr, err)
 }
 
 func (b *backend) Uninstall(e *paths.Entry) error {
-	slot := uint32(e.Slot)
-	return errors.Join(
-		b.pacer.command(&bpfCommand{Verb: verbRemove, Slot: slot}),
-		b.reindex(e, e.Route.Key, paths.Key{}),
+	err := errors.Join(
+		b.pacer.command(&bpfCommand{Verb: verbRemove, Slot: uint32(e.Slot)}),
+		b.reindex(e, e.Route, paths.Route{}),
 		b.follow(e, e.Route, paths.Route{}),
-		ignoreAbsent(b.objects.BfdRecords.Delete(&slot)))
+		ignoreAbsent(b.tables.records.put(e.Slot, &bpfRecord{})))
+	b.assignKeys(e, nil)
+	return err
+}
+
+// assignKeys gives a session its keyring, and has the one before wiped if no other uses it.
+func (b *backend) assignKeys(e *paths.Entry, ring *keyring) {
+	if retired := b.keys.assign(e.Slot, ring); retired {
+		b.requestRepair()
+	}
 }
 
 func (b *backend) Send(p wire.Packet) error {
@@ -76,29 +106,43 @@ func (b *backend) follow(e *paths.Entry, from, to paths.Route) error {
 	return err
 }
 
-// reindex makes the receive program find a session by its new key.
-func (b *backend) reindex(e *paths.Entry, from, to paths.Key) (err error) {
-	if from == to {
+// reindex makes the receive program find a session on its new route.
+func (b *backend) reindex(e *paths.Entry, from, to paths.Route) (err error) {
+	if from.Key == to.Key && from.PointToPoint == to.PointToPoint {
 		return nil
 	}
 	id := networkOrder(e.Session.ID())
 	slot := uint32(e.Slot)
-	if to.Valid() {
-		err = errors.Join(b.objects.BfdByPath.Put(pathKey(to), &slot), b.objects.BfdById.Put(&id, &slot))
+	if to.Key.Valid() {
+		err = b.tables.byID.put(id, slot)
 	} else {
-		err = ignoreAbsent(b.objects.BfdById.Delete(&id))
+		err = b.tables.byID.remove(id)
 	}
-	if from.Valid() {
-		err = errors.Join(err, ignoreAbsent(b.objects.BfdByPath.Delete(pathKey(from))))
+	keys := pathKeys(to)
+	for _, key := range keys {
+		err = errors.Join(err, b.tables.byPath.put(key, slot))
+	}
+	for _, key := range pathKeys(from) {
+		if !slices.Contains(keys, key) {
+			err = errors.Join(err, b.tables.byPath.removeIf(key, slot))
+		}
 	}
 	return err
 }
 
-func ignoreAbsent(err error) error {
-	if errors.Is(err, ebpf.ErrKeyNotExist) {
+// pathKeys returns what a session is indexed by. On a point-to-point link that is also
+// its key without the peer, since any source address will do there (RFC 5881 §6).
+func pathKeys(r paths.Route) []bpfPathKey {
+	if !r.Key.Valid() {
 		return nil
 	}
-	return err
+	keys := []bpfPathKey{pathKey(r.Key)}
+	if r.PointToPoint {
+		anySource := keys[0]
+		anySource.Peer = [16]byte{}
+		keys = append(keys, anySource)
+	}
+	return keys
 }
 
 func installCommand(e *paths.Entry) *bpfCommand {
@@ -106,7 +150,7 @@ func installCommand(e *paths.Entry) *bpfCommand {
 	c := &bpfCommand{Verb: verbInstall, Slot: uint32(e.Slot)}
 	c.Packet.Bytes = encode(s.Expect)
 	p := &c.Program
-	p.Key = *pathKey(e.Route.Key)
+	p.Key = pathKey(e.Route.Key)
 	p.Packet.Bytes = encode(s.Packet)
 	p.Fallback.Bytes = encode(s.Fallback)
 	p.Detection = uint64(s.DetectionTime)
@@ -114,12 +158,15 @@ func installCommand(e *paths.Entry) *bpfCommand {
 	p.PeerDiscriminator = networkOrder(s.PeerDiscriminator)
 	p.Window = window(pace.NewWindow(s.Interval, s.Packet.DetectMult))
 	p.FallbackWindow = window(pace.NewWindow(s.FallbackInterval, s.Fallback.DetectMult))
+	p.AuthType = uint8(s.Auth.Type)
 	p.MinTtl = 255
 	if s.Path.Multihop {
 		p.MinTtl = s.MinTTL
 	}
 	if e.Route.Fault == hal.NoFault {
-		headers := e.Route.Flow(s).Headers()
+		flow := e.Route.Flow(s)
+		flow.Ethernet = true // the kernel takes that header off again for a tunnel
+		headers := flow.Headers()
 		p.Ifindex = uint32(e.Route.Link)
 		p.HeaderSum = headers.Sum
 		p.FrameLen = uint16(copy(p.Header[:], headers.Bytes) + headers.PayloadLen)
@@ -140,8 +187,8 @@ func networkOrder(d wire.Discriminator) uint32 {
 	return binary.NativeEndian.Uint32(binary.BigEndian.AppendUint32(nil, uint32(d)))
 }
 
-func pathKey(k paths.Key) *bpfPathKey {
-	key := &bpfPathKey{Scope: uint32(k.Scope), Port: k.Port}
+func pathKey(k paths.Key) bpfPathKey {
+	key := bpfPathKey{Scope: uint32(k.Scope), Port: k.Port}
 	copy(key.Peer[:], k.Peer.AsSlice())
 	copy(key.Local[:], k.Local.AsSlice())
 	if k.Peer.Is6() {
@@ -163,8 +210,13 @@ func keyOf(k bpfPathKey) paths.Key {
 }
 
 func eventOf(sample []byte) (e bpfEvent) {
-	copy(unsafe.Slice((*byte)(unsafe.Pointer(&e)), unsafe.Sizeof(e)), sample) // the ring holds nothing else
+	copy(bytesOf(&e), sample) // the ring holds nothing else
 	return e
+}
+
+// bytesOf returns the memory of a value that is shared with the kernel.
+func bytesOf[T bpfEvent | bpfCaught | firstClock](value *T) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(value)), unsafe.Sizeof(*value))
 }
 
 func decodeEvent(e bpfEvent) hal.Event {

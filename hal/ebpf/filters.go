@@ -6,8 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -31,7 +29,6 @@ const (
 type filters struct {
 	network *platform.Network
 	log     *slog.Logger
-	vrfs    *ebpf.Map
 	best    attacher
 	guard   bool
 
@@ -40,6 +37,7 @@ type filters struct {
 	coverage *coverage
 
 	mu          sync.Mutex
+	vrfs        *index[uint32]
 	links       map[int]*linkState
 	tcxPrograms int
 	swept       bool // no link has anything of an earlier agent's
@@ -59,9 +57,11 @@ type linkState struct {
 	unguarded bool // it has no room for the guard, as was logged
 }
 
-func newFilters(network *platform.Network, objects *bpfObjects, log *slog.Logger, guard bool) (*filters, error) {
+func newFilters(
+	network *platform.Network, objects *bpfObjects, vrfs *index[uint32], log *slog.Logger, guard bool,
+) (*filters, error) {
 	f := &filters{
-		network: network, log: log, vrfs: objects.BfdVrfs, best: bestAttacher(), guard: guard,
+		network: network, log: log, vrfs: vrfs, best: bestAttacher(), guard: guard,
 		coverage: newCoverage(), links: map[int]*linkState{},
 	}
 	var errs [3]error
@@ -172,7 +172,7 @@ func (f *filters) syncLocked(link platform.Link) (lost bool, err error) {
 	if state.attached && !state.suspect && state.vrf == vrf && state.guarded == guarded {
 		return false, nil
 	}
-	if err := f.vrfs.Put(uint32(link.Index), vrf); err != nil {
+	if err := f.vrfs.put(uint32(link.Index), vrf); err != nil {
 		return false, err
 	}
 	state.vrf = vrf
@@ -215,13 +215,17 @@ func vrfEntry(link platform.Link) uint32 {
 	return uint32(vrfOf(link))
 }
 
+func (f *filters) receiverFor(link platform.Link) program {
+	if link.Ethernet || link.Loopback {
+		return f.receiveEthernet
+	}
+	return f.receiveIP
+}
+
 // keepReceiverLocked puts the receive program in front, and reports whether it was lost.
 func (f *filters) keepReceiverLocked(link platform.Link, state *linkState) (lost bool, err error) {
 	h := hook{link.Index, ingress}
-	p := f.receiveIP
-	if link.Ethernet || link.Loopback {
-		p = f.receiveEthernet
-	}
+	p := f.receiverFor(link)
 	place, err := state.way.standing(h, p)
 	if err != nil {
 		return false, err
@@ -304,5 +308,5 @@ func (f *filters) forgetLocked(index int) error {
 		f.tcxPrograms -= state.tcxPrograms
 	}
 	delete(f.links, index)
-	return ignoreAbsent(f.vrfs.Delete(uint32(index)))
+	return f.vrfs.remove(uint32(index))
 }

@@ -60,6 +60,11 @@ type attacher interface {
 	// attach puts p in front, in the place of any program of ours. One of an
 	// earlier agent runs until p does.
 	attach(h hook, p program) error
+	// attachAhead puts p in front of the oldest program of ours, which stays, and
+	// reports whether there is one. If not, it attaches nothing.
+	attachAhead(h hook, p program) (bool, error)
+	// keepFirst removes all programs of ours but the one that runs first.
+	keepFirst(h hook) error
 	// detach removes all programs of ours from the given sides of a link.
 	detach(link int, sides ...side) error
 }

@@ -53,34 +53,42 @@ func TestAChangeOfLayoutHasANewVersion(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	layout := fmt.Sprint(encodeRecord(largest, [6]byte{}).Bytes)
+	layout := fmt.Sprint((&record{Session: largest}).encode().Bytes)
 	for _, name := range slices.Sorted(maps.Keys(sharedMaps(spec))) {
 		m := spec.Maps[name]
 		layout += fmt.Sprint(name, m.Type, m.KeySize, m.MaxEntries)
 		if m.Value != nil {
 			layout += describe(m.Value)
 		}
+		if inner := m.InnerMap; inner != nil {
+			layout += fmt.Sprint(inner.Type, inner.KeySize, inner.ValueSize, inner.MaxEntries, inner.Flags)
+		}
 	}
-	known := map[int]string{1: "1336d19a6d3b84b6"}
+	for _, name := range []string{"session", "timetable", "keyring", "path_key"} { // of the inner maps
+		var stored *btf.Struct
+		if err := spec.Types.TypeByName(name, &stored); err != nil {
+			t.Fatal(err)
+		}
+		layout += describe(stored)
+	}
+	known := map[int]string{1: "1336d19a6d3b84b6", 2: "1e46514166e1079c"}
 	if got := fmt.Sprintf("%.8x", sha256.Sum256([]byte(layout))); got != known[layoutVersion] {
-		t.Errorf("the layout is %s, which is not that of version %d: raise layoutVersion, and list it here",
+		t.Errorf("the layout is %s, which is not that of version %d: it needs a new one, and an upgrade to that",
 			got, layoutVersion)
 	}
 }
 
 func TestARecordHoldsTheLargestSession(t *testing.T) {
-	want := largest
+	want := record{Session: largest, gatewayMAC: [6]byte{2, 3, 4, 5, 6, 7}, hasKeys: true, keyring: 1 << 17}
 	want.NextHop = hal.NextHop{Via: netip.MustParseAddr("fe80::9"), Interface: strings.Repeat("n", 15)}
 	want.DSCP = hal.NewDSCP(0)
-	wantMAC := [6]byte{2, 3, 4, 5, 6, 7}
-	got, mac := decodeRecord(encodeRecord(want, wantMAC))
-	if !reflect.DeepEqual(got, want) || mac != wantMAC {
-		t.Errorf("got %+v and %x", got, mac)
+	if got := decodeRecord(want.encode()); !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v", got)
 	}
 }
 
-// firstRecord is what the first release wrote for largest, up to the memo.
-const firstRecord = "" +
+// firstRecordHead is what the first release wrote for largest, up to the memo.
+const firstRecordHead = "" +
 	"200000180000000100000000000000000000000000000000200000180000000200000000000000000000000000000000" +
 	"200000180000000300000000000000000000000000000000000000000000000500000000000000060000000000000007" +
 	"000000000000000800000000000000090000000000000004000000000000000b000000000000000a0000000000000001" +
@@ -88,14 +96,13 @@ const firstRecord = "" +
 	"69690f6d6d6d6d6d6d6d6d6d6d6d6d6d6d6d0f767676767676767676767676767676a0"
 
 func TestARecordOfTheFirstReleaseIsRead(t *testing.T) {
-	head, err := hex.DecodeString(firstRecord)
+	head, err := hex.DecodeString(firstRecordHead)
 	if err != nil {
 		t.Fatal(err)
 	}
-	var record bpfRecord
-	copy(record.Bytes[:], append(head, largest.Memo...))
-	got, mac := decodeRecord(&record)
-	if !reflect.DeepEqual(got, largest) || mac != [6]byte{} {
-		t.Errorf("got %+v and %x", got, mac)
+	var stored bpfRecord
+	copy(stored.Bytes[:], append(head, largest.Memo...))
+	if got := decodeRecord(&stored); !reflect.DeepEqual(got, record{Session: largest}) {
+		t.Errorf("got %+v", got)
 	}
 }

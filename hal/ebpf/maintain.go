@@ -73,7 +73,7 @@ func (b *backend) repair(changes platform.Changes) {
 		b.log.Warn("receive filters were removed from outside, and are back", "interfaces", links)
 	}
 	problem := ""
-	if err := errors.Join(pacerErr, filterErr); err != nil {
+	if err := errors.Join(pacerErr, filterErr, b.keys.wipeRetired(b.pacer.drain)); err != nil {
 		problem = err.Error()
 	}
 	b.mu.Lock()

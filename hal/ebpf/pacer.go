@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"github.com/mdlayher/packet"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -46,6 +47,8 @@ type pacer struct {
 	objects *bpfObjects
 	timeout func() time.Duration
 	suspect atomic.Bool // it may be broken in a way that only ensure finds
+	// sharesPackets is set while the receive programs pass packets on to those of an earlier layout.
+	sharesPackets atomic.Bool
 
 	// These belong to the goroutine that repairs.
 	way     attacher
@@ -53,7 +56,7 @@ type pacer struct {
 	walker  int
 
 	mu     sync.Mutex
-	socket int // zero until opened
+	socket *packet.Conn // on the shaper; nil until opened
 	shaper int
 	// wakes counts the commands since periodStart.
 	wakes       int
@@ -97,6 +100,9 @@ func (p *pacer) ensure() (repaired bool, err error) {
 		return repaired, fmt.Errorf("put a tbf qdisc on %s: %w", shaperName, err)
 	}
 	p.walker = walker.Attrs().Index
+	if p.way == (tcx{}) {
+		p.keepStandIn()
+	}
 	attached, err := p.keepInFront()
 	if err != nil {
 		return repaired, err
@@ -120,16 +126,32 @@ func (p *pacer) ensure() (repaired bool, err error) {
 func (p *pacer) connect(shaper int) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.shaper = shaper
-	if p.socket != 0 {
+	if p.socket != nil && p.shaper == shaper {
 		return nil
 	}
-	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	p.closeLocked()
+	p.shaper = shaper
+	// With no protocol it receives nothing.
+	socket, err := packet.Listen(&net.Interface{Index: shaper}, packet.Raw, 0, nil)
 	if err != nil {
 		return fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
 	}
+	if err := bypassQdisc(socket); err != nil {
+		return errors.Join(err, socket.Close())
+	}
 	p.socket = socket
-	return unix.SetsockoptInt(socket, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)
+	return nil
+}
+
+func bypassQdisc(socket *packet.Conn) error {
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return err
+	}
+	controlErr := raw.Control(func(fd uintptr) {
+		err = unix.SetsockoptInt(int(fd), unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1)
+	})
+	return errors.Join(controlErr, err)
 }
 
 // bringUp brings one end up with no addresses, so that it sends nothing itself.
@@ -146,7 +168,11 @@ func ensureShaping(shaper netlink.Link) (repaired bool, err error) {
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
 		return false, err
 	}
-	const root, class, child = 0xbfd0 << 16, 0xbfd0<<16 | 1, 0xbfd1 << 16
+	const (
+		root  = 0xbfd0 << 16
+		class = root | 1
+		child = 0xbfd1 << 16
+	)
 	has := func(kind string, handle uint32) bool {
 		return slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool {
 			return q.Type() == kind && q.Attrs().Handle == handle
@@ -186,6 +212,14 @@ func ensureShaping(shaper netlink.Link) (repaired bool, err error) {
 // heartbeat puts off the moment at which the kernel gives the agent up, and
 // sends a new token if the old one is lost.
 func (p *pacer) heartbeat() error {
+	if err := p.tellKernel(); err != nil {
+		return err
+	}
+	return p.seed()
+}
+
+// tellKernel writes struct agent.
+func (p *pacer) tellKernel() error {
 	timeout := time.Minute
 	if p.timeout != nil {
 		timeout = p.timeout()
@@ -194,23 +228,24 @@ func (p *pacer) heartbeat() error {
 	p.mu.Lock()
 	agent := bpfAgent{Deadline: uint64(now) + uint64(timeout+heartbeatInterval), Shaper: uint32(p.shaper)}
 	p.mu.Unlock()
-	if err := p.objects.BfdAgent.Put(uint32(0), &agent); err != nil {
-		return err
+	if p.sharesPackets.Load() {
+		agent.SharesPackets = 1
 	}
-	return p.seed()
+	return p.objects.BfdAgent.Put(uint32(0), &agent)
 }
 
 // seed has the pacer run now. If a token is already at work the seed dies.
 func (p *pacer) seed() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.socket == 0 {
+	if p.socket == nil {
 		return errNoPacer
 	}
 	// It goes past the qdisc, where it would have to wait. The walker reads
 	// the protocol from the Ethernet header.
 	frame := [tokenBase + 2]byte{12: unix.ETH_P_IP >> 8}
-	return unix.Sendto(p.socket, frame[:], 0, &unix.SockaddrLinklayer{Ifindex: p.shaper})
+	_, err := p.socket.WriteTo(frame[:], &packet.Addr{HardwareAddr: frame[:6]})
+	return err
 }
 
 // command queues c and wakes the pacer. A pacer that is being repaired finds
@@ -246,15 +281,18 @@ func (p *pacer) wake() {
 	}
 }
 
-// drain waits, for a while, until the pacer has carried out every command.
-func (p *pacer) drain() {
-	var c bpfCommand
+// drain waits, for a while, until the pacer has taken every command, and reports whether it has.
+func (p *pacer) drain() bool { return p.drainQueue(p.objects.BfdCommands) }
+
+func (p *pacer) drainQueue(commands *ebpf.Map) bool {
+	command := make([]byte, commands.ValueSize())
 	for deadline := time.Now().Add(commandWait / 2); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-		if p.objects.BfdCommands.Lookup(nil, &c) != nil {
-			return
+		if err := commands.Lookup(nil, command); err != nil {
+			return errors.Is(err, ebpf.ErrKeyNotExist)
 		}
 		_ = p.seed() // tried again in a moment
 	}
+	return false
 }
 
 func (p *pacer) clock() (*bpfClock, error) {
@@ -265,8 +303,12 @@ func (p *pacer) clock() (*bpfClock, error) {
 func (p *pacer) close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.socket != 0 {
-		_ = unix.Close(p.socket)
-		p.socket = 0
+	p.closeLocked()
+}
+
+func (p *pacer) closeLocked() {
+	if p.socket != nil {
+		_ = p.socket.Close() // nothing waits in it
+		p.socket = nil
 	}
 }

@@ -10,23 +10,19 @@ import (
 	"github.com/vishvananda/netlink"
 )
 
-//go:generate go tool bpf2go -type event -type window -type caught bpf bpf/bfd.c -- -mcpu=v3 -Wall -Werror
+//go:generate sh bpf/generate
 
-// layoutVersion names the shape and meaning of the maps. An agent adopts only
-// maps of its own version, which it reads from the name of the pacer's program,
-// or of its classic filter.
-const layoutVersion = 1
+// layoutVersion names the shape and meaning of the maps. An agent reads it from the name
+// of the pacer's program, or of its classic filter. It carries on with maps of its own
+// version, and copies those of an earlier one; see upgrade.
+const layoutVersion = 2
 
 var errUnknownLayout = errors.New("their map layout is not this version's")
 
 // load loads the programs, on the given maps if there are any.
-func load(inherited map[string]*ebpf.Map) (*bpfObjects, error) {
+func load(spec *ebpf.CollectionSpec, inherited map[string]*ebpf.Map) (*bpfObjects, error) {
 	_ = rlimit.RemoveMemlock() // only old kernels need it, and loading says if it mattered
-	spec, err := loadBpf()
-	if err != nil {
-		return nil, err
-	}
-	spec.Programs["bfd_pace"].Name = pacerProgramName()
+	spec.Programs[bpfProgBfdPace].Name = pacerProgramName(layoutVersion)
 	if !useTCX() {
 		if err := spec.Variables["consumed"].Set(int32(netlink.TC_ACT_STOLEN)); err != nil {
 			return nil, err

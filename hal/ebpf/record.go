@@ -9,15 +9,22 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// encodeRecord writes a session for the next agent: three packets, numbers of
+// A record is what the next agent has to know of a session, and cannot read from its state.
+type record struct {
+	hal.Session         // without Auth
+	gatewayMAC  [6]byte // kept only for a session with a NextHop, whose MAC it is
+	hasKeys     bool
+	keyring     int // its slot
+}
+
+// encode writes a record as three packets, numbers of
 // eight bytes, and fields that start with a length byte. It is part of the layout
 // that layoutVersion names. The rest of a record is zero, which reads as empty
 // fields, so a field may be added at the end without a new version.
-//
-// PeerMAC is kept only for a session with a NextHop, whose MAC it is.
-func encodeRecord(s hal.Session, peerMAC [6]byte) *bpfRecord {
-	record := &bpfRecord{}
-	b := record.Bytes[:0]
+func (r *record) encode() *bpfRecord {
+	s := &r.Session
+	stored := &bpfRecord{}
+	b := stored.Bytes[:0]
 	for _, p := range [...]wire.Packet{s.Packet, s.Fallback, s.Expect} {
 		b = p.Append(b)
 	}
@@ -33,25 +40,30 @@ func encodeRecord(s hal.Session, peerMAC [6]byte) *bpfRecord {
 	}
 	var gatewayMAC []byte
 	if s.NextHop.Via.IsValid() {
-		gatewayMAC = peerMAC[:]
+		gatewayMAC = r.gatewayMAC[:]
 	}
 	var dscp []byte
 	if s.DSCP != (hal.DSCP{}) {
 		dscp = []byte{s.DSCP.Value()}
 	}
+	var keyring []byte
+	if r.hasKeys {
+		keyring = binary.BigEndian.AppendUint32(nil, uint32(r.keyring))
+	}
 	for _, field := range [...][]byte{
 		s.Path.Peer.AsSlice(), s.Path.Local.AsSlice(),
 		[]byte(s.Path.Interface), []byte(s.Path.Member), []byte(s.Path.VRF), s.Memo,
-		s.NextHop.Via.AsSlice(), []byte(s.NextHop.Interface), gatewayMAC, dscp,
+		s.NextHop.Via.AsSlice(), []byte(s.NextHop.Interface), gatewayMAC, dscp, keyring,
 	} {
 		b = append(b, byte(len(field)))
 		b = append(b, field...)
 	}
-	return record
+	return stored
 }
 
-func decodeRecord(record *bpfRecord) (s hal.Session, gatewayMAC [6]byte) {
-	r := recordReader{rest: record.Bytes[:]}
+// decodeRecord returns a record whose session has no ID for a free slot.
+func decodeRecord(stored *bpfRecord) (s record) {
+	r := recordReader{rest: stored.Bytes[:]}
 	s.Packet = r.packet()
 	s.Fallback = r.packet()
 	s.Expect = r.packet()
@@ -72,11 +84,15 @@ func decodeRecord(record *bpfRecord) (s hal.Session, gatewayMAC [6]byte) {
 	s.Memo = append(s.Memo, r.field()...)
 	s.NextHop.Via = r.addr()
 	s.NextHop.Interface = string(r.field())
-	copy(gatewayMAC[:], r.field())
+	copy(s.gatewayMAC[:], r.field())
 	if dscp := r.field(); len(dscp) > 0 {
 		s.DSCP = hal.NewDSCP(dscp[0])
 	}
-	return s, gatewayMAC
+	if keyring := r.field(); len(keyring) == 4 {
+		s.hasKeys = true
+		s.keyring = int(binary.BigEndian.Uint32(keyring))
+	}
+	return s
 }
 
 // A recordReader takes the parts of a record in order, and never reads past its end.

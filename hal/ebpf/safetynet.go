@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"sync"
 	"time"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
 
@@ -75,17 +74,16 @@ func (b *backend) coverLocked(id wire.Discriminator, from, to paths.Route) {
 // Receive implements safetynet.Offload.
 func (b *backend) Receive(p *safetynet.Packet) bool {
 	caught := bpfCaught{
-		Key: *pathKey(p.Key), Time: uint64(p.At), Vrf: uint32(p.VRF), Length: uint16(len(p.Payload)), Ttl: p.TTL,
+		Key: pathKey(p.Key), Time: uint64(p.At), Vrf: uint32(p.VRF), Length: uint16(len(p.Payload)), Ttl: p.TTL,
 	}
-	copy(caught.Packet.Bytes[:], p.Payload)
-	data := unsafe.Slice((*byte)(unsafe.Pointer(&caught)), unsafe.Sizeof(caught))
+	copy(caught.Message.Bytes[:], withoutPadding(p.Payload))
 
 	b.net.mu.Lock()
 	defer b.net.mu.Unlock()
 	if b.net.stopped {
 		return false
 	}
-	result, err := b.objects.BfdCaught.Run(&ebpf.RunOptions{Data: data})
+	result, err := b.objects.BfdCaught.Run(&ebpf.RunOptions{Data: bytesOf(&caught)})
 	if err != nil || result == 0 {
 		return false
 	}
@@ -101,6 +99,14 @@ func (b *backend) Receive(p *safetynet.Packet) bool {
 	d.link = p.Link
 	d.lastAt = max(d.lastAt, p.At)
 	return true
+}
+
+// withoutPadding cuts a payload off where its Length field says, if that is possible.
+func withoutPadding(payload []byte) []byte {
+	if len(payload) <= wire.PacketLen {
+		return payload
+	}
+	return payload[:min(len(payload), max(int(payload[3]), wire.PacketLen))]
 }
 
 // stop ends the use of the kernel's objects by Receive.

@@ -132,25 +132,48 @@ func (t tcx) attach(h hook, p program) error {
 			surplus = append(surplus, o)
 		}
 	}
-	err = link.RawAttachProgram(link.RawAttachProgramOptions{
+	if err := t.add(h, p, anchor); err != nil {
+		return err
+	}
+	return t.remove(h, surplus...)
+}
+
+func (tcx) add(h hook, p program, anchor link.Anchor) error {
+	err := link.RawAttachProgram(link.RawAttachProgramOptions{
 		Target: h.link, Attach: h.attachType, Program: p.Program, Anchor: anchor,
 	})
 	if err != nil {
 		return fmt.Errorf("attach a tcx program to interface %d: %w", h.link, err)
 	}
-	for _, o := range surplus {
-		err = errors.Join(err, t.remove(h, o))
+	return nil
+}
+
+func (t tcx) attachAhead(h hook, p program) (bool, error) {
+	ours, err := t.find(h)
+	defer closeAttached(ours)
+	if len(ours) == 0 {
+		return false, err
 	}
-	return err
+	if err := t.remove(h, ours[:len(ours)-1]...); err != nil {
+		return true, err
+	}
+	return true, t.add(h, p, link.Head())
+}
+
+func (t tcx) keepFirst(h hook) error {
+	ours, err := t.find(h)
+	defer closeAttached(ours)
+	if len(ours) == 0 {
+		return err
+	}
+	return t.remove(h, ours[1:]...)
 }
 
 func (t tcx) detach(index int, sides ...side) error {
 	for _, side := range sides {
 		h := hook{index, side}
 		ours, err := t.find(h)
-		for _, p := range ours {
-			err = errors.Join(err, t.remove(h, p))
-		}
+		err = errors.Join(err, t.remove(h, ours...))
 		closeAttached(ours)
 		if err != nil && !linkGone(err) {
 			return err
@@ -159,10 +182,12 @@ func (t tcx) detach(index int, sides ...side) error {
 	return nil
 }
 
-func (tcx) remove(h hook, p attached) error {
-	err := link.RawDetachProgram(link.RawDetachProgramOptions{Target: h.link, Attach: h.attachType, Program: p.Program})
-	if err != nil && !errors.Is(err, unix.ENOENT) {
-		return fmt.Errorf("remove a tcx program from interface %d: %w", h.link, err)
+func (tcx) remove(h hook, programs ...attached) error {
+	for _, p := range programs {
+		options := link.RawDetachProgramOptions{Target: h.link, Attach: h.attachType, Program: p.Program}
+		if err := link.RawDetachProgram(options); err != nil && !errors.Is(err, unix.ENOENT) {
+			return fmt.Errorf("remove a tcx program from interface %d: %w", h.link, err)
+		}
 	}
 	return nil
 }

@@ -20,13 +20,13 @@ const (
 
 var errNoPacer = errors.New("no pacer is running")
 
-func pacerProgramName() string { return fmt.Sprint(pacerProgramPrefix, layoutVersion) }
+func pacerProgramName(version int) string { return fmt.Sprint(pacerProgramPrefix, version) }
 
-func pacerFilterName() string { return fmt.Sprintf("%s/%d", filterName, layoutVersion) }
+func pacerFilterName(version int) string { return fmt.Sprintf("%s/%d", filterName, version) }
 
 func newPacer(objects *bpfObjects, timeout func() time.Duration) (*pacer, error) {
 	// No safety net catches the token, so its classic filter leaves no room ahead.
-	program, err := newProgram(objects.BfdPace, pacerFilterName(), 1)
+	program, err := newProgram(objects.BfdPace, pacerFilterName(layoutVersion), 1)
 	return &pacer{objects: objects, timeout: timeout, way: bestAttacher(), program: program}, err
 }
 
@@ -34,6 +34,10 @@ func newPacer(objects *bpfObjects, timeout func() time.Duration) (*pacer, error)
 type runningPacer struct {
 	id   ebpf.ProgramID
 	name string // of the program if tcx runs it, and else of its filter
+}
+
+func (r runningPacer) hasLayout(version int) bool {
+	return r.name == pacerProgramName(version) || r.name == pacerFilterName(version)
 }
 
 func findPacer() (runningPacer, error) {
@@ -74,7 +78,20 @@ func (p *pacer) keepInFront() (repaired bool, err error) {
 		return true, err
 	}
 	_ = p.seed() // the heartbeat sends another
-	return true, otherThan(p.way).detach(p.walker, ingress)
+	if p.way == (classic{}) {
+		err = tcx{}.detach(p.walker, ingress)
+	}
+	return true, err
+}
+
+// keepStandIn has the program attached as a classic filter too, where tcx runs it. That
+// is where the first release looks. Finding a layout that it does not know, it deletes
+// the pacer and starts afresh. Otherwise it would wait for a token that ours takes.
+func (p *pacer) keepStandIn() {
+	h := hook{p.walker, ingress}
+	if place, err := (classic{}).standing(h, p.program); err == nil && place == absent {
+		_ = classic{}.attach(h, p.program) // the first release cannot run where this fails
+	}
 }
 
 // tokenArrives reports whether the pacer is running, and on time.

@@ -50,6 +50,8 @@ func Run(t *testing.T, setup func(*testing.T) Rig) {
 		{"ReportsUnmatchedPackets", reportsUnmatchedPackets},
 		{"SurvivesAFloodOfNews", survivesAFloodOfNews},
 		{"Authenticates", authenticates},
+		{"SignsWithAnyKey", signsWithAnyKey},
+		{"KeepsTheSequenceWindow", keepsTheSequenceWindow},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			rig := setup(t)

@@ -43,7 +43,10 @@ func NewPeer(t testing.TB, enter func(func() error) error, far netip.AddrPort, n
 		return err
 	}))
 	// A backend may send a hundred packets at once, which can overflow the default.
-	p.control(func(fd int) error { platform.GrowBuffers(fd, 4<<20); return nil })
+	p.control(func(fd int) error {
+		platform.GrowBuffers(fd, 4<<20)
+		return nil
+	})
 	p.option(unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1)
 	if near.Is4() {
 		p.option(unix.IPPROTO_IP, unix.IP_RECVTTL, 1)

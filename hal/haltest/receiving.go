@@ -211,33 +211,3 @@ func survivesAFloodOfNews(b *bench) {
 		}
 	}
 }
-
-func authenticates(b *bench) {
-	auth := wire.Auth{
-		Type: wire.MeticulousKeyedSHA1,
-		Keys: []wire.Key{{ID: 7, Secret: "sesame"}, {ID: 8, Secret: "next"}},
-	}
-	b.session.Auth = auth
-	if b.lacks(hal.FeatureAuth) {
-		return
-	}
-	b.up.DesiredMinTx = time.Minute // so that the sequence number is remembered
-	b.start()
-	var far wire.Authenticator
-	for range 3 {
-		discard := far.Verify(b.peer.Next().Payload, auth)
-		if discard != wire.Accepted {
-			b.Fatalf("the peer drops our packet: %v", discard)
-		}
-	}
-	sign := func(key wire.Key) []byte {
-		return far.Append(nil, b.up, wire.Auth{Type: auth.Type, Keys: []wire.Key{key}})
-	}
-	second := sign(auth.Keys[1])
-	b.peer.SendRaw(second)
-	b.await(hal.Received)
-	b.expectDiscard(wire.AuthReplay, second)
-	b.expectDiscard(wire.AuthFailed, sign(wire.Key{ID: 7, Secret: "guess"}))
-	b.expectDiscard(wire.AuthUnknownKey, sign(wire.Key{ID: 9, Secret: "sesame"}))
-	b.expectDiscard(wire.AuthMismatch, b.up.Append(nil))
-}

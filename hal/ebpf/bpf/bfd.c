@@ -19,7 +19,7 @@ int bfd_receive(struct __sk_buff *skb)
 	return receive(skb, ETH_HLEN);
 }
 
-/* On the ingress of other interfaces, by which multihop packets may return. */
+/* On the ingress of tunnels, and of other interfaces without a link layer. */
 SEC("tc")
 int bfd_receive_ip(struct __sk_buff *skb)
 {
@@ -33,12 +33,18 @@ int bfd_caught(struct __sk_buff *skb)
 	return receive_caught(skb);
 }
 
-/* Has the type described in the object, for bpf2go. */
-const struct caught *const caught_type __attribute__((unused));
-
 /* On the egress of Ethernet interfaces, if asked for. */
 SEC("tc")
 int bfd_guard(struct __sk_buff *skb)
 {
 	return guard(skb);
 }
+
+/* Has these types described in the object, for bpf2go. */
+const struct {
+	struct caught caught;
+	struct keyring keyring;
+	struct record record;
+	struct session session;
+	struct timetable timetable;
+} *const described_types __attribute__((unused));

@@ -8,7 +8,7 @@
 struct caught {
 	__u8 ethernet[16]; /* the kernel takes the input for a frame; all zeros is one of no protocol */
 	struct path_key key;
-	union control packet;
+	union message message;
 	__u64 time; /* of arrival */
 	__u32 vrf;
 	__u16 length; /* of the UDP payload */
@@ -23,16 +23,15 @@ static __always_inline __u32 receive_caught(struct __sk_buff *skb)
 
 	if (bpf_skb_load_bytes(skb, 0, &in, sizeof(in)))
 		return 0;
-	struct session *s = find_session(&in.key, &in.packet, &in.vrf);
+	struct session *s = find_session(&in.key, &in.message.control, &in.vrf);
 	if (!s)
 		return 0;
 
 	struct datagram d = {.udp_len = sizeof(struct udphdr) + in.length, .ttl = in.ttl};
-	struct event e = {.kind = RECEIVED, .time = in.time, .packet = in.packet};
-	enum discard reason = validate(&d, &e.packet, &s->program);
+	enum discard reason = validate(s, &d, &in.message, in.time);
 	if (reason != ACCEPTED)
-		discard(s, reason, e.time);
-	else if (e.time >= s->last_rx) /* or else a later one has overtaken it */
-		accept(s, &e);
+		discard(s, reason, in.time);
+	else if (in.time >= s->last_rx) /* or else a later one has overtaken it */
+		accept(s, &in.message.control, in.time);
 	return bpf_ntohl(s->program.packet.my_discriminator);
 }

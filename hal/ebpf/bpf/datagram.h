@@ -14,7 +14,7 @@
 
 #define IPV4_FRAGMENT 0x3fff
 #define IPV6_OPTION_HEADERS 3
-#define CHUNK 64
+#define PIECE 64
 
 struct datagram {
 	struct path_key key; /* as for a received packet: the peer is the source */
@@ -86,7 +86,7 @@ static __always_inline bool parse_ipv6(struct __sk_buff *skb, struct datagram *d
 
 static __always_inline __u32 vrf_of(__u32 ifindex)
 {
-	__u32 *vrf = element(&bfd_vrfs, ifindex);
+	__u32 *vrf = look_up(&bfd_vrfs, &ifindex);
 
 	return vrf ? *vrf : ~0U;
 }
@@ -117,16 +117,16 @@ static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
 	return d->udp_len >= sizeof(udp) && d->udp_at + d->udp_len <= d->ip_end && d->ip_end <= skb->len;
 }
 
-/* Returns the ones' complement sum of at most CHUNK bytes, or -1. */
-__noinline int sum_chunk(struct __sk_buff *skb, __u32 at, __u32 len)
+/* Returns the ones' complement sum of at most PIECE bytes, or -1. */
+__noinline int sum_piece(struct __sk_buff *skb, __u32 at, __u32 len)
 {
-	__u64 words[CHUNK / 8] = {}, sum = 0, last = len - 1;
+	__u64 words[PIECE / 8] = {}, sum = 0, last = len - 1;
 
 	/* Only in this form can the verifier of Linux 6.1 see that len is not zero. */
 	asm volatile("" : "+r"(last));
-	if (last >= CHUNK || bpf_skb_load_bytes(skb, at, words, last + 1))
+	if (last >= PIECE || bpf_skb_load_bytes(skb, at, words, last + 1))
 		return -1;
-	for (int i = 0; i < CHUNK / 8; i++)
+	for (int i = 0; i < PIECE / 8; i++)
 		sum += sum_word(words[i]);
 	return fold(sum);
 }
@@ -147,15 +147,28 @@ struct {
 
 static long sum_step(__u32 i, struct summing *s)
 {
-	*s->sum += (__u32)sum_chunk(s->skb, s->at + i * CHUNK, MIN(s->len - i * CHUNK, CHUNK));
+	*s->sum += (__u32)sum_piece(s->skb, s->at + i * PIECE, MIN(s->len - i * PIECE, PIECE));
 	return 0;
 }
 
-static __always_inline bool checksums_hold(struct __sk_buff *skb, const struct datagram *d, const union control *c)
+/* Reads a datagram's message into m, which is zero. What is missing stays so, and
+ * validate names the fault.
+ */
+static __always_inline void load_message(struct __sk_buff *skb, const struct datagram *d, union message *m)
+{
+	__u32 at = d->udp_at + sizeof(struct udphdr);
+
+	load(skb, at, &m->control);
+	__u64 last = last_of_section(m);
+	if (last < LONGEST_SECTION)
+		bpf_skb_load_bytes(skb, at + sizeof(m->control), m->bytes + sizeof(m->control), last + 1);
+}
+
+static __always_inline bool checksums_hold(struct __sk_buff *skb, const struct datagram *d, const union message *m)
 {
 	__u32 ip_len = d->udp_at - d->ip_at;
 
-	if (!d->key.ipv6 && (ip_len == sizeof(struct iphdr) ? fold(d->ip_sum) : sum_chunk(skb, d->ip_at, ip_len)) != 0xffff)
+	if (!d->key.ipv6 && (ip_len == sizeof(struct iphdr) ? fold(d->ip_sum) : sum_piece(skb, d->ip_at, ip_len)) != 0xffff)
 		return false;
 	if (!d->checksum)
 		return !d->key.ipv6;
@@ -169,13 +182,14 @@ static __always_inline bool checksums_hold(struct __sk_buff *skb, const struct d
 	 */
 	if (d->checksum == fold(pseudo))
 		return true;
-	if (d->udp_len == sizeof(struct udphdr) + sizeof(*c))
-		return fold(pseudo + d->udp_sum + sum_control(c)) == 0xffff;
+	bool whole = m->control.length >= sizeof(m->control) && m->control.length <= LONGEST_MESSAGE;
+	if (whole && d->udp_len == sizeof(struct udphdr) + m->control.length)
+		return fold(pseudo + d->udp_sum + sum_message(m)) == 0xffff;
 
 	struct summing s = {.skb = skb, .at = d->udp_at, .len = d->udp_len, .sum = element(&bfd_sum, 0)};
 	if (!s.sum)
 		return false;
 	*s.sum = pseudo;
-	bpf_loop((s.len + CHUNK - 1) / CHUNK, sum_step, &s, 0);
+	bpf_loop((s.len + PIECE - 1) / PIECE, sum_step, &s, 0);
 	return fold(*s.sum) == 0xffff;
 }

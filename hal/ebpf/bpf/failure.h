@@ -3,7 +3,7 @@
  */
 #pragma once
 
-#include "layout.h"
+#include "maps.h"
 
 static __always_inline enum state state_of(const union control *c)
 {
@@ -21,21 +21,23 @@ static __always_inline void latch_locked(struct session *s, __u8 kind, __u64 now
 	s->failures++;
 	s->failure.time = now;
 	s->failure.discriminator = s->program.packet.my_discriminator;
-	s->failure.epoch = s->failures;
 	s->failure.kind = kind;
+	/* The agent reads without the lock, and takes the epoch to mean that the rest is there. */
+	asm volatile("" ::: "memory");
+	s->failure.epoch = s->failures;
 	s->report = UNREPORTED;
 	s->last = (union control){};
 	s->steady = false;
 }
 
 /* Raises the latched failure once, or again if the ring was full. */
-static __always_inline void report_failure(struct session *s)
+static __always_inline void report_failure(struct session *s, struct lock *lock)
 {
-	bpf_spin_lock(&s->lock);
+	bpf_spin_lock(&lock->spin);
 	bool mine = s->report == UNREPORTED;
 	if (mine)
 		s->report = REPORTING;
-	bpf_spin_unlock(&s->lock);
+	bpf_spin_unlock(&lock->spin);
 	if (mine)
 		s->report = bpf_ringbuf_output(&bfd_events, &s->failure, sizeof(s->failure), 0) ? UNREPORTED : REPORTED;
 }

@@ -1,4 +1,4 @@
-/* The maps, and all that is stored in them.
+/* All that is stored in the maps. They themselves are in maps.h.
  *
  * A running kernel keeps these across agents. Any change to their meaning or
  * shape needs a new layoutVersion in ../programs.go.
@@ -14,9 +14,13 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-#define CAPACITY 16384
+/* Slots come in chunks, which the agent adds as it needs them. Also in ../chunks.go. */
 #define GROUP_SIZE 32
-#define GROUPS (CAPACITY / GROUP_SIZE)
+#define CHUNK_GROUPS 32
+#define CHUNK_SIZE (CHUNK_GROUPS * GROUP_SIZE)
+#define CHUNKS 256
+
+#define MAX_KEYS 16
 #define LATENESS_BUCKETS 10
 
 #define US 1000ULL
@@ -47,6 +51,9 @@ enum discard {
 	BAD_TTL,
 	BAD_CHECKSUM,
 	AUTH_MISMATCH,
+	AUTH_UNKNOWN_KEY,
+	AUTH_FAILED,
+	AUTH_REPLAY,
 	DISCARDS
 };
 
@@ -65,6 +72,44 @@ union control {
 		__be32 my_discriminator, your_discriminator;
 		__be32 desired_min_tx, required_min_rx, required_min_echo_rx;
 	};
+};
+
+/* As wire.AuthType. */
+enum { NO_AUTH, SIMPLE_PASSWORD, KEYED_MD5, METICULOUS_KEYED_MD5, KEYED_SHA1, METICULOUS_KEYED_SHA1 };
+
+/* A Control packet with its authentication section (RFC 5880 §4.2 to §4.4). What is
+ * past its length is zero.
+ */
+union message {
+	__u8 bytes[56];
+	__u32 words32[14];
+	__u64 words[7];
+	struct {
+		union control control;
+		__u8 auth_type, auth_len, key_id, reserved;
+		__be32 sequence;
+		__u32 digest[5];
+	};
+};
+
+struct key {
+	__u8 secret[20]; /* padded with zeros */
+	__u8 id, len;
+	__u8 pad[2];
+} __attribute__((aligned(4)));
+
+/* The only place of secrets. Sessions with the same keys share one. It does not change
+ * while any uses it, and is all zero when free. The first key signs.
+ */
+struct keyring {
+	__u32 type, count;
+	struct key keys[MAX_KEYS];
+};
+
+/* The variables of RFC 5880 §6.8.1. */
+struct sequence {
+	__u32 next_sent, last_accepted;
+	__u64 known_until; /* when bfd.AuthSeqKnown ends */
 };
 
 /* As paths.Key. An IPv4 address fills the first four bytes. */
@@ -91,9 +136,11 @@ struct program {
 	__u16 header_sum; /* of the pseudo-header and UDP header, in host order */
 	__u16 frame_len;
 	__u8 min_ttl;
-	__u8 pad[7];
+	__u8 auth_type;
+	__u8 pad[2];
+	__u32 keyring; /* its slot, if there is an auth_type */
 	struct window window;
-	__u8 header[64]; /* Ethernet, IP and UDP */
+	__u8 header[64]; /* Ethernet, IP and UDP; a tunnel leaves out the first */
 	union control fallback;
 	struct window fallback_window;
 };
@@ -109,14 +156,16 @@ struct event {
 
 enum report { UNREPORTED, REPORTING, REPORTED };
 
-/* Only the pacer writes the program, so it reads that without the lock. */
+/* Only the pacer writes the program, so it reads that without the lock. A session is a
+ * whole number of cache lines, and what a plain one needs for each packet comes first.
+ */
 struct session {
+	__u32 slot;
+
 	/* Under the lock. */
-	struct bpf_spin_lock lock;
 	__u32 failures; /* latched while ahead of program.epoch */
 	union control last;
 	__u64 last_rx, received, longest_silence;
-	__u64 stretch; /* the detection time by the last packet alone */
 	__u8 steady; /* the previous packet was the expected one, while Up */
 	__u8 outstanding; /* events since the last program */
 	__u8 report;
@@ -128,17 +177,34 @@ struct session {
 	__u8 pad[2];
 	__u64 last_tx, next_tx, sent, sent_at;
 	__u64 watch_from; /* when the detection time was last set or shortened */
+
+	__u64 stretch; /* the detection time by the last packet alone; under the lock */
 	struct program program;
 	__u64 graced_for; /* the deadline that was already put off once */
 
 	/* Under the lock, and seldom used. */
 	__u64 raise_clock, dropped, dropped_at;
 	struct event failure;
+
+	/* The pacer has sequence.next_sent, and the rest is under the lock. */
+	struct sequence sequence;
+
+	/* Without a meticulous type most packets equal the last, and so need no hash. */
+	union message last_signed; /* the pacer's own */
+	__u64 signed_at;
+	union message last_verified; /* under the lock */
+	__u32 verified_by; /* the keyring */
+	__u8 spare[12];
 };
 
-/* One time for each session. A sweep skips groups with nothing due. */
-struct group {
-	__u64 due[GROUP_SIZE];
+_Static_assert(sizeof(struct session) % 64 == 0, "a session fills its cache lines");
+
+/* When each session of a chunk is due, and the earliest of each group. A sweep skips
+ * the chunks and groups that have nothing due.
+ */
+struct timetable {
+	__u64 earliest[CHUNK_GROUPS];
+	__u64 due[CHUNK_GROUPS][GROUP_SIZE];
 };
 
 enum { INSTALL = 1, SEND = 2, REMOVE = 3 };
@@ -149,6 +215,7 @@ enum { INSTALL = 1, SEND = 2, REMOVE = 3 };
 struct command {
 	__u32 verb, slot;
 	union control packet; /* to send, or to expect */
+	struct sequence sequence; /* for a new session to start from */
 	struct program program;
 };
 
@@ -156,77 +223,46 @@ struct command {
 struct agent {
 	__u64 deadline; /* when to give up on hearing from it */
 	__u32 shaper; /* its ifindex */
-	__u32 pad;
+	__u32 shares_packets; /* with the receive programs of an earlier layout, behind ours */
 };
 
 /* Written by the pacer, under its lock. */
 struct clock {
 	__u64 wake_by; /* when the token is due; zero if there is none */
 	__u64 seeded_at; /* written by the receive program */
-	__u64 lateness[LATENESS_BUCKETS], lateness_sum;
+	__u32 dismantled; /* set by the receive program if it finds the shaper deleted */
 	__u32 locked;
 	__u32 generation; /* of the one token that may go round unshaped */
 	__u32 running; /* that token is under way */
-	__u32 groups; /* in use */
-	__u32 cursor, sends;
+	__u32 groups; /* of the chunks in use */
+	__u32 cursor; /* the next group of the sweep */
+	__u32 sends, pad;
 	__u64 now, next, woke, grace_until, alarm_at;
-	__u64 earliest[GROUPS];
+	__u64 lateness[LATENESS_BUCKETS], lateness_sum;
+	__u64 earliest[CHUNKS];
 	struct command command;
+};
+
+/* As pace.Pause. Written by the pacer. */
+struct pause {
+	__u64 end, length;
 };
 
 /* The agent's own record of a session, for the next agent. */
 struct record {
-	__u8 bytes[448];
+	__u8 bytes[512];
 };
-
-#define ARRAY(name, value_type, n)                \
-	struct {                                  \
-		__uint(type, BPF_MAP_TYPE_ARRAY); \
-		__uint(max_entries, n);           \
-		__type(key, __u32);               \
-		__type(value, value_type);        \
-	} name SEC(".maps")
-
-#define HASH(name, key_type, value_type, n)           \
-	struct {                                      \
-		__uint(type, BPF_MAP_TYPE_HASH);      \
-		__uint(max_entries, n);               \
-		__uint(map_flags, BPF_F_NO_PREALLOC); \
-		__type(key, key_type);                \
-		__type(value, value_type);            \
-	} name SEC(".maps")
 
 /* The slot last seen with each value of a discriminator's low bits. It is only a
  * hint, but saves the cache misses of the hash table.
  */
 struct hints {
-	__u16 slots[1 << 16];
+	__u32 slots[1 << 15];
 };
 
-ARRAY(bfd_hints, struct hints, 1);
-ARRAY(bfd_sessions, struct session, CAPACITY);
-ARRAY(bfd_groups, struct group, GROUPS);
-ARRAY(bfd_clock, struct clock, 1);
-ARRAY(bfd_agent, struct agent, 1);
-ARRAY(bfd_drops, __u64, DISCARDS);
+/* Linux 6.1 allows no lock in a map that is inside another, so sessions share these. */
+#define LOCKS 256
 
-HASH(bfd_by_id, __be32, __u32, CAPACITY); /* to slot */
-HASH(bfd_by_path, struct path_key, __u32, CAPACITY); /* to slot */
-HASH(bfd_vrfs, __u32, __u32, 65536); /* ifindex to that of its VRF */
-HASH(bfd_records, __u32, struct record, CAPACITY);
-
-struct {
-	__uint(type, BPF_MAP_TYPE_QUEUE);
-	__uint(max_entries, 2048);
-	__type(value, struct command);
-} bfd_commands SEC(".maps");
-
-struct {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 1 << 20);
-} bfd_events SEC(".maps");
-
-static __always_inline void *element(void *map, __u32 index)
-{
-	return bpf_map_lookup_elem(map, &index);
-}
+struct lock {
+	struct bpf_spin_lock spin;
+};

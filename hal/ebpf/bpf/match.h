@@ -13,14 +13,14 @@ static __always_inline bool same_destination(const struct path_key *a, const str
 
 static __always_inline struct session *session_in(__u32 slot, const struct path_key *path)
 {
-	struct session *s = element(&bfd_sessions, slot);
+	struct session *s = session_at(slot);
 
 	return s && same_destination(&s->program.key, path) && !s->farewells ? s : NULL;
 }
 
 static __always_inline struct session *session_by_path(const struct path_key *path)
 {
-	__u32 *slot = bpf_map_lookup_elem(&bfd_by_path, path);
+	__u32 *slot = look_up(&bfd_by_path, path);
 	struct session *s = slot ? session_in(*slot, path) : NULL;
 
 	return s && s->program.key.scope == path->scope ? s : NULL;
@@ -32,11 +32,11 @@ static __always_inline struct session *session_by_id(const __be32 *id, const str
 
 	if (!hints)
 		return NULL;
-	__u16 *hint = &hints->slots[bpf_ntohl(*id) & 0xffff];
+	__u32 *hint = &hints->slots[bpf_ntohl(*id) % (sizeof(hints->slots) / sizeof(hints->slots[0]))];
 	struct session *s = session_in(*hint, path);
 	if (s && s->program.packet.my_discriminator == *id)
 		return s;
-	__u32 *slot = bpf_map_lookup_elem(&bfd_by_id, id);
+	__u32 *slot = look_up(&bfd_by_id, id);
 	if (!slot)
 		return NULL;
 	*hint = *slot;
@@ -56,11 +56,25 @@ static __always_inline bool in_scope(const struct session *s, const struct path_
 	return (vrf ? *vrf : vrf_of(path->scope)) == (vrf_of(s->program.key.scope) & ~PORT_FLAG);
 }
 
+/* On a point-to-point link any source address will do (RFC 5881 §6). A session there
+ * is also indexed without its peer.
+ */
+static __always_inline struct session *session_by_link(const struct path_key *path)
+{
+	struct path_key any_source = *path;
+
+	__builtin_memset(any_source.peer, 0, sizeof(any_source.peer));
+	return session_by_path(&any_source);
+}
+
 /* Returns the session that a packet names, or else the one on whose path it came. */
 static __always_inline struct session *find_session(const struct path_key *path, const union control *c,
 						    const __u32 *vrf)
 {
 	struct session *s = c->your_discriminator ? session_by_id(&c->your_discriminator, path) : NULL;
 
-	return s && in_scope(s, path, vrf) ? s : session_by_path(path);
+	if (s && in_scope(s, path, vrf))
+		return s;
+	s = session_by_path(path);
+	return s || c->your_discriminator ? s : session_by_link(path);
 }

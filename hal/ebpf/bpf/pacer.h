@@ -10,8 +10,22 @@
 #define SENDS_PER_PASS 64
 #define COMMANDS_PER_PASS 64
 #define STALL_LIMIT (1 * MS)
+#define LONGEST_PASS (5 * MS)
+#define PAUSE_MEMORY (2 * SECOND)
 
 /* The functions that are not static are verified once, not at every call. */
+
+/* Has the next sweep visit a slot. */
+static __always_inline void make_due(struct clock *clock, struct timetable *table, __u32 slot)
+{
+	__u32 group = slot / GROUP_SIZE;
+
+	table->due[group % CHUNK_GROUPS][slot % GROUP_SIZE] = 0;
+	table->earliest[group % CHUNK_GROUPS] = 0;
+	clock->earliest[slot / CHUNK_SIZE % CHUNKS] = 0;
+	clock->groups = MAX(clock->groups, (slot / CHUNK_SIZE + 1) * CHUNK_GROUPS);
+	clock->next = 0;
+}
 
 /* Carries out one command, and returns nonzero if there was none. */
 __noinline int run_command(struct __sk_buff *skb)
@@ -21,78 +35,102 @@ __noinline int run_command(struct __sk_buff *skb)
 	if (!clock || bpf_map_pop_elem(&bfd_commands, &clock->command))
 		return 1;
 
-	__u32 slot = clock->command.slot, index = slot / GROUP_SIZE % GROUPS;
-	struct session *s = element(&bfd_sessions, slot);
-	struct group *group = element(&bfd_groups, index);
-	if (!s || !group)
+	__u32 slot = clock->command.slot;
+	struct session *s = session_at(slot);
+	struct timetable *table = timetable_of(slot / CHUNK_SIZE);
+	if (!s || !table)
+		return 0;
+	s->slot = slot;
+	struct lock *lock = lock_of(s);
+	if (!lock)
 		return 0;
 	switch (clock->command.verb) {
 	case SEND:
 		if (!latched(s) || state_of(&clock->command.packet) <= DOWN)
-			transmit(skb, clock, s, &clock->command.packet);
+			transmit(skb, s, &clock->command.packet);
 		return 0;
 	case INSTALL:
-		install(s, &clock->command, clock->now);
+		install(s, lock, clock);
 		break;
 	case REMOVE:
-		uninstall(s);
+		uninstall(s, lock);
 		break;
 	}
-	group->due[slot % GROUP_SIZE] = 0;
-	clock->earliest[index] = 0;
-	clock->groups = MAX(clock->groups, index + 1);
-	clock->next = 0;
+	make_due(clock, table, slot);
 	return 0;
 }
 
 /* Visits one session, and notes when it is due again. */
-__noinline int visit(struct __sk_buff *skb, __u32 slot)
+__noinline int visit(struct __sk_buff *skb, __u32 slot, __u64 *due)
 {
 	struct clock *clock = element(&bfd_clock, 0);
 	struct agent *agent = element(&bfd_agent, 0);
-	struct session *s = element(&bfd_sessions, slot);
-	struct group *group = element(&bfd_groups, slot / GROUP_SIZE);
-	__u64 due = NEVER;
+	struct session *s = session_at(slot);
+	struct lock *lock = s ? lock_of(s) : NULL;
 
-	if (!clock || !agent || !s || !group)
+	if (!clock || !agent || !due)
 		return 0;
-	if (!s->program.packet.my_discriminator)
-		due = NEVER;
+	if (!lock || !s->program.packet.my_discriminator)
+		*due = NEVER;
 	else if (clock->now > agent->deadline || s->farewells)
-		due = abandon(skb, clock, s);
+		*due = abandon(skb, clock, s, lock);
 	else
-		due = run_timers(skb, clock, s);
-	group->due[slot % GROUP_SIZE] = due;
+		*due = run_timers(skb, clock, s, lock);
 	return 0;
 }
 
-/* Sweeps the group at the cursor, and returns nonzero when the pass is over. */
+/* A minimum without a branch, which the verifier would follow both ways. */
+static __always_inline __u64 earliest_of(const __u64 *times, const __u32 count)
+{
+	__u64 earliest = NEVER;
+
+#pragma unroll
+	for (__u32 i = 0; i < count; i++) {
+		__s64 difference = times[i] - earliest;
+		__s64 mask = difference >> 63;
+		asm volatile("" : "+r"(mask));
+		earliest += difference & mask;
+	}
+	return earliest;
+}
+
+/* Visits the sessions of a group that are due. */
+__noinline int sweep_group(struct __sk_buff *skb, struct timetable *table, __u32 group, __u64 now)
+{
+	if (!table)
+		return 0;
+	__u64 *due = table->due[group % CHUNK_GROUPS];
+	for (__u32 i = 0; i < GROUP_SIZE; i++)
+		if (due[i] <= now)
+			visit(skb, group * GROUP_SIZE + i, &due[i]);
+	table->earliest[group % CHUNK_GROUPS] = earliest_of(due, GROUP_SIZE);
+	return 0;
+}
+
+/* Sweeps the group at the cursor, or skips its chunk. Returns nonzero when the pass is over. */
 __noinline int sweep(struct __sk_buff *skb)
 {
 	struct clock *clock = element(&bfd_clock, 0);
 
 	if (!clock || clock->cursor >= clock->groups || clock->sends >= SENDS_PER_PASS)
 		return 1;
-	__u32 index = clock->cursor++ % GROUPS;
-	__u64 earliest = clock->earliest[index];
-	if (earliest <= clock->now) {
-		struct group *group = element(&bfd_groups, index);
-		if (!group)
-			return 1;
-		for (__u32 i = 0; i < GROUP_SIZE; i++)
-			if (group->due[i] <= clock->now)
-				visit(skb, index * GROUP_SIZE + i);
-		earliest = NEVER;
-		for (__u32 i = 0; i < GROUP_SIZE; i++) {
-			/* A minimum without a branch, which the verifier would follow both ways. */
-			__s64 difference = group->due[i] - earliest;
-			__s64 mask = difference >> 63;
-			asm volatile("" : "+r"(mask));
-			earliest += difference & mask;
-		}
-		clock->earliest[index] = earliest;
+	__u32 group = clock->cursor;
+	__u32 chunk = group / CHUNK_GROUPS % CHUNKS;
+	if (clock->earliest[chunk] > clock->now) {
+		clock->cursor = (chunk + 1) * CHUNK_GROUPS;
+		clock->next = MIN(clock->next, clock->earliest[chunk]);
+		return 0;
 	}
-	clock->next = MIN(clock->next, earliest);
+	clock->cursor++;
+	struct timetable *table = timetable_of(chunk);
+	if (!table)
+		return 0;
+	if (table->earliest[group % CHUNK_GROUPS] <= clock->now)
+		sweep_group(skb, table, group, clock->now);
+	if (clock->cursor % CHUNK_GROUPS == 0) {
+		clock->earliest[chunk] = earliest_of(table->earliest, CHUNK_GROUPS);
+		clock->next = MIN(clock->next, clock->earliest[chunk]);
+	}
 	return 0;
 }
 
@@ -106,13 +144,28 @@ static long sweep_step(__u32 i, struct __sk_buff **skb)
 	return sweep(*skb) != 0;
 }
 
+/* Notes that the pacer has just been held up. It takes that for a pause of the whole
+ * host unless the token was lost, and keeps it as pace.Pause.Note does.
+ */
+static __always_inline void note_stall(struct clock *clock, __u64 length, bool token_lost)
+{
+	struct pause *pause = element(&bfd_pause, 0);
+	__u64 grace = MIN(MAX(length / 2, SHORTEST_GRACE), LONGEST_GRACE);
+
+	clock->grace_until = MAX(clock->grace_until, clock->now + grace);
+	if (!pause || token_lost || (length < pause->length && clock->now - pause->end <= PAUSE_MEMORY))
+		return;
+	pause->end = clock->now;
+	pause->length = length;
+}
+
 static __always_inline void note_lateness(struct clock *clock, enum token_kind kind)
 {
 	__u64 late = clock->wake_by && clock->now > clock->wake_by ? clock->now - clock->wake_by : 0;
 	__u32 bucket = 0;
 
 	if (late > STALL_LIMIT)
-		clock->grace_until = MAX(clock->grace_until, clock->now + MIN(MAX(late / 2, SHORTEST_GRACE), LONGEST_GRACE));
+		note_stall(clock, late, kind != SLEPT && kind != RAN);
 	if (kind != SLEPT)
 		return;
 	while (bucket < LATENESS_BUCKETS - 1 && late > (125 * US) << bucket)
@@ -127,18 +180,23 @@ static __always_inline void pass(struct __sk_buff *skb, struct clock *clock, con
 	bool resumed = clock->cursor < clock->groups;
 
 	clock->generation++;
+	clock->dismantled = false;
 	clock->sends = 0;
 	bool backlog = bpf_loop(COMMANDS_PER_PASS, command_step, &skb, 0) == COMMANDS_PER_PASS;
 	if (!resumed && clock->next <= clock->now) {
 		clock->cursor = 0;
 		clock->next = NEVER;
 	}
-	bpf_loop(GROUPS, sweep_step, &skb, 0);
+	bpf_loop(CHUNKS * CHUNK_GROUPS, sweep_step, &skb, 0);
+
+	__u64 began = clock->now;
+	clock->now = bpf_ktime_get_ns();
+	if (clock->now - began > LONGEST_PASS)
+		note_stall(clock, clock->now - began, false);
 
 	/* After a send the token goes round once more, so that no other CPU can
 	 * take over and overtake frames that are still queued on this one.
 	 */
-	clock->now = bpf_ktime_get_ns();
 	if (backlog || clock->sends || clock->cursor < clock->groups || clock->next <= clock->now) {
 		if (resumed && clock->sends >= SENDS_PER_PASS)
 			keep_going(skb, clock, agent->shaper);

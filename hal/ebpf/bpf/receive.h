@@ -21,14 +21,12 @@
  */
 volatile const int consumed = TC_ACT_SHOT;
 
-static __always_inline bool same_control(const union control *a, const union control *b)
-{
-	return !((a->words[0] ^ b->words[0]) | (a->words[1] ^ b->words[1]) | (a->words[2] ^ b->words[2]));
-}
-
 /* The checks of RFC 5880 §6.8.6, in its order, and those of RFC 5881 §5. */
-static __always_inline enum discard validate(const struct datagram *d, const union control *c, const struct program *p)
+static __always_inline enum discard validate(struct session *s, const struct datagram *d, const union message *m,
+					     __u64 now)
 {
+	const struct program *p = &s->program;
+	const union control *c = &m->control;
 	__u32 payload = d->udp_len - sizeof(struct udphdr);
 
 	if (payload < sizeof(*c))
@@ -51,20 +49,24 @@ static __always_inline enum discard validate(const struct datagram *d, const uni
 		return BAD_TTL;
 	if (p->peer_discriminator && c->my_discriminator != p->peer_discriminator)
 		return WRONG_DISCRIMINATOR;
+	if (p->auth_type)
+		return verify(s, m, now);
 	return c->state_flags & FLAG_AUTH ? AUTH_MISMATCH : ACCEPTED;
 }
 
 static __always_inline void discard(struct session *s, enum discard reason, __u64 now)
 {
 	__u64 *total = element(&bfd_drops, reason);
+	struct lock *lock = lock_of(s);
 
-	if (total)
-		__sync_fetch_and_add(total, 1);
-	bpf_spin_lock(&s->lock);
+	if (!total || !lock)
+		return;
+	__sync_fetch_and_add(total, 1);
+	bpf_spin_lock(&lock->spin);
 	s->dropped++;
 	s->dropped_at = now;
 	s->last_discard = reason;
-	bpf_spin_unlock(&s->lock);
+	bpf_spin_unlock(&lock->spin);
 }
 
 enum news { NO_NEWS, FAILURE, CHANGE };
@@ -103,48 +105,61 @@ static __always_inline enum news note_packet_locked(struct session *s, struct ev
 	return CHANGE;
 }
 
-static __always_inline void accept(struct session *s, struct event *e)
+/* Notes a valid packet, and tells the agent if it is news. */
+__noinline int accept(struct session *s, const union control *c, __u64 now)
 {
-	e->packet.length = sizeof(e->packet);
-	bpf_spin_lock(&s->lock);
-	enum news news = note_packet_locked(s, e);
-	bpf_spin_unlock(&s->lock);
+	struct lock *lock = s ? lock_of(s) : NULL;
+
+	if (!lock || !c)
+		return 0;
+	struct event e = {.kind = RECEIVED, .time = now, .packet = *c};
+	e.packet.length = sizeof(e.packet);
+	bpf_spin_lock(&lock->spin);
+	enum news news = note_packet_locked(s, &e);
+	bpf_spin_unlock(&lock->spin);
 
 	if (news == FAILURE)
-		report_failure(s);
-	if (news == CHANGE && bpf_ringbuf_output(&bfd_events, e, sizeof(*e), 0)) {
+		report_failure(s, lock);
+	if (news == CHANGE && bpf_ringbuf_output(&bfd_events, &e, sizeof(e), 0)) {
 		/* The ring is full: let the next such packet try again. */
-		bpf_spin_lock(&s->lock);
+		bpf_spin_lock(&lock->spin);
 		s->last = (union control){};
 		if (s->outstanding)
 			s->outstanding--;
-		bpf_spin_unlock(&s->lock);
+		bpf_spin_unlock(&lock->spin);
 	}
+	return 0;
 }
 
+/* Programs whose pacer was deleted stand aside. The first release deletes it to start
+ * afresh, but knows no tcx, and so cannot remove them.
+ */
 static __always_inline int receive(struct __sk_buff *skb, const __u32 ip_at)
 {
 	struct datagram d = {.ip_at = ip_at};
-	struct event e = {.kind = RECEIVED};
 
 	if (skb->pkt_type == PACKET_OTHERHOST || !parse(skb, &d))
 		return TC_ACT_UNSPEC;
-	/* A short packet reads as zeros, and validate names the fault. */
-	load(skb, d.udp_at + sizeof(struct udphdr), &e.packet);
-	struct session *s = find_session(&d.key, &e.packet, NULL);
-	if (!s)
+	union message m = {};
+	load_message(skb, &d, &m);
+	struct session *s = find_session(&d.key, &m.control, NULL);
+	struct clock *clock = element(&bfd_clock, 0);
+	struct agent *agent = element(&bfd_agent, 0);
+	if (!s || !clock || !agent || clock->dismantled)
 		return TC_ACT_UNSPEC;
 
-	e.time = bpf_ktime_get_ns();
-	enum discard reason = checksums_hold(skb, &d, &e.packet) ? validate(&d, &e.packet, &s->program) : BAD_CHECKSUM;
-	if (reason != ACCEPTED) {
-		discard(s, reason, e.time);
-		return TC_ACT_SHOT;
-	}
-	accept(s, &e);
-	if (ip_at == ETH_HLEN && d.udp_at + sizeof(struct udphdr) <= IPV6_HEADERS && !skb->vlan_present)
-		reseed_if_lost(skb, e.time);
-	return consumed;
+	__u64 now = bpf_ktime_get_ns();
+	enum discard reason = checksums_hold(skb, &d, &m) ? validate(s, &d, &m, now) : BAD_CHECKSUM;
+	if (reason == ACCEPTED)
+		accept(s, &m.control, now);
+	else
+		discard(s, reason, now);
+	if (agent->shares_packets)
+		return TC_ACT_UNSPEC;
+	bool fits_a_seed = d.udp_at - ip_at + ETH_HLEN + sizeof(struct udphdr) <= IPV6_HEADERS && !skb->vlan_present;
+	if (token_is_lost(clock, now) && fits_a_seed)
+		reseed(skb, clock, agent->shaper, ip_at, now);
+	return reason == ACCEPTED ? consumed : TC_ACT_SHOT;
 }
 
 /* Drops what another daemon on this host sends on one of our sessions' paths. */
@@ -159,5 +174,8 @@ static __always_inline int guard(struct __sk_buff *skb)
 	__builtin_memcpy(key.peer, d.key.local, sizeof(key.peer));
 	__builtin_memcpy(key.local, d.key.peer, sizeof(key.local));
 	struct session *s = session_by_path(&key);
-	return s && c.my_discriminator != s->program.packet.my_discriminator ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+	struct clock *clock = element(&bfd_clock, 0);
+	if (!s || !clock || clock->dismantled)
+		return TC_ACT_UNSPEC;
+	return c.my_discriminator != s->program.packet.my_discriminator ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }

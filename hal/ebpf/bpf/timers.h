@@ -4,6 +4,7 @@
 #pragma once
 
 #include "failure.h"
+#include "ticks.h"
 #include "transmit.h"
 
 /* After the pacer itself was held up, an expiry waits half as long, within these
@@ -11,10 +12,21 @@
  */
 #define SHORTEST_GRACE (2 * MS)
 #define LONGEST_GRACE (50 * MS)
+/* A failure that found the ring full is raised again after this, and the more sessions
+ * may be waiting, the later.
+ */
 #define REPORT_RETRY (5 * MS)
+#define REPORT_RETRY_PER_GROUP (30 * US)
 /* Even a silent session is visited, to see a failure that a packet latched. */
-#define VISIT_AT_LEAST (250 * MS)
-#define FAREWELLS 3
+#define VISIT_AT_LEAST SECOND
+
+/* The first farewells are as far apart as the agent's own goodbyes: a quarter of the
+ * interval, so that they come within the peer's detection time. The others follow
+ * a second apart, for a peer that has missed them all.
+ */
+#define FAREWELLS 5
+#define QUICK_FAREWELLS 3
+#define LONGEST_FAREWELL_GAP (20 * MS)
 
 static __always_inline void plan_tx(struct session *s, __u64 now)
 {
@@ -32,7 +44,7 @@ static __always_inline __u64 deadline_of(const struct session *s)
 }
 
 /* Runs the detection timer, and returns when to look at it again. */
-static __always_inline __u64 check_detection(struct session *s, const struct clock *clock)
+static __always_inline __u64 check_detection(struct session *s, struct lock *lock, const struct clock *clock)
 {
 	if (!s->program.detection || latched(s))
 		return NEVER;
@@ -44,11 +56,11 @@ static __always_inline __u64 check_detection(struct session *s, const struct clo
 		return clock->grace_until;
 	}
 
-	bpf_spin_lock(&s->lock);
+	bpf_spin_lock(&lock->spin);
 	deadline = deadline_of(s);
 	if (deadline <= clock->now && !latched(s))
 		latch_locked(s, EXPIRED, clock->now);
-	bpf_spin_unlock(&s->lock);
+	bpf_spin_unlock(&lock->spin);
 	return deadline <= clock->now ? NEVER : deadline;
 }
 
@@ -58,17 +70,17 @@ static __always_inline void set_diagnostic(union control *c, __u8 diagnostic)
 }
 
 /* With no agent left, says AdminDown a few times and falls silent. */
-static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock, struct session *s)
+static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock, struct session *s, struct lock *lock)
 {
 	bool may_send = !latched(s) ? s->program.packet.your_discriminator || s->program.window.earliest
 				    : s->failure.kind == ABANDONED ? s->farewells > 0 : s->program.fallback_window.earliest > 0;
 	union control c = s->program.fallback;
 
-	bpf_spin_lock(&s->lock);
+	bpf_spin_lock(&lock->spin);
 	if (!latched(s))
 		latch_locked(s, ABANDONED, clock->now);
-	bpf_spin_unlock(&s->lock);
-	report_failure(s);
+	bpf_spin_unlock(&lock->spin);
+	report_failure(s, lock);
 	if (!may_send || s->farewells >= FAREWELLS) {
 		s->farewells = FAREWELLS;
 		return NEVER;
@@ -78,21 +90,25 @@ static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock,
 	set_diagnostic(&c, DIAG_ADMIN_DOWN);
 	if (s->failure.kind == ABANDONED)
 		c.your_discriminator = s->program.packet.your_discriminator;
-	transmit(skb, clock, s, &c);
-	return clock->now + SECOND;
+	transmit(skb, s, &c);
+	if (s->farewells >= QUICK_FAREWELLS || s->failure.kind != ABANDONED || state_of(&s->program.packet) < INIT)
+		return clock->now + SECOND;
+	/* A window opens at three quarters of its interval. */
+	return clock->now + MIN(s->program.window.earliest / 3 ?: NEVER, LONGEST_FAREWELL_GAP);
 }
 
 /* Does what is due for a session, and returns when to come again. */
-static __always_inline __u64 run_timers(struct __sk_buff *skb, struct clock *clock, struct session *s)
+static __always_inline __u64 run_timers(struct __sk_buff *skb, struct clock *clock, struct session *s,
+					struct lock *lock)
 {
-	__u64 next = check_detection(s, clock);
+	__u64 next = check_detection(s, lock, clock);
 	union control c = s->program.packet;
 
 	if (latched(s)) {
 		if (s->report != REPORTED)
-			report_failure(s);
+			report_failure(s, lock);
 		if (s->report != REPORTED)
-			next = clock->now + REPORT_RETRY;
+			next = clock->now + REPORT_RETRY + clock->groups * REPORT_RETRY_PER_GROUP;
 		if (!s->announced) {
 			s->announced = true;
 			s->last_tx = 0;
@@ -105,16 +121,20 @@ static __always_inline __u64 run_timers(struct __sk_buff *skb, struct clock *clo
 		}
 	}
 	if (s->next_tx <= clock->now) {
-		transmit(skb, clock, s, &c);
+		transmit(skb, s, &c);
 		s->last_tx = clock->now;
 		plan_tx(s, clock->now);
 	}
 	/* The grid lets idle sessions share their visits. */
-	return MIN(MIN(next, s->next_tx), (clock->now + VISIT_AT_LEAST) | ((1 << 26) - 1));
+	next = MIN(next, (clock->now + VISIT_AT_LEAST) | ((1 << 26) - 1));
+	if (s->next_tx <= next)
+		return s->next_tx;
+	return next == clock->grace_until ? next : look_before(next, clock->now); /* any visit ends a grace */
 }
 
-static __always_inline void install(struct session *s, const struct command *command, __u64 now)
+static __always_inline void install(struct session *s, struct lock *lock, const struct clock *clock)
 {
+	const struct command *command = &clock->command;
 	const struct program *p = &command->program, *old = &s->program;
 	bool fresh = !old->packet.my_discriminator;
 	bool new_state = !fresh && state_of(&p->packet) != state_of(&old->packet);
@@ -123,16 +143,24 @@ static __always_inline void install(struct session *s, const struct command *com
 		      p->window.earliest != old->window.earliest || p->window.width != old->window.width;
 
 	if (new_state)
-		s->last_tx = now;
+		s->last_tx = clock->now;
 	if (new_path)
 		s->last_tx = 0;
 	if (!old->detection || p->detection < old->detection)
-		s->watch_from = now;
+		s->watch_from = clock->now;
 
-	bpf_spin_lock(&s->lock);
+	bpf_spin_lock(&lock->spin);
 	if (state_of(&p->packet) == UP && p->detection != old->detection) {
 		s->steady = false;
 		s->longest_silence = 0;
+	}
+	if (fresh)
+		s->sequence = command->sequence;
+	else if (p->auth_type != old->auth_type)
+		s->sequence.known_until = 0;
+	if (p->auth_type != old->auth_type || p->keyring != old->keyring) {
+		s->last_signed = (union message){};
+		s->last_verified = (union message){};
 	}
 	s->program = *p;
 	if (fresh || (__s32)(s->failures - p->epoch) <= 0) {
@@ -142,15 +170,15 @@ static __always_inline void install(struct session *s, const struct command *com
 	}
 	s->last = command->packet;
 	s->outstanding = 0;
-	bpf_spin_unlock(&s->lock);
+	bpf_spin_unlock(&lock->spin);
 	if (replan)
-		plan_tx(s, now);
+		plan_tx(s, clock->now);
 }
 
-static __always_inline void uninstall(struct session *s)
+static __always_inline void uninstall(struct session *s, struct lock *lock)
 {
-	bpf_spin_lock(&s->lock);
+	bpf_spin_lock(&lock->spin);
 	__builtin_memset(&s->last, 0, sizeof(*s) - __builtin_offsetof(struct session, last));
 	s->failures = 0;
-	bpf_spin_unlock(&s->lock);
+	bpf_spin_unlock(&lock->spin);
 }

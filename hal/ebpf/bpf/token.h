@@ -10,7 +10,7 @@
  */
 #pragma once
 
-#include "layout.h"
+#include "maps.h"
 
 /* These three are also in ../pacer.go. */
 #define UNIT (64 * US)
@@ -19,6 +19,9 @@
 
 #define SHORTEST_SLEEP 2
 #define SEED_LEN (TOKEN_BASE + SHORTEST_SLEEP)
+
+/* What bpf_clone_redirect returns for an interface that does not exist: -EINVAL. */
+#define NO_SUCH_INTERFACE (-22)
 
 #define LONGEST_RUN (1500 * US)
 
@@ -83,22 +86,28 @@ static __always_inline void keep_going(struct __sk_buff *skb, struct clock *cloc
 		clock->alarm_at = set_alarm(skb, clock, shaper, clock->now + LONGEST_RUN);
 }
 
-/* Makes a seed of a received packet if the token is lost. It goes in by the
+static __always_inline bool token_is_lost(const struct clock *clock, __u64 now)
+{
+	return clock->wake_by && now >= clock->wake_by + LOST_AFTER && now >= clock->seeded_at + LOST_AFTER;
+}
+
+/* Makes a seed of a received packet, whose IP header is at ip_at. It goes in by the
  * shaper, whose lack of offload settles any checksum that the packet still owes.
  * The agent is told, since another program may be taking tokens and seeds alike.
  */
-static __always_inline void reseed_if_lost(struct __sk_buff *skb, __u64 now)
+static __always_inline void reseed(struct __sk_buff *skb, struct clock *clock, __u32 shaper, const __u32 ip_at,
+				   __u64 now)
 {
-	struct clock *clock = element(&bfd_clock, 0);
+	struct ethhdr ethernet = {.h_proto = skb->protocol};
 
-	if (!clock || !clock->wake_by || now < clock->wake_by + LOST_AFTER)
+	if (ip_at != ETH_HLEN && bpf_skb_change_head(skb, ETH_HLEN, 0))
 		return;
-	struct agent *agent = element(&bfd_agent, 0);
-	if (!agent || now < clock->seeded_at + LOST_AFTER || bpf_skb_change_tail(skb, SEED_LEN, 0))
+	if (bpf_skb_change_tail(skb, SEED_LEN, 0) || bpf_skb_store_bytes(skb, 0, &ethernet, sizeof(ethernet), 0))
 		return;
 	clock->seeded_at = now;
 	skb->mark = 0;
-	bpf_clone_redirect(skb, agent->shaper, 0);
+	if (bpf_clone_redirect(skb, shaper, 0) == NO_SUCH_INTERFACE)
+		clock->dismantled = true;
 
 	struct event stalled = {.kind = STALLED, .time = now};
 	bpf_ringbuf_output(&bfd_events, &stalled, sizeof(stalled), 0);

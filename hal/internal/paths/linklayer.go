@@ -2,10 +2,18 @@ package paths
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
+
+// IsTunnel reports whether a link takes bare IP packets, and needs no route to tell
+// where they go.
+func IsTunnel(link platform.Link) bool {
+	kinds := []string{"tun", "wireguard", "gre", "ip6gre", "ipip", "sit", "ip6tnl"}
+	return link.PointToPoint && !link.Ethernet && slices.Contains(kinds, link.Kind)
+}
 
 // addLinkLayer fills in how packets leave by link.
 func (r *resolver) addLinkLayer(link platform.Link) {

@@ -95,6 +95,7 @@ func (r *resolver) multihopByRoutes() (platform.Link, bool) {
 	}
 	r.setKey(r.route.Table)
 	r.route.Framed = link.Ethernet && link.Kind != "vrf" && !hop.Encapsulated
+	r.route.Bare = IsTunnel(link) && !hop.Encapsulated
 	r.route.nextHop = hop.Gateway
 	if !hop.Gateway.IsValid() {
 		r.route.nextHop = r.path.Peer
@@ -170,6 +171,7 @@ func (r *resolver) singleHop() (platform.Link, bool) {
 	}
 	r.setKey(port.Index)
 	r.route.Framed = port.Ethernet
+	r.route.Bare = IsTunnel(port)
 	r.route.PointToPoint = port.PointToPoint
 	if r.path.Member == "" {
 		r.route.nextHop = r.path.Peer

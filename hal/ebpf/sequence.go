@@ -1,0 +1,72 @@
+package ebpf
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/carry"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+var _ carry.Backend = (*backend)(nil)
+
+// An arrival is a session that is moving here, with the sequence numbers that it had.
+type arrival struct {
+	id wire.Discriminator
+	wire.Sequence
+}
+
+// Sequence implements carry.Backend.
+func (b *backend) Sequence(id wire.Discriminator) wire.Sequence {
+	authenticated := false
+	_ = b.With(id, func(e *paths.Entry) error { // an unknown session has no numbers
+		authenticated = e.Session.Auth.Type != wire.NoAuth
+		return nil
+	})
+	if !authenticated {
+		return wire.Sequence{}
+	}
+	state, _ := b.readSession(id)
+	if idOf(&state) != id { // its first command is still waiting
+		b.pacer.drain()
+		state, _ = b.readSession(id)
+	}
+	return wire.Sequence{
+		Next: state.Sequence.NextSent, NextKnown: idOf(&state) == id,
+		Received: state.Sequence.LastAccepted, ReceivedKnown: pace.Now() < pace.Instant(state.Sequence.KnownUntil),
+	}
+}
+
+// ProgramFrom implements carry.Backend.
+func (b *backend) ProgramFrom(s hal.Session, from wire.Sequence) error {
+	b.arriving.Store(&arrival{id: s.ID(), Sequence: from})
+	defer b.arriving.Store(nil)
+	return b.Program(s)
+}
+
+// firstSequence returns the numbers for a session to start from. The kernel ignores
+// them unless the session is new. Even one without keys gets some, as it may get keys later.
+func (b *backend) firstSequence(s hal.Session) bpfSequence {
+	first := randomSequence()
+	from := b.arriving.Load()
+	if from == nil || from.id != s.ID() {
+		return first
+	}
+	if from.NextKnown {
+		first.NextSent = from.Next
+	}
+	if from.ReceivedKnown {
+		first.LastAccepted = from.Received
+		first.KnownUntil = uint64(pace.Now()) + 2*uint64(s.DetectionTime)
+	}
+	return first
+}
+
+func randomSequence() bpfSequence {
+	var random [4]byte
+	_, _ = rand.Read(random[:]) // never fails
+	return bpfSequence{NextSent: binary.BigEndian.Uint32(random[:])}
+}
