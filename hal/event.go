@@ -59,12 +59,11 @@ func EpochAfter(a, b uint32) bool { return int32(a-b) > 0 }
 
 // A Location is where a session runs, or why it does not.
 type Location struct {
-	Backend string
-	Note    string // why there, if that is not the first choice
-	Durable bool   // the session outlives the agent
-	Stack   string // why its packets go through the host's IP stack; empty if they go around it
-	// Handover is set if the session outlives Adopter.Detach, though not a crash.
-	Handover bool
+	Backend  string
+	Note     string // why there, if that is not the first choice
+	Durable  bool   // the session outlives the agent
+	Handover bool   // it outlives Adopter.Detach, though not a crash
+	Stack    string // why its packets go through the host's IP stack; empty if they go around it
 
 	Interface         string // empty for multihop
 	VRF               string

@@ -34,7 +34,7 @@ func (m *Manager) adopt(s hal.Session) {
 		return
 	}
 	e := &entry{phase: phaseAdopted, status: memo.status(s), epoch: s.Epoch}
-	e.settings = mergedSettings{claimedPath: s.Path, path: s.Path, nextHop: s.NextHop, survivorAuth: s.Auth.Type}
+	e.settings = mergedSettings{claimedLocal: s.Path.Local, path: s.Path, nextHop: s.NextHop, survivorAuth: s.Auth.Type}
 	if s.HostStack {
 		e.settings.HostStack = config.On
 	}

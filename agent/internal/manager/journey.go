@@ -126,7 +126,7 @@ func outdated(event hal.Event, s *Status) bool {
 func (m *Manager) relocate(e *entry, next *Status, location *hal.Location) string {
 	next.Location = location
 	if e.phase != phaseAdopted {
-		m.configure(e, group{path: e.settings.claimedPath, claims: e.claims}, next)
+		m.configure(e, group{path: e.settings.claimedPath(), claims: e.claims}, next)
 	}
 	switch location.Fault {
 	case hal.NoInterface, hal.LinkDown:

@@ -49,7 +49,7 @@ func matchSessions(groups []*group, sessions []*entry, host Host) []*entry {
 
 // serves reports whether the session is the one that was made for path.
 func (e *entry) serves(path hal.Path) bool {
-	return e.phase != phaseLeaving && e.settings.claimedPath == path && e.status.Location.Fault != hal.Duplicate
+	return e.phase != phaseLeaving && e.settings.claimedPath() == path && e.status.Location.Fault != hal.Duplicate
 }
 
 // couldServe reports whether the session would stay where it is if it were given path.

@@ -2,6 +2,7 @@ package manager
 
 import (
 	"cmp"
+	"net/netip"
 	"slices"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -13,11 +14,12 @@ import (
 // mergedSettings are what the claims of one session ask for together.
 type mergedSettings struct {
 	config.Settings
-	// claimedPath is the group's. Path is for the HAL, and also has the local address
-	// that the interface's settings give.
-	claimedPath, path hal.Path
-	nextHop           hal.NextHop
-	local, remote     wire.Discriminator // zero unless they are configured
+	// path is for the HAL. It is the group's, with the local address that the interface's
+	// settings give. The group's own is claimedLocal.
+	path          hal.Path
+	claimedLocal  netip.Addr
+	nextHop       hal.NextHop
+	local, remote wire.Discriminator // zero unless they are configured
 	// survivorAuth is the type with which a survivor signs until it meets its claims.
 	// Only the backend has the keys.
 	survivorAuth wire.AuthType
@@ -27,11 +29,18 @@ type mergedSettings struct {
 	minTTLConfigured bool
 }
 
+// claimedPath returns the group's path.
+func (s *mergedSettings) claimedPath() hal.Path {
+	path := s.path
+	path.Local = s.claimedLocal
+	return path
+}
+
 // mergeSettings merges a group's claims. The fastest timers asked for win, and the
 // largest padding (RFC 9764 §4.2). A claim asks for what its profile has too. What nobody
 // asks for comes from the interface that the session is on, or from the defaults.
 func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
-	s := mergedSettings{claimedPath: g.path, path: g.path}
+	s := mergedSettings{claimedLocal: g.path.Local, path: g.path}
 	iface := cmp.Or(g.path.Interface, foundOn)
 	inherited := c.Inherited(iface)
 	entry := c.Entry(config.Interface, iface)
