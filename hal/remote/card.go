@@ -89,6 +89,14 @@ func isClosed(signal <-chan struct{}) bool {
 
 func samePlace(a, b hal.Path) bool { return a.Peer == b.Peer && a.Interface == b.Interface }
 
+// isRival reports whether a program with a survivor's discriminator is for another session.
+// The agent can make one, even on the same path, before it has read the Found event. That
+// starts from Down, where a session that is adopted carries on.
+func isRival(program, survivor hal.Session) bool {
+	startsAnew := program.Packet.State == wire.Down && survivor.Packet.State > wire.Down
+	return startsAnew || !samePlace(survivor.Path, program.Path)
+}
+
 // withoutPrefix returns s with the card's own name for its interface.
 func (c *card) withoutPrefix(s hal.Session) hal.Session {
 	s.Path.Interface = strings.TrimPrefix(s.Path.Interface, c.name+"/")
@@ -159,7 +167,7 @@ func (c *card) Program(program hal.Session) error {
 
 	t := programmed
 	switch {
-	case (s.phase == found || s.phase == foundAway) && !samePlace(s.onCard.Path, program.Path):
+	case (s.phase == found || s.phase == foundAway) && isRival(program, s.onCard):
 		t = rivalProgrammed
 	case c.link == nil:
 		t = programmedAway

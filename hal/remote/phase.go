@@ -24,7 +24,7 @@ type trigger uint8
 const (
 	programmed        trigger = iota // by the agent, with the card attached
 	programmedAway                   // by the agent, with the card out of reach
-	rivalProgrammed                  // by the agent, on another path than the survivor's
+	rivalProgrammed                  // by the agent, for another session than the survivor
 	removed                          // by the agent
 	attachedWithIt                   // the card attaches, and holds the session as we last knew it
 	attachedWithOther                // the card attaches, and holds another session, or a changed one

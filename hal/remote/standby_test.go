@@ -130,6 +130,7 @@ func TestASessionThatAnotherControllerChangedIsASurvivor(t *testing.T) {
 		failed.Epoch++
 		failed.Packet.State = wire.Down
 		time.Sleep(takeoverLimit)
+		other.program(s)
 		other.program(failed)
 		labtest.Must(r, other.Detach())
 		r.takeEvents()
@@ -143,6 +144,24 @@ func TestASessionThatAnotherControllerChangedIsASurvivor(t *testing.T) {
 		if held := r.expectHeld(r.pe1, 1, true); held.Packet.State != wire.Down {
 			r.Errorf("the old state has reached the card: %+v", held)
 		}
+	})
+}
+
+func TestANewSessionIsNotTakenForAnAdoption(t *testing.T) {
+	withRig(t, func(r *rig) {
+		survivor := upSession(1, "pe1/eth0")
+		r.program(survivor)
+		labtest.Must(r, r.Detach())
+		r.open()
+		fresh := survivor
+		fresh.Packet.State = wire.Down
+		r.program(fresh)
+		labtest.Must(r, r.Remove(1))
+		if held := r.expectHeld(r.pe1, 1, true); held.Packet.State != wire.Up {
+			r.Errorf("the survivor has become %+v", held)
+		}
+		r.program(survivor)
+		r.expectFault(hal.NoFault)
 	})
 }
 
