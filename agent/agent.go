@@ -56,6 +56,7 @@ type daemon struct {
 	guard   *access.Guard   // nil without a gNMI listener
 	chassis *remote.Chassis // nil under SONiC
 	manager *manager.Manager
+	tracker *track.Tracker
 	frr     frrClient // nil without FRR
 
 	// stops undo the start, the last first. Each is told whether it is a handover.

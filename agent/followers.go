@@ -22,6 +22,7 @@ func (d *daemon) startFollowers(k kernel) error {
 	if err != nil {
 		return err
 	}
+	d.tracker = tracker
 	d.atStop(tracker.Close)
 	lags := lag.New(d.manager, k.lags, d.log)
 	d.atStop(lags.Close)

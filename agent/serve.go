@@ -80,7 +80,7 @@ func (d *daemon) serve(l listeners) {
 	target := gnmi.New(d.manager, d.store, d.Version)
 	local := rpc.NewServer(socketCalls)
 	gpb.RegisterGNMIServer(local, target)
-	api.RegisterControlServer(local, control.New(d.manager, d.store, d.reload))
+	api.RegisterControlServer(local, control.New(d.manager, d.store, d.tracker, d.reload))
 	run(local.Serve, local.Stop, limit(l.socket, "socket", socketConnections))
 	if l.gnmi != nil {
 		server := rpc.NewServer(2*gnmiCalls, d.guard.Credentials(), rpc.LimitCalls(gnmiCalls))

@@ -1425,6 +1425,8 @@ func (x *DeleteSessionResponse) GetName() string {
 	return ""
 }
 
+// A static session that matches is preferred. Any other is shut down by its path,
+// whoever asks for it, until it is enabled.
 type SetShutdownRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Selector      *Selector              `protobuf:"bytes,1,opt,name=selector,proto3" json:"selector,omitempty"`
@@ -1558,7 +1560,9 @@ func (*ReloadRequest) Descriptor() ([]byte, []int) {
 }
 
 type ReloadResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What is valid but probably not meant, each after its file and line.
+	Warnings      []string `protobuf:"bytes,1,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1591,6 +1595,13 @@ func (x *ReloadResponse) ProtoReflect() protoreflect.Message {
 // Deprecated: Use ReloadResponse.ProtoReflect.Descriptor instead.
 func (*ReloadResponse) Descriptor() ([]byte, []int) {
 	return file_agent_api_control_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *ReloadResponse) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
 }
 
 type ListBackendsRequest struct {
@@ -1751,6 +1762,625 @@ func (x *Backend) GetDrops() map[string]uint64 {
 	return nil
 }
 
+type ListRoutesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListRoutesRequest) Reset() {
+	*x = ListRoutesRequest{}
+	mi := &file_agent_api_control_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListRoutesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListRoutesRequest) ProtoMessage() {}
+
+func (x *ListRoutesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListRoutesRequest.ProtoReflect.Descriptor instead.
+func (*ListRoutesRequest) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{24}
+}
+
+type ListRoutesResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Routes        []*Route               `protobuf:"bytes,1,rep,name=routes,proto3" json:"routes,omitempty"`
+	Rules         []*Rule                `protobuf:"bytes,2,rep,name=rules,proto3" json:"rules,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListRoutesResponse) Reset() {
+	*x = ListRoutesResponse{}
+	mi := &file_agent_api_control_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListRoutesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListRoutesResponse) ProtoMessage() {}
+
+func (x *ListRoutesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListRoutesResponse.ProtoReflect.Descriptor instead.
+func (*ListRoutesResponse) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *ListRoutesResponse) GetRoutes() []*Route {
+	if x != nil {
+		return x.Routes
+	}
+	return nil
+}
+
+func (x *ListRoutesResponse) GetRules() []*Rule {
+	if x != nil {
+		return x.Rules
+	}
+	return nil
+}
+
+// One next hop of a static route.
+type Route struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Prefix string                 `protobuf:"bytes,1,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	Via    string                 `protobuf:"bytes,2,opt,name=via,proto3" json:"via,omitempty"`
+	// As configured, or else that of its session.
+	Interface string `protobuf:"bytes,3,opt,name=interface,proto3" json:"interface,omitempty"`
+	Vrf       string `protobuf:"bytes,4,opt,name=vrf,proto3" json:"vrf,omitempty"`
+	// Zero while its VRF does not exist.
+	Table         uint32    `protobuf:"varint,5,opt,name=table,proto3" json:"table,omitempty"`
+	Metric        uint32    `protobuf:"varint,6,opt,name=metric,proto3" json:"metric,omitempty"`
+	Tracking      *Tracking `protobuf:"bytes,7,opt,name=tracking,proto3" json:"tracking,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Route) Reset() {
+	*x = Route{}
+	mi := &file_agent_api_control_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Route) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Route) ProtoMessage() {}
+
+func (x *Route) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Route.ProtoReflect.Descriptor instead.
+func (*Route) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *Route) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *Route) GetVia() string {
+	if x != nil {
+		return x.Via
+	}
+	return ""
+}
+
+func (x *Route) GetInterface() string {
+	if x != nil {
+		return x.Interface
+	}
+	return ""
+}
+
+func (x *Route) GetVrf() string {
+	if x != nil {
+		return x.Vrf
+	}
+	return ""
+}
+
+func (x *Route) GetTable() uint32 {
+	if x != nil {
+		return x.Table
+	}
+	return 0
+}
+
+func (x *Route) GetMetric() uint32 {
+	if x != nil {
+		return x.Metric
+	}
+	return 0
+}
+
+func (x *Route) GetTracking() *Tracking {
+	if x != nil {
+		return x.Tracking
+	}
+	return nil
+}
+
+type Rule struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Priority      uint32                 `protobuf:"varint,1,opt,name=priority,proto3" json:"priority,omitempty"`
+	From          string                 `protobuf:"bytes,2,opt,name=from,proto3" json:"from,omitempty"`
+	To            string                 `protobuf:"bytes,3,opt,name=to,proto3" json:"to,omitempty"`
+	Iif           string                 `protobuf:"bytes,4,opt,name=iif,proto3" json:"iif,omitempty"`
+	Oif           string                 `protobuf:"bytes,5,opt,name=oif,proto3" json:"oif,omitempty"`
+	Fwmark        uint32                 `protobuf:"varint,6,opt,name=fwmark,proto3" json:"fwmark,omitempty"`
+	Fwmask        uint32                 `protobuf:"varint,7,opt,name=fwmask,proto3" json:"fwmask,omitempty"`
+	Table         uint32                 `protobuf:"varint,8,opt,name=table,proto3" json:"table,omitempty"`
+	Tracking      *Tracking              `protobuf:"bytes,9,opt,name=tracking,proto3" json:"tracking,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rule) Reset() {
+	*x = Rule{}
+	mi := &file_agent_api_control_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rule) ProtoMessage() {}
+
+func (x *Rule) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rule.ProtoReflect.Descriptor instead.
+func (*Rule) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *Rule) GetPriority() uint32 {
+	if x != nil {
+		return x.Priority
+	}
+	return 0
+}
+
+func (x *Rule) GetFrom() string {
+	if x != nil {
+		return x.From
+	}
+	return ""
+}
+
+func (x *Rule) GetTo() string {
+	if x != nil {
+		return x.To
+	}
+	return ""
+}
+
+func (x *Rule) GetIif() string {
+	if x != nil {
+		return x.Iif
+	}
+	return ""
+}
+
+func (x *Rule) GetOif() string {
+	if x != nil {
+		return x.Oif
+	}
+	return ""
+}
+
+func (x *Rule) GetFwmark() uint32 {
+	if x != nil {
+		return x.Fwmark
+	}
+	return 0
+}
+
+func (x *Rule) GetFwmask() uint32 {
+	if x != nil {
+		return x.Fwmask
+	}
+	return 0
+}
+
+func (x *Rule) GetTable() uint32 {
+	if x != nil {
+		return x.Table
+	}
+	return 0
+}
+
+func (x *Rule) GetTracking() *Tracking {
+	if x != nil {
+		return x.Tracking
+	}
+	return nil
+}
+
+// Whether a next hop or a rule is in the kernel, and the session that decides it.
+type Tracking struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Installed bool                   `protobuf:"varint,1,opt,name=installed,proto3" json:"installed,omitempty"`
+	// Why it is not installed.
+	Reason string `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
+	// Empty if it follows no session.
+	Peer string `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
+	// Unset if there is no session.
+	State         State `protobuf:"varint,4,opt,name=state,proto3,enum=bfdagent.control.v1.State" json:"state,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Tracking) Reset() {
+	*x = Tracking{}
+	mi := &file_agent_api_control_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Tracking) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Tracking) ProtoMessage() {}
+
+func (x *Tracking) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Tracking.ProtoReflect.Descriptor instead.
+func (*Tracking) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *Tracking) GetInstalled() bool {
+	if x != nil {
+		return x.Installed
+	}
+	return false
+}
+
+func (x *Tracking) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+func (x *Tracking) GetPeer() string {
+	if x != nil {
+		return x.Peer
+	}
+	return ""
+}
+
+func (x *Tracking) GetState() State {
+	if x != nil {
+		return x.State
+	}
+	return State_STATE_UNSPECIFIED
+}
+
+type ListConfigRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Unless empty, only the entries of this name.
+	Name          string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListConfigRequest) Reset() {
+	*x = ListConfigRequest{}
+	mi := &file_agent_api_control_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListConfigRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListConfigRequest) ProtoMessage() {}
+
+func (x *ListConfigRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListConfigRequest.ProtoReflect.Descriptor instead.
+func (*ListConfigRequest) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *ListConfigRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type ListConfigResponse struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	File    string                 `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"`
+	Entries []*ConfigEntry         `protobuf:"bytes,2,rep,name=entries,proto3" json:"entries,omitempty"`
+	// Only in the first message.
+	Warnings      []string `protobuf:"bytes,3,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListConfigResponse) Reset() {
+	*x = ListConfigResponse{}
+	mi := &file_agent_api_control_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListConfigResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListConfigResponse) ProtoMessage() {}
+
+func (x *ListConfigResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListConfigResponse.ProtoReflect.Descriptor instead.
+func (*ListConfigResponse) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *ListConfigResponse) GetFile() string {
+	if x != nil {
+		return x.File
+	}
+	return ""
+}
+
+func (x *ListConfigResponse) GetEntries() []*ConfigEntry {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+func (x *ListConfigResponse) GetWarnings() []string {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+type ConfigEntry struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A key of the file such as sessions, or agent for the top level, or shutdowns for
+	// sessions that are shut down or enabled by their paths.
+	Section       string     `protobuf:"bytes,1,opt,name=section,proto3" json:"section,omitempty"`
+	Name          string     `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Settings      []*Setting `protobuf:"bytes,3,rep,name=settings,proto3" json:"settings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ConfigEntry) Reset() {
+	*x = ConfigEntry{}
+	mi := &file_agent_api_control_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ConfigEntry) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ConfigEntry) ProtoMessage() {}
+
+func (x *ConfigEntry) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ConfigEntry.ProtoReflect.Descriptor instead.
+func (*ConfigEntry) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *ConfigEntry) GetSection() string {
+	if x != nil {
+		return x.Section
+	}
+	return ""
+}
+
+func (x *ConfigEntry) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *ConfigEntry) GetSettings() []*Setting {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+type Setting struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// As the file takes it. Empty if it is hidden.
+	Value  string `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	Hidden bool   `protobuf:"varint,3,opt,name=hidden,proto3" json:"hidden,omitempty"`
+	// One of file, run-time and built-in.
+	Source string `protobuf:"bytes,4,opt,name=source,proto3" json:"source,omitempty"`
+	// In the file, where the entry that has the setting begins.
+	Line uint32 `protobuf:"varint,5,opt,name=line,proto3" json:"line,omitempty"`
+	// Such as "profile fast" or "defaults". Empty for the entry's own.
+	InheritedFrom string `protobuf:"bytes,6,opt,name=inherited_from,json=inheritedFrom,proto3" json:"inherited_from,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Setting) Reset() {
+	*x = Setting{}
+	mi := &file_agent_api_control_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Setting) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Setting) ProtoMessage() {}
+
+func (x *Setting) ProtoReflect() protoreflect.Message {
+	mi := &file_agent_api_control_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Setting.ProtoReflect.Descriptor instead.
+func (*Setting) Descriptor() ([]byte, []int) {
+	return file_agent_api_control_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *Setting) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *Setting) GetValue() string {
+	if x != nil {
+		return x.Value
+	}
+	return ""
+}
+
+func (x *Setting) GetHidden() bool {
+	if x != nil {
+		return x.Hidden
+	}
+	return false
+}
+
+func (x *Setting) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
+func (x *Setting) GetLine() uint32 {
+	if x != nil {
+		return x.Line
+	}
+	return 0
+}
+
+func (x *Setting) GetInheritedFrom() string {
+	if x != nil {
+		return x.InheritedFrom
+	}
+	return ""
+}
+
 var File_agent_api_control_proto protoreflect.FileDescriptor
 
 const file_agent_api_control_proto_rawDesc = "" +
@@ -1879,8 +2509,9 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\bshutdown\x18\x02 \x01(\bR\bshutdown\")\n" +
 	"\x13SetShutdownResponse\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"\x0f\n" +
-	"\rReloadRequest\"\x10\n" +
-	"\x0eReloadResponse\"\x15\n" +
+	"\rReloadRequest\",\n" +
+	"\x0eReloadResponse\x12\x1a\n" +
+	"\bwarnings\x18\x01 \x03(\tR\bwarnings\"\x15\n" +
 	"\x13ListBackendsRequest\"P\n" +
 	"\x14ListBackendsResponse\x128\n" +
 	"\bbackends\x18\x01 \x03(\v2\x1c.bfdagent.control.v1.BackendR\bbackends\"\xe8\x01\n" +
@@ -1893,7 +2524,51 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01*b\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\x13\n" +
+	"\x11ListRoutesRequest\"y\n" +
+	"\x12ListRoutesResponse\x122\n" +
+	"\x06routes\x18\x01 \x03(\v2\x1a.bfdagent.control.v1.RouteR\x06routes\x12/\n" +
+	"\x05rules\x18\x02 \x03(\v2\x19.bfdagent.control.v1.RuleR\x05rules\"\xca\x01\n" +
+	"\x05Route\x12\x16\n" +
+	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x10\n" +
+	"\x03via\x18\x02 \x01(\tR\x03via\x12\x1c\n" +
+	"\tinterface\x18\x03 \x01(\tR\tinterface\x12\x10\n" +
+	"\x03vrf\x18\x04 \x01(\tR\x03vrf\x12\x14\n" +
+	"\x05table\x18\x05 \x01(\rR\x05table\x12\x16\n" +
+	"\x06metric\x18\x06 \x01(\rR\x06metric\x129\n" +
+	"\btracking\x18\a \x01(\v2\x1d.bfdagent.control.v1.TrackingR\btracking\"\xeb\x01\n" +
+	"\x04Rule\x12\x1a\n" +
+	"\bpriority\x18\x01 \x01(\rR\bpriority\x12\x12\n" +
+	"\x04from\x18\x02 \x01(\tR\x04from\x12\x0e\n" +
+	"\x02to\x18\x03 \x01(\tR\x02to\x12\x10\n" +
+	"\x03iif\x18\x04 \x01(\tR\x03iif\x12\x10\n" +
+	"\x03oif\x18\x05 \x01(\tR\x03oif\x12\x16\n" +
+	"\x06fwmark\x18\x06 \x01(\rR\x06fwmark\x12\x16\n" +
+	"\x06fwmask\x18\a \x01(\rR\x06fwmask\x12\x14\n" +
+	"\x05table\x18\b \x01(\rR\x05table\x129\n" +
+	"\btracking\x18\t \x01(\v2\x1d.bfdagent.control.v1.TrackingR\btracking\"\x86\x01\n" +
+	"\bTracking\x12\x1c\n" +
+	"\tinstalled\x18\x01 \x01(\bR\tinstalled\x12\x16\n" +
+	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x12\n" +
+	"\x04peer\x18\x03 \x01(\tR\x04peer\x120\n" +
+	"\x05state\x18\x04 \x01(\x0e2\x1a.bfdagent.control.v1.StateR\x05state\"'\n" +
+	"\x11ListConfigRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\x80\x01\n" +
+	"\x12ListConfigResponse\x12\x12\n" +
+	"\x04file\x18\x01 \x01(\tR\x04file\x12:\n" +
+	"\aentries\x18\x02 \x03(\v2 .bfdagent.control.v1.ConfigEntryR\aentries\x12\x1a\n" +
+	"\bwarnings\x18\x03 \x03(\tR\bwarnings\"u\n" +
+	"\vConfigEntry\x12\x18\n" +
+	"\asection\x18\x01 \x01(\tR\asection\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x128\n" +
+	"\bsettings\x18\x03 \x03(\v2\x1c.bfdagent.control.v1.SettingR\bsettings\"\x9c\x01\n" +
+	"\aSetting\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value\x12\x16\n" +
+	"\x06hidden\x18\x03 \x01(\bR\x06hidden\x12\x16\n" +
+	"\x06source\x18\x04 \x01(\tR\x06source\x12\x12\n" +
+	"\x04line\x18\x05 \x01(\rR\x04line\x12%\n" +
+	"\x0einherited_from\x18\x06 \x01(\tR\rinheritedFrom*b\n" +
 	"\x05State\x12\x15\n" +
 	"\x11STATE_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10STATE_ADMIN_DOWN\x10\x01\x12\x0e\n" +
@@ -1907,7 +2582,7 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x11VERDICT_UNDECIDED\x10\x01\x12\x12\n" +
 	"\x0eVERDICT_USABLE\x10\x02\x12\x12\n" +
 	"\x0eVERDICT_FAILED\x10\x03\x12\x15\n" +
-	"\x11VERDICT_SHUT_DOWN\x10\x042\xa8\x06\n" +
+	"\x11VERDICT_SHUT_DOWN\x10\x042\xea\a\n" +
 	"\aControl\x12e\n" +
 	"\fListSessions\x12(.bfdagent.control.v1.ListSessionsRequest\x1a).bfdagent.control.v1.ListSessionsResponse0\x01\x12h\n" +
 	"\rWatchSessions\x12).bfdagent.control.v1.WatchSessionsRequest\x1a*.bfdagent.control.v1.WatchSessionsResponse0\x01\x12k\n" +
@@ -1917,7 +2592,11 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\rDeleteSession\x12).bfdagent.control.v1.DeleteSessionRequest\x1a*.bfdagent.control.v1.DeleteSessionResponse\x12`\n" +
 	"\vSetShutdown\x12'.bfdagent.control.v1.SetShutdownRequest\x1a(.bfdagent.control.v1.SetShutdownResponse\x12Q\n" +
 	"\x06Reload\x12\".bfdagent.control.v1.ReloadRequest\x1a#.bfdagent.control.v1.ReloadResponse\x12c\n" +
-	"\fListBackends\x12(.bfdagent.control.v1.ListBackendsRequest\x1a).bfdagent.control.v1.ListBackendsResponseB*Z(github.com/bfd-agent/bfd-agent/agent/apib\x06proto3"
+	"\fListBackends\x12(.bfdagent.control.v1.ListBackendsRequest\x1a).bfdagent.control.v1.ListBackendsResponse\x12_\n" +
+	"\n" +
+	"ListRoutes\x12&.bfdagent.control.v1.ListRoutesRequest\x1a'.bfdagent.control.v1.ListRoutesResponse0\x01\x12_\n" +
+	"\n" +
+	"ListConfig\x12&.bfdagent.control.v1.ListConfigRequest\x1a'.bfdagent.control.v1.ListConfigResponse0\x01B*Z(github.com/bfd-agent/bfd-agent/agent/apib\x06proto3"
 
 var (
 	file_agent_api_control_proto_rawDescOnce sync.Once
@@ -1932,7 +2611,7 @@ func file_agent_api_control_proto_rawDescGZIP() []byte {
 }
 
 var file_agent_api_control_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_agent_api_control_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_agent_api_control_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_agent_api_control_proto_goTypes = []any{
 	(State)(0),                     // 0: bfdagent.control.v1.State
 	(Verdict)(0),                   // 1: bfdagent.control.v1.Verdict
@@ -1960,30 +2639,39 @@ var file_agent_api_control_proto_goTypes = []any{
 	(*ListBackendsRequest)(nil),    // 23: bfdagent.control.v1.ListBackendsRequest
 	(*ListBackendsResponse)(nil),   // 24: bfdagent.control.v1.ListBackendsResponse
 	(*Backend)(nil),                // 25: bfdagent.control.v1.Backend
-	nil,                            // 26: bfdagent.control.v1.AddSessionRequest.SettingsEntry
-	nil,                            // 27: bfdagent.control.v1.Backend.DropsEntry
-	(*durationpb.Duration)(nil),    // 28: google.protobuf.Duration
-	(*timestamppb.Timestamp)(nil),  // 29: google.protobuf.Timestamp
+	(*ListRoutesRequest)(nil),      // 26: bfdagent.control.v1.ListRoutesRequest
+	(*ListRoutesResponse)(nil),     // 27: bfdagent.control.v1.ListRoutesResponse
+	(*Route)(nil),                  // 28: bfdagent.control.v1.Route
+	(*Rule)(nil),                   // 29: bfdagent.control.v1.Rule
+	(*Tracking)(nil),               // 30: bfdagent.control.v1.Tracking
+	(*ListConfigRequest)(nil),      // 31: bfdagent.control.v1.ListConfigRequest
+	(*ListConfigResponse)(nil),     // 32: bfdagent.control.v1.ListConfigResponse
+	(*ConfigEntry)(nil),            // 33: bfdagent.control.v1.ConfigEntry
+	(*Setting)(nil),                // 34: bfdagent.control.v1.Setting
+	nil,                            // 35: bfdagent.control.v1.AddSessionRequest.SettingsEntry
+	nil,                            // 36: bfdagent.control.v1.Backend.DropsEntry
+	(*durationpb.Duration)(nil),    // 37: google.protobuf.Duration
+	(*timestamppb.Timestamp)(nil),  // 38: google.protobuf.Timestamp
 }
 var file_agent_api_control_proto_depIdxs = []int32{
-	28, // 0: bfdagent.control.v1.Timers.tx:type_name -> google.protobuf.Duration
-	28, // 1: bfdagent.control.v1.Timers.rx:type_name -> google.protobuf.Duration
+	37, // 0: bfdagent.control.v1.Timers.tx:type_name -> google.protobuf.Duration
+	37, // 1: bfdagent.control.v1.Timers.rx:type_name -> google.protobuf.Duration
 	0,  // 2: bfdagent.control.v1.Session.state:type_name -> bfdagent.control.v1.State
 	1,  // 3: bfdagent.control.v1.Session.verdict:type_name -> bfdagent.control.v1.Verdict
-	29, // 4: bfdagent.control.v1.Session.since:type_name -> google.protobuf.Timestamp
-	29, // 5: bfdagent.control.v1.Session.last_failure:type_name -> google.protobuf.Timestamp
+	38, // 4: bfdagent.control.v1.Session.since:type_name -> google.protobuf.Timestamp
+	38, // 5: bfdagent.control.v1.Session.last_failure:type_name -> google.protobuf.Timestamp
 	7,  // 6: bfdagent.control.v1.Session.history:type_name -> bfdagent.control.v1.Transition
 	3,  // 7: bfdagent.control.v1.Session.configured:type_name -> bfdagent.control.v1.Timers
 	5,  // 8: bfdagent.control.v1.Session.protocol:type_name -> bfdagent.control.v1.Protocol
 	6,  // 9: bfdagent.control.v1.Session.counters:type_name -> bfdagent.control.v1.Counters
-	28, // 10: bfdagent.control.v1.Protocol.tx_interval:type_name -> google.protobuf.Duration
-	28, // 11: bfdagent.control.v1.Protocol.rx_interval:type_name -> google.protobuf.Duration
-	28, // 12: bfdagent.control.v1.Protocol.detection_time:type_name -> google.protobuf.Duration
+	37, // 10: bfdagent.control.v1.Protocol.tx_interval:type_name -> google.protobuf.Duration
+	37, // 11: bfdagent.control.v1.Protocol.rx_interval:type_name -> google.protobuf.Duration
+	37, // 12: bfdagent.control.v1.Protocol.detection_time:type_name -> google.protobuf.Duration
 	0,  // 13: bfdagent.control.v1.Protocol.remote_state:type_name -> bfdagent.control.v1.State
 	3,  // 14: bfdagent.control.v1.Protocol.remote:type_name -> bfdagent.control.v1.Timers
-	29, // 15: bfdagent.control.v1.Counters.last_received:type_name -> google.protobuf.Timestamp
-	28, // 16: bfdagent.control.v1.Counters.longest_silence:type_name -> google.protobuf.Duration
-	29, // 17: bfdagent.control.v1.Transition.time:type_name -> google.protobuf.Timestamp
+	38, // 15: bfdagent.control.v1.Counters.last_received:type_name -> google.protobuf.Timestamp
+	37, // 16: bfdagent.control.v1.Counters.longest_silence:type_name -> google.protobuf.Duration
+	38, // 17: bfdagent.control.v1.Transition.time:type_name -> google.protobuf.Timestamp
 	0,  // 18: bfdagent.control.v1.Transition.from:type_name -> bfdagent.control.v1.State
 	0,  // 19: bfdagent.control.v1.Transition.to:type_name -> bfdagent.control.v1.State
 	2,  // 20: bfdagent.control.v1.ListSessionsRequest.selector:type_name -> bfdagent.control.v1.Selector
@@ -1993,35 +2681,46 @@ var file_agent_api_control_proto_depIdxs = []int32{
 	7,  // 24: bfdagent.control.v1.Change.transition:type_name -> bfdagent.control.v1.Transition
 	4,  // 25: bfdagent.control.v1.Change.session:type_name -> bfdagent.control.v1.Session
 	3,  // 26: bfdagent.control.v1.RequestSessionRequest.timers:type_name -> bfdagent.control.v1.Timers
-	28, // 27: bfdagent.control.v1.RequestSessionRequest.hold_down:type_name -> google.protobuf.Duration
-	28, // 28: bfdagent.control.v1.RequestSessionRequest.grace:type_name -> google.protobuf.Duration
+	37, // 27: bfdagent.control.v1.RequestSessionRequest.hold_down:type_name -> google.protobuf.Duration
+	37, // 28: bfdagent.control.v1.RequestSessionRequest.grace:type_name -> google.protobuf.Duration
 	4,  // 29: bfdagent.control.v1.RequestSessionResponse.session:type_name -> bfdagent.control.v1.Session
-	26, // 30: bfdagent.control.v1.AddSessionRequest.settings:type_name -> bfdagent.control.v1.AddSessionRequest.SettingsEntry
+	35, // 30: bfdagent.control.v1.AddSessionRequest.settings:type_name -> bfdagent.control.v1.AddSessionRequest.SettingsEntry
 	2,  // 31: bfdagent.control.v1.DeleteSessionRequest.selector:type_name -> bfdagent.control.v1.Selector
 	2,  // 32: bfdagent.control.v1.SetShutdownRequest.selector:type_name -> bfdagent.control.v1.Selector
 	25, // 33: bfdagent.control.v1.ListBackendsResponse.backends:type_name -> bfdagent.control.v1.Backend
-	27, // 34: bfdagent.control.v1.Backend.drops:type_name -> bfdagent.control.v1.Backend.DropsEntry
-	8,  // 35: bfdagent.control.v1.Control.ListSessions:input_type -> bfdagent.control.v1.ListSessionsRequest
-	10, // 36: bfdagent.control.v1.Control.WatchSessions:input_type -> bfdagent.control.v1.WatchSessionsRequest
-	13, // 37: bfdagent.control.v1.Control.RequestSession:input_type -> bfdagent.control.v1.RequestSessionRequest
-	15, // 38: bfdagent.control.v1.Control.AddSession:input_type -> bfdagent.control.v1.AddSessionRequest
-	17, // 39: bfdagent.control.v1.Control.DeleteSession:input_type -> bfdagent.control.v1.DeleteSessionRequest
-	19, // 40: bfdagent.control.v1.Control.SetShutdown:input_type -> bfdagent.control.v1.SetShutdownRequest
-	21, // 41: bfdagent.control.v1.Control.Reload:input_type -> bfdagent.control.v1.ReloadRequest
-	23, // 42: bfdagent.control.v1.Control.ListBackends:input_type -> bfdagent.control.v1.ListBackendsRequest
-	9,  // 43: bfdagent.control.v1.Control.ListSessions:output_type -> bfdagent.control.v1.ListSessionsResponse
-	11, // 44: bfdagent.control.v1.Control.WatchSessions:output_type -> bfdagent.control.v1.WatchSessionsResponse
-	14, // 45: bfdagent.control.v1.Control.RequestSession:output_type -> bfdagent.control.v1.RequestSessionResponse
-	16, // 46: bfdagent.control.v1.Control.AddSession:output_type -> bfdagent.control.v1.AddSessionResponse
-	18, // 47: bfdagent.control.v1.Control.DeleteSession:output_type -> bfdagent.control.v1.DeleteSessionResponse
-	20, // 48: bfdagent.control.v1.Control.SetShutdown:output_type -> bfdagent.control.v1.SetShutdownResponse
-	22, // 49: bfdagent.control.v1.Control.Reload:output_type -> bfdagent.control.v1.ReloadResponse
-	24, // 50: bfdagent.control.v1.Control.ListBackends:output_type -> bfdagent.control.v1.ListBackendsResponse
-	43, // [43:51] is the sub-list for method output_type
-	35, // [35:43] is the sub-list for method input_type
-	35, // [35:35] is the sub-list for extension type_name
-	35, // [35:35] is the sub-list for extension extendee
-	0,  // [0:35] is the sub-list for field type_name
+	36, // 34: bfdagent.control.v1.Backend.drops:type_name -> bfdagent.control.v1.Backend.DropsEntry
+	28, // 35: bfdagent.control.v1.ListRoutesResponse.routes:type_name -> bfdagent.control.v1.Route
+	29, // 36: bfdagent.control.v1.ListRoutesResponse.rules:type_name -> bfdagent.control.v1.Rule
+	30, // 37: bfdagent.control.v1.Route.tracking:type_name -> bfdagent.control.v1.Tracking
+	30, // 38: bfdagent.control.v1.Rule.tracking:type_name -> bfdagent.control.v1.Tracking
+	0,  // 39: bfdagent.control.v1.Tracking.state:type_name -> bfdagent.control.v1.State
+	33, // 40: bfdagent.control.v1.ListConfigResponse.entries:type_name -> bfdagent.control.v1.ConfigEntry
+	34, // 41: bfdagent.control.v1.ConfigEntry.settings:type_name -> bfdagent.control.v1.Setting
+	8,  // 42: bfdagent.control.v1.Control.ListSessions:input_type -> bfdagent.control.v1.ListSessionsRequest
+	10, // 43: bfdagent.control.v1.Control.WatchSessions:input_type -> bfdagent.control.v1.WatchSessionsRequest
+	13, // 44: bfdagent.control.v1.Control.RequestSession:input_type -> bfdagent.control.v1.RequestSessionRequest
+	15, // 45: bfdagent.control.v1.Control.AddSession:input_type -> bfdagent.control.v1.AddSessionRequest
+	17, // 46: bfdagent.control.v1.Control.DeleteSession:input_type -> bfdagent.control.v1.DeleteSessionRequest
+	19, // 47: bfdagent.control.v1.Control.SetShutdown:input_type -> bfdagent.control.v1.SetShutdownRequest
+	21, // 48: bfdagent.control.v1.Control.Reload:input_type -> bfdagent.control.v1.ReloadRequest
+	23, // 49: bfdagent.control.v1.Control.ListBackends:input_type -> bfdagent.control.v1.ListBackendsRequest
+	26, // 50: bfdagent.control.v1.Control.ListRoutes:input_type -> bfdagent.control.v1.ListRoutesRequest
+	31, // 51: bfdagent.control.v1.Control.ListConfig:input_type -> bfdagent.control.v1.ListConfigRequest
+	9,  // 52: bfdagent.control.v1.Control.ListSessions:output_type -> bfdagent.control.v1.ListSessionsResponse
+	11, // 53: bfdagent.control.v1.Control.WatchSessions:output_type -> bfdagent.control.v1.WatchSessionsResponse
+	14, // 54: bfdagent.control.v1.Control.RequestSession:output_type -> bfdagent.control.v1.RequestSessionResponse
+	16, // 55: bfdagent.control.v1.Control.AddSession:output_type -> bfdagent.control.v1.AddSessionResponse
+	18, // 56: bfdagent.control.v1.Control.DeleteSession:output_type -> bfdagent.control.v1.DeleteSessionResponse
+	20, // 57: bfdagent.control.v1.Control.SetShutdown:output_type -> bfdagent.control.v1.SetShutdownResponse
+	22, // 58: bfdagent.control.v1.Control.Reload:output_type -> bfdagent.control.v1.ReloadResponse
+	24, // 59: bfdagent.control.v1.Control.ListBackends:output_type -> bfdagent.control.v1.ListBackendsResponse
+	27, // 60: bfdagent.control.v1.Control.ListRoutes:output_type -> bfdagent.control.v1.ListRoutesResponse
+	32, // 61: bfdagent.control.v1.Control.ListConfig:output_type -> bfdagent.control.v1.ListConfigResponse
+	52, // [52:62] is the sub-list for method output_type
+	42, // [42:52] is the sub-list for method input_type
+	42, // [42:42] is the sub-list for extension type_name
+	42, // [42:42] is the sub-list for extension extendee
+	0,  // [0:42] is the sub-list for field type_name
 }
 
 func init() { file_agent_api_control_proto_init() }
@@ -2036,7 +2735,7 @@ func file_agent_api_control_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_agent_api_control_proto_rawDesc), len(file_agent_api_control_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   26,
+			NumMessages:   35,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -29,6 +29,8 @@ const (
 	Control_SetShutdown_FullMethodName    = "/bfdagent.control.v1.Control/SetShutdown"
 	Control_Reload_FullMethodName         = "/bfdagent.control.v1.Control/Reload"
 	Control_ListBackends_FullMethodName   = "/bfdagent.control.v1.Control/ListBackends"
+	Control_ListRoutes_FullMethodName     = "/bfdagent.control.v1.Control/ListRoutes"
+	Control_ListConfig_FullMethodName     = "/bfdagent.control.v1.Control/ListConfig"
 )
 
 // ControlClient is the client API for Control service.
@@ -51,6 +53,10 @@ type ControlClient interface {
 	Reload(ctx context.Context, in *ReloadRequest, opts ...grpc.CallOption) (*ReloadResponse, error)
 	// Describes the local backends and the line cards.
 	ListBackends(ctx context.Context, in *ListBackendsRequest, opts ...grpc.CallOption) (*ListBackendsResponse, error)
+	// Lists each next hop of the configuration's routes, and then its rules, in batches.
+	ListRoutes(ctx context.Context, in *ListRoutesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListRoutesResponse], error)
+	// Lists the settings in force, in batches. It never sends a secret.
+	ListConfig(ctx context.Context, in *ListConfigRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListConfigResponse], error)
 }
 
 type controlClient struct {
@@ -168,6 +174,44 @@ func (c *controlClient) ListBackends(ctx context.Context, in *ListBackendsReques
 	return out, nil
 }
 
+func (c *controlClient) ListRoutes(ctx context.Context, in *ListRoutesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListRoutesResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[3], Control_ListRoutes_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ListRoutesRequest, ListRoutesResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_ListRoutesClient = grpc.ServerStreamingClient[ListRoutesResponse]
+
+func (c *controlClient) ListConfig(ctx context.Context, in *ListConfigRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListConfigResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[4], Control_ListConfig_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ListConfigRequest, ListConfigResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_ListConfigClient = grpc.ServerStreamingClient[ListConfigResponse]
+
 // ControlServer is the server API for Control service.
 // All implementations must embed UnimplementedControlServer
 // for forward compatibility.
@@ -188,6 +232,10 @@ type ControlServer interface {
 	Reload(context.Context, *ReloadRequest) (*ReloadResponse, error)
 	// Describes the local backends and the line cards.
 	ListBackends(context.Context, *ListBackendsRequest) (*ListBackendsResponse, error)
+	// Lists each next hop of the configuration's routes, and then its rules, in batches.
+	ListRoutes(*ListRoutesRequest, grpc.ServerStreamingServer[ListRoutesResponse]) error
+	// Lists the settings in force, in batches. It never sends a secret.
+	ListConfig(*ListConfigRequest, grpc.ServerStreamingServer[ListConfigResponse]) error
 	mustEmbedUnimplementedControlServer()
 }
 
@@ -221,6 +269,12 @@ func (UnimplementedControlServer) Reload(context.Context, *ReloadRequest) (*Relo
 }
 func (UnimplementedControlServer) ListBackends(context.Context, *ListBackendsRequest) (*ListBackendsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListBackends not implemented")
+}
+func (UnimplementedControlServer) ListRoutes(*ListRoutesRequest, grpc.ServerStreamingServer[ListRoutesResponse]) error {
+	return status.Error(codes.Unimplemented, "method ListRoutes not implemented")
+}
+func (UnimplementedControlServer) ListConfig(*ListConfigRequest, grpc.ServerStreamingServer[ListConfigResponse]) error {
+	return status.Error(codes.Unimplemented, "method ListConfig not implemented")
 }
 func (UnimplementedControlServer) mustEmbedUnimplementedControlServer() {}
 func (UnimplementedControlServer) testEmbeddedByValue()                 {}
@@ -366,6 +420,28 @@ func _Control_ListBackends_Handler(srv interface{}, ctx context.Context, dec fun
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Control_ListRoutes_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ListRoutesRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ControlServer).ListRoutes(m, &grpc.GenericServerStream[ListRoutesRequest, ListRoutesResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_ListRoutesServer = grpc.ServerStreamingServer[ListRoutesResponse]
+
+func _Control_ListConfig_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ListConfigRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ControlServer).ListConfig(m, &grpc.GenericServerStream[ListConfigRequest, ListConfigResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_ListConfigServer = grpc.ServerStreamingServer[ListConfigResponse]
+
 // Control_ServiceDesc is the grpc.ServiceDesc for Control service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -408,6 +484,16 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "RequestSession",
 			Handler:       _Control_RequestSession_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ListRoutes",
+			Handler:       _Control_ListRoutes_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ListConfig",
+			Handler:       _Control_ListConfig_Handler,
 			ServerStreams: true,
 		},
 	},

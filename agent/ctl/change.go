@@ -78,7 +78,7 @@ func (p *program) shutdown(down bool) *cobra.Command {
 	verb := "enabled"
 	if down {
 		cmd.Use = "shutdown PEER"
-		cmd.Short = "Hold a static session in AdminDown"
+		cmd.Short = "Hold any session in AdminDown, also across restarts"
 		verb = "shut down"
 	}
 	selector := selectorFlags(cmd)
@@ -93,8 +93,10 @@ func (p *program) reload() *cobra.Command {
 	return &cobra.Command{
 		Use: "reload", Short: "Have the agent read its configuration file again", Args: cobra.NoArgs,
 		RunE: p.call(func(ctx context.Context, c *client.Client, _ []string) error {
-			_, err := c.Reload(ctx, &api.ReloadRequest{})
-			return p.done("reloaded", "the configuration", err)
+			response, err := c.Reload(ctx, &api.ReloadRequest{})
+			err = p.done("reloaded", "the configuration", err)
+			p.printWarnings(response.GetWarnings())
+			return err
 		}),
 	}
 }

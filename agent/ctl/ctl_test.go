@@ -197,7 +197,7 @@ func TestTopPutsTroubleFirst(t *testing.T) {
 			urgency(&api.Session{State: stateUp, LastFailure: ago(time.Minute)}),
 			urgency(session(stateDown, shutDown)),
 		}
-		if !slices.Equal(got, []int{2, 1, 0, 0}) {
+		if !slices.Equal(got, []int{3, 1, 0, 2}) {
 			t.Errorf("the urgencies are %v", got)
 		}
 	})

@@ -22,6 +22,9 @@ func (p *program) watch() *cobra.Command {
 	}
 	selector := selectorFlags(cmd)
 	cmd.RunE = p.connected(func(ctx context.Context, c *client.Client, args []string) error {
+		if err := checkName(ctx, c, selector(args).GetPeer()); err != nil {
+			return err
+		}
 		began := false
 		for {
 			request := &api.WatchSessionsRequest{Selector: selector(args)}

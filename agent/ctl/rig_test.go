@@ -41,6 +41,11 @@ type fakeAgent struct {
 	list func(context.Context) ([]*api.Session, error)
 	// watches has the stream of each call of WatchSessions.
 	watches []*fakeStream[api.WatchSessionsResponse]
+	// config and routes are the answers to ListConfig and ListRoutes.
+	config *api.ListConfigResponse
+	routes *api.ListRoutesResponse
+	// width is that of the terminal which bfdctl has, if any.
+	width int
 	// request is the last that it got.
 	request proto.Message
 }
@@ -115,7 +120,7 @@ type outcome struct {
 // run runs bfdctl against the fake, with a socket that does not exist.
 func (a *fakeAgent) run(t *testing.T, args ...string) outcome {
 	var stdout, stderr strings.Builder
-	p := &program{screen: screen{out: bufio.NewWriter(&stdout)}, stderr: &stderr}
+	p := &program{screen: screen{out: bufio.NewWriter(&stdout), width: a.width}, stderr: &stderr}
 	p.connect = func(socket string) (*client.Client, error) {
 		c, err := client.New(socket)
 		if err == nil {

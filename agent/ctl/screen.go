@@ -21,16 +21,26 @@ import (
 type screen struct {
 	out    *bufio.Writer
 	colour bool
+	width  int // of the terminal, or zero if there is none
 }
 
 func newScreen(f *os.File) screen {
 	colour := term.IsTerminal(int(f.Fd())) && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
-	return screen{bufio.NewWriter(f), colour}
+	width, _, err := term.GetSize(int(f.Fd()))
+	if err == nil && width == 0 {
+		width = consoleWidth
+	}
+	return screen{out: bufio.NewWriter(f), colour: colour, width: width}
 }
 
 func (s screen) line(text string) { _, _ = s.out.WriteString(text + "\n") }
 
-func writeJSON[T []sessionJSON | sessionJSON | eventJSON | []backendJSON](s screen, value T, indent string) error {
+// A document is what a command prints with --json.
+type document interface {
+	[]sessionJSON | sessionJSON | eventJSON | []backendJSON | routesJSON | configJSON
+}
+
+func writeJSON[T document](s screen, value T, indent string) error {
 	encoder := json.NewEncoder(s.out)
 	encoder.SetIndent("", indent)
 	return encoder.Encode(value)
@@ -83,23 +93,18 @@ func (s screen) paint(title, text string) string {
 
 // table lays out rows under their heading, which is the first.
 func (s screen) table(rows [][]string) []string {
-	widths := make([]int, len(rows[0]))
-	for _, row := range rows {
-		for i := range row {
-			row[i] = printable(row[i], "")
-			widths[i] = max(widths[i], utf8.RuneCountInString(row[i]))
-		}
-	}
+	widths := columnWidths(rows)
 	lines := make([]string, len(rows))
 	for n, row := range rows {
 		var b strings.Builder
 		for i, cell := range row {
+			cell = printable(cell, "")
 			if rows[0][i] == "State" {
 				b.WriteString(s.paint(cell, cell))
 			} else {
 				b.WriteString(cell)
 			}
-			b.WriteString(strings.Repeat(" ", widths[i]-utf8.RuneCountInString(cell)+2))
+			b.WriteString(strings.Repeat(" ", widths[i]-utf8.RuneCountInString(cell)+columnGap))
 		}
 		lines[n] = strings.TrimRight(b.String(), " ")
 	}
@@ -109,6 +114,12 @@ func (s screen) table(rows [][]string) []string {
 func (s screen) printTable(rows [][]string) {
 	for _, line := range s.table(rows) {
 		s.line(line)
+	}
+}
+
+func (s screen) printWarnings(warnings []string) {
+	for _, warning := range warnings {
+		s.printWrapped("warning: ", warning)
 	}
 }
 

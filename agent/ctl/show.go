@@ -15,7 +15,11 @@ import (
 )
 
 func (p *program) show() *cobra.Command {
-	return group("show", "Show sessions or backends", p.showSessions(), p.showSession(), p.showBackends())
+	// Dell's OS9 and FRR have show bfd neighbors and show bfd peers.
+	habit := group("bfd", "The same as show", p.showSessions())
+	habit.Hidden = true
+	return group("show", "Show sessions, routes, backends or the configuration",
+		p.showSessions(), p.showSession(), p.showRoutes(), p.showBackends(), p.showConfig(), habit)
 }
 
 func noSession(selector *api.Selector) error {
@@ -24,14 +28,18 @@ func noSession(selector *api.Selector) error {
 
 func (p *program) showSessions() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "sessions [PEER]",
+		Use:     "sessions [PEER] [detail]",
 		Aliases: []string{"neighbors", "peers"},
-		Short:   "List the sessions",
-		Args:    cobra.MaximumNArgs(1),
+		Short:   "List the sessions, or with detail show each in full",
+		Args:    peerAndDetail,
 	}
 	selector := selectorFlags(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
-		sessions, err := c.Sessions(ctx, selector(args))
+		args, detailed, err := cutDetail(ctx, c, args)
+		if err != nil {
+			return err
+		}
+		sessions, err := listSessions(ctx, c, selector(args))
 		if err != nil {
 			return err
 		}
@@ -41,6 +49,10 @@ func (p *program) showSessions() *cobra.Command {
 				all[i] = toJSON(s)
 			}
 			return writeJSON(p.screen, all, "  ")
+		}
+		if detailed && len(sessions) > 0 {
+			p.details(sessions)
+			return nil
 		}
 		rows := [][]string{{
 			"  LocalAddr", "RemoteAddr", "Interface", "State", "Rx-int", "Tx-int", "Mult",
@@ -58,11 +70,26 @@ func (p *program) showSessions() *cobra.Command {
 				orDash(s.GetHal()), strings.Join(s.GetClients(), ","),
 			})
 		}
-		p.printTable(rows)
-		p.line("\n" + tally(sessions) + ". * is the active role. Intervals are negotiated, in ms.")
+		p.printSessionTable(rows, tally(sessions))
 		return nil
 	})
 	return p.jsonFlag(cmd)
+}
+
+func (s screen) printSessionTable(rows [][]string, summary string) {
+	rows, dropped := fit(rows, s.width,
+		"Mult", "HAL", "Fails", "  LocalAddr", "Tx-int", "Rx-int", "Clients", "Since")
+	s.printTable(rows)
+	s.line("")
+	summary += "."
+	if !slices.Contains(dropped, "LocalAddr") {
+		summary += " * is the active role."
+	}
+	if !slices.Contains(dropped, "Rx-int") {
+		summary += " Intervals are negotiated, in ms."
+	}
+	s.printWrapped("", summary)
+	s.printDropped(dropped)
 }
 
 // tally counts sessions by state.
@@ -100,21 +127,25 @@ func (p *program) showSession() *cobra.Command {
 		case p.json:
 			return writeJSON(p.screen, toJSON(sessions[0]), "  ")
 		}
-		for i, s := range sessions {
-			if i > 0 {
-				p.line("")
-			}
-			p.detail(s)
-		}
+		p.details(sessions)
 		return nil
 	})
 	return p.jsonFlag(cmd)
 }
 
+func (p *program) details(sessions []*api.Session) {
+	for i, s := range sessions {
+		if i > 0 {
+			p.line("")
+		}
+		p.detail(s)
+	}
+}
+
 func (p *program) detail(s *api.Session) {
 	field := func(name, text string) {
 		if text != "" {
-			p.line(fmt.Sprintf("%-18s%s", name+":", printable(text, "")))
+			p.printWrapped(fmt.Sprintf("%-18s", name+":"), text)
 		}
 	}
 	protocol := s.GetProtocol()
@@ -122,7 +153,7 @@ func (p *program) detail(s *api.Session) {
 	peer := strings.TrimSuffix(s.GetPeer()+" on "+printable(place(s), ""), " on -")
 	p.line(fmt.Sprintf("Session with %s is %s, for %s.", peer, p.paint(title, title), age(s.GetSince().AsTime())))
 	if s.GetExplanation() != "" {
-		p.line(printable(s.GetExplanation(), ""))
+		p.printWrapped("", s.GetExplanation())
 	}
 	p.line("")
 	ours := s.GetConfigured()
@@ -219,7 +250,7 @@ func (p *program) showBackends() *cobra.Command {
 			if p.json {
 				return writeJSON(p.screen, all, "  ")
 			}
-			p.printTable(rows)
+			p.printWrappedTable(rows)
 			return nil
 		}),
 	})

@@ -40,6 +40,9 @@ func (p *program) top() *cobra.Command {
 			defer cancel()
 			return c.Sessions(ctx, selector(args))
 		}
+		if err := checkName(ctx, c, selector(args).GetPeer()); err != nil {
+			return err
+		}
 		sessions, err := read()
 		if err != nil {
 			return err
@@ -75,7 +78,7 @@ func (p *program) runTop(ctx context.Context, sessions []*api.Session, read func
 	tick := time.Tick(time.Second)
 	for {
 		width, height, _ := term.GetSize(int(os.Stdout.Fd()))
-		width = cmp.Or(width, 80)
+		width = cmp.Or(width, consoleWidth)
 		height = cmp.Or(height, 24)
 		page := max(1, height-topHeading)
 		first = max(0, min(first, len(sessions)-page))
@@ -86,9 +89,8 @@ func (p *program) runTop(ctx context.Context, sessions []*api.Session, read func
 		slices.SortStableFunc(sessions, func(a, b *api.Session) int { return cmp.Compare(urgency(b), urgency(a)) })
 		lines := []string{
 			time.Now().Format(time.TimeOnly) + "  " + summary,
-			"q quit, j k or arrows scroll, space next page. History: . Up, X Down, i Init, a AdminDown",
-			"",
 		}
+		lines = append(lines, topLegend(width)...)
 		lines = append(lines, p.topTable(sessions[first:min(first+page, len(sessions))], width)...)
 		lines = lines[:min(len(lines), height)]
 		_, _ = p.out.WriteString("\x1b[H" + strings.Join(lines, "\x1b[K\r\n") + "\x1b[K\x1b[J")
@@ -111,10 +113,23 @@ func (p *program) runTop(ctx context.Context, sessions []*api.Session, read func
 	}
 }
 
-// urgency puts sessions that are not Up first, and then those that failed lately.
+// topLegend returns two lines, of which the second is empty if there is room in the first.
+func topLegend(width int) []string {
+	const keys = "q quit, j k or arrows scroll, space next page."
+	const marks = "History: . Up, X Down, i Init, a AdminDown"
+	if len(keys+" "+marks) > width {
+		return []string{keys, marks}
+	}
+	return []string{keys + " " + marks, ""}
+}
+
+// urgency puts sessions that are not Up first, with those that are shut down last among
+// them, and then those that failed lately.
 func urgency(s *api.Session) int {
 	switch {
 	case s.GetState() != api.State_STATE_UP && s.GetVerdict() != api.Verdict_VERDICT_SHUT_DOWN:
+		return 3
+	case s.GetState() != api.State_STATE_UP:
 		return 2
 	case time.Since(s.GetLastFailure().AsTime()) < topSeconds*time.Second:
 		return 1
@@ -134,6 +149,7 @@ func (s screen) topTable(sessions []*api.Session, width int) []string {
 			millis(session.GetProtocol().GetDetectionTime()), silence, number(session.GetFailures()), "|",
 		})
 	}
+	rows, _ = fit(rows, width-len(" (60 s)"), "Silence", "Detect", "Fails", "Since", "Interface")
 	lines := s.table(rows)
 	seconds := min(max(width-strings.Index(lines[0], "History"), 10), topSeconds)
 	lines[0] += fmt.Sprintf(" (%d s)", seconds)

@@ -185,5 +185,6 @@ func TestGNMIAccess(t *testing.T) {
 	if _, err := last.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 		t.Errorf("a connection past the limit got %v", err)
 	}
+	r.awaitOutput(a.Process, "listener=gnmi limit=128")
 	a.stop(syscall.SIGTERM)
 }

@@ -152,7 +152,7 @@ func TestTopInATerminal(t *testing.T) {
 		return string(out)
 	}
 	defer tmux("kill-server")
-	tmux("new-session", "-d", "-x", "120", "-y", "20",
+	tmux("new-session", "-d", "-x", "80", "-y", "20",
 		fmt.Sprintf("env -u NO_COLOR %v; echo left; NO_COLOR=1 %v; sleep 60", a.Ctl("top"), a.Ctl("show", "sessions")))
 	awaitScreen := func(text string) {
 		t.Helper()
@@ -161,11 +161,13 @@ func TestTopInATerminal(t *testing.T) {
 		})
 	}
 	awaitScreen("\x1b[32mUp")
+	awaitScreen("i Init, a AdminDown")
 	r.must(r.cable.Cut())
 	awaitScreen("\x1b[31mXX")
 	tmux("send-keys", "q")
 	awaitScreen("left")
 	awaitScreen("eth0       Down ")
+	awaitScreen("Not shown for lack of room: Mult, HAL.")
 }
 
 func TestEnableAndDeleteBesideTheFile(t *testing.T) {
@@ -255,7 +257,8 @@ func TestMetricsAndHealth(t *testing.T) {
 		r.contains(text, `bfd_sessions{state="up"} 1`, `bfd_sessions{state="admin-down"} 0`,
 			`bfd_transitions_total{state="up"} 1`, "bfd_session_sent_packets_total{",
 			`bfd_hal_sessions{hal="`+r.hal+`"} 1`, `bfd_dropped_packets_total{hal="`+r.hal+`",reason="bad-ttl"} 0`,
-			`bfd_timer_lateness_seconds_bucket{hal="`+r.hal)
+			`bfd_timer_lateness_seconds_bucket{hal="`+r.hal,
+			`bfd_refused_connections_total{limit="128",listener="gnmi"} 0`)
 		lint := exec.Command("promtool", "check", "metrics")
 		lint.Stdin = strings.NewReader(text)
 		r.must(r.start(r.near, lint).Wait())

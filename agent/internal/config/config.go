@@ -58,7 +58,14 @@ type Config struct {
 	fileWarnings []string
 
 	profiles, interfaces, sessions map[string]*Entry
-	nextHops                       map[string]hal.NextHop // by session
+	nextHops                       map[string]hal.NextHop        // by session
+	shutdowns                      map[netip.Addr][]PathShutdown // by peer
+
+	// base is the file's configuration and layer what lies over it, if anything does.
+	base  *Config
+	layer Layer
+	// lines has where the file sets a key of the top level, or of a mapping there, as "gnmi.key".
+	lines map[string]int
 }
 
 func newConfig(file string) *Config {
@@ -115,6 +122,8 @@ type Target struct {
 	Session  string
 	Request  Entry
 	HoldDown time.Duration
+
+	given fieldSet // the keys of the route, rule or hook that are in the file
 }
 
 // Tracked reports whether there is a session to follow.

@@ -53,6 +53,7 @@ type nested map[string]func(*yaml.Node)
 
 func (r *reader) top(root *yaml.Node) {
 	c := r.config
+	c.lines = topLines(root)
 	readMapping(r, root, c, topFields, nested{
 		"defaults": func(n *yaml.Node) {
 			valid := r.entry(n, &c.Defaults, defaultsFields)
@@ -68,12 +69,14 @@ func (r *reader) top(root *yaml.Node) {
 		"routes": func(n *yaml.Node) {
 			c.Routes = readList(r, n, maxRoutes, func(n *yaml.Node, v *Route) bool {
 				v.line = n.Line
+				v.given = givenFields(n, routeFields)
 				return readMapping(r, n, v, routeFields, nil)
 			})
 		},
 		"rules": func(n *yaml.Node) {
 			c.Rules = readList(r, n, maxRules, func(n *yaml.Node, v *Rule) bool {
 				v.line = n.Line
+				v.given = givenFields(n, ruleFields)
 				return readMapping(r, n, v, ruleFields, nil)
 			})
 		},
@@ -185,6 +188,7 @@ func (r *reader) key(n *yaml.Node, a *Auth, all fields[Auth], more nested) bool 
 
 func (r *reader) hook(n *yaml.Node, h *Hook) bool {
 	h.line = n.Line
+	h.given = givenFields(n, hookFields)
 	return readMapping(r, n, h, hookFields, nested{"command": func(n *yaml.Node) {
 		h.Command = r.scalars(n, "command")
 		if n.Kind == yaml.ScalarNode && strings.Contains(n.Value, " ") {

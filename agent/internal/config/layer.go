@@ -21,6 +21,8 @@ type Layer struct {
 	Sessions   map[string]Values `json:"sessions"`
 	// Profiles is left out while it is empty, since the first release refuses a key that it does not know.
 	Profiles map[string]Values `json:"profiles,omitempty"`
+	// Shutdowns is left out while it is empty, for the same reason.
+	Shutdowns []PathShutdown `json:"shutdowns,omitempty"`
 }
 
 func (l Layer) of(kind Kind) map[string]Values {
@@ -41,7 +43,7 @@ func (l Layer) Validate() error {
 			}
 		}
 	}
-	return nil
+	return validateShutdowns(l.Shutdowns)
 }
 
 // A Conflict is an entry of a Layer that does not fit the file, and is left out.
@@ -62,7 +64,7 @@ type entryID struct {
 // With returns the file's configuration under a layer. Routes, rules and hooks
 // follow their sessions to where the layer puts them. The file wins a conflict.
 func (c *Config) With(layer Layer) (*Config, []Conflict) {
-	if len(layer.Interfaces)+len(layer.Sessions)+len(layer.Profiles) == 0 {
+	if len(layer.Interfaces)+len(layer.Sessions)+len(layer.Profiles)+len(layer.Shutdowns) == 0 {
 		return c, nil
 	}
 	// Leaving one change out can make another clash, so merge until none is refused.
@@ -94,6 +96,9 @@ func (c *Config) cause(merged *Config, session string) entryID {
 func (c *Config) merge(layer Layer, refused map[entryID]error) (*Config, []Conflict) {
 	var conflicts []Conflict
 	merged := *c
+	merged.base = c
+	merged.layer = layer
+	merged.shutdowns = indexShutdowns(layer.Shutdowns)
 	registry := newRegistry(&merged)
 	mergeKind := func(kind Kind, fromFile []*Entry) (all []*Entry) {
 		changes := layer.of(kind)
@@ -168,7 +173,7 @@ func (c *Config) Edit(layer Layer, current *Config) *Edit {
 		file:    c,
 		before:  current,
 		began:   layer,
-		layer:   Layer{map[string]Values{}, map[string]Values{}, map[string]Values{}},
+		layer:   Layer{map[string]Values{}, map[string]Values{}, map[string]Values{}, layer.Shutdowns},
 		touched: [Kinds]map[string]bool{{}, {}, {}},
 	}
 	maps.Copy(e.layer.Interfaces, layer.Interfaces)

@@ -82,20 +82,22 @@ func TestSuspectSecretsLoadWithAWarning(t *testing.T) {
 func TestOtherSuspectText(t *testing.T) {
 	plain := t.TempDir() + "/plain"
 	labtest.Must(t, os.WriteFile(plain, nil, 0o600))
-	for text, want := range map[string]string{
-		"sessions: [{peer: 10.0.0.2, interface: “eth0”}]":                     `warns f.yaml:1: interface has curly quotes`,
-		"sessions: [{name: ü, peer: 10.0.0.2}, {name: &a b, peer: 10.0.0.3}]": "warns f.yaml:1: name starts with &",
-		"sessions: [{name: ü, peer: 10.0.0.2}, {name: ! b, peer: 10.0.0.3}]":  "fails f.yaml:1: name starts with !",
-		"sessions: [{peer: “10.0.0.2”}]":                                      "fails f.yaml:1: this line has curly quotes",
-		"defaults: {role: passive, min‑ttl: 3}":                               "fails f.yaml:1: this line has a typographic",
-		"sessions:\n  – peer: 10.0.0.2":                                       "fails f.yaml:2: this line has a typographic",
-		"defaults: {tx: !ms 50ms}":                                            "warns f.yaml:1: a word that starts with !",
-		"defaults: !mine {tx: 50ms}":                                          "warns f.yaml:1: a word that starts with !",
-		"hooks: [{command: [/bin/sh, ! -x]}]":                                 "fails f.yaml:1: command starts with !",
-		"hooks: [{command: [/no/such, x]}]":                                   `warns f.yaml:1: the hook's command "/no/such" does`,
-		"hooks: [{command: [/]}]":                                             `warns f.yaml:1: the hook's command "/" is not a`,
-		"hooks: [{command: " + plain + "}]":                                   "warns f.yaml:1: the hook's command",
+	for _, test := range [][2]string{
+		{"sessions: [{peer: 10.0.0.2, interface: “eth0”}]", `warns f.yaml:1: interface has curly quotes`},
+		{"sessions: [{name: ü, peer: 10.0.0.2}, {name: &a b, peer: 10.0.0.3}]", "warns f.yaml:1: name starts with &"},
+		{"sessions: [{name: ü, peer: 10.0.0.2}, {name: ! b, peer: 10.0.0.3}]", "fails f.yaml:1: name starts with !"},
+		{"sessions: [{peer: “10.0.0.2”}]", "fails f.yaml:1: this line has curly quotes"},
+		{"defaults: {role: passive, min‑ttl: 3}", "fails f.yaml:1: this line has a typographic"},
+		{"sessions:\n  – peer: 10.0.0.2", "fails f.yaml:2: this line has a typographic"},
+		{"defaults: {tx: !ms 50ms}", "warns f.yaml:1: a word that starts with !"},
+		{"defaults: !mine {tx: 50ms}", "warns f.yaml:1: a word that starts with !"},
+		{"hooks: [{command: [/bin/sh, ! -x]}]", "fails f.yaml:1: command starts with !"},
+		{"hooks: [{command: [/no/such, x]}]", `warns f.yaml:1: the hook's command "/no/such" does`},
+		{"hooks: [{command: [/]}]", `warns f.yaml:1: the hook's command "/" is not a`},
+		{"hooks: [{command: " + plain + "}]", "warns f.yaml:1: the hook's command"},
 	} {
+		text := test[0]
+		want := test[1]
 		c, err := Parse("f.yaml", []byte(text))
 		got := "\nfails " + strings.ReplaceAll(fmt.Sprint(err), "\n", "\nfails ")
 		if err == nil {

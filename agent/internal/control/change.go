@@ -3,7 +3,6 @@ package control
 import (
 	"context"
 	"slices"
-	"strconv"
 	"strings"
 
 	"google.golang.org/grpc/codes"
@@ -31,35 +30,20 @@ func (s *Server) AddSession(_ context.Context, in *api.AddSessionRequest) (*api.
 
 // DeleteSession implements the RPC.
 func (s *Server) DeleteSession(_ context.Context, in *api.DeleteSessionRequest) (*api.DeleteSessionResponse, error) {
-	name, err := s.changeStatic(in.GetSelector(), func(edit *config.Edit, name string) error {
-		return edit.Delete(config.Session, name)
+	name, err := s.change(in.GetSelector(), func(edit *config.Edit, sel selector) (string, error) {
+		name, err := s.staticName(edit, sel, in.GetSelector().GetPeer())
+		if err != nil {
+			return "", err
+		}
+		return name, edit.Delete(config.Session, name)
 	})
 	return &api.DeleteSessionResponse{Name: name}, err
 }
 
-// SetShutdown implements the RPC.
-func (s *Server) SetShutdown(_ context.Context, in *api.SetShutdownRequest) (*api.SetShutdownResponse, error) {
-	name, err := s.changeStatic(in.GetSelector(), func(edit *config.Edit, name string) error {
-		session := edit.Before().Entry(config.Session, name)
-		if session == nil {
-			return status.Errorf(codes.NotFound, "session %q is not in effect", name)
-		}
-		iface := session.Path.Interface
-		for _, running := range s.selected(selector{name: name}) {
-			iface = running.Path.Interface
-		}
-		// Leave nothing behind that would hide a later shutdown in the file.
-		inheritsShutdown := edit.Before().Inherited(iface).Shutdown == config.On
-		if !in.GetShutdown() && !inheritsShutdown && !edit.InFile(config.Session, name, "shutdown") {
-			return edit.Unset(config.Session, name, "shutdown")
-		}
-		return edit.Set(config.Session, name, config.Values{"shutdown": strconv.FormatBool(in.GetShutdown())})
-	})
-	return &api.SetShutdownResponse{Name: name}, err
-}
+// A sessionChange edits the one session that a selector picks, and returns its name.
+type sessionChange func(*config.Edit, selector) (string, error)
 
-// changeStatic edits the one static session that a selector picks.
-func (s *Server) changeStatic(in *api.Selector, change func(*config.Edit, string) error) (name string, err error) {
+func (s *Server) change(in *api.Selector, change sessionChange) (name string, err error) {
 	sel, err := parseSelector(in)
 	if err != nil {
 		return "", err
@@ -68,15 +52,13 @@ func (s *Server) changeStatic(in *api.Selector, change func(*config.Edit, string
 		return "", status.Error(codes.InvalidArgument, "a peer or a session's name is needed")
 	}
 	err = s.store.Change(func(edit *config.Edit) (err error) {
-		name, err = s.staticName(edit, sel, in.GetPeer())
-		if err != nil {
-			return err
-		}
-		return change(edit, name)
+		name, err = change(edit, sel)
+		return err
 	})
 	return name, rpc.Status(err)
 }
 
+// staticName fails with NotFound or FailedPrecondition if no static session matches.
 func (s *Server) staticName(edit *config.Edit, sel selector, asked string) (string, error) {
 	// A session's name may be an address.
 	narrowed := sel.iface != "" || sel.vrf != "" || sel.local.IsValid()
@@ -102,12 +84,20 @@ func (s *Server) staticName(edit *config.Edit, sel selector, asked string) (stri
 	case len(names) == 1:
 		return names[0], nil
 	case len(names) > 1:
-		return "", status.Errorf(codes.InvalidArgument,
-			"%q matches %d sessions; give --interface, --local, --vrf or one of the names %s",
-			asked, len(names), strings.Join(names[:min(len(names), 5)], " "))
+		return "", ambiguous(asked, names)
 	case len(clients) > 0:
 		return "", status.Errorf(codes.FailedPrecondition,
 			"the session with %q is not static: it belongs to %s", asked, strings.Join(clients, ", "))
 	}
-	return "", status.Errorf(codes.NotFound, "there is no session with %q", asked)
+	return "", notFound(asked)
+}
+
+func ambiguous(asked string, names []string) error {
+	return status.Errorf(codes.InvalidArgument,
+		"%q matches %d sessions; give --interface, --local, --vrf or one of the names %s",
+		asked, len(names), rpc.Text(strings.Join(names[:min(len(names), 5)], " ")))
+}
+
+func notFound(asked string) error {
+	return status.Errorf(codes.NotFound, "there is no session with %q", asked)
 }

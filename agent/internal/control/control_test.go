@@ -24,6 +24,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
 	"github.com/bfd-agent/bfd-agent/agent/internal/static"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
+	"github.com/bfd-agent/bfd-agent/agent/internal/track"
+	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
@@ -36,24 +38,41 @@ type rig struct {
 	api.ControlClient
 	world   *simtest.World
 	manager *manager.Manager
+	dir     string // the state directory
 }
 
-func run(t *testing.T, test func(*rig)) {
+func run(t *testing.T, test func(*rig)) { runWith(t, file, test) }
+
+func runWith(t *testing.T, file string, test func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		c, err := config.Parse("f.yaml", []byte(file))
 		labtest.Must(t, err)
 		log := slog.New(slog.DiscardHandler)
 		r := &rig{T: t, world: simtest.New(t, 3)}
-		r.manager = manager.New(r.world.Attach(), c, log)
+		hold := r.world.Attach()
+		r.manager = manager.New(hold, c, log)
 		sessions := static.New(r.manager)
-		s := store.Open(t.TempDir(), c, log)
-		s.Follow(func(c *config.Config) { r.manager.Atomically(func() { sessions.Configure(c) }) })
+		open := func(changed func(platform.RouteKey)) (track.Router, error) { return hold.OpenRouter(changed), nil }
+		tracker, err := track.New(r.manager, r.world, open, log)
+		labtest.Must(t, err)
+		defer tracker.Close(false)
+		hold.FollowHost(tracker.HostChanged)
+		r.dir = t.TempDir()
+		s := store.Open(r.dir, c, log)
+		s.Follow(func(c *config.Config) {
+			r.manager.Atomically(func() {
+				r.manager.Configure(c)
+				sessions.Configure(c)
+				tracker.Configure(c)
+			})
+		})
 		r.manager.Start()
 		defer r.manager.Stop(false)
 
 		listener := bufconn.Listen(1 << 16)
 		server := rpc.NewServer(99)
-		api.RegisterControlServer(server, New(r.manager, s, func() error { return errors.New("f.yaml:1: bad") }))
+		reload := func() error { return errors.New("f.yaml:1: bad") }
+		api.RegisterControlServer(server, New(r.manager, s, tracker, reload))
 		go func() { _ = server.Serve(listener) }()
 		defer server.Stop()
 		dial := func(ctx context.Context, _ string) (net.Conn, error) { return listener.DialContext(ctx) }

@@ -19,6 +19,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
+	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
@@ -32,14 +33,15 @@ type Server struct {
 	api.UnimplementedControlServer
 	manager *manager.Manager
 	store   *store.Store
+	tracker *track.Tracker
 	reload  func() error
 
 	watches, requests atomic.Int32
 }
 
 // New returns a server. Reload reads the configuration file again.
-func New(m *manager.Manager, s *store.Store, reload func() error) *Server {
-	return &Server{manager: m, store: s, reload: reload}
+func New(m *manager.Manager, s *store.Store, t *track.Tracker, reload func() error) *Server {
+	return &Server{manager: m, store: s, tracker: t, reload: reload}
 }
 
 // A selector is an api.Selector that has been checked.
@@ -192,7 +194,7 @@ func (s *Server) Reload(context.Context, *api.ReloadRequest) (*api.ReloadRespons
 	if err := errors.Join(s.reload(), s.store.Damage()); err != nil {
 		return nil, status.Error(codes.FailedPrecondition, err.Error())
 	}
-	return &api.ReloadResponse{}, nil
+	return &api.ReloadResponse{Warnings: toTexts(s.store.Config().Warnings)}, nil
 }
 
 // ListBackends implements the RPC.

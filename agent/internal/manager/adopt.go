@@ -66,7 +66,8 @@ func handoverRequest(s hal.Session, m memo, c *config.Config) Request {
 	if m.Passive {
 		was.Role = config.Passive
 	}
-	if m.Shutdown {
+	// The operator's shutdown is not the clients' wish, and has to end when it is undone.
+	if m.Shutdown && c.ShutdownOf(s.Path) != config.On {
 		was.Shutdown = config.On
 	}
 	if s.Packet.Flags.Has(wire.ControlPlaneIndependent) {

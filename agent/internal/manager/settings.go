@@ -116,6 +116,7 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	found := next.Location
 	e.claims = g.claims
 	e.settings = mergeSettings(g, found.Interface, m.config)
+	e.settings.obeyOperator(g.claims, found, m.config)
 	wanted := e.settings.machineConfig()
 	wanted.Independent = e.settings.Independent == config.On && next.mayBeIndependent()
 	next.configure(wanted)

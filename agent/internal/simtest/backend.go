@@ -93,7 +93,8 @@ func (w *World) resolveLocked(s *session) hal.Location {
 	case !l.Local.IsValid():
 		l.Local = Primary(n)
 	}
-	if other := w.runningOnLocked(s.Path.Peer, l.Interface, l.Local); other != nil && other != s {
+	other := w.runningOnLocked(s.Path.Peer, l.Interface, l.Local)
+	if other != nil && other != s && other.Path.Multihop == s.Path.Multihop {
 		return fault(hal.Duplicate, "another session has this path")
 	}
 	return l

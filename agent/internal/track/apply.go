@@ -15,7 +15,6 @@ import (
 // applyRoutes makes changes, and returns the error of the lowest prefix that failed.
 func (k *kernel) applyRoutes(changes []platform.RouteChange) error {
 	var refused *platform.RouteChange
-	var refusal error
 	var summary changeSummary
 	for i, err := range k.router.Change(changes) {
 		c := &changes[i]
@@ -23,21 +22,17 @@ func (k *kernel) applyRoutes(changes []platform.RouteChange) error {
 		if err != nil && len(c.Hops) > 0 && !errors.Is(err, unix.EEXIST) {
 			err = k.installWhatFits(*c, err)
 		}
+		k.noteRefusal(c.RouteKey, err)
 		if err != nil && (refused == nil || c.Prefix.Compare(refused.Prefix) < 0) {
 			refused = c
-			refusal = err
 		}
 		summary.add(c.Prefix, c.Installed, k.routes[c.RouteKey])
 	}
 	summary.log(k.log)
-	switch {
-	case refused == nil:
+	if refused == nil {
 		return nil
-	case errors.Is(refusal, unix.EEXIST):
-		return fmt.Errorf("route %v: another program has a route with this prefix and metric, which is left alone",
-			refused.Prefix)
 	}
-	return fmt.Errorf("route %v: %w", refused.Prefix, refusal)
+	return fmt.Errorf("route %v: %w", refused.Prefix, k.refusals[refused.RouteKey])
 }
 
 // record notes the outcome of a change, and returns its error if that is a real one.

@@ -30,7 +30,8 @@ type kernel struct {
 
 	routes    map[platform.RouteKey][]platform.NextHop // ours, as installed
 	rules     map[platform.Rule]bool
-	complaint string // the last error logged
+	refusals  map[platform.RouteKey]error // why the last change of a route failed
+	complaint string                      // the last error logged
 }
 
 func newKernel(router Router, network Network, log *slog.Logger) *kernel {
@@ -65,6 +66,7 @@ func (k *kernel) follow(moved []*gate) error {
 func (k *kernel) group() map[platform.RouteKey]*destination {
 	k.destinations = map[platform.RouteKey]*destination{}
 	k.dependents = map[*gate][]*destination{}
+	k.refusals = nil // the audit that follows meets those that still hold
 	for _, r := range k.plan.routes {
 		table, ok := k.tableOf(r)
 		if !ok {

@@ -65,6 +65,7 @@ type Tracker struct {
 	destinations atomic.Pointer[map[platform.RouteKey]*destination]
 	doubted      atomic.Bool // the kernel's tables may not be as we left them
 
+	queries chan func(*kernel) // for the goroutine to run
 	wake    chan struct{}
 	done    chan struct{}
 	running sync.WaitGroup
@@ -73,6 +74,7 @@ type Tracker struct {
 // New returns a Tracker, which leaves the kernel alone until it is configured.
 func New(m *manager.Manager, network Network, open OpenRouter, log *slog.Logger) (*Tracker, error) {
 	t := &Tracker{reports: manager.NewMailbox[claimKey](), wake: make(chan struct{}, 1), done: make(chan struct{})}
+	t.queries = make(chan func(*kernel))
 	t.claims = manager.NewClaims(m, t.reports.Put)
 	router, err := open(t.routeChanged)
 	if err != nil {
@@ -122,6 +124,8 @@ func (t *Tracker) run() {
 		case <-t.done:
 			return
 		case <-t.wake:
+		case query := <-t.queries:
+			query(k)
 		case <-t.reports.Ready():
 		case <-auditDue:
 			auditDue = nil

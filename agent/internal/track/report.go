@@ -1,0 +1,203 @@
+package track
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// reportBatch is how many entries are looked at in a row, so that a long list delays no failover.
+const reportBatch = 256
+
+var errOccupied = errors.New("another program has a route with this prefix and metric, which is left alone")
+
+// An Outcome is what has become of a next hop or a rule.
+type Outcome struct {
+	Installed bool
+	Reason    string // why it is not
+	// Session is the path of the session that it follows, and zero if there is none.
+	Session hal.Path
+	// Failed is set if the reason is that session's failure, or the hold-down after one.
+	Failed bool
+}
+
+// A RouteReport is one next hop of the configuration.
+type RouteReport struct {
+	Route *config.Route
+	Table uint32 // zero while its VRF is absent
+	Outcome
+}
+
+// A RuleReport is one rule of the configuration.
+type RuleReport struct {
+	Rule platform.Rule
+	Outcome
+}
+
+// Report calls send with batches of next hops, and then of rules, in the configuration's order.
+func (t *Tracker) Report(ctx context.Context, send func([]RouteReport, []RuleReport) error) error {
+	var p plan
+	for current := false; !current; {
+		err := t.query(ctx, func(k *kernel) {
+			p = k.plan
+			current = t.next.Load() == nil // or else a reload has yet to be taken in
+		})
+		if err != nil {
+			return err
+		}
+	}
+	for batch := range slices.Chunk(p.routes, reportBatch) {
+		reports, err := reportOn(ctx, t, batch, (*kernel).reportRoute)
+		if err == nil {
+			err = send(reports, nil)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	for batch := range slices.Chunk(p.rules, reportBatch) {
+		reports, err := reportOn(ctx, t, batch, (*kernel).reportRule)
+		if err == nil {
+			err = send(nil, reports)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func reportOn[T, R any](ctx context.Context, t *Tracker, batch []T, report func(*kernel, T) R) ([]R, error) {
+	reports := make([]R, len(batch))
+	err := t.query(ctx, func(k *kernel) {
+		for i, item := range batch {
+			reports[i] = report(k, item)
+		}
+	})
+	return reports, err
+}
+
+// query has the Tracker's goroutine run read, and waits for that.
+func (t *Tracker) query(ctx context.Context, read func(*kernel)) error {
+	finished := make(chan struct{})
+	task := func(k *kernel) {
+		read(k)
+		close(finished)
+	}
+	select {
+	case t.queries <- task:
+		<-finished
+		return nil
+	case <-t.done:
+		return manager.ErrClosed
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// noteRefusal keeps the outcome of a route's last change.
+func (k *kernel) noteRefusal(key platform.RouteKey, err error) {
+	if err == nil {
+		delete(k.refusals, key)
+		return
+	}
+	if errors.Is(err, unix.EEXIST) {
+		err = errOccupied
+	}
+	if k.refusals == nil {
+		k.refusals = map[platform.RouteKey]error{}
+	}
+	k.refusals[key] = err
+}
+
+const notYet = "it is about to be installed"
+
+func (k *kernel) reportRoute(r route) RouteReport {
+	report := RouteReport{Route: r.Route}
+	if r.gate != nil {
+		report.Session = r.gate.path
+	}
+	table, ok := k.tableOf(r)
+	if !ok {
+		report.Reason = fmt.Sprintf("there is no VRF %s", r.VRF)
+		return report
+	}
+	report.Table = table
+	key := platform.RouteKey{Prefix: r.Prefix, Table: table, Metric: r.Metric}
+	hop, link := k.resolve(r)
+	linkAbsent := link.Index == 0 && r.Interface != ""
+	obstacle := r.gate.obstacle(r.OnAdminDown)
+	switch {
+	case !linkAbsent && hasHop(k.routes[key], hop):
+		report.Installed = true
+	case linkAbsent:
+		report.Reason = fmt.Sprintf("there is no interface %s", r.Interface)
+	case link.Index != 0 && !link.Enabled:
+		report.Reason = fmt.Sprintf("interface %s is down", link.Name)
+	case obstacle != "":
+		report.Reason = obstacle
+		report.Failed = r.gate.verdict == manager.Failed
+	case link.Index == 0:
+		report.Reason = "no interface that is up leads to the next hop"
+	case k.refusals[key] != nil:
+		report.Reason = "the kernel refuses it: " + k.refusals[key].Error()
+	default:
+		report.Reason = r.gate.lastObstacle(r.OnAdminDown)
+	}
+	return report
+}
+
+func (k *kernel) reportRule(r rule) RuleReport {
+	report := RuleReport{Rule: r.Rule, Outcome: Outcome{Session: r.gate.path}}
+	obstacle := r.gate.obstacle(r.onAdminDown)
+	switch {
+	case k.rules[r.Rule]:
+		report.Installed = true
+	case obstacle != "":
+		report.Reason = obstacle
+		report.Failed = r.gate.verdict == manager.Failed
+	case k.complaint != "" && r.gate.verdict == manager.Usable:
+		report.Reason = "the kernel refuses it: " + k.complaint
+	default:
+		report.Reason = r.gate.lastObstacle(r.onAdminDown)
+	}
+	return report
+}
+
+// obstacle says why wants keeps out what is not in the kernel, short of asking a probe.
+// It returns "" if there is no such reason, as for a nil gate.
+func (g *gate) obstacle(policy config.AdminDownPolicy) string {
+	switch {
+	case g == nil:
+		return ""
+	case g.addressLost():
+		return "its session has no address or route to send by"
+	case g.verdict == manager.Usable:
+		return ""
+	case g.verdict == manager.Failed:
+		return "its session is down"
+	case g.verdict == manager.Undecided:
+		return "its session has yet to come Up"
+	case policy == config.Withdraw:
+		return "its session is shut down, and on-admin-down is withdraw"
+	case g.standing != manager.Usable:
+		return "its session is shut down, and was not working before that"
+	}
+	return ""
+}
+
+// lastObstacle is the reason that remains when there is no other.
+func (g *gate) lastObstacle(policy config.AdminDownPolicy) string {
+	if g != nil && g.verdict == manager.ShutDown && policy == config.Probe {
+		return "its session is shut down, and the next hop has no carrier or does not answer ARP or ND"
+	}
+	return notYet
+}

@@ -1,0 +1,168 @@
+package main
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"net/http"
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+
+	gpb "github.com/openconfig/gnmi/proto/gnmi"
+	"golang.org/x/crypto/bcrypt"
+	"google.golang.org/grpc/credentials"
+
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+)
+
+// shellCommands returns the commands in a page's sh blocks.
+func (r *rig) shellCommands(page string) (commands []string) {
+	text, err := os.ReadFile(page)
+	r.must(err)
+	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)\n```").FindAllStringSubmatch(string(text), -1) {
+		commands = append(commands, strings.Split(strings.ReplaceAll(block[1], "\\\n", ""), "\n")...)
+	}
+	return commands
+}
+
+func TestEveryCommandOfTheGNMIPageWithGnmic(t *testing.T) {
+	if _, err := exec.LookPath("gnmic"); err != nil {
+		labtest.SkipEvenInCI(t, "this test needs gnmic")
+	}
+	r := newRig(t, "software")
+	hash, err := bcrypt.GenerateFromPassword([]byte("touch"), bcrypt.MinCost)
+	r.must(err)
+	a, _ := r.pair("gnmi: {anonymous: read-only, users: [{name: admin, role: read-write, password-hash: '" +
+		string(hash) + "'}]}")
+	here := strings.NewReplacer("/var/lib/bfd-agent", a.Dir+"/state", "/run/bfd-agent/agent.sock", a.Socket(),
+		"bfdctl", a.Ctl().String())
+	// What a command has to print, by the first of these words that it has.
+	outputs := [][2]string{
+		{"capabilities", "openconfig-bfd"},
+		{"/bfd/agent/state", "version"},
+		{"--update", `"UPDATE"`},
+		{"--delete", `"DELETE"`},
+		{"reload", "reloaded"},
+		{"", "UP"},
+	}
+	alias := ""
+	for _, command := range r.shellCommands("../../docs/gnmi.md") {
+		if definition, ok := strings.CutPrefix(command, "alias g="); ok {
+			alias = strings.Trim(definition, "'")
+			continue
+		}
+		if arguments, ok := strings.CutPrefix(command, "g "); ok {
+			command = "exec " + alias + " " + arguments
+		}
+		t.Log(command)
+		shell := exec.Command("sh", "-c", here.Replace(command))
+		shell.Env = append(os.Environ(), "HOME="+a.Dir, "XDG_CONFIG_HOME="+a.Dir)
+		if strings.Contains(command, "-u admin") {
+			shell.Env = append(shell.Env, "GNMIC_PASSWORD=touch")
+		}
+		p := r.start(r.near, shell)
+		if !strings.Contains(command, "--stream-mode") {
+			r.must(p.Wait())
+		}
+		for _, output := range outputs {
+			if strings.Contains(command, output[0]) {
+				r.awaitOutput(p, output[1])
+				break
+			}
+		}
+	}
+	if tx := a.session(far4).GetConfigured().GetTx().AsDuration(); tx.Milliseconds() != 50 {
+		t.Errorf("after the page's Set the interval is %v", tx)
+	}
+}
+
+// readOverTLS checks that a client which trusts a certificate is served.
+func (r *rig) readOverTLS(trusted []byte) {
+	r.Helper()
+	config := &tls.Config{RootCAs: x509.NewCertPool(), MinVersion: tls.VersionTLS12}
+	config.RootCAs.AppendCertsFromPEM(trusted)
+	_, err := r.gnmi(credentials.NewTLS(config), "tcp", "127.0.0.1:9339").Get(r.Context(), &gpb.GetRequest{})
+	r.must(err)
+}
+
+func (a daemon) certificate() []byte {
+	a.r.Helper()
+	data, err := os.ReadFile(a.Dir + "/state/gnmi.crt")
+	a.r.must(err)
+	return data
+}
+
+func TestTheFirstReleasesCertificateStaysUntilItIsDeleted(t *testing.T) {
+	r := newRig(t, "software")
+	a := r.prepare(r.near, "software", toFar).ofFirstRelease().start()
+	old := a.certificate()
+	a.stop(syscall.SIGTERM)
+
+	a.upgraded().start()
+	r.awaitOutput(a.Process, "delete the file and reload")
+	r.readOverTLS(old)
+	if !bytes.Equal(a.certificate(), old) {
+		t.Error("the upgrade has changed the certificate")
+	}
+
+	r.must(os.Remove(a.Dir + "/state/gnmi.crt"))
+	a.ctl("reload")
+	renewed := a.certificate()
+	if bytes.Equal(renewed, old) {
+		t.Error("the old certificate came back")
+	}
+	r.readOverTLS(renewed)
+	a.stop(syscall.SIGTERM)
+
+	a.ofFirstRelease().start()
+	r.readOverTLS(renewed)
+}
+
+func TestAnotherUserCanReadOnlyTheCertificate(t *testing.T) {
+	labtest.NeedRoot(t)
+	r := newRig(t, "software")
+	a, _ := r.pair(aRoute)
+	a.ctl("add", "192.0.2.9")
+	r.must(os.Chmod(a.Dir, 0o755))
+	files, err := os.ReadDir(a.Dir + "/state")
+	r.must(err)
+	for _, file := range files {
+		cat := exec.Command("cat", a.Dir+"/state/"+file.Name())
+		cat.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
+		if err := cat.Run(); (err == nil) != (file.Name() == "gnmi.crt") {
+			t.Errorf("reading %s gives %v", file.Name(), err)
+		}
+	}
+}
+
+func TestAFirstStartOnAFullDisk(t *testing.T) {
+	labtest.NeedRoot(t)
+	for name, options := range map[string]string{"no room for files": "size=4k", "nor a directory": "nr_inodes=2"} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, "software")
+			disk := r.dir()
+			r.must(syscall.Mount("tmpfs", disk, "tmpfs", 0, options))
+			t.Cleanup(func() { _ = syscall.Unmount(disk, syscall.MNT_DETACH) })
+			r.write(disk+"/filler", "x")
+			a, _ := r.pair("", "--state-dir", disk+"/state", "--metrics-listen", "127.0.0.1:9340")
+			status, body := r.get("http://127.0.0.1:9340/healthz")
+			if status != http.StatusServiceUnavailable || !strings.Contains(body, "only in memory") {
+				t.Errorf("health is %d %s", status, body)
+			}
+
+			r.must(syscall.Mount("", disk, "", syscall.MS_REMOUNT, "size=1m,nr_inodes=99"))
+			r.must(os.MkdirAll(disk+"/state", 0o700))
+			a.ctl("reload")
+			saved, err := os.ReadFile(disk + "/state/gnmi.crt")
+			r.must(err)
+			r.readOverTLS(saved)
+			if status, body := r.get("http://127.0.0.1:9340/healthz"); status != http.StatusOK {
+				t.Errorf("with room again health is %d %s", status, body)
+			}
+		})
+	}
+}
