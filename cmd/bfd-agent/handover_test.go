@@ -165,7 +165,7 @@ func TestWhatHappensDuringAHandover(t *testing.T) {
 	t.Run("the next agent has another HAL", func(t *testing.T) {
 		r := newRig(t, "ebpf")
 		r.hal = "software"
-		a, peer := r.pair("")
+		a, peer := r.signedPair()
 		before := a.sessions("")
 		a.stop(syscall.SIGUSR2)
 		time.Sleep(2 * detection)
