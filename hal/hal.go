@@ -79,23 +79,6 @@ type Autonomous interface {
 	Run(Intent) error
 }
 
-// Dismiss has a session tell its peer AdminDown once, and removes it. It is for
-// sessions whose state machine is not at hand.
-func Dismiss(h HAL, s Session) {
-	heard := s.Packet.YourDiscriminator != 0
-	s.Packet.State = wire.AdminDown
-	s.Packet.Diagnostic = wire.AdministrativelyDown
-	s.Packet.Flags = 0
-	s.Packet.DesiredMinTx = time.Second
-	s.Interval = 0
-	s.FallbackInterval = 0
-	// Whatever fails here leaves the peer to its detection time.
-	if h.Program(s) == nil && heard {
-		_ = h.Send(s.Packet)
-	}
-	_ = h.Remove(s.ID())
-}
-
 // Refusals.
 var (
 	ErrUnsupported = errors.New("not supported")

@@ -107,11 +107,13 @@ func (s *Server) Stop(handover bool) {
 	s.grpc.Stop()
 	close(s.card.done)
 	s.card.running.Wait()
+	var leaving []hal.Session
 	for _, h := range s.card.sessions {
 		if l := h.location.Location; !handover || l != nil && !l.Durable && !l.Handover {
-			hal.Dismiss(s.card.hal, h.session)
+			leaving = append(leaving, h.session)
 		}
 	}
+	hal.DismissAll(s.card.hal, leaving)
 }
 
 func (c *service) readEvents() {

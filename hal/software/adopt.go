@@ -70,9 +70,7 @@ func Cleanup(network *platform.Network, log *slog.Logger, dir string) error {
 	}
 	a := &adopter{backend: b}
 	a.restoreAll(saved, false)
-	for _, s := range a.Survivors() {
-		hal.Dismiss(a, s)
-	}
+	hal.DismissAll(a, a.Survivors())
 	return a.Close()
 }
 
