@@ -69,7 +69,7 @@ func (h host) Owns(addr netip.Addr) bool {
 }
 
 func followHost(network *platform.Network, changed func()) (stop func()) {
-	watcher := network.Watch()
+	watcher := network.WatchWithoutRoutes()
 	done := make(chan struct{})
 	var running sync.WaitGroup
 	running.Go(func() {

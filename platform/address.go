@@ -104,18 +104,18 @@ func (n *Network) Facing(peer netip.Addr) iter.Seq[Address] {
 	}
 }
 
-// absorb applies an address message, and reports whether anything changed.
+// absorb applies an address message, and reports whether that changed its address.
 // Readers hold the slices without a lock, so elements are never overwritten.
-func (t *addressTable) absorb(m syscall.NetlinkMessage) bool {
+func (t *addressTable) absorb(m syscall.NetlinkMessage) (_ Address, changed bool) {
 	a, usable := parseAddress(m.Data)
 	if !a.Subnet.IsValid() {
-		return false
+		return a, false
 	}
 	usable = usable && m.Header.Type == unix.RTM_NEWADDR
 	at := slices.IndexFunc(t.byAddr[a.Addr], a.is)
 	known := at >= 0
 	if known == usable && (!known || t.byAddr[a.Addr][at].Deprecated == a.Deprecated) {
-		return false
+		return a, false
 	}
 	if known {
 		t.remove(a)
@@ -123,7 +123,7 @@ func (t *addressTable) absorb(m syscall.NetlinkMessage) bool {
 	if usable {
 		t.add(a)
 	}
-	return true
+	return a, true
 }
 
 func (t *addressTable) add(a Address) {

@@ -27,7 +27,7 @@ type Link struct {
 
 type linkTable struct {
 	byIndex map[int]Link
-	byName  map[string]int
+	byName  map[string]int // nil until index has run
 }
 
 // Link returns the interface with that index. It takes no lock.
@@ -46,25 +46,44 @@ func (n *Network) LinkByName(name string) (Link, bool) {
 // Links yields every interface.
 func (n *Network) Links() iter.Seq[Link] { return maps.Values(n.links.Load().byIndex) }
 
-// absorb applies a link message, and reports whether anything changed.
-func (t *linkTable) absorb(m syscall.NetlinkMessage) bool {
+// compare returns the state of a message's link in the table, and in the message. Either is
+// zero if the link does not exist there.
+func (t *linkTable) compare(m syscall.NetlinkMessage) (before, after Link) {
 	// Bridges describe their ports in messages of their own family.
 	if len(m.Data) < unix.SizeofIfInfomsg || m.Data[0] != unix.AF_UNSPEC {
-		return false
+		return Link{}, Link{}
 	}
-	link := parseLink(m.Data)
-	old, known := t.byIndex[link.Index]
+	after = parseLink(m.Data)
+	before = t.byIndex[after.Index]
 	if m.Header.Type == unix.RTM_DELLINK {
-		delete(t.byIndex, link.Index)
-		return known
+		return before, Link{}
 	}
-	link.VRF = old.VRF
-	t.byIndex[link.Index] = link
-	return link != old
+	after.VRF = before.VRF
+	return before, after
 }
 
-// index derives what depends on more than one link.
+// clone returns a table that may be changed.
+func (t *linkTable) clone() *linkTable {
+	return &linkTable{byIndex: maps.Clone(t.byIndex), byName: t.byName}
+}
+
+// replace applies what compare has returned.
+func (t *linkTable) replace(before, after Link) {
+	if before.Name != after.Name || before.Master != after.Master {
+		t.byName = nil
+	}
+	if after.Index == 0 {
+		delete(t.byIndex, before.Index)
+		return
+	}
+	t.byIndex[after.Index] = after
+}
+
+// index derives what depends on more than one link, unless that still holds.
 func (t *linkTable) index() {
+	if t.byName != nil {
+		return
+	}
 	t.byName = make(map[string]int, len(t.byIndex))
 	for index, link := range t.byIndex {
 		t.byName[link.Name] = index

@@ -4,13 +4,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"iter"
-	"math"
 	"os"
 	"slices"
 	"syscall"
 	"time"
 
 	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 )
 
@@ -33,18 +33,14 @@ func openMonitorOn(protocol, buffer int, groups ...int) (*monitor, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &monitor{file: os.NewFile(uintptr(fd), "netlink"), buf: make([]byte, 64<<10)}
+	m, err := newMonitor(fd)
+	if err != nil {
+		return nil, err
+	}
 	GrowBuffers(fd, buffer)
 	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK})
-	for _, group := range groups {
-		// A kernel that does not know a group has nothing to tell in it.
-		joined := unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, group)
-		if !errors.Is(joined, unix.EINVAL) {
-			err = errors.Join(err, joined)
-		}
-	}
 	if err == nil {
-		m.conn, err = m.file.SyscallConn()
+		err = m.setMembership(unix.NETLINK_ADD_MEMBERSHIP, groups)
 	}
 	if err != nil {
 		m.close()
@@ -53,20 +49,44 @@ func openMonitorOn(protocol, buffer int, groups ...int) (*monitor, error) {
 	return m, nil
 }
 
-// ignore has the kernel drop the messages that a netlink port caused.
-func (m *monitor) ignore(port uint32) error {
-	const portAt = 12
-	asLoaded := binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, port))
-	filter := []unix.SockFilter{
-		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: portAt}, // which loads big-endian
-		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: asLoaded, Jf: 1},
-		{Code: unix.BPF_RET | unix.BPF_K},
-		{Code: unix.BPF_RET | unix.BPF_K, K: math.MaxUint32},
+// newMonitor takes over a socket.
+func newMonitor(fd int) (m *monitor, err error) {
+	m = &monitor{file: os.NewFile(uintptr(fd), "netlink"), buf: make([]byte, 64<<10)}
+	m.conn, err = m.file.SyscallConn()
+	if err != nil {
+		m.close()
+		return nil, err
 	}
-	program := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
-	var err error
+	return m, nil
+}
+
+// setMembership joins or leaves groups, as option says.
+func (m *monitor) setMembership(option int, groups []int) (err error) {
 	closed := m.conn.Control(func(fd uintptr) {
-		err = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &program)
+		for _, group := range groups {
+			// A kernel that does not know a group has nothing to tell in it.
+			refusal := unix.SetsockoptInt(int(fd), unix.SOL_NETLINK, option, group)
+			if !errors.Is(refusal, unix.EINVAL) {
+				err = errors.Join(err, refusal)
+			}
+		}
+	})
+	return errors.Join(closed, err)
+}
+
+// setFilter has the kernel drop the messages that program rejects.
+func (m *monitor) setFilter(program []bpf.Instruction) error {
+	assembled, err := bpf.Assemble(program)
+	if err != nil {
+		return err
+	}
+	filter := make([]unix.SockFilter, len(assembled))
+	for i, raw := range assembled {
+		filter[i] = unix.SockFilter{Code: raw.Op, Jt: raw.Jt, Jf: raw.Jf, K: raw.K}
+	}
+	option := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
+	closed := m.conn.Control(func(fd uintptr) {
+		err = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &option)
 	})
 	return errors.Join(closed, err)
 }

@@ -7,9 +7,9 @@
 package platform
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -37,6 +37,11 @@ type Network struct {
 	neighbors map[NeighborKey]Neighbor
 	failed    map[NeighborKey]struct{} // see Unanswered
 	watchers  map[*Watcher]struct{}
+	flushedAt map[int]time.Time // of every link
+	lostAt    time.Time
+
+	interestMu sync.Mutex
+	interests  map[*Watcher]routeInterest
 
 	policyMu sync.RWMutex
 	policies *policyTable
@@ -44,7 +49,7 @@ type Network struct {
 
 // OpenNetwork reads the namespace's state and follows it until Close.
 func OpenNetwork() (_ *Network, err error) {
-	n := &Network{watchers: map[*Watcher]struct{}{}}
+	n := &Network{watchers: map[*Watcher]struct{}{}, interests: map[*Watcher]routeInterest{}}
 	defer func() {
 		if err != nil {
 			n.Close()
@@ -66,8 +71,7 @@ func OpenNetwork() (_ *Network, err error) {
 	if err != nil {
 		return nil, err
 	}
-	n.routes, err = openMonitor(1, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE,
-		unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_NEXTHOP)
+	n.routes, err = openMonitor(1) // which watchers subscribe to what they need
 	if err != nil {
 		return nil, err
 	}
@@ -125,6 +129,7 @@ func (n *Network) reload() error {
 	n.addresses = newAddressTable()
 	n.neighbors = map[NeighborKey]Neighbor{}
 	n.failed = map[NeighborKey]struct{}{}
+	n.flushedAt = map[int]time.Time{}
 	n.absorbLocked(&linkTable{byIndex: map[int]Link{}}, all)
 	n.mu.Unlock()
 	n.publish(Changes{Links: true, Addresses: true, Routes: true, Filters: true})
@@ -142,15 +147,27 @@ func (n *Network) apply(messages []syscall.NetlinkMessage) (complete bool) {
 // absorbLocked applies messages to the mirror. Links go into the given table, or if
 // that is nil into a copy of the current one.
 func (n *Network) absorbLocked(links *linkTable, messages []syscall.NetlinkMessage) (changes Changes) {
+	changes.Itemized = true
 	for _, m := range messages {
 		switch m.Header.Type {
 		case unix.RTM_NEWLINK, unix.RTM_DELLINK:
-			if links == nil {
-				links = &linkTable{byIndex: maps.Clone(n.links.Load().byIndex)}
+			before, after := cmp.Or(links, n.links.Load()).compare(m)
+			if before == after {
+				continue
 			}
-			changes.Links = links.absorb(m) || changes.Links
+			if links == nil {
+				links = n.links.Load().clone()
+			}
+			links.replace(before, after)
+			n.noteLinkLocked(before, after)
+			changes.addLink(before)
+			changes.addLink(after)
 		case unix.RTM_NEWADDR, unix.RTM_DELADDR:
-			changes.Addresses = n.addresses.absorb(m) || changes.Addresses
+			if a, changed := n.addresses.absorb(m); changed {
+				n.noteAddressLocked(a, m.Header.Type == unix.RTM_DELADDR)
+				changes.Addresses = true
+				changes.ChangedAddresses = append(changes.ChangedAddresses, a)
+			}
 		case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH:
 			key, changed := n.absorbNeighbor(m)
 			failureChanged := n.noteFailureLocked(key, m, changed)

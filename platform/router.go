@@ -39,6 +39,7 @@ type RouteChange struct {
 // others. One goroutine at a time may use it.
 type Router struct {
 	fd      int
+	port    uint32 // that of fd, whose changes are no news
 	monitor *monitor
 	running sync.WaitGroup
 }
@@ -60,10 +61,10 @@ func OpenRouter(changed func(RouteKey)) (_ *Router, err error) {
 		self, err = unix.Getsockname(r.fd)
 	}
 	if address, ok := self.(*unix.SockaddrNetlink); ok {
-		r.monitor, err = openMonitor(4<<20, unix.RTNLGRP_IPV4_ROUTE, unix.RTNLGRP_IPV6_ROUTE,
-			unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE)
+		r.port = address.Pid
+		r.monitor, err = openMonitor(4 << 20)
 		if err == nil {
-			err = r.monitor.ignore(address.Pid)
+			err = r.monitor.subscribe(routeInterest{all: true}, r.port)
 		}
 	}
 	if err != nil {
@@ -72,6 +73,20 @@ func OpenRouter(changed func(RouteKey)) (_ *Router, err error) {
 	}
 	r.running.Go(func() { r.follow(changed) })
 	return r, nil
+}
+
+// FollowOnly lets the Router keep quiet about routes to other prefixes than these, and
+// about rules too if there are none and rules is false. The kernel then drops such news.
+func (r *Router) FollowOnly(prefixes []netip.Prefix, rules bool) error {
+	var interest routeInterest
+	for _, prefix := range prefixes {
+		interest.covering = append(interest.covering, prefix.Addr())
+	}
+	if rules && len(prefixes) == 0 {
+		// Any interest brings the rules with it, and next to no route holds this address.
+		interest.covering = []netip.Addr{netip.IPv4Unspecified()}
+	}
+	return r.monitor.subscribe(interest, r.port)
 }
 
 // Close releases the Router. Routes and rules stay.

@@ -4,12 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/hal"
-	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -18,37 +16,12 @@ import (
 func Cleanup(network *platform.Network, log *slog.Logger) error {
 	if _, err := findPacer(); err == nil {
 		if h, err := Open(network, log, Options{}); err == nil {
-			h.(*backend).sayGoodbyes()
+			hal.DismissAll(h, h.(*backend).Survivors())
 			return h.Close()
 		}
 	}
 	return removeAll(network)
 }
-
-// sayGoodbyes has every survivor say AdminDown a few times, so that one lost packet
-// does not turn that into a failure.
-func (b *backend) sayGoodbyes() {
-	const (
-		goodbyes   = 3
-		longestGap = 20 * time.Millisecond
-	)
-	survivors := b.Survivors()
-	gap := longestGap
-	for range goodbyes {
-		for _, s := range survivors {
-			hal.Dismiss(withoutRemove{b}, s)
-			if s.Interval != 0 {
-				gap = min(gap, s.Interval/4)
-			}
-		}
-		time.Sleep(gap)
-	}
-}
-
-// withoutRemove is a HAL whose sessions stay until it is closed.
-type withoutRemove struct{ hal.HAL }
-
-func (withoutRemove) Remove(wire.Discriminator) error { return nil }
 
 // removeAll deletes the pacer and every program of ours, of whatever version and
 // however attached.

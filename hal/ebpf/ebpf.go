@@ -110,7 +110,7 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 		return nil, errors.Join(err, b.release())
 	}
 	b.Table = paths.NewTable(b.Capabilities(), network, b, b.events)
-	watcher := network.Watch()
+	watcher := network.WatchWithoutRoutes()
 	failures, err := b.start(left.first)
 	if err != nil {
 		watcher.Close()

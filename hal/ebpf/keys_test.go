@@ -119,7 +119,7 @@ func TestASurvivorSignsItsGoodbyeWithKeysThatItDoesNotShow(t *testing.T) {
 	if auth := r.survivors[0].Auth; auth.Type != r.session.Auth.Type || len(auth.Keys) > 0 {
 		t.Errorf("the survivor has %+v", auth)
 	}
-	r.sayGoodbyes()
+	hal.DismissAll(r.backend, r.Survivors())
 	var far wire.Authenticator
 	for goodbyes := 0; goodbyes < 3; {
 		heard := r.peer.Next()

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"testing/synctest"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -26,11 +27,29 @@ func (a *Agent) OpenRouter(changed func(platform.RouteKey)) Router {
 // Close does nothing.
 func (Router) Close() {}
 
+// FollowOnly does nothing, as the World has only our routes.
+func (Router) FollowOnly([]netip.Prefix, bool) error { return nil }
+
+// Dumps returns how often the routes were read.
+func (w *World) Dumps() int {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.dumps
+}
+
+// FlushedAt is that of platform.Network.
+func (w *World) FlushedAt(index int) time.Time {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.links[index-1].flushedAt
+}
+
 // Routes is that of platform.Router.
 func (r Router) Routes() (map[platform.RouteKey][]platform.NextHop, error) {
 	w := r.agent.world
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	w.dumps++
 	return maps.Clone(w.routes), nil
 }
 
@@ -96,6 +115,7 @@ func (w *World) setRouteLocked(key platform.RouteKey, hops []platform.NextHop) {
 // flushRoutesLocked does what Linux does when link n goes down or loses its addresses. It
 // deletes the routes that have no other link, and leaves dead next hops in the rest.
 func (w *World) flushRoutesLocked(n int) {
+	w.links[n].flushedAt = time.Now()
 	for key, hops := range w.routes {
 		if !slices.ContainsFunc(hops, func(hop platform.NextHop) bool { return hop.Link != n+1 }) {
 			delete(w.routes, key)

@@ -52,6 +52,7 @@ type Condition struct {
 func (c Condition) Passes() bool { return !c.Disabled && !c.NoCarrier && !c.NoAddress && !c.Cut }
 
 type link struct {
+	flushedAt time.Time
 	Condition
 	answered time.Time
 	// speakers are the gateway's sessions, by our address.
@@ -74,6 +75,7 @@ type World struct {
 	onHop     func(via netip.Addr, joins bool)
 	agent     *Agent // nil while none is attached
 	agentLeft time.Time
+	dumps     int // of the routes
 }
 
 // New returns a World with links 0 to n-1, which runs until the test ends. Call it inside

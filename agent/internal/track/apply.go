@@ -43,6 +43,7 @@ func (k *kernel) record(c platform.RouteChange, err error) error {
 		return nil
 	case err == nil:
 		k.routes[c.RouteKey] = c.Hops
+		k.noteLinks(c.Hops)
 	}
 	return err
 }

@@ -73,6 +73,9 @@ func (k *kernel) resolve(r route) (platform.NextHop, platform.Link) {
 		hop.OnLink = adjacent && !r.Via.IsLinkLocalUnicast() && !k.faces(link, r.Via)
 	case r.Interface == "":
 		link = connectedLink(k.network, r.Via, r.VRF)
+		if link.Index != 0 {
+			k.links[link.Index] = true // which noteLinks cannot tell if only a route leads there
+		}
 		if link.Index != 0 && !k.faces(link, r.Via) && k.isOwnGateway(r.Via, link) {
 			hop.Link = link.Index
 			hop.OnLink = true

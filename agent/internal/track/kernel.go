@@ -5,6 +5,8 @@ import (
 	"errors"
 	"log/slog"
 	"maps"
+	"net/netip"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -32,6 +34,12 @@ type kernel struct {
 	rules     map[platform.Rule]bool
 	refusals  map[platform.RouteKey]error // why the last change of a route failed
 	complaint string                      // the last error logged
+
+	// To list our routes, the kernel walks all of its own. So they are read again only
+	// when they are no longer trusted, or one of their links was flushed.
+	trusted bool
+	readAt  time.Time
+	links   map[int]bool // that our routes may have been on since
 }
 
 func newKernel(router Router, network Network, log *slog.Logger) *kernel {
@@ -41,6 +49,7 @@ func newKernel(router Router, network Network, log *slog.Logger) *kernel {
 		prober:  prober{network: network, targets: map[platform.NeighborKey]*probeTarget{}},
 		log:     log,
 		routes:  map[platform.RouteKey][]platform.NextHop{},
+		links:   map[int]bool{},
 	}
 }
 
@@ -94,17 +103,64 @@ func (k *kernel) tableOf(r route) (table uint32, ok bool) {
 	return cmp.Or(r.Table, vrf.Table, unix.RT_TABLE_MAIN), r.VRF == "" || vrf.Table != 0
 }
 
-// audit reads the kernel's tables, and mends every difference from the plan as last grouped.
-func (k *kernel) audit() error {
+// mayHaveLostRoutes reports whether the kernel may have removed some of ours without a word.
+func (k *kernel) mayHaveLostRoutes() bool {
+	for link := range k.links {
+		if !k.network.FlushedAt(link).Before(k.readAt) {
+			return true
+		}
+	}
+	return false
+}
+
+// readRoutes subscribes to the plan's routes and rules, and then reads our routes.
+func (k *kernel) readRoutes() error {
+	k.trusted = false
+	var prefixes []netip.Prefix
+	for _, r := range k.plan.routes {
+		prefixes = append(prefixes, r.Prefix)
+	}
+	if err := k.router.FollowOnly(prefixes, len(k.plan.rules) > 0); err != nil {
+		return err
+	}
+	k.readAt = time.Now()
 	routes, err := k.router.Routes()
 	if err != nil {
 		return err
+	}
+	k.routes = routes
+	k.trusted = true
+	clear(k.links)
+	for _, hops := range routes {
+		k.noteLinks(hops)
+	}
+	return nil
+}
+
+// noteLinks notes each link that installed next hops may be on.
+func (k *kernel) noteLinks(hops []platform.NextHop) {
+	for _, hop := range hops {
+		if hop.Link != 0 {
+			k.links[hop.Link] = true
+			continue
+		}
+		for a := range k.network.Facing(hop.Via) {
+			k.links[a.Link] = true
+		}
+	}
+}
+
+// audit mends every difference between the kernel's tables and the plan as last grouped.
+func (k *kernel) audit() error {
+	if !k.trusted || k.mayHaveLostRoutes() {
+		if err := k.readRoutes(); err != nil {
+			return err
+		}
 	}
 	rules, err := k.router.Rules()
 	if err != nil {
 		return err
 	}
-	k.routes = routes
 	k.rules = rules
 	k.prober.forgetGates()
 
@@ -123,6 +179,7 @@ func (k *kernel) audit() error {
 // clear removes all our routes and rules.
 func (k *kernel) clear() error {
 	k.plan = plan{}
+	k.trusted = false
 	k.group()
 	return k.audit()
 }

@@ -31,6 +31,7 @@ type Router interface {
 	Change([]platform.RouteChange) []error
 	Rules() (map[platform.Rule]bool, error)
 	SetRules([]platform.Rule) error
+	FollowOnly(prefixes []netip.Prefix, rules bool) error
 	Close()
 }
 
@@ -42,6 +43,7 @@ type Network interface {
 	Lookup(dst, source netip.Addr, link int) (platform.Hop, error)
 	Solicit(platform.NeighborKey) error
 	Answered(platform.NeighborKey) time.Time
+	FlushedAt(link int) time.Time
 }
 
 // An OpenRouter opens a Router. That calls changed with the key of each route that
@@ -63,7 +65,8 @@ type Tracker struct {
 	next atomic.Pointer[config.Config]
 	// destinations are the kernel's, to tell whether another's change concerns us.
 	destinations atomic.Pointer[map[platform.RouteKey]*destination]
-	doubted      atomic.Bool // the kernel's tables may not be as we left them
+	doubted      atomic.Bool // somebody has changed our routes or rules
+	hostChanged  atomic.Bool
 
 	queries chan func(*kernel) // for the goroutine to run
 	wake    chan struct{}
@@ -92,17 +95,17 @@ func (t *Tracker) Configure(c *config.Config) {
 	t.signal()
 }
 
-// HostChanged says that a link or an address has changed. IPv4 routes go without a word
-// when theirs does.
+// HostChanged says that a link or an address has changed.
 func (t *Tracker) HostChanged() {
-	t.doubted.Store(true)
+	t.hostChanged.Store(true)
 	t.signal()
 }
 
 func (t *Tracker) routeChanged(key platform.RouteKey) {
 	ours := t.destinations.Load()
 	if key == (platform.RouteKey{}) || ours != nil && (*ours)[key] != nil {
-		t.HostChanged()
+		t.doubted.Store(true)
+		t.signal()
 	}
 }
 
@@ -140,6 +143,7 @@ func (t *Tracker) run() {
 		c := t.next.Swap(nil)
 		if c != nil {
 			k.plan = newPlan(c, k.plan, t.claims.Vouch)
+			k.trusted = false
 			audit = true
 		}
 		moved = append(moved, k.plan.note(reports)...)
@@ -159,10 +163,14 @@ func (t *Tracker) run() {
 			k.complain(err)
 		}
 
-		doubted := t.doubted.Swap(false) && !k.plan.empty()
+		doubted := t.doubted.Swap(false)
+		hostChanged := t.hostChanged.Swap(false)
+		if doubted || err != nil {
+			k.trusted = false
+		}
 		switch {
 		case auditDue != nil:
-		case doubted:
+		case (doubted || hostChanged) && !k.plan.empty():
 			auditDue = time.After(rest)
 		case err != nil:
 			auditDue = time.After(max(rest, retryPause))

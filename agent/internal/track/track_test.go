@@ -266,6 +266,22 @@ func TestARouteThatIsDeletedIsPutBack(t *testing.T) {
 	})
 }
 
+func TestRoutesAreReadAgainOnlyWhenTheirLinkWasFlushed(t *testing.T) {
+	run(t, "routes: [{prefix: 203.0.113.0/24, via: 10.0.0.2}]", func(r *rig) {
+		before := r.Dumps()
+		for _, c := range []condition{{Disabled: true}, {}, {NoAddress: true}, {}} {
+			r.Set(1, c)
+			simtest.Pass(time.Second)
+		}
+		if dumps := r.Dumps() - before; dumps != 0 {
+			r.Errorf("changes of another link have caused %d dumps", dumps)
+		}
+		r.Set(0, condition{NoAddress: true})
+		r.after(condition{}, handshake)
+		r.expect("after its own link has lost its address for a moment", "0", 0)
+	})
+}
+
 func TestAReloadThatChangesAClaimTouchesNoRoute(t *testing.T) {
 	run(t, threeHops, func(r *rig) {
 		defer r.forbidChanges()()

@@ -31,7 +31,8 @@ const (
 
 // A fakeHost simulates the kernel's tables.
 type fakeHost struct {
-	watchers []fakeWatcher
+	watchers        []*fakeWatcher
+	unlockedLookups bool // they do not wait for kernelLock
 
 	mu        sync.Mutex
 	links     map[int]*platform.Link
@@ -45,6 +46,11 @@ type fakeHost struct {
 	flows      []platform.Flow // that were looked up
 	ipsec      bool            // covers everything
 	ipsecErr   error
+
+	lostAt     time.Time
+	kernelLock chan struct{} // unless nil, requests wait until it is closed
+	followed   []netip.Addr
+	resolved   int // how often a session has asked for its interface by name
 }
 
 // A fakeRoute is what a route lookup is answered by. Without a source it fits any.
@@ -109,6 +115,9 @@ func (h *fakeHost) Link(index int) (platform.Link, bool) {
 }
 
 func (h *fakeHost) LinkByName(name string) (platform.Link, bool) {
+	h.mu.Lock()
+	h.resolved++
+	h.mu.Unlock()
 	return h.findLink(func(link *platform.Link) bool { return link.Name == name })
 }
 
@@ -142,6 +151,9 @@ func (h *fakeHost) addressesBut(unwanted func(platform.Address) bool) iter.Seq[p
 }
 
 func (h *fakeHost) Lookup(dst, source netip.Addr, _ int) (platform.Hop, error) {
+	if !h.unlockedLookups {
+		h.awaitKernel()
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, route := range []fakeRoute{{dst, source}, {dst: dst}} {
@@ -160,6 +172,7 @@ func (h *fakeHost) Neighbor(key platform.NeighborKey) (platform.Neighbor, bool) 
 }
 
 func (h *fakeHost) Solicit(key platform.NeighborKey) error {
+	h.awaitKernel()
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.solicited = append(h.solicited, key)
@@ -198,18 +211,42 @@ func (h *fakeHost) Unanswered(key platform.NeighborKey) bool {
 	return h.unanswered[key]
 }
 
+func (h *fakeHost) awaitKernel() {
+	h.mu.Lock()
+	lock := h.kernelLock
+	h.mu.Unlock()
+	if lock != nil {
+		<-lock
+	}
+}
+
+func (h *fakeHost) LostAt() time.Time {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.lostAt
+}
+
 func (h *fakeHost) watch() watcher {
-	w := make(fakeWatcher, 1)
+	w := &fakeWatcher{host: h, ready: make(chan struct{}, 1)}
 	h.watchers = append(h.watchers, w)
 	return w
 }
 
-// A fakeWatcher says of each change that it may have touched everything.
-type fakeWatcher chan struct{}
+type fakeWatcher struct {
+	host    *fakeHost
+	ready   chan struct{}
+	changes platform.Changes
+}
 
-func (w fakeWatcher) Ready() <-chan struct{} { return w }
-func (w fakeWatcher) Take() platform.Changes { return platform.Changes{Links: true, IPsec: true} }
-func (w fakeWatcher) Close()                 {}
+func (w *fakeWatcher) Ready() <-chan struct{} { return w.ready }
+func (w *fakeWatcher) Take() platform.Changes { return w.changes }
+func (w *fakeWatcher) Close()                 {}
+
+func (w *fakeWatcher) FollowRoutes(to []netip.Addr) {
+	w.host.mu.Lock()
+	defer w.host.mu.Unlock()
+	w.host.followed = to
+}
 
 // A rig is a Table on a fakeHost and a fake clock. It is that table's Engine too.
 type rig struct {
@@ -255,14 +292,20 @@ func (r *rig) Uninstall(e *Entry) error {
 	return nil
 }
 
-// change edits the host, and waits until the table has followed.
+// change edits the host, says that anything may have changed, and waits until the table has followed.
 func (r *rig) change(edit func(*fakeHost)) {
+	r.announce(platform.Changes{Links: true, IPsec: true}, edit)
+}
+
+// announce is change with a given account of the edit.
+func (r *rig) announce(changes platform.Changes, edit func(*fakeHost)) {
 	synctest.Wait()
 	r.host.mu.Lock()
 	edit(r.host)
 	r.host.mu.Unlock()
 	for _, w := range r.host.watchers {
-		w <- struct{}{}
+		w.changes = changes
+		w.ready <- struct{}{}
 	}
 	synctest.Wait()
 }

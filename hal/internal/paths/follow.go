@@ -2,6 +2,8 @@ package paths
 
 import (
 	"cmp"
+	"errors"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -30,6 +32,7 @@ const (
 type watcher interface {
 	Ready() <-chan struct{}
 	Take() platform.Changes
+	FollowRoutes(to []netip.Addr)
 	Close()
 }
 
@@ -47,23 +50,30 @@ func (t *Table) follow(watcher watcher) {
 		case <-t.reports.Ready():
 			t.report()
 		case <-tick.C:
-			t.forEach(t.expireHoldLocked)
-			t.forEach(t.solicitLocked)
-			t.forEach(t.queueReportLocked)
+			t.forEach(func(e *Entry) {
+				t.expireHoldLocked(e)
+				t.solicitLocked(e)
+				t.queueReportLocked(e)
+			})
 			t.retryDuplicates()
+			if time.Since(t.host.LostAt()) < 2*solicitInterval {
+				signal(t.routesDoubted) // in case the lookups so far have overtaken the flush
+			}
 		case <-routesDue:
 			start := time.Now()
-			t.forEach(func(e *Entry) {
-				if e.Route.usesRoutes {
-					t.refreshLocked(e)
-				}
-			})
+			t.refreshRouted(watcher)
 			routesDue = nil
 			rest = max(routeRest, 4*time.Since(start))
+		case <-t.routesDoubted:
+			if routesDue == nil {
+				routesDue = time.After(rest)
+			}
+		case <-t.impatient.answered:
+			t.forEach(t.refreshLocked) // any of them may have been left undecided
 		case <-watcher.Ready():
 			changes := watcher.Take()
-			if changes.Routes && routesDue == nil {
-				routesDue = time.After(rest)
+			if changes.Routes {
+				signal(t.routesDoubted)
 			}
 			t.apply(changes)
 		}
@@ -72,15 +82,18 @@ func (t *Table) follow(watcher watcher) {
 
 func (t *Table) apply(changes platform.Changes) {
 	if changes.Links || changes.Addresses {
-		t.forEach(t.refreshLocked)
-		return
+		t.refreshAffected(changes)
 	}
 	for _, key := range changes.Neighbors {
 		t.mu.Lock()
-		for _, e := range slices.Clone(t.byNeighbor[key]) {
-			t.refreshLocked(e)
-		}
+		t.refreshNeighborLocked(key)
 		t.mu.Unlock()
+	}
+}
+
+func (t *Table) refreshNeighborLocked(key platform.NeighborKey) {
+	for _, e := range slices.Clone(t.byNeighbor[key]) {
+		t.refreshLocked(e)
 	}
 }
 
@@ -101,8 +114,9 @@ func (t *Table) forEach(f func(*Entry)) {
 }
 
 func (t *Table) refreshLocked(e *Entry) {
-	route := t.markRefusedLocked(t.resolveLocked(e, e.Route))
+	route := t.markRefusedLocked(t.resolveAgainLocked(e, e.Route))
 	if route == e.Route {
+		t.anchorLocked(e) // its hold may have ended
 		return
 	}
 	if err := t.installLocked(e, route); err != nil {
@@ -142,7 +156,10 @@ func (t *Table) solicitLocked(e *Entry) {
 		return
 	}
 	e.solicitAt = time.Now().Add(probeInterval)
-	_ = t.host.Solicit(key) // the session's fault shows the outcome
+	// The session's fault shows any other outcome.
+	if err := t.impatient.Solicit(key); errors.Is(err, errBusy) && !resolved {
+		t.refreshNeighborLocked(key) // the stack can resolve it without us
+	}
 }
 
 // isOverdue reports whether a session's frames go to a neighbour that has not answered

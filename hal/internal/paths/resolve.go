@@ -1,6 +1,7 @@
 package paths
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 
@@ -9,13 +10,15 @@ import (
 )
 
 // A resolver works out one session's Route. Its steps return the link to send
-// by, or false once they have given the route a fault.
+// by, or false once they have given the route a fault or left it to the stack.
 type resolver struct {
 	host    host
 	session hal.Session
 	path    hal.Path // the session's
 	last    Route
 	route   Route
+
+	leftToStack bool
 }
 
 // resolve finds the route of s. It holds on to what last knew where that avoids
@@ -37,6 +40,9 @@ func resolve(h host, s hal.Session, last Route) Route {
 		r.route.FoundLink = last.FoundLink
 	}
 	r.route.need = needOf(h, s, r.route)
+	if r.leftToStack && r.route.need.reason == "" {
+		r.route.need.reason = busyReason
+	}
 	r.route.Stack = r.route.need.reason
 	if found {
 		r.addLinkLayer(link)
@@ -52,8 +58,7 @@ func (r *resolver) fail(fault hal.Fault, format string, args ...any) (platform.L
 
 // lookupPeer asks how the session's own packets would be routed, by link or in that VRF.
 func (r *resolver) lookupPeer(link int) (platform.Hop, error) {
-	r.route.usesRoutes = true
-	return r.host.LookupFlow(r.route.Flow(r.session), link)
+	return r.noteBusy(r.host.LookupFlow(r.route.Flow(r.session), link))
 }
 
 func (r *resolver) findEgress(next hal.NextHop) (platform.Link, bool) {
@@ -88,6 +93,9 @@ func (r *resolver) multihopByRoutes() (platform.Link, bool) {
 		// come Up by the hop that it will use once it keeps that source.
 		r.route.Local = hop.Source
 		hop, err = r.lookupPeer(r.route.Table)
+	}
+	if errors.Is(err, errBusy) && r.leaveToStack() {
+		return platform.Link{}, false
 	}
 	link, ok := r.host.Link(hop.Link)
 	if err != nil || !ok {
@@ -262,6 +270,5 @@ func (r *resolver) lookupNeighbor(neighbor netip.Addr) (platform.Hop, error) {
 	if !r.path.Multihop {
 		return r.lookupPeer(r.route.Table)
 	}
-	r.route.usesRoutes = true
-	return r.host.Lookup(neighbor, netip.Addr{}, r.route.Table)
+	return r.noteBusy(r.host.Lookup(neighbor, netip.Addr{}, r.route.Table))
 }

@@ -24,6 +24,7 @@ type host interface {
 	Answered(key platform.NeighborKey) time.Time
 	Unanswered(key platform.NeighborKey) bool
 	Solicit(key platform.NeighborKey) error
+	LostAt() time.Time
 }
 
 // microMAC is the destination of micro-BFD frames (RFC 7130 §2.3).
@@ -55,10 +56,12 @@ type Route struct {
 	// PointToPoint is set for a single-hop path with only one possible sender.
 	PointToPoint bool
 
-	nextHop      netip.Addr // to be resolved on Link, or invalid
-	usesRoutes   bool       // the routing table had a say
-	need         stackNeed
-	lostNeighbor bool // nextHop was resolved, and has since failed to answer
+	nextHop       netip.Addr // to be resolved on Link, or invalid
+	usesRoutes    bool       // the routing table had a say
+	borrowsSource bool       // it is single-hop, from an address of another link
+	undecided     bool       // a lookup had no answer, so the rest may be wrong; see errBusy
+	need          stackNeed
+	lostNeighbor  bool // nextHop was resolved, and has since failed to answer
 }
 
 // Flow returns the addressing of the session's packets.

@@ -117,10 +117,12 @@ func (r *resolver) owns(addr netip.Addr) bool {
 	for a := range r.host.Owners(addr) {
 		link, _ := r.host.Link(a.Link)
 		if r.inVRF(a.Link) && (!scoped || link.Name == r.route.Interface) {
+			if !r.path.Multihop && link.Name != r.route.Interface {
+				r.route.borrowsSource = true
+			}
 			return true
 		}
 	}
-	r.route.usesRoutes = true
-	hop, err := r.host.Lookup(addr, netip.Addr{}, r.route.Table)
+	hop, err := r.noteBusy(r.host.Lookup(addr, netip.Addr{}, r.route.Table))
 	return err == nil && hop.Local && !scoped
 }

@@ -110,4 +110,7 @@ type asicHost struct{ host }
 
 func (asicHost) UnderIPsec(_, _ netip.AddrPort) (bool, error) { return false, nil }
 
+// LostAt keeps a Table patient, as there is no stack to leave a session to.
+func (asicHost) LostAt() time.Time { return time.Time{} }
+
 func (asicHost) Answered(platform.NeighborKey) time.Time { return time.Now() }

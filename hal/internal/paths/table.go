@@ -8,6 +8,7 @@ package paths
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -44,24 +45,31 @@ type Entry struct {
 	queued     bool   // it is among the table's reports
 	solicitAt  time.Time
 	holdUntil  time.Time // the end of a limited hold, or zero; see holdTime
+
+	anchor      *anchor // nil once it is removed
+	anchorIndex int     // among its anchor's entries
 }
 
 // A Table holds a backend's sessions.
 type Table struct {
 	capabilities hal.Capabilities
 	host         host
+	impatient    *impatientHost // the same host
 	engine       Engine
 	events       chan<- hal.Event
 
-	reports *queue.Queue[*Entry] // sessions whose Location is unreported
-	done    chan struct{}
-	running sync.WaitGroup
+	reports       *queue.Queue[*Entry] // sessions whose Location is unreported
+	routesDoubted chan struct{}        // asks for a pass over the sessions that depend on routes
+	done          chan struct{}
+	running       sync.WaitGroup
 
 	mu         sync.Mutex
 	entries    map[wire.Discriminator]*Entry
 	byKey      map[Key]*Entry
 	byNeighbor map[platform.NeighborKey][]*Entry
-	members    map[int]int // sessions on each LAG member
+	anchors    map[string]*anchor
+	followed   map[netip.Addr]bool // the addresses whose routes we hear of
+	members    map[int]int         // sessions on each LAG member
 	slots      []*Entry
 	firstFree  int  // no slot below it is free
 	keyFreed   bool // a Duplicate may have its path to itself now
@@ -74,7 +82,7 @@ func NewTable(c hal.Capabilities, network *platform.Network, engine Engine, even
 	if c.Features&hal.FeatureHostStack == 0 {
 		h = asicHost{h}
 	}
-	return newTable(c, h, func() watcher { return network.Watch() }, engine, events)
+	return newTable(c, h, func() watcher { return network.WatchWithoutRoutes() }, engine, events)
 }
 
 func newTable(c hal.Capabilities, h host, watch func() watcher, engine Engine, events chan<- hal.Event) *Table {
@@ -83,6 +91,7 @@ func newTable(c hal.Capabilities, h host, watch func() watcher, engine Engine, e
 		reports: queue.New[*Entry](c.Capacity), done: make(chan struct{}),
 		entries: map[wire.Discriminator]*Entry{}, byKey: map[Key]*Entry{},
 		byNeighbor: map[platform.NeighborKey][]*Entry{}, members: map[int]int{},
+		impatient: newImpatientHost(h), routesDoubted: make(chan struct{}, 1), anchors: map[string]*anchor{},
 	}
 	changes := watch()
 	policies := watch()
@@ -141,8 +150,11 @@ func (t *Table) programLocked(s hal.Session) error {
 	resized := s.PadTo != old.PadTo || s.Auth.PacketLen() != old.Auth.PacketLen()
 	reclassified := s.SourcePort != old.SourcePort || s.DSCP != old.DSCP || s.HostStack != old.HostStack
 	route := e.Route
-	if moved || resized || reclassified || wasHolding && !e.holds() {
+	switch {
+	case moved || resized || reclassified:
 		route = t.resolveLocked(e, carryOver(e.Route, old, s))
+	case wasHolding && !e.holds():
+		route = t.resolveAgainLocked(e, carryOver(e.Route, old, s))
 	}
 	if err := t.admitLocked(route); err != nil {
 		return err
@@ -187,7 +199,7 @@ func (t *Table) Restore(s hal.Session, slot int, hint Route) error {
 	e := &Entry{Session: s, Slot: slot}
 	e.changeState(wire.Down)
 	t.insertLocked(e)
-	route := t.resolveLocked(e, hint)
+	route := t.resolveOnLocked(t.host, e, hint)
 	if route.Fault == hal.NoNeighbor && route.Stack == "" && route.Link == hint.Link && hint.PeerMAC != [6]byte{} {
 		route.PeerMAC = hint.PeerMAC
 		route.Fault = hal.NoFault
@@ -216,6 +228,10 @@ func (t *Table) Remove(id wire.Discriminator) error {
 
 func (t *Table) removeLocked(e *Entry) error {
 	err := t.engine.Uninstall(e)
+	if e.Route.usesRoutes {
+		signal(t.routesDoubted) // which ends its subscription
+	}
+	t.unanchorLocked(e)
 	t.reindexLocked(e, Route{})
 	delete(t.entries, e.Session.ID())
 	t.slots[e.Slot] = nil
@@ -241,8 +257,25 @@ func (t *Table) Len() int {
 	return len(t.entries)
 }
 
+// resolveLocked finds the route of a new or changed session. It waits for a busy kernel
+// only if the session cannot be left to the stack.
 func (t *Table) resolveLocked(e *Entry, last Route) Route {
-	route := resolve(t.host, e.Session, e.held(last))
+	if route := t.resolveOnLocked(t.impatient, e, last); !route.undecided {
+		return route
+	}
+	return t.resolveOnLocked(t.host, e, last)
+}
+
+// resolveAgainLocked never waits for a busy kernel, as the session has a route to go on with.
+func (t *Table) resolveAgainLocked(e *Entry, last Route) Route {
+	if route := t.resolveOnLocked(t.impatient, e, last); !route.undecided {
+		return route
+	}
+	return e.Route
+}
+
+func (t *Table) resolveOnLocked(h host, e *Entry, last Route) Route {
+	route := resolve(h, e.Session, e.held(last))
 	route.Backend = t.capabilities.Name
 	route.Durable = t.capabilities.Features&hal.FeatureDurable != 0
 	route.Handover = t.capabilities.Features&hal.FeatureHandover != 0
@@ -268,6 +301,8 @@ func (t *Table) installLocked(e *Entry, route Route) error {
 	if route != previous {
 		t.reindexLocked(e, route)
 	}
+	t.anchorLocked(e)
+	t.followRoutesLocked(e)
 	if route.Location != previous.Location {
 		e.unreported = true
 		t.queueReportLocked(e)
