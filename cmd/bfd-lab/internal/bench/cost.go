@@ -38,6 +38,10 @@ func (b *bench) idleCost() (idle cost) {
 		idle = sample(b.scaled(3))
 		return false
 	})
+	const quiet = 0.1 // of a core
+	if idle.cores > quiet {
+		fmt.Printf("  WARNING: other programs use %.0f%% of a core, so these figures mean little\n", 100*idle.cores)
+	}
 	return idle
 }
 
