@@ -139,6 +139,7 @@ var causes = []struct {
 	advice  string
 }{
 	{"", regexp.MustCompile(`^ *\t`), "this line is indented with a tab; use spaces"},
+	{"", regexp.MustCompile("^ *```"), "this line is a Markdown code fence; remove it"},
 	{"escape", regexp.MustCompile(`\\`), "a backslash in double quotes starts an escape; use single quotes"},
 	{"hexdecimal", regexp.MustCompile(`\\`), "a backslash in double quotes starts an escape; use single quotes"},
 	{"control characters", regexp.MustCompile(``), "this line has a control character, which an editor may not show"},

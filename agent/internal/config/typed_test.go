@@ -152,6 +152,7 @@ func TestEachSyntaxErrorHasItsOwnLine(t *testing.T) {
 		}
 	}
 	for text, want := range map[string]string{
+		"```yaml\na: 1\n```":                  ":1: this line is a Markdown code fence",
 		"{prefix: ::/0}":                      ":1: an IPv6 address",
 		"a: 'open\nb: 1":                      ":1: this is not valid YAML: a quote",
 		"defaults:\n  tx:50ms\n  rx: 50ms":    ":2: a key needs a colon",
