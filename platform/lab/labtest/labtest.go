@@ -31,7 +31,7 @@ func Skip(t testing.TB, reason string) {
 func SkipEvenInCI(t testing.TB, reason string) {
 	t.Helper()
 	if name := os.Getenv("BFD_TEST_SKIPS"); name != "" {
-		list, err := os.OpenFile(name, os.O_WRONLY|os.O_APPEND, 0) //nolint:gosec // the caller's own file
+		list, err := os.OpenFile(name, os.O_WRONLY|os.O_APPEND, 0)
 		Must(t, err)
 		_, err = fmt.Fprintf(list, "%s\t%s\n", strings.Join(strings.Fields(reason), " "), t.Name())
 		Must(t, errors.Join(err, list.Close()))
