@@ -204,7 +204,7 @@ func (d *demo) gnmic() error {
 		say(fmt.Sprintf("%c: gnmic %s", 'A'+i, strings.Join(gnmicArguments(agent), " ")))
 	}
 	if program, err := exec.LookPath("gnmic"); err == nil {
-		out, err := exec.Command(program, gnmicArguments(d.a)...).CombinedOutput() //nolint:noctx // it has its own timeout
+		out, err := exec.Command(program, gnmicArguments(d.a)...).CombinedOutput() //nolint:noctx // it times out
 		say(string(out))
 		if err != nil {
 			return err
