@@ -9,7 +9,9 @@ OTHER_ARCHITECTURES := arm s390x
 PACKAGING := cmd/bfd-agent/packaging
 
 export CGO_ENABLED ?= 0
-export GOFLAGS += -trimpath -buildvcs=false
+# gRPC's tracing, which we never turn on, uses templates. They call methods by name, so with
+# them the linker has to keep every exported method: a third of the program.
+export GOFLAGS += -trimpath -buildvcs=false -tags=grpcnotrace
 export PATH := $(CURDIR)/bin/tools:$(PATH):/usr/sbin:/sbin:/usr/lib/frr
 BUILD = go build -ldflags '-X main.version=$(VERSION) $(STRIP)'
 
