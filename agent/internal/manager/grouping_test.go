@@ -155,3 +155,19 @@ func TestOnePeerOnThousandsOfLinks(t *testing.T) {
 		}
 	})
 }
+
+func TestAHALThatKeepsFindingDuplicatesIsAskedAgainOnlyAfterAPause(t *testing.T) {
+	run(t, 9, "", func(r *rig) {
+		source := netip.MustParseAddr("192.0.2.11")
+		open := r.hold(r.request(Follower, "192.0.2.2"))
+		open.locate(hal.Location{Local: netip.MustParseAddr("192.0.2.1"), Fault: hal.Duplicate})
+		r.hold(r.request(Dynamic, "192.0.2.2", "local", source.String()))
+		open.locate(hal.Location{Local: source, Fault: hal.Duplicate})
+		for _, want := range []int{2, 1} {
+			if n := len(r.View().Sessions); n != want {
+				r.Errorf("there are %d sessions, want %d", n, want)
+			}
+			pass(mergeTime)
+		}
+	})
+}

@@ -136,8 +136,7 @@ func (m *Manager) relocate(e *entry, next *Status, location *hal.Location) strin
 		next.Fail(wire.ForwardingPlaneReset)
 		return location.Detail
 	case hal.Duplicate:
-		// Two claims that looked different have turned out to mean one path.
-		m.markChanged(m.peerOf(next.Path.Peer))
+		m.mergeDuplicates(next.Path.Peer)
 	default:
 	}
 	return "the settings of its interface apply"

@@ -58,6 +58,9 @@ type Manager struct {
 	unserved      map[*peer]error    // with a claim that has no session, and why
 	retry         alarm
 
+	duplicates map[netip.Addr]struct{} // peers that wait for the end of mergePause
+	mergePause alarm
+
 	expired     []*entry // in phaseExpired, oldest first
 	acknowledge alarm
 
@@ -82,6 +85,7 @@ func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 		openChanges:   1, // until Start
 		hostDependent: map[*peer]struct{}{},
 		unserved:      map[*peer]error{},
+		duplicates:    map[netip.Addr]struct{}{},
 		remembered:    map[netip.Addr][]Remembered{},
 	}
 	m.board.init(c)

@@ -15,6 +15,8 @@ const (
 	maxClaims = 1024
 	// retryTime is the pause before a claim or a session that was refused is tried again.
 	retryTime = 2 * time.Second
+	// mergeTime is the pause after sessions on one path were merged.
+	mergeTime = 250 * time.Millisecond
 )
 
 var errTooManyClaims = fmt.Errorf("the session has its limit of %d clients", maxClaims)
@@ -44,6 +46,23 @@ func (m *Manager) markChanged(p *peer) {
 		p.changed = true
 		m.changed = append(m.changed, p)
 	}
+}
+
+// mergeDuplicates has a peer reconciled because two of its sessions have turned out to run on
+// one path. If the HAL keeps saying so of paths that look distinct here, it is asked again only
+// after a pause.
+func (m *Manager) mergeDuplicates(addr netip.Addr) {
+	if m.mergePause.isSet() {
+		m.duplicates[addr] = struct{}{}
+		return
+	}
+	m.markChanged(m.peerOf(addr))
+	m.mergePause.set(m, mergeTime, func() {
+		for addr := range m.duplicates {
+			m.markChanged(m.peerOf(addr))
+		}
+		clear(m.duplicates)
+	})
 }
 
 // reconcileSome takes one turn at the peers that have changed.
