@@ -8,44 +8,65 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// aliases are pairs of discriminators that trade places on the way to and from one card.
+// aliases say which discriminators trade places on the way to and from one card.
 //
 // A controller that has not heard from a card cannot know which discriminators that is
 // using, and may give one to another session. On the wire that does no harm, since each box
 // matches its own packets. But the agent names sessions by them, so it knows the card's
 // session by another, its alias.
-type aliases map[wire.Discriminator]wire.Discriminator
+type aliases struct {
+	toWire, fromWire translation // each undoes the other
+}
 
-// swap translates a discriminator, in either direction.
-func (a aliases) swap(id wire.Discriminator) wire.Discriminator {
-	if other, ok := a[id]; ok {
+// trade gives each of two of the agent's discriminators the other's on the wire.
+func (a aliases) trade(first, second wire.Discriminator) {
+	firstOnWire := a.toWire.of(first)
+	a.set(first, a.toWire.of(second))
+	a.set(second, firstOnWire)
+}
+
+func (a aliases) set(id, onWire wire.Discriminator) {
+	if id == onWire {
+		delete(a.toWire, id)
+		delete(a.fromWire, id)
+		return
+	}
+	a.toWire[id] = onWire
+	a.fromWire[onWire] = id
+}
+
+// A translation has the discriminators that change in one direction.
+type translation map[wire.Discriminator]wire.Discriminator
+
+func (t translation) of(id wire.Discriminator) wire.Discriminator {
+	if other, ok := t[id]; ok {
 		return other
 	}
 	return id
 }
 
 // ourPacket translates a packet that the session sends.
-func (a aliases) ourPacket(p wire.Packet) wire.Packet {
-	p.MyDiscriminator = a.swap(p.MyDiscriminator)
+func (t translation) ourPacket(p wire.Packet) wire.Packet {
+	p.MyDiscriminator = t.of(p.MyDiscriminator)
 	return p
 }
 
-func (a aliases) session(s hal.Session) hal.Session {
-	s.Packet = a.ourPacket(s.Packet)
-	s.Fallback = a.ourPacket(s.Fallback)
-	s.Expect.YourDiscriminator = a.swap(s.Expect.YourDiscriminator)
+func (t translation) session(s hal.Session) hal.Session {
+	s.Packet = t.ourPacket(s.Packet)
+	s.Fallback = t.ourPacket(s.Fallback)
+	s.Expect.YourDiscriminator = t.of(s.Expect.YourDiscriminator)
 	return s
 }
 
-func (a aliases) event(e hal.Event) hal.Event {
-	e.ID = a.swap(e.ID)
-	e.Packet.YourDiscriminator = a.swap(e.Packet.YourDiscriminator)
+func (t translation) event(e hal.Event) hal.Event {
+	e.ID = t.of(e.ID)
+	e.Packet.YourDiscriminator = t.of(e.Packet.YourDiscriminator)
 	return e
 }
 
 // annotate returns a location that tells of the session's alias, if it has one.
 func (a aliases) annotate(id wire.Discriminator, l hal.Location) *hal.Location {
-	if onWire, ok := a[id]; ok && l.Fault != hal.Stale {
+	if onWire, ok := a.toWire[id]; ok && l.Fault != hal.Stale {
 		note := fmt.Sprintf("its discriminator on the wire is %d, which another session had here; %s", onWire, l.Note)
 		l.Note = strings.TrimSuffix(note, "; ")
 	}
@@ -70,32 +91,31 @@ func (c *card) alias(old, id wire.Discriminator) (hal.Session, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := c.sessionLocked(old)
-	isFree := c.sessions[id] == nil && c.aliases[id] == 0 && c.aliases[old] == 0
-	if !isFree || s.phase != found && s.phase != foundAway {
+	if c.sessions[id] != nil || s.phase != found && s.phase != foundAway {
 		return hal.Session{}, false
 	}
-	c.aliases[old] = id
-	c.aliases[id] = old
+	c.aliases.trade(old, id)
 	delete(c.sessions, old)
 	c.sessions[id] = s
 	s.id = id
-	s.onCard = c.aliases.session(s.onCard)
-	s.withheld.failure = c.aliases.event(s.withheld.failure)
-	s.withheld.location = c.aliases.event(s.withheld.location)
+	renaming := translation{old: id}
+	s.onCard = renaming.session(s.onCard)
+	s.withheld.failure = renaming.event(s.withheld.failure)
+	s.withheld.location = renaming.event(s.withheld.location)
 	return s.onCard, true
 }
 
-// dropAliasLocked ends the pair of a discriminator once neither of the two is in use.
+// dropAliasLocked has a discriminator stand for itself again, once it is in use neither here
+// nor on the wire.
 func (c *card) dropAliasLocked(id wire.Discriminator) {
-	other := c.aliases.swap(id)
+	other := c.aliases.fromWire.of(id)
 	if c.sessions[id] == nil && c.sessions[other] == nil {
-		delete(c.aliases, id)
-		delete(c.aliases, other)
+		c.aliases.trade(id, other)
 	}
 }
 
 func (c *card) onWire(id wire.Discriminator) wire.Discriminator {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.aliases.swap(id)
+	return c.aliases.toWire.of(id)
 }

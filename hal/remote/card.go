@@ -62,7 +62,7 @@ func newCard(name string, t *target, r *role, log *slog.Logger) *card {
 		name:         name,
 		log:          log,
 		role:         r,
-		aliases:      aliases{},
+		aliases:      aliases{toWire: translation{}, fromWire: translation{}},
 		events:       queue.New[hal.Event](controllerBacklog),
 		tried:        make(chan struct{}),
 		started:      make(chan struct{}),
@@ -194,10 +194,10 @@ func (c *card) Program(program hal.Session) error {
 
 func (c *card) sendProgramLocked(s *session) {
 	s.onCard = s.program
-	c.link.put(programCommand(c.aliases.session(c.withoutPrefix(s.program))))
+	c.link.put(programCommand(c.aliases.toWire.session(c.withoutPrefix(s.program))))
 }
 
-func (c *card) sendRemoveLocked(s *session) { c.link.put(removeCommand(c.aliases.swap(s.id))) }
+func (c *card) sendRemoveLocked(s *session) { c.link.put(removeCommand(c.aliases.toWire.of(s.id))) }
 
 // goodbyes is how often a session that is dismissed says so, in case packets are lost.
 const goodbyes = 3
@@ -205,7 +205,7 @@ const goodbyes = 3
 // dismissLocked has a session that the card runs say AdminDown, and removes it. It is for
 // those whose end the agent cannot see to.
 func (c *card) dismissLocked(s *session) {
-	last := c.aliases.session(c.withoutPrefix(s.onCard))
+	last := c.aliases.toWire.session(c.withoutPrefix(s.onCard))
 	heard := last.Packet.YourDiscriminator != 0
 	last.Packet.State = wire.AdminDown
 	last.Packet.Diagnostic = wire.AdministrativelyDown
@@ -226,7 +226,7 @@ func (c *card) Send(p wire.Packet) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.sessionLocked(p.MyDiscriminator).phase == running {
-		c.link.put(sendCommand(c.aliases.ourPacket(p)))
+		c.link.put(sendCommand(c.aliases.toWire.ourPacket(p)))
 	}
 	return nil
 }

@@ -97,7 +97,7 @@ func (c *card) storeCounters(answer map[uint32]*cardapi.Counters) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for id, counters := range answer {
-		if s := c.sessionLocked(c.aliases.swap(wire.Discriminator(id))); s.phase == running {
+		if s := c.sessionLocked(c.aliases.fromWire.of(wire.Discriminator(id))); s.phase == running {
 			s.counters = new(fromCounters(counters))
 		}
 	}

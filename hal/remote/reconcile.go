@@ -42,7 +42,7 @@ func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilit
 	c.problem = ""
 	c.absence = nil
 	c.standby = false
-	for id := range c.aliases {
+	for id := range c.aliases.toWire {
 		c.dropAliasLocked(id)
 	}
 	c.capabilities = fromCapabilities(ready)
@@ -50,7 +50,7 @@ func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilit
 
 	onCard := make(map[wire.Discriminator]bool, len(held))
 	for _, h := range held {
-		program := c.aliases.session(fromSession(h.GetSession()))
+		program := c.aliases.fromWire.session(fromSession(h.GetSession()))
 		program.Path.Interface = c.name + "/" + program.Path.Interface
 		onCard[program.ID()] = true
 		c.reconcileHeldLocked(program)
@@ -127,7 +127,7 @@ func (c *card) receiveLocked(in *cardapi.Event) {
 	if !valid {
 		return
 	}
-	event = c.aliases.event(event)
+	event = c.aliases.fromWire.event(event)
 	if event.Kind == hal.Unmatched {
 		event.Path.Interface = c.name + "/" + event.Path.Interface
 		c.raiseLocked(event)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -229,6 +230,58 @@ func TestASurvivorRunsUnderAnAlias(t *testing.T) {
 		r.expectHeld(r.pe1, 1, false)
 		r.program(upSession(5, "pe1/eth0"))
 		r.expectHeld(r.pe1, 5, true)
+	})
+}
+
+func TestAnAliasOutlastsAnotherControllersTurn(t *testing.T) {
+	withRig(t, func(r *rig) {
+		first := upSession(1, "pe1/eth0")
+		r.program(first)
+		labtest.Must(r, r.Detach())
+		r.open()
+		alias, _ := r.Alias(first, 5)
+		r.program(alias)
+		r.takeEvents()
+
+		// The other puts a session on the card that has our alias on the wire.
+		c := r.cards["pe1"]
+		c.mu.Lock()
+		c.link.put(programCommand(upSession(5, "eth0")))
+		c.mu.Unlock()
+		synctest.Wait()
+		r.pe1.setCut(true)
+		r.takeEvents()
+		r.pe1.setCut(false)
+		events := r.takeEvents()
+		i := slices.IndexFunc(events, func(e hal.Event) bool { return e.Kind == hal.Found })
+		if i < 0 {
+			r.Fatalf("the events are %+v", events)
+		}
+		second, ok := r.Alias(*events[i].Survivor, 7)
+		if !ok {
+			r.Fatal("the second survivor gets no alias")
+		}
+		r.program(second)
+		r.takeEvents()
+
+		for onWire, id := range map[wire.Discriminator]wire.Discriminator{1: 5, 5: 7} {
+			want := upSession(onWire, "eth0")
+			if held := r.expectHeld(r.pe1, onWire, true); held.Path != want.Path || held.Packet != want.Packet {
+				r.Errorf("the card holds %+v as %d", held, onWire)
+			}
+			r.pe1.Raise(hal.Event{Kind: hal.Received, ID: onWire, Packet: want.Expect})
+			if heard := r.expect(hal.Received)[0]; heard.ID != id || heard.Packet.YourDiscriminator != id {
+				r.Errorf("for %d on the wire the agent hears %+v", onWire, heard)
+			}
+			labtest.Must(r, r.Remove(id))
+			r.expectHeld(r.pe1, onWire, false)
+		}
+		r.pe1.setCut(false)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if len(c.aliases.toWire)+len(c.aliases.fromWire) > 0 {
+			r.Errorf("the aliases %v outlast their sessions", c.aliases)
+		}
 	})
 }
 
