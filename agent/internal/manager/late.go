@@ -83,19 +83,25 @@ func (m *Manager) withAlias(s hal.Session) hal.Session {
 	if !ok {
 		return s
 	}
-	top := wire.Discriminator(math.MaxUint32)
-	for try := range 2 * aliasTries {
+	for range aliasTries {
 		id, drawn := m.ids.draw(m.config.Discriminators, m.entries)
-		if !drawn || try >= aliasTries {
-			for m.entries[top] != nil {
-				top--
-			}
-			id = top
-			top--
+		if !drawn {
+			break
 		}
 		if aliased, ok := h.Alias(s, id); ok {
 			return aliased
 		}
+		m.ids.free(id) // or a range that is nearly full would never offer it again
+	}
+	top := wire.Discriminator(math.MaxUint32)
+	for range aliasTries {
+		for m.entries[top] != nil {
+			top--
+		}
+		if aliased, ok := h.Alias(s, top); ok {
+			return aliased
+		}
+		top--
 	}
 	return s
 }

@@ -1,0 +1,25 @@
+package manager
+
+import (
+	"testing"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// A busyCard uses every discriminator that it is offered as an alias.
+type busyCard struct{ hal.HAL }
+
+func (busyCard) Alias(s hal.Session, _ wire.Discriminator) (hal.Session, bool) { return s, false }
+
+func TestADiscriminatorThatACardRefusesIsNotLost(t *testing.T) {
+	only := config.Range{Min: 9000, Max: 9000}
+	m := &Manager{hal: busyCard{}, config: &config.Config{Discriminators: only}}
+	// So it is once a range has been nearly full.
+	m.ids = discriminators{configured: only, present: only, spare: []wire.Discriminator{only.Min}, listed: true}
+	m.withAlias(hal.Session{})
+	if id, err := m.drawDiscriminator(); id != only.Min {
+		t.Errorf("a new session gets %d: %v", id, err)
+	}
+}
