@@ -146,14 +146,14 @@ func (b *backend) reviewDetours() {
 		state, exists := b.readSession(id)
 		if !exists || pace.Instant(state.LastRx) > d.lastAt {
 			if ended := b.net.end(id, d); ended {
-				b.Annotate(id, "")
+				b.NoteDependence(id, "")
 			}
 			continue
 		}
 		if d.lastAt-d.firstAt >= noteAfter {
 			link, _ := b.network.Link(d.link)
-			b.Annotate(id, fmt.Sprintf("not being received in the kernel: another program on %s gets its packets "+
-				"first, so they come through the host's stack, and only while the agent runs", link.Name))
+			b.NoteDependence(id, fmt.Sprintf("not being received in the kernel: another program on %s gets its "+
+				"packets first, so they come through the host's stack, and only while the agent runs", link.Name))
 		}
 	}
 }

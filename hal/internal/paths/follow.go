@@ -1,7 +1,6 @@
 package paths
 
 import (
-	"cmp"
 	"errors"
 	"net/netip"
 	"slices"
@@ -184,8 +183,7 @@ func (t *Table) report() {
 		e.unreported = false
 		e.queued = false
 		id := e.Session.ID()
-		location := e.Route.Location
-		location.Note = cmp.Or(e.note, location.Note)
+		location := e.location()
 		live := t.entries[id] == e
 		if live && location.Fault == hal.NoNeighbor {
 			t.solicitLocked(e)

@@ -1,10 +1,13 @@
 package paths
 
-import "github.com/bfd-agent/bfd-agent/hal/wire"
+import (
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
 
-// Annotate has a session's Location carry a note of its engine's, until that is
-// replaced by an empty one. It ignores a session that is gone.
-func (t *Table) Annotate(id wire.Discriminator, note string) {
+// NoteDependence has a session's Location say why it needs a running agent, though its
+// engine is durable. An empty note ends that. It ignores a session that is gone.
+func (t *Table) NoteDependence(id wire.Discriminator, note string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	e := t.entries[id]
@@ -14,4 +17,16 @@ func (t *Table) Annotate(id wire.Discriminator, note string) {
 	e.note = note
 	e.unreported = true
 	t.queueReportLocked(e)
+}
+
+// location returns where the session runs, as the agent is told.
+func (e *Entry) location() hal.Location {
+	location := e.Route.Location
+	if e.note != "" {
+		location.Note = e.note
+		location.Durable = false
+		// A handover leaves it running, since the next agent may be there within its detection time.
+		location.Handover = true
+	}
+	return location
 }

@@ -40,7 +40,7 @@ type Entry struct {
 	Route   Route
 	Slot    int // below the capacity, and small while sessions are few
 
-	note       string // its engine's; see Annotate
+	note       string // its engine's; see NoteDependence
 	unreported bool   // the agent has not been told of its Location
 	queued     bool   // it is among the table's reports
 	solicitAt  time.Time
