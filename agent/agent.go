@@ -179,11 +179,7 @@ func (d *daemon) start(p *process.Process) error {
 	if err != nil {
 		return err
 	}
-	first := d.store.Config()
-	if d.FRRZebra != "" {
-		first = zebra.ForAdoption(first)
-	}
-	d.manager = manager.New(h, first, d.log)
+	d.manager = manager.New(h, d.adoptionConfig(), d.log)
 	if err := d.startFollowers(linuxKernel(d.network)); err != nil {
 		d.manager.Stop(true)
 		return err
@@ -194,8 +190,16 @@ func (d *daemon) start(p *process.Process) error {
 	return nil
 }
 
+// adoptionConfig returns the configuration under which the last agent's sessions wait for their clients.
+func (d *daemon) adoptionConfig() *config.Config {
+	if d.FRRZebra != "" {
+		return zebra.ForAdoption(d.store.Config())
+	}
+	return d.store.Config()
+}
+
 func (d *daemon) openHAL() (hal.HAL, error) {
-	c := d.store.Config()
+	c := d.adoptionConfig()
 	if d.HAL == "sonic" {
 		h, err := sonic.Open(d.network, d.log, sonic.Options{Databases: d.SONiCDatabases, Grace: c.ClientGrace})
 		if err == nil {

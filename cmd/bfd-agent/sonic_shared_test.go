@@ -129,6 +129,26 @@ func TestSONiCAdoptsWhatTheFirstReleaseLeft(t *testing.T) {
 	s.awaitASIC("local_addr", false)
 }
 
+// A static session, which leaves the file and returns, stands in for that of a daemon.
+func TestSONiCKeepsSessionsWhileZebraIsAway(t *testing.T) {
+	const noGrace = "client-grace: 0s\n"
+	s := newSwitch(t, noGrace+toFar)
+	s.peer(timers + "sessions: [{peer: 192.0.2.1}]")
+	s.a.Flags = append(s.a.Flags, "--frr-zebra", "unix:"+s.a.Dir+"/absent.api")
+	s.a.start().await("", up)
+	s.asic.steady("")
+	s.a.stop(syscall.SIGUSR2)
+
+	s.must(s.a.Configure(timers + noGrace))
+	s.a.start()
+	s.asic.outlast()
+	s.asic.outlast() // past the pass in which the grace time would end
+	s.a.reload(timers + noGrace + toFar)
+	s.a.await("", up)
+	s.asic.neverFlapped("")
+	s.expectWrites(1)
+}
+
 // BGP runs between the switch's host and the one beyond its interface, and BFD between the
 // ASIC and the far host, which has the same addresses.
 func TestSONiCServesBGPThroughZebra(t *testing.T) {
