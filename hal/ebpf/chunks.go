@@ -1,7 +1,6 @@
 package ebpf
 
 import (
-	"errors"
 	"fmt"
 	"sync/atomic"
 
@@ -15,7 +14,7 @@ const (
 	chunkGroups = 32
 )
 
-// A chunked is an array in the kernel that grows by one map at a time, and never
+// A chunked is an array in the kernel that grows by whole maps, and never
 // shrinks. One goroutine at a time may grow it, and any may read or write.
 type chunked[V any] struct {
 	outer  *ebpf.Map
@@ -39,16 +38,30 @@ func (c *chunked[V]) open(outer *ebpf.Map, spec *ebpf.MapSpec) error {
 	return nil
 }
 
-// grow adds chunks until there are count. The kernel takes some 10 ms for each.
+// grow adds chunks until there are at least count. The kernel waits some 10 ms after each,
+// and far longer on a busy host. So it adds a quarter more than it has, all at once.
 func (c *chunked[V]) grow(count int) error {
-	for c.count < count {
-		chunk, err := ebpf.NewMap(c.spec)
-		if err != nil {
-			return fmt.Errorf("make a map for %s: %w", c.spec.Name, err)
+	if c.count >= count {
+		return nil
+	}
+	added := make([]*ebpf.Map, min(max(count, c.count+c.count/4), maxChunks)-c.count)
+	var steps []func() error
+	for i := range added {
+		steps = append(steps, func() (err error) {
+			added[i], err = ebpf.NewMap(c.spec)
+			if err != nil {
+				return err
+			}
+			return c.outer.Put(uint32(c.count+i), added[i])
+		})
+	}
+	if err := together(steps...); err != nil {
+		for _, chunk := range added {
+			_ = chunk.Close() // one that is in the outer map is empty, and will be replaced
 		}
-		if err := c.outer.Put(uint32(c.count), chunk); err != nil {
-			return errors.Join(fmt.Errorf("add a map to %s: %w", c.spec.Name, err), chunk.Close())
-		}
+		return fmt.Errorf("add to the map %s: %w", c.spec.Name, err)
+	}
+	for _, chunk := range added {
 		c.chunks[c.count].Store(chunk)
 		c.count++
 	}
