@@ -46,7 +46,7 @@ type bpfClock struct {
 	Groups      uint32
 	Cursor      uint32
 	Sends       uint32
-	Pad         uint32
+	SendsInRun  uint32
 	Now         uint64
 	Next        uint64
 	Woke        uint64

@@ -236,7 +236,7 @@ struct clock {
 	__u32 running; /* that token is under way */
 	__u32 groups; /* of the chunks in use */
 	__u32 cursor; /* the next group of the sweep */
-	__u32 sends, pad;
+	__u32 sends, sends_in_run; /* in this pass, and since the token last rested */
 	__u64 now, next, woke, grace_until, alarm_at;
 	__u64 lateness[LATENESS_BUCKETS], lateness_sum;
 	__u64 earliest[CHUNKS];

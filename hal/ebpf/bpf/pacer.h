@@ -9,6 +9,10 @@
  */
 #define SENDS_PER_PASS 64
 #define COMMANDS_PER_PASS 64
+/* A run of passes may be cut off once it has queued net.core.netdev_budget frames, which
+ * is 300. One with fewer sends than this needs no alarm, and saves setting a timer twice.
+ */
+#define LONG_RUN (3 * SENDS_PER_PASS)
 #define STALL_LIMIT (1 * MS)
 #define LONGEST_PASS (5 * MS)
 #define PAUSE_MEMORY (2 * SECOND)
@@ -198,13 +202,15 @@ static __always_inline void pass(struct __sk_buff *skb, struct clock *clock, con
 	 * take over and overtake frames that are still queued on this one.
 	 */
 	if (backlog || clock->sends || clock->cursor < clock->groups || clock->next <= clock->now) {
-		if (resumed && clock->sends >= SENDS_PER_PASS)
+		clock->sends_in_run += clock->sends;
+		if (clock->sends_in_run >= LONG_RUN && clock->sends >= SENDS_PER_PASS)
 			keep_going(skb, clock, agent->shaper);
 		run_token(skb, clock);
 	} else if (clock->next != NEVER) {
 		rest_token(skb, clock, agent->shaper, clock->next);
 	} else {
 		clock->running = false;
+		clock->sends_in_run = 0;
 		clock->wake_by = 0;
 	}
 }

@@ -73,6 +73,7 @@ static __always_inline __u64 set_alarm(struct __sk_buff *skb, struct clock *cloc
 static __always_inline void rest_token(struct __sk_buff *skb, struct clock *clock, __u32 shaper, __u64 until)
 {
 	clock->running = false;
+	clock->sends_in_run = 0;
 	clock->alarm_at = 0;
 	clock->wake_by = set_alarm(skb, clock, shaper, until);
 }
