@@ -53,8 +53,9 @@ soak:
 	go test -count=1 -timeout 0 ./agent -run Model -seeds 5000
 	CI=true go test -count=1 -timeout 0 -v ./cmd/bfd-agent -run RandomWalk -walk.seed $(SEED) -walk.steps $(STEPS)
 
-# Needs root, qemu-system-x86, busybox-static, cpio, kmod, libteam-utils and systemd, on Debian 12.
-test-vm: build
+# Needs root, qemu-system-x86, busybox-static, cpio, kmod, libteam-utils, wireguard-tools and systemd, on Debian 12.
+test-vm: build bin/tools/nfpm
+	.ci/packages
 	go test -c -tags vm -o bin/vm/ ./cmd/bfd-agent ./hal/auto
 	.ci/vm
 
