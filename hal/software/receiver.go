@@ -131,9 +131,7 @@ func (r *receiver) move(id wire.Discriminator, from, to paths.Route) (err error)
 	if from.Key.Valid() {
 		r.leaveLocked(groupOf(from))
 	}
-	if r.steering == nil {
-		r.steering = time.AfterFunc(steerDelay, r.steer)
-	}
+	r.steerSoonLocked()
 	return err
 }
 
@@ -189,6 +187,15 @@ func (r *receiver) leaveLocked(group socketGroup) {
 	}
 	delete(r.sockets, group)
 	delete(r.users, group)
+}
+
+// steerSoonLocked has the filter updated. That reads every discriminator, so the more
+// there are, the longer it gathers.
+func (r *receiver) steerSoonLocked() {
+	const delayEach = 2 * time.Microsecond
+	if r.steering == nil {
+		r.steering = time.AfterFunc(steerDelay+time.Duration(len(r.known)+len(r.covered))*delayEach, r.steer)
+	}
 }
 
 // steer teaches the UDP sockets the discriminators in use.

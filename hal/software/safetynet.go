@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"hash/maphash"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -79,9 +78,7 @@ func (b *backend) Cover(id wire.Discriminator, from, to paths.Route) (err error)
 	if from.Key.Valid() {
 		r.leaveLocked(netGroupOf(from))
 	}
-	if r.steering == nil {
-		r.steering = time.AfterFunc(steerDelay, r.steer)
-	}
+	r.steerSoonLocked()
 	return err
 }
 
