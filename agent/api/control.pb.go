@@ -308,6 +308,9 @@ type Session struct {
 	Dscp *uint32 `protobuf:"varint,28,opt,name=dscp,proto3,oneof" json:"dscp,omitempty"`
 	// Why its packets go through the host's IP stack. Empty if they go around it.
 	HostStackReason string `protobuf:"bytes,29,opt,name=host_stack_reason,json=hostStackReason,proto3" json:"host_stack_reason,omitempty"`
+	// The profiles that its clients select, and the names that they select and no profile has.
+	Profiles        []string `protobuf:"bytes,30,rep,name=profiles,proto3" json:"profiles,omitempty"`
+	UnknownProfiles []string `protobuf:"bytes,31,rep,name=unknown_profiles,json=unknownProfiles,proto3" json:"unknown_profiles,omitempty"`
 	// Absent if the HAL runs the state machine and does not tell.
 	Protocol *Protocol `protobuf:"bytes,26,opt,name=protocol,proto3" json:"protocol,omitempty"`
 	// Absent if the HAL cannot count. Only ListSessions fills it in.
@@ -535,6 +538,20 @@ func (x *Session) GetHostStackReason() string {
 	return ""
 }
 
+func (x *Session) GetProfiles() []string {
+	if x != nil {
+		return x.Profiles
+	}
+	return nil
+}
+
+func (x *Session) GetUnknownProfiles() []string {
+	if x != nil {
+		return x.UnknownProfiles
+	}
+	return nil
+}
+
 func (x *Session) GetProtocol() *Protocol {
 	if x != nil {
 		return x.Protocol
@@ -564,8 +581,12 @@ type Protocol struct {
 	SourcePort       uint32  `protobuf:"varint,9,opt,name=source_port,json=sourcePort,proto3" json:"source_port,omitempty"`
 	LocalMac         string  `protobuf:"bytes,10,opt,name=local_mac,json=localMac,proto3" json:"local_mac,omitempty"`
 	PeerMac          string  `protobuf:"bytes,11,opt,name=peer_mac,json=peerMac,proto3" json:"peer_mac,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The C bit of our packets. Unset only from an agent that does not report it.
+	ControlPlaneIndependent *bool `protobuf:"varint,12,opt,name=control_plane_independent,json=controlPlaneIndependent,proto3,oneof" json:"control_plane_independent,omitempty"`
+	// That of the peer's last packet; unset if there was none.
+	RemoteControlPlaneIndependent *bool `protobuf:"varint,13,opt,name=remote_control_plane_independent,json=remoteControlPlaneIndependent,proto3,oneof" json:"remote_control_plane_independent,omitempty"`
+	unknownFields                 protoimpl.UnknownFields
+	sizeCache                     protoimpl.SizeCache
 }
 
 func (x *Protocol) Reset() {
@@ -673,6 +694,20 @@ func (x *Protocol) GetPeerMac() string {
 		return x.PeerMac
 	}
 	return ""
+}
+
+func (x *Protocol) GetControlPlaneIndependent() bool {
+	if x != nil && x.ControlPlaneIndependent != nil {
+		return *x.ControlPlaneIndependent
+	}
+	return false
+}
+
+func (x *Protocol) GetRemoteControlPlaneIndependent() bool {
+	if x != nil && x.RemoteControlPlaneIndependent != nil {
+		return *x.RemoteControlPlaneIndependent
+	}
+	return false
 }
 
 type Counters struct {
@@ -2396,7 +2431,7 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x02rx\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x02rx\x12\x1e\n" +
 	"\n" +
 	"multiplier\x18\x03 \x01(\rR\n" +
-	"multiplier\"\x82\b\n" +
+	"multiplier\"\xc9\b\n" +
 	"\aSession\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04peer\x18\x02 \x01(\tR\x04peer\x12\x14\n" +
@@ -2428,10 +2463,12 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\n" +
 	"hal_reason\x18\x19 \x01(\tR\thalReason\x12\x17\n" +
 	"\x04dscp\x18\x1c \x01(\rH\x00R\x04dscp\x88\x01\x01\x12*\n" +
-	"\x11host_stack_reason\x18\x1d \x01(\tR\x0fhostStackReason\x129\n" +
+	"\x11host_stack_reason\x18\x1d \x01(\tR\x0fhostStackReason\x12\x1a\n" +
+	"\bprofiles\x18\x1e \x03(\tR\bprofiles\x12)\n" +
+	"\x10unknown_profiles\x18\x1f \x03(\tR\x0funknownProfiles\x129\n" +
 	"\bprotocol\x18\x1a \x01(\v2\x1d.bfdagent.control.v1.ProtocolR\bprotocol\x129\n" +
 	"\bcounters\x18\x1b \x01(\v2\x1d.bfdagent.control.v1.CountersR\bcountersB\a\n" +
-	"\x05_dscp\"\x91\x04\n" +
+	"\x05_dscp\"\xe3\x05\n" +
 	"\bProtocol\x12\x1e\n" +
 	"\n" +
 	"diagnostic\x18\x01 \x01(\tR\n" +
@@ -2449,7 +2486,11 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"sourcePort\x12\x1b\n" +
 	"\tlocal_mac\x18\n" +
 	" \x01(\tR\blocalMac\x12\x19\n" +
-	"\bpeer_mac\x18\v \x01(\tR\apeerMac\"\x83\x02\n" +
+	"\bpeer_mac\x18\v \x01(\tR\apeerMac\x12?\n" +
+	"\x19control_plane_independent\x18\f \x01(\bH\x00R\x17controlPlaneIndependent\x88\x01\x01\x12L\n" +
+	" remote_control_plane_independent\x18\r \x01(\bH\x01R\x1dremoteControlPlaneIndependent\x88\x01\x01B\x1c\n" +
+	"\x1a_control_plane_independentB#\n" +
+	"!_remote_control_plane_independent\"\x83\x02\n" +
 	"\bCounters\x12\x12\n" +
 	"\x04sent\x18\x01 \x01(\x04R\x04sent\x12\x1a\n" +
 	"\breceived\x18\x02 \x01(\x04R\breceived\x12\x18\n" +
@@ -2729,6 +2770,7 @@ func file_agent_api_control_proto_init() {
 		return
 	}
 	file_agent_api_control_proto_msgTypes[2].OneofWrappers = []any{}
+	file_agent_api_control_proto_msgTypes[3].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

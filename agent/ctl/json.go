@@ -44,6 +44,11 @@ type sessionJSON struct {
 	PadTo               uint32      `json:"pad_to"`
 	DSCP                *uint32     `json:"dscp"`
 
+	Profiles          []string `json:"profiles"`
+	UnknownProfiles   []string `json:"unknown_profiles"`
+	Independent       *bool    `json:"control_plane_independent"`
+	RemoteIndependent *bool    `json:"remote_control_plane_independent"`
+
 	HAL             string           `json:"hal"`
 	HALReason       string           `json:"hal_reason"`
 	HostStack       bool             `json:"host_stack"`
@@ -160,6 +165,8 @@ func toJSON(s *api.Session) sessionJSON {
 		HostStack:          s.GetHostStackReason() != "",
 		HostStackReason:    s.GetHostStackReason(),
 		Clients:            append([]string{}, s.GetClients()...),
+		Profiles:           append([]string{}, s.GetProfiles()...),
+		UnknownProfiles:    append([]string{}, s.GetUnknownProfiles()...),
 		History:            []transitionJSON{},
 	}
 	if s != nil {
@@ -175,6 +182,8 @@ func toJSON(s *api.Session) sessionJSON {
 		out.RemoteState = nilIfZero(stateKeywords[p.GetRemoteState()])
 		out.RemoteDiagnostic = nilIfZero(p.GetRemoteDiagnostic())
 		out.Remote = toTimersJSON(p.GetRemote())
+		out.Independent = p.ControlPlaneIndependent
+		out.RemoteIndependent = p.RemoteControlPlaneIndependent
 	}
 	if c := s.GetCounters(); c != nil {
 		out.Counters = &countersJSON{

@@ -172,9 +172,14 @@ func (p *program) detail(s *api.Session) {
 		{"RX interval", withUnit(ours.GetRx()), withUnit(theirs.GetRx()), withUnit(protocol.GetRxInterval())},
 		{"Multiplier", number(ours.GetMultiplier()), orDash(number(theirs.GetMultiplier())), ""},
 		{"Detection time", "", "", withUnit(protocol.GetDetectionTime())},
+		cBitRow(protocol),
 	})
 	p.line("")
 	field("Name", s.GetName())
+	field("Profile", strings.Join(s.GetProfiles(), ", "))
+	if unknown := s.GetUnknownProfiles(); len(unknown) > 0 {
+		field("Unknown profile", strings.Join(unknown, ", ")+" (named by a client, but not under profiles)")
+	}
 	field("Role", role(s))
 	field("Authentication", s.GetAuth())
 	field("Minimum TTL", strings.Trim(orDash(number(s.GetMinTtl())), "-"))
@@ -210,6 +215,26 @@ func (p *program) detail(s *api.Session) {
 	for _, t := range s.GetHistory() {
 		p.line("  " + localTime(t.GetTime().AsTime()) + "  " + p.transition(t))
 	}
+}
+
+// cBitRow shows the Control Plane Independent bit of each end.
+func cBitRow(protocol *api.Protocol) []string {
+	if protocol == nil {
+		return []string{"C bit", "-", "-", ""}
+	}
+	return []string{
+		"C bit", bitText(protocol.ControlPlaneIndependent), bitText(protocol.RemoteControlPlaneIndependent), "",
+	}
+}
+
+func bitText(bit *bool) string {
+	switch {
+	case bit == nil:
+		return "-"
+	case *bit:
+		return "set"
+	}
+	return "clear"
 }
 
 func (s screen) transition(t *api.Transition) string {

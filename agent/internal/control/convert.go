@@ -31,6 +31,7 @@ func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 		Auth:       s.AuthType.String(), MinTtl: uint32(s.MinTTL), PadTo: uint32(s.PadTo),
 		Clients: s.ClientNames(), Hal: s.Location.Backend, HalReason: rpc.Text(s.Location.Note),
 		Dscp: new(uint32(s.DSCP.Value())), HostStackReason: rpc.Text(s.Location.Stack),
+		Profiles: toTexts(s.Profiles), UnknownProfiles: toTexts(s.UnknownProfiles),
 	}
 	if s.Opaque {
 		return out
@@ -40,11 +41,13 @@ func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 		TxInterval: durationpb.New(s.TxInterval()), RxInterval: durationpb.New(s.RxInterval()),
 		DetectionTime: durationpb.New(s.DetectionTime()),
 		SourcePort:    uint32(s.SourcePort), LocalMac: toMAC(s.Location.LocalMAC), PeerMac: toMAC(s.Location.PeerMAC),
+		ControlPlaneIndependent: new(s.AdvertisedC),
 	}
 	if r := s.Remote; r.MyDiscriminator != 0 {
 		out.Protocol.RemoteState = toState(r.State)
 		out.Protocol.RemoteDiagnostic = r.Diagnostic.String()
 		out.Protocol.Remote = toTimers(r.DesiredMinTx, r.RequiredMinRx, r.DetectMult)
+		out.Protocol.RemoteControlPlaneIndependent = new(r.Flags.Has(wire.ControlPlaneIndependent))
 	}
 	return out
 }
