@@ -91,7 +91,7 @@ func (t *Table) apply(changes platform.Changes) {
 }
 
 func (t *Table) refreshNeighborLocked(key platform.NeighborKey) {
-	for _, e := range slices.Clone(t.byNeighbor[key]) {
+	for _, e := range slices.Collect(t.byNeighbor.all(key)) {
 		t.refreshLocked(e)
 	}
 }
@@ -151,7 +151,7 @@ func (t *Table) solicitLocked(e *Entry) {
 		e.solicitAt = time.Now().Add(solicitInterval)
 		return
 	}
-	if t.byNeighbor[key][0] != e || resolved && time.Now().Before(e.solicitAt) {
+	if t.byNeighbor.first(key) != e || resolved && time.Now().Before(e.solicitAt) {
 		return
 	}
 	e.solicitAt = time.Now().Add(probeInterval)

@@ -56,12 +56,12 @@ type Route struct {
 	// PointToPoint is set for a single-hop path with only one possible sender.
 	PointToPoint bool
 
-	nextHop       netip.Addr // to be resolved on Link, or invalid
 	usesRoutes    bool       // the routing table had a say
 	borrowsSource bool       // it is single-hop, from an address of another link
 	undecided     bool       // a lookup had no answer, so the rest may be wrong; see errBusy
+	lostNeighbor  bool       // nextHop was resolved, and has since failed to answer
+	nextHop       netip.Addr // to be resolved on Link, or invalid
 	need          stackNeed
-	lostNeighbor  bool // nextHop was resolved, and has since failed to answer
 }
 
 // Flow returns the addressing of the session's packets.

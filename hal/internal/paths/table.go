@@ -9,7 +9,6 @@ package paths
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
@@ -65,8 +64,8 @@ type Table struct {
 
 	mu         sync.Mutex
 	entries    map[wire.Discriminator]*Entry
-	byKey      map[Key]*Entry
-	byNeighbor map[platform.NeighborKey][]*Entry
+	byKey      *index[Key]
+	byNeighbor *index[platform.NeighborKey]
 	anchors    map[string]*anchor
 	followed   map[netip.Addr]bool // the addresses whose routes we hear of
 	members    map[int]int         // sessions on each LAG member
@@ -89,9 +88,10 @@ func newTable(c hal.Capabilities, h host, watch func() watcher, engine Engine, e
 	t := &Table{
 		capabilities: c, host: h, engine: engine, events: events,
 		reports: queue.New[*Entry](c.Capacity), done: make(chan struct{}),
-		entries: map[wire.Discriminator]*Entry{}, byKey: map[Key]*Entry{},
-		byNeighbor: map[platform.NeighborKey][]*Entry{}, members: map[int]int{},
-		impatient: newImpatientHost(h), routesDoubted: make(chan struct{}, 1), anchors: map[string]*anchor{},
+		entries: map[wire.Discriminator]*Entry{}, members: map[int]int{},
+		byKey:      newIndex(func(e *Entry) Key { return e.Route.Key }),
+		byNeighbor: newIndex(func(e *Entry) platform.NeighborKey { return e.Route.neighbor() }),
+		impatient:  newImpatientHost(h), routesDoubted: make(chan struct{}, 1), anchors: map[string]*anchor{},
 	}
 	changes := watch()
 	policies := watch()
@@ -279,7 +279,7 @@ func (t *Table) resolveOnLocked(h host, e *Entry, last Route) Route {
 	route.Backend = t.capabilities.Name
 	route.Durable = t.capabilities.Features&hal.FeatureDurable != 0
 	route.Handover = t.capabilities.Features&hal.FeatureHandover != 0
-	if other := t.byKey[route.Key]; other != nil && other != e {
+	if other := t.byKey.first(route.Key); other != nil && other != e {
 		route.Key = Key{}
 		route.Fault = hal.Duplicate
 		route.Detail = fmt.Sprintf("session %d already runs on this path", other.Session.ID())
@@ -316,24 +316,21 @@ func (t *Table) reindexLocked(e *Entry, route Route) {
 	e.Route = route
 	if old.Key != route.Key {
 		if old.Key.Valid() {
-			delete(t.byKey, old.Key)
+			t.byKey.remove(old.Key, e)
 			t.keyFreed = true
 			t.countMemberLocked(old, -1)
 		}
 		if route.Key.Valid() {
-			t.byKey[route.Key] = e
+			t.byKey.add(e)
 			t.countMemberLocked(route, 1)
 		}
 	}
 	from := old.neighbor()
 	to := route.neighbor()
 	if from != to {
-		t.byNeighbor[from] = slices.DeleteFunc(t.byNeighbor[from], func(x *Entry) bool { return x == e })
-		if len(t.byNeighbor[from]) == 0 {
-			delete(t.byNeighbor, from)
-		}
+		t.byNeighbor.remove(from, e)
 		if to.Addr.IsValid() {
-			t.byNeighbor[to] = append(t.byNeighbor[to], e)
+			t.byNeighbor.add(e)
 		}
 		e.solicitAt = time.Time{}
 	}
