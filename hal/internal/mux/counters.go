@@ -39,15 +39,15 @@ func addCounters(earlier, later hal.Counters) hal.Counters {
 
 // withEarlier adds to the counters of a session's home those of its former places.
 func (s *session) withEarlier(counters hal.Counters) hal.Counters {
-	if s.earlier == nil {
+	if s.past == nil {
 		return counters
 	}
-	return addCounters(*s.earlier, counters)
+	return addCounters(s.past.counters, counters)
 }
 
 // Counters implements hal.HAL. It asks the places side by side, and outside the lock.
 func (m *Mux) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
-	byHome, movesBefore := m.groupByHome(ids)
+	byHome, pastsBefore := m.groupByHome(ids)
 	all := make(map[wire.Discriminator]hal.Counters, len(ids))
 	var allMu sync.Mutex
 	var asking sync.WaitGroup
@@ -63,12 +63,12 @@ func (m *Mux) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Coun
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for id, moves := range movesBefore {
+	for id, before := range pastsBefore {
 		s := m.sessions[id]
-		if s == nil || s.moves == 0 {
+		if s == nil || s.past == nil {
 			continue
 		}
-		if s.moves != moves {
+		if s.past != before {
 			all[id] = s.withEarlier(s.home.lastCounters(id)) // it moved while its place was asked
 		} else if counters, ok := all[id]; ok {
 			all[id] = s.withEarlier(counters)
@@ -77,21 +77,21 @@ func (m *Mux) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Coun
 	return all
 }
 
-// groupByHome sorts sessions by place, and says how often each has moved.
-func (m *Mux) groupByHome(ids []wire.Discriminator) (map[*place][]wire.Discriminator, map[wire.Discriminator]int) {
+// groupByHome sorts sessions by place, and returns the past of each.
+func (m *Mux) groupByHome(ids []wire.Discriminator) (map[*place][]wire.Discriminator, map[wire.Discriminator]*past) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	byHome := map[*place][]wire.Discriminator{}
-	moves := map[wire.Discriminator]int{}
+	pasts := map[wire.Discriminator]*past{}
 	for _, id := range ids {
 		if home := m.homeLocked(id); home != nil {
 			byHome[home] = append(byHome[home], id)
 		}
 		if s := m.sessions[id]; s != nil {
-			moves[id] = s.moves
+			pasts[id] = s.past
 		}
 	}
-	return byHome, moves
+	return byHome, pasts
 }
 
 // Usage implements hal.HAL. The host's backends come first, then the cards by name.

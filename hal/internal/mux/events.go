@@ -2,7 +2,6 @@ package mux
 
 import (
 	"cmp"
-	"slices"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -84,7 +83,7 @@ func (m *Mux) handle(r report) (event hal.Event, needed bool) {
 	case r.from == nil:
 		return m.repeatLocationLocked(s)
 	case r.from != s.home:
-		return event, slices.Contains(s.former, r.from) && m.handleLateLocked(s, event)
+		return event, s.hasLeft(r.from) && m.handleLateLocked(s, event)
 	case event.Kind == hal.PathChanged:
 		return m.handleLocationLocked(s, event)
 	case s.isNewFailure(event):
@@ -99,7 +98,7 @@ func (m *Mux) handle(r report) (event hal.Event, needed bool) {
 // handleLateLocked takes in an event of a session's former place, and reports
 // whether the agent still needs it.
 func (m *Mux) handleLateLocked(s *session, event hal.Event) bool {
-	if event.Time.After(s.movedAt) {
+	if event.Time.After(s.past.movedAt) {
 		return false // the place was slow to let go, and no longer speaks for the session
 	}
 	if !s.isNewFailure(event) {

@@ -117,13 +117,8 @@ func (m *Mux) moveLocked(s *session, to *place, carried belongings) error {
 	}
 	if s.home != nil {
 		m.leaveLocked(s)
-		if !slices.Contains(s.former, s.home) {
-			s.former = append(s.former, s.home)
-		}
-		s.moves++
-		s.movedAt = time.Now()
+		s.recordMove(carried.counters)
 		s.location = nil
-		s.earlier = new(s.withEarlier(carried.counters))
 		s.failureMoved = s.latched()
 	}
 	s.home = to

@@ -1,6 +1,7 @@
 package mux
 
 import (
+	"slices"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -15,9 +16,7 @@ type session struct {
 	// program is as the agent last gave it. It is nil between release and recall.
 	program *hal.Session
 	home    *place
-	former  []*place // each place that it has left, whose events may be under way
-	moves   int
-	movedAt time.Time
+	past    *past  // nil until it has moved
 	note    string // why a better backend refused it
 
 	// What was last passed up. Location is nil until home has located the present path.
@@ -28,9 +27,28 @@ type session struct {
 	// With failureMoved it latched in a former place, and home knows nothing of it.
 	failure      *hal.Event
 	failureMoved bool
-
-	earlier *hal.Counters // from its former places; nil until it has moved
 }
+
+// A past is what a session keeps of the places that it has left. Each move makes a new one.
+type past struct {
+	places   []*place // whose events may be under way
+	movedAt  time.Time
+	counters hal.Counters
+}
+
+// recordMove adds the session's home, and what that has counted, to its past.
+func (s *session) recordMove(counters hal.Counters) {
+	next := &past{movedAt: time.Now(), counters: s.withEarlier(counters)}
+	if s.past != nil {
+		next.places = s.past.places
+	}
+	if !s.hasLeft(s.home) {
+		next.places = append(next.places, s.home)
+	}
+	s.past = next
+}
+
+func (s *session) hasLeft(p *place) bool { return s.past != nil && slices.Contains(s.past.places, p) }
 
 // update takes in what the agent wants now.
 func (s *session) update(program hal.Session) {
