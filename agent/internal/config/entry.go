@@ -33,9 +33,9 @@ type Settings struct {
 	PadTo              uint16
 	HostStack          Switch
 	DSCP               DSCP
-	Auth               *Auth // falls through as a whole
 	// Independent asks for the C bit (RFC 5880 §4.1).
 	Independent Switch
+	Auth        *Auth // falls through as a whole
 }
 
 // Or returns s, with what it leaves unset taken from base.

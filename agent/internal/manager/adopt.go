@@ -34,11 +34,12 @@ func (m *Manager) adopt(s hal.Session) {
 		return
 	}
 	e := &entry{phase: phaseAdopted, status: memo.status(s), epoch: s.Epoch}
-	e.settings = mergedSettings{claimedLocal: s.Path.Local, path: s.Path, nextHop: s.NextHop, survivorAuth: s.Auth.Type}
+	e.settings = mergedSettings{claimedLocal: s.Path.Local, path: s.Path, survivorAuth: s.Auth.Type}
 	if s.HostStack {
 		e.settings.HostStack = config.On
 	}
 	e.status.DSCP = s.DSCP
+	e.status.NextHop = s.NextHop
 	if memo.Fixed {
 		e.settings.local = s.ID()
 	}

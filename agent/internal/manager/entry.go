@@ -47,10 +47,10 @@ var transitions = [...][]phase{
 // An entry is one session, as the loop keeps it.
 type entry struct {
 	phase    phase
+	epoch    uint32 // the last failure of the HAL's that was acted on
 	status   *Status
 	claims   []*claim       // as they were last grouped
 	settings mergedSettings // of those claims
-	epoch    uint32         // the last failure of the HAL's that was acted on
 
 	// review comes back to the session when time alone changes something: its verdict,
 	// a refusal that is due to be tried again, or the end of its goodbye.

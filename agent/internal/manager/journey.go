@@ -218,7 +218,7 @@ func (m *Manager) program(e *entry, s *Status, c cause) error {
 func (e *entry) plan(s *Status) hal.Session {
 	plan := s.Plan()
 	plan.Path = e.settings.path
-	plan.NextHop = e.settings.nextHop
+	plan.NextHop = s.NextHop
 	plan.SourcePort = s.SourcePort
 	plan.Epoch = e.epoch
 	plan.MinTTL = s.MinTTL

@@ -18,15 +18,14 @@ type mergedSettings struct {
 	// settings give. The group's own is claimedLocal.
 	path          hal.Path
 	claimedLocal  netip.Addr
-	nextHop       hal.NextHop
 	local, remote wire.Discriminator // zero unless they are configured
 	// survivorAuth is the type with which a survivor signs until it meets its claims.
 	// Only the backend has the keys.
 	survivorAuth wire.AuthType
-	// leadingProfile gives the settings that cannot be merged.
-	leadingProfile string
 	// minTTLConfigured says that the operator asks for a minimum TTL, and not only a client.
 	minTTLConfigured bool
+	// leadingProfile gives the settings that cannot be merged.
+	leadingProfile string
 }
 
 // claimedPath returns the group's path.
@@ -58,7 +57,6 @@ func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 			s.Shutdown = asked.Shutdown
 			s.DSCP = asked.DSCP
 			s.HostStack = asked.HostStack
-			s.nextHop = claim.NextHop
 			s.local = claim.Entry.LocalDiscriminator
 			s.remote = claim.Entry.RemoteDiscriminator
 		}
@@ -121,7 +119,7 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	wanted.Independent = e.settings.Independent == config.On && next.mayBeIndependent()
 	next.configure(wanted)
 	next.Path = fillIn(e.settings.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
-	next.NextHop = e.settings.nextHop
+	next.NextHop = staticNextHop(g.claims)
 	next.AuthType = e.settings.Auth.Wire().Type
 	next.MinTTL = e.settings.MinTTL
 	next.PadTo = e.settings.PadTo
@@ -147,6 +145,15 @@ func staticName(claims []*claim) string {
 		}
 	}
 	return ""
+}
+
+func staticNextHop(claims []*claim) (hop hal.NextHop) {
+	for _, c := range claims {
+		if c.Origin == Static {
+			hop = c.NextHop
+		}
+	}
+	return hop
 }
 
 func clientsOf(claims []*claim) []Client {
