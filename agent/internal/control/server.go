@@ -24,8 +24,10 @@ import (
 )
 
 const (
-	listBatch  = 256
-	maxWatches = 64
+	listBatch = 256
+	// listMessage keeps most responses within 32 KiB. For a larger one gRPC takes a buffer of 1 MiB.
+	listMessage = 32
+	maxWatches  = 64
 )
 
 // A Server implements the control API.
@@ -106,19 +108,21 @@ func (s *Server) ListSessions(in *api.ListSessionsRequest, stream listStream) er
 	samples := s.samplesFor(sessions)
 	for batch := range slices.Chunk(sessions, listBatch) {
 		counters := s.manager.Counters(batch...)
-		response := &api.ListSessionsResponse{}
-		for _, session := range batch {
-			out := toSession(session, session.Verdict)
-			out.History = toHistory(session.History)
-			c, counted := counters[session.ID]
-			out.Explanation = rpc.Text(session.Explain(c, samples...))
-			if counted {
-				out.Counters = toCounters(c)
+		for part := range slices.Chunk(batch, listMessage) {
+			response := &api.ListSessionsResponse{}
+			for _, session := range part {
+				out := toSession(session, session.Verdict)
+				out.History = toHistory(session.History)
+				c, counted := counters[session.ID]
+				out.Explanation = rpc.Text(session.Explain(c, samples...))
+				if counted {
+					out.Counters = toCounters(c)
+				}
+				response.Sessions = append(response.Sessions, out)
 			}
-			response.Sessions = append(response.Sessions, out)
-		}
-		if err := stream.Send(response); err != nil {
-			return err
+			if err := stream.Send(response); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
