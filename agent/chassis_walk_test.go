@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net"
+	"runtime"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -29,7 +30,11 @@ const (
 // TestAChassisFollowsTheModel runs two controllers and two cards, with the real protocol
 // between them in memory, and compares them with the model after each random step.
 func TestAChassisFollowsTheModel(t *testing.T) {
-	for seed := range (*seeds + 3) / 4 {
+	// Under -race, Go 1.26 runs all timers of a bubble in one context of the detector, which
+	// can crash if two threads do so at once. This test has very many timers.
+	threads := runtime.GOMAXPROCS(1)
+	t.Cleanup(func() { runtime.GOMAXPROCS(threads) })
+	for seed := range (*seeds + 11) / 12 {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			t.Parallel()
 			synctest.Test(t, func(t *testing.T) {

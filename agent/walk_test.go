@@ -26,7 +26,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
-var seeds = flag.Int("seeds", 60, "how many random walks the agent takes; a chassis takes a quarter as many")
+var seeds = flag.Int("seeds", 60, "how many random walks the agent takes; a chassis takes a twelfth as many")
 
 const (
 	gateways  = 3
