@@ -106,6 +106,7 @@ func authenticates(b *bench) {
 	b.expectSigned(new(wire.Authenticator), b.peer.AwaitState(wire.Down))
 }
 
+//nolint:gosec // these keys protect nothing
 func randomKey(id uint8, length int) wire.Key {
 	secret := make([]byte, length)
 	for i := range secret {
@@ -115,6 +116,8 @@ func randomKey(id uint8, length int) wire.Key {
 }
 
 // Package wire, and so Go's MD5 and SHA-1, judge each type with random keys of every length.
+//
+//nolint:gosec // these keys protect nothing
 func signsWithAnyKey(b *bench) {
 	b.session.Interval = time.Hour
 	if !b.startSigned(wire.MeticulousKeyedSHA1) {
