@@ -52,7 +52,7 @@ func (s *session) hasLeft(p *place) bool { return s.past != nil && slices.Contai
 
 // update takes in what the agent wants now.
 func (s *session) update(program hal.Session) {
-	if s.location != nil && program.Path != s.recall().Path {
+	if s.location != nil && program.Path != s.peek().Path {
 		s.location = nil
 	}
 	s.id = program.ID()
@@ -74,11 +74,19 @@ func (s *session) release() {
 // recall returns the program, which it first gets back from home if it was released.
 func (s *session) recall() *hal.Session {
 	if s.program == nil {
-		holder, _ := s.home.Backend.(carry.Holder)
-		program, _ := holder.Programmed(s.id) // only we remove it there
-		s.program = &program
+		s.program = new(s.peek())
 	}
 	return s.program
+}
+
+// peek returns the program without keeping it.
+func (s *session) peek() hal.Session {
+	if s.program != nil {
+		return *s.program
+	}
+	holder, _ := s.home.Backend.(carry.Holder)
+	program, _ := holder.Programmed(s.id) // only we remove it there
+	return program
 }
 
 func (s *session) latched() bool { return s.failure != nil }
