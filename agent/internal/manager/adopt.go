@@ -34,7 +34,7 @@ func (m *Manager) adopt(s hal.Session) {
 		return
 	}
 	e := &entry{phase: phaseAdopted, status: memo.status(s), epoch: s.Epoch}
-	e.settings = mergedSettings{claimedLocal: s.Path.Local, path: s.Path, survivorAuth: s.Auth.Type}
+	e.settings = mergedSettings{claimedLocal: s.Path.Local, path: new(s.Path), survivorAuth: s.Auth.Type}
 	if s.HostStack {
 		e.settings.HostStack = config.On
 	}

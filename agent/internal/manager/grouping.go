@@ -93,7 +93,7 @@ func foundPaths(sessions []*entry) map[hal.Path]hal.Path {
 		if e.phase == phaseLeaving || slices.Contains(lost, e.status.Location.Fault) {
 			continue
 		}
-		found[e.settings.path] = e.status.Path
+		found[*e.settings.path] = e.status.Path
 		for _, c := range e.claims {
 			found[c.path()] = e.status.Path
 		}

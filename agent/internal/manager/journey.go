@@ -217,7 +217,7 @@ func (m *Manager) program(e *entry, s *Status, c cause) error {
 // plan returns what a HAL that keeps time needs of a session, but for its memo.
 func (e *entry) plan(s *Status) hal.Session {
 	plan := s.Plan()
-	plan.Path = e.settings.path
+	plan.Path = *e.settings.path
 	plan.NextHop = s.NextHop
 	plan.SourcePort = s.SourcePort
 	plan.Epoch = e.epoch
@@ -243,7 +243,7 @@ func (e *entry) plan(s *Status) hal.Session {
 func (e *entry) intent(s *Status) hal.Intent {
 	return hal.Intent{
 		ID:                 s.ID,
-		Path:               e.settings.path,
+		Path:               *e.settings.path,
 		TX:                 s.Config.TX,
 		RX:                 s.Config.RX,
 		Multiplier:         s.Config.Multiplier,

@@ -15,8 +15,8 @@ import (
 type mergedSettings struct {
 	config.Settings
 	// path is for the HAL. It is the group's, with the local address that the interface's
-	// settings give. The group's own is claimedLocal.
-	path          hal.Path
+	// settings give. The group's own is claimedLocal. It may be a claim's, so it never changes.
+	path          *hal.Path
 	claimedLocal  netip.Addr
 	local, remote wire.Discriminator // zero unless they are configured
 	// survivorAuth is the type with which a survivor signs until it meets its claims.
@@ -30,20 +30,31 @@ type mergedSettings struct {
 
 // claimedPath returns the group's path.
 func (s *mergedSettings) claimedPath() hal.Path {
-	path := s.path
+	path := *s.path
 	path.Local = s.claimedLocal
 	return path
+}
+
+// sharedPath returns the group's path, without a copy if a claim has the same.
+func (g group) sharedPath() *hal.Path {
+	for _, c := range g.claims {
+		if c.Entry.Path == g.path {
+			return &c.Entry.Path
+		}
+	}
+	return new(g.path)
 }
 
 // mergeSettings merges a group's claims. The fastest timers asked for win, and the
 // largest padding (RFC 9764 §4.2). A claim asks for what its profile has too. What nobody
 // asks for comes from the interface that the session is on, or from the defaults.
 func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
-	s := mergedSettings{claimedLocal: g.path.Local, path: g.path}
+	s := mergedSettings{claimedLocal: g.path.Local, path: g.sharedPath()}
 	iface := cmp.Or(g.path.Interface, foundOn)
 	inherited := c.Inherited(iface)
 	entry := c.Entry(config.Interface, iface)
 	if entry != nil && entry.Path.Local.BitLen() == g.path.Peer.BitLen() {
+		s.path = new(g.path)
 		s.path.Local = cmp.Or(g.path.Local, entry.Path.Local)
 	}
 
@@ -95,7 +106,9 @@ func least[V cmp.Ordered](a, b V) V {
 func (s mergedSettings) equal(other mergedSettings) bool {
 	sameAuth := s.Auth == other.Auth || s.Auth.Wire().Equal(other.Auth.Wire())
 	other.Auth = s.Auth
-	return sameAuth && s == other
+	samePath := *s.path == *other.path
+	other.path = s.path
+	return sameAuth && samePath && s == other
 }
 
 func (s mergedSettings) machineConfig() session.Config {
@@ -118,7 +131,7 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	wanted := e.settings.machineConfig()
 	wanted.Independent = e.settings.Independent == config.On && next.mayBeIndependent()
 	next.configure(wanted)
-	next.Path = fillIn(e.settings.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
+	next.Path = fillIn(*e.settings.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
 	next.NextHop = staticNextHop(g.claims)
 	next.AuthType = e.settings.Auth.Wire().Type
 	next.MinTTL = e.settings.MinTTL
