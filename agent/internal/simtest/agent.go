@@ -2,6 +2,7 @@ package simtest
 
 import (
 	"fmt"
+	"net/netip"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -90,7 +91,7 @@ func (a *Agent) Survivors() (all []hal.Session) {
 	w := a.world
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for _, s := range w.sortedLocked() {
+	for _, s := range w.sortedLocked(netip.Addr{}) {
 		all = append(all, s.Session)
 		// The location comes first, so that the agent acts before it knows of the failure.
 		w.raiseLocked(s, hal.Event{Kind: hal.PathChanged, Location: new(s.location)})
@@ -117,7 +118,7 @@ func (a *Agent) Program(next hal.Session) error {
 		}
 		s.Session = next
 		s.last = next.Expect
-		w.relocateLocked()
+		w.relocateLocked(next.Path.Peer)
 		return nil
 	})
 }
@@ -139,8 +140,10 @@ func (a *Agent) Send(p wire.Packet) error {
 // Remove implements hal.HAL.
 func (a *Agent) Remove(id wire.Discriminator) error {
 	return a.change(func(w *World) error {
-		delete(w.sessions, id)
-		w.relocateLocked()
+		if s := w.sessions[id]; s != nil {
+			delete(w.sessions, id)
+			w.relocateLocked(s.Path.Peer)
+		}
 		return nil
 	})
 }

@@ -2,7 +2,6 @@ package simtest
 
 import (
 	"cmp"
-	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -25,8 +24,15 @@ func (s *session) latched() bool {
 	return s.failure.Kind != 0 && hal.EpochAfter(s.failure.Epoch, s.Epoch)
 }
 
-func (w *World) sortedLocked() []*session {
-	return slices.SortedFunc(maps.Values(w.sessions), func(a, b *session) int { return cmp.Compare(a.ID(), b.ID()) })
+// sortedLocked returns the sessions with a peer, or all if that is zero, in a fixed order.
+func (w *World) sortedLocked(peer netip.Addr) (all []*session) {
+	for _, s := range w.sessions {
+		if s.Path.Peer == peer || !peer.IsValid() {
+			all = append(all, s)
+		}
+	}
+	slices.SortFunc(all, func(a, b *session) int { return cmp.Compare(a.ID(), b.ID()) })
+	return all
 }
 
 // Sessions returns where each session of the backend runs.
@@ -116,9 +122,10 @@ func (w *World) refusesLocked(peer netip.Addr) bool {
 	return ok && w.links[n].Refused
 }
 
-// relocateLocked resolves every session again, and drops those that are refused.
-func (w *World) relocateLocked() {
-	for _, s := range w.sortedLocked() {
+// relocateLocked resolves the sessions with a peer again, or all if that is zero, and drops
+// those that are refused.
+func (w *World) relocateLocked(peer netip.Addr) {
+	for _, s := range w.sortedLocked(peer) {
 		l := w.resolveLocked(s)
 		if w.refusesLocked(s.Path.Peer) {
 			l.Fault = hal.Refused

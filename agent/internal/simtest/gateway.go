@@ -92,7 +92,7 @@ func (w *World) tick() {
 		w.tickSpeakerLocked(n, l.speakers[Primary(n)])
 		w.tickSpeakerLocked(n, l.speakers[Secondary(n)])
 	}
-	for _, s := range w.sortedLocked() {
+	for _, s := range w.sortedLocked(netip.Addr{}) {
 		w.tickSessionLocked(s)
 	}
 }

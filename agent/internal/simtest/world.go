@@ -120,7 +120,7 @@ func (w *World) Set(n int, c Condition) {
 	if c.Disabled && !old.Disabled || c.NoAddress && !old.NoAddress {
 		w.flushRoutesLocked(n)
 	}
-	w.relocateLocked()
+	w.relocateLocked(netip.Addr{})
 	var changed func()
 	if w.agent != nil {
 		changed = w.agent.hostChanged
