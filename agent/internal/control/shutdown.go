@@ -80,13 +80,13 @@ func (s *Server) setPathShutdown(edit *config.Edit, sel selector, asked string, 
 	switch {
 	case shutdown:
 		return name, edit.SetShutdownOf(path, config.On)
+	case session != nil && session.ShutDownByClients:
+		return "", status.Errorf(codes.FailedPrecondition,
+			"the session with %q is shut down by its clients (%s) or their profile; enable it there first",
+			asked, strings.Join(session.ClientNames(), ", "))
 	case session != nil && c.Inherited(session.Path.Interface).Shutdown == config.On,
 		session == nil && c.ShutdownOf(path) == config.On && c.Inherited(path.Interface).Shutdown == config.On:
 		return name, edit.SetShutdownOf(path, config.Off)
-	case session != nil && session.Config.Shutdown && c.ShutdownOf(path) != config.On:
-		return "", status.Errorf(codes.FailedPrecondition,
-			"the session with %q is shut down by its clients (%s) or their profile; enable it there",
-			asked, strings.Join(session.ClientNames(), ", "))
 	}
 	return name, edit.SetShutdownOf(path, 0)
 }

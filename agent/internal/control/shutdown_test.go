@@ -135,3 +135,48 @@ func TestEnableSaysWhenAClientWantsTheShutdown(t *testing.T) {
 		r.expectError(r.setShutdown(gateway, false), codes.FailedPrecondition, "its clients (frr)")
 	})
 }
+
+func TestEnableRefusesAClientsShutdownBehindAnother(t *testing.T) {
+	const (
+		profiles  = "profiles: [{name: drained, shutdown: true}]\n"
+		inherited = "interfaces: [{name: eth1, shutdown: true}]"
+	)
+	for name, test := range map[string]struct {
+		file                  string
+		byProfile, byOperator bool
+	}{
+		"client and operator":   {file: profiles, byOperator: true},
+		"client and interface":  {file: profiles + inherited},
+		"profile and operator":  {file: profiles, byProfile: true, byOperator: true},
+		"profile and interface": {file: profiles + inherited, byProfile: true},
+		"all at once":           {file: profiles + inherited, byProfile: true, byOperator: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			runWith(t, test.file, func(r *rig) {
+				running, err := config.ParseSession(config.Values{"peer": gateway})
+				labtest.Must(r, err)
+				drained := *running
+				if test.byProfile {
+					drained.Profile = "drained"
+				} else {
+					drained.Shutdown = config.On
+				}
+				client := manager.Client{Name: "frr"}
+				claims := manager.NewClaims[int](r.manager, nil)
+				claims.Put(0, manager.Request{Client: client, Entry: &drained})
+				r.expectStates(adminDown)
+				if test.byOperator {
+					labtest.Must(r, r.setShutdown(gateway, true))
+					r.expectStates(adminDown)
+				}
+				r.expectError(r.setShutdown(gateway, false), codes.FailedPrecondition, "its clients (frr)")
+
+				// The refusal has changed nothing, so the other shutdown outlasts the client's.
+				claims.Put(0, manager.Request{Client: client, Entry: running})
+				r.expectStates(adminDown)
+				labtest.Must(r, r.setShutdown(gateway, false))
+				r.expectStates(up)
+			})
+		})
+	}
+}

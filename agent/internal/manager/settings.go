@@ -24,6 +24,8 @@ type mergedSettings struct {
 	survivorAuth wire.AuthType
 	// minTTLConfigured says that the operator asks for a minimum TTL, and not only a client.
 	minTTLConfigured bool
+	// allShutDown says that every claim asks for a shutdown, itself or through its profile.
+	allShutDown bool
 	// leadingProfile gives the settings that cannot be merged.
 	leadingProfile string
 }
@@ -59,7 +61,7 @@ func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 	}
 
 	s.minTTLConfigured = inherited.MinTTL > 1
-	allShutDown := true
+	s.allShutDown = true
 	for _, claim := range g.claims {
 		asked := claim.Entry.Or(c.Profile(claim.Entry.Profile))
 		if claim.Origin == Static {
@@ -81,9 +83,9 @@ func mergeSettings(g group, foundOn string, c *config.Config) mergedSettings {
 		isClient := claim.Origin == Dynamic || claim.Origin == byHandover
 		inProfile := c.Profile(claim.Entry.Profile).MinTTL > 1
 		s.minTTLConfigured = s.minTTLConfigured || inProfile || asked.MinTTL > 1 && !isClient
-		allShutDown = allShutDown && asked.Shutdown == config.On
+		s.allShutDown = s.allShutDown && asked.Shutdown == config.On
 	}
-	if allShutDown {
+	if s.allShutDown {
 		s.Shutdown = config.On
 	}
 	s.leadingProfile = leadingProfile(g.claims, c)
@@ -139,6 +141,7 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	next.DSCP = e.settings.DSCP.DSCP
 	next.Name = staticName(g.claims)
 	next.Clients = clientsOf(g.claims)
+	next.ShutDownByClients = e.settings.allShutDown
 	m.noteProfiles(g.claims, next)
 }
 

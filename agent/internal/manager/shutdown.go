@@ -1,8 +1,6 @@
 package manager
 
 import (
-	"slices"
-
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
@@ -11,13 +9,10 @@ import (
 // A shutdown overrides every client. To enable undoes only what the session inherits.
 func (s *mergedSettings) obeyOperator(claims []*claim, found *hal.Location, c *config.Config) {
 	path := fillIn(*s.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
-	wantsItRunning := func(claim *claim) bool {
-		return claim.Entry.Or(c.Profile(claim.Entry.Profile)).Shutdown != config.On
-	}
 	switch position := c.ShutdownOf(path); {
 	case position == config.On:
 		s.Shutdown = config.On
-	case position == config.Off && staticName(claims) == "" && slices.ContainsFunc(claims, wantsItRunning):
+	case position == config.Off && staticName(claims) == "" && !s.allShutDown:
 		s.Shutdown = config.Off
 	}
 }

@@ -31,6 +31,9 @@ type Status struct {
 	Record  Record
 	// HeldDown is set while a route, rule or hook has yet to see its hold-down served.
 	HeldDown bool
+	// ShutDownByClients is set if every client asks for a shutdown, itself or through its
+	// profile. To enable the session's path does not undo that.
+	ShutDownByClients bool
 
 	AuthType          wire.AuthType
 	MinTTL            uint8
@@ -125,6 +128,6 @@ func (s *Status) equal(o *Status) bool {
 		*s.Location == *o.Location && s.Machine == o.Machine &&
 		s.Verdict == o.Verdict && s.Record == o.Record && s.HeldDown == o.HeldDown &&
 		s.AuthType == o.AuthType && s.MinTTL == o.MinTTL && s.PadTo == o.PadTo && s.DSCP == o.DSCP &&
-		slices.Equal(s.Clients, o.Clients) &&
+		slices.Equal(s.Clients, o.Clients) && s.ShutDownByClients == o.ShutDownByClients &&
 		slices.Equal(s.Profiles, o.Profiles) && slices.Equal(s.UnknownProfiles, o.UnknownProfiles)
 }
