@@ -11,7 +11,7 @@ import (
 func (d *daemon) reload() error {
 	d.reloading.Lock()
 	defer d.reloading.Unlock()
-	err := d.tryReload()
+	err := d.reloadLocked()
 	d.reloadFailed.Store(err != nil)
 	if err != nil {
 		for line := range strings.Lines(err.Error()) {
@@ -23,7 +23,7 @@ func (d *daemon) reload() error {
 	return nil
 }
 
-func (d *daemon) tryReload() error {
+func (d *daemon) reloadLocked() error {
 	file, err := d.load()
 	if err != nil {
 		return err

@@ -59,7 +59,7 @@ func (n *Network) Solicit(key NeighborKey) error {
 	return n.handle.NeighSet(request)
 }
 
-func (n *Network) absorbNeighbor(m syscall.NetlinkMessage) (key NeighborKey, changed bool) {
+func (n *Network) absorbNeighborLocked(m syscall.NetlinkMessage) (key NeighborKey, changed bool) {
 	b := m.Data
 	if len(b) < unix.SizeofNdMsg || b[0] != unix.AF_INET && b[0] != unix.AF_INET6 || b[10]&unix.NTF_PROXY != 0 {
 		return key, false

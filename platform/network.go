@@ -169,7 +169,7 @@ func (n *Network) absorbLocked(links *linkTable, messages []syscall.NetlinkMessa
 				changes.ChangedAddresses = append(changes.ChangedAddresses, a)
 			}
 		case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH:
-			key, changed := n.absorbNeighbor(m)
+			key, changed := n.absorbNeighborLocked(m)
 			failureChanged := n.noteFailureLocked(key, m, changed)
 			if changed || failureChanged {
 				changes.Neighbors = append(changes.Neighbors, key)

@@ -118,7 +118,7 @@ func (w *World) runningOnLocked(peer netip.Addr, iface string, local netip.Addr)
 }
 
 func (w *World) refusesLocked(peer netip.Addr) bool {
-	n, ok := w.linkOf(peer)
+	n, ok := w.linkOfLocked(peer)
 	return ok && w.links[n].Refused
 }
 

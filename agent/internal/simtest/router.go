@@ -65,7 +65,7 @@ func (r Router) Change(changes []platform.RouteChange) []error {
 func (w *World) changeLocked(c platform.RouteChange) error {
 	hops := slices.Clone(c.Hops)
 	for i, hop := range hops {
-		n, connected := w.linkOf(hop.Via)
+		n, connected := w.linkOfLocked(hop.Via)
 		connected = connected && !w.links[n].NoAddress && (hop.Link == 0 || hop.Link == n+1)
 		if hop.OnLink {
 			n = hop.Link - 1

@@ -149,8 +149,8 @@ func (w *World) LastHeard(n int) (wire.State, bool) {
 	return s.lastHeard, !s.heardAt.IsZero()
 }
 
-// linkOf returns the number of the link whose subnet has addr.
-func (w *World) linkOf(addr netip.Addr) (int, bool) {
+// linkOfLocked returns the number of the link whose subnet has addr.
+func (w *World) linkOfLocked(addr netip.Addr) (int, bool) {
 	for n := range w.links {
 		if netip.PrefixFrom(Peer(n), 24).Contains(addr) {
 			return n, true
@@ -199,7 +199,7 @@ func (w *World) Facing(peer netip.Addr) iter.Seq[platform.Address] {
 }
 
 func (w *World) facingLocked(peer netip.Addr) []platform.Address {
-	n, ok := w.linkOf(peer)
+	n, ok := w.linkOfLocked(peer)
 	if !ok || w.links[n].NoAddress {
 		return nil
 	}
@@ -221,7 +221,7 @@ func (w *World) ownersLocked(addr netip.Addr) []platform.Address {
 func (w *World) Lookup(dst, _ netip.Addr, _ int) (platform.Hop, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	n, ok := w.linkOf(dst)
+	n, ok := w.linkOfLocked(dst)
 	if !ok || w.links[n].NoAddress || w.links[n].Disabled {
 		return platform.Hop{}, unix.ENETUNREACH
 	}
