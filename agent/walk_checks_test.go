@@ -1,0 +1,114 @@
+package agent
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+// checkReport judges what the client is told, at that moment.
+func (w *walk) checkReport(n int, r manager.Report) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	g := w.gateways[n]
+	switch {
+	case r.Verdict == w.told[n]:
+	case r.Verdict == manager.Usable && !g.Passes():
+		w.Errorf("the client is told that the dead path to gateway %d is usable", n)
+	case r.Verdict == manager.Failed && !slices.Contains(g.verdicts(), manager.Failed) && !w.concernsLocked(n):
+		w.Errorf("the client is told of a failure of gateway %d, a bystander", n)
+	}
+	w.told[n] = r.Verdict
+}
+
+func (w *walk) concernsLocked(n int) bool { return w.subject == n || w.subject == everybody }
+
+// checkHop judges a change of the route, at that moment.
+func (w *walk) checkHop(via netip.Addr, joins bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	n := int(via.As4()[2])
+	g := w.gateways[n]
+	unwatched := g.route == withoutBFD || g.policy == "keep" && g.verdicts()[0] == manager.ShutDown
+	switch {
+	case joins && !g.Passes() && !unwatched:
+		w.Errorf("the dead next hop %v is installed", via)
+	case joins && g.holdDown && !unwatched && time.Now().Before(w.notBefore[n]):
+		w.Errorf("the next hop %v is back before its hold-down is over", via)
+	case !joins && g.hop() == yes && !w.concernsLocked(n):
+		w.Errorf("the next hop %v, a bystander, is withdrawn", via)
+	}
+}
+
+// settle lets the agent come to rest, and compares it with the model.
+func (w *walk) settle() {
+	simtest.Pass(calm)
+	view := w.daemon.manager.View()
+	backend := w.world.Sessions()
+	hops := w.world.Hops(sharedPrefix)
+	rules := w.world.Rules()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, g := range w.gateways {
+		hadWorked := g.worked == yes && g.followed()
+		g.settle()
+		// From a failure to the next success, the hold-down is owed.
+		if hadWorked && g.worked == no && g.sound() {
+			w.notBefore[g.n] = time.Now()
+		} else if g.worked != no || !g.sound() {
+			w.notBefore[g.n] = time.Time{}
+		}
+		w.checkSessionsLocked(g, view.Sessions)
+		w.expect(g.hop(), slices.Contains(hops, simtest.Peer(g.n)), "the next hop", g)
+		hasRule := slices.ContainsFunc(rules, func(r platform.Rule) bool { return r.Table == uint32(10+g.n) })
+		if g.rule {
+			w.expect(g.carries(), hasRule, "the rule", g)
+		} else {
+			w.expect(no, hasRule, "the rule", g)
+		}
+	}
+	for _, s := range view.Sessions {
+		if backend[s.ID].Fault == hal.Duplicate {
+			w.Errorf("two sessions have the path %v", s.Path)
+		}
+		delete(backend, s.ID)
+	}
+	if len(backend) > 0 {
+		w.Errorf("the backend has sessions that the agent does not know: %v", backend)
+	}
+}
+
+func (w *walk) expect(want maybe, got bool, what string, g *gateway) {
+	if want == yes && !got || want == no && got {
+		w.Errorf("it is %v that %s is there, for %+v", got, what, *g)
+	}
+}
+
+func (w *walk) checkSessionsLocked(g *gateway, all []*manager.Status) {
+	count := 0
+	for _, s := range all {
+		if s.Path.Peer != simtest.Peer(g.n) {
+			continue
+		}
+		count++
+		allowed := g.verdicts()
+		if g.static.wrong() && s.Name != "" {
+			// While the link had no address it may have been the gateway's only session.
+			allowed = []manager.Verdict{manager.Failed, manager.ShutDown}
+		}
+		if !slices.Contains(allowed, s.Verdict) {
+			w.Errorf("the session %v is %v, want %v, for %+v", s.Path, s.Verdict, allowed, *g)
+		}
+	}
+	if least, most := g.sessions(); count < least || count > most {
+		w.Errorf("there are %d sessions, for %+v", count, *g)
+	}
+	if g.client && !slices.Contains(g.verdicts(), w.told[g.n]) {
+		w.Errorf("the client was told %v, for %+v", w.told[g.n], *g)
+	}
+}
