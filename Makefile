@@ -95,7 +95,7 @@ bin/linux-%: FORCE
 FORCE:
 
 # After make, this needs no Go, which sudo may not find.
-bin/bfd-agent: go.mod $(shell find agent cmd hal internal platform -name '*.go' -o -name '*.o')
+bin/bfd-agent: go.mod $(shell find agent cmd hal platform -name '*.go' -o -name '*.o')
 	$(MAKE) build
 
 install: bin/bfd-agent

@@ -11,7 +11,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
-	"github.com/bfd-agent/bfd-agent/internal/queue"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 // refusalMemory is how long a card's refusal is repeated without asking it.

@@ -18,7 +18,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
-	"github.com/bfd-agent/bfd-agent/internal/queue"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 const (

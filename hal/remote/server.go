@@ -20,7 +20,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
-	"github.com/bfd-agent/bfd-agent/internal/queue"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 // A Server offers a card's own HAL to a controller.

@@ -19,7 +19,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
-	"github.com/bfd-agent/bfd-agent/internal/queue"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"net"
 
-	"github.com/bfd-agent/bfd-agent/internal/queue"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 // maxBacklog is how many bytes may wait for bfdd. Past it all connections are

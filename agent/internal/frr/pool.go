@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
-	"github.com/bfd-agent/bfd-agent/internal/queue"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/internal/queue"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 // maxBacklog is how many events a reader may fall behind: enough for tens of

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/bfd-agent/bfd-agent/internal/queue"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 const (

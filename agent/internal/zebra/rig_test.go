@@ -19,8 +19,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
-	"github.com/bfd-agent/bfd-agent/internal/queue"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 // The numbers of FRR's releases, written out apart from the table that is under test.

@@ -15,8 +15,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
-	"github.com/bfd-agent/bfd-agent/internal/queue"
 	"github.com/bfd-agent/bfd-agent/platform"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 // EventQueue is the length of a backend's event channel.
