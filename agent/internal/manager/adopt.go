@@ -68,7 +68,8 @@ func handoverRequest(s hal.Session, m memo, c *config.Config) Request {
 		was.Role = config.Passive
 	}
 	// The operator's shutdown is not the clients' wish, and has to end when it is undone.
-	if m.Shutdown && c.ShutdownOf(s.Path) != config.On {
+	inherited := c.Inherited(m.status(s).Path.Interface)
+	if m.Shutdown && c.ShutdownOf(s.Path) != config.On && inherited.Shutdown != config.On {
 		was.Shutdown = config.On
 	}
 	if s.Packet.Flags.Has(wire.ControlPlaneIndependent) {

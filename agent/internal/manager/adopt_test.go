@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
@@ -268,4 +269,17 @@ func TestAFailureThatIsHeardOfAfterAShutdownStillCounts(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAnInheritedShutdownIsNotTakenForAClientsWish(t *testing.T) {
+	run(t, 9, "interfaces: [{name: eth0, shutdown: true}]", func(r *rig) {
+		r.hold(r.request(Dynamic, "192.0.2.2")).locate(hal.Location{Backend: "fake", Durable: true, Interface: "eth0"})
+		r.restart()
+		enabled, err := config.Parse("f.yaml", nil)
+		labtest.Must(r, err)
+		r.Atomically(func() { r.Configure(enabled) })
+		if s := r.View().Sessions[0]; s.State == wire.AdminDown {
+			r.Errorf("the session is still shut down, for %v", s.Clients)
+		}
+	})
 }
