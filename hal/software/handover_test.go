@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"reflect"
 	"strings"
 	"testing"
@@ -225,6 +226,34 @@ func TestAllButTheKeysIsSaved(t *testing.T) {
 	}
 	if left := time.Duration(all[0].Until - 1); left != handoverWait-time.Second {
 		t.Errorf("after a second's suspension the peer waits for %v", left)
+	}
+}
+
+func TestOnlyOldHandoverFilesAreLitter(t *testing.T) {
+	const old = longestWait + time.Minute
+	for _, c := range []struct {
+		name  string
+		age   time.Duration
+		stays bool
+	}{
+		{"handover-2", old, false},
+		{"handover-2.new", old, false},
+		{"handover-2", time.Minute, true},
+		{"handover-notes.txt", old, true},
+		{"handover-2.yaml", old, true},
+	} {
+		dir := t.TempDir()
+		path := filepath.Join(dir, c.name)
+		if err := os.WriteFile(path, nil, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if err := os.Chtimes(path, time.Time{}, time.Now().Add(-c.age)); err != nil {
+			t.Fatal(err)
+		}
+		handoverFile(filepath.Join(dir, "handover-1")).removeLitter()
+		if _, err := os.Stat(path); (err == nil) != c.stays {
+			t.Errorf("%+v: afterwards its status is %v", c, err)
+		}
 	}
 }
 

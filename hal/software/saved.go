@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"time"
 
@@ -33,6 +34,9 @@ const (
 	// longestWait is the longest detection time that the agent's settings can give a peer.
 	longestWait = 255 * time.Minute
 )
+
+// savedName matches the name of any namespace's file, and its temporary one.
+var savedName = regexp.MustCompile(`^` + savedPrefix + `[0-9]+(\.new)?$`)
 
 // A savedHeader comes before the sessions.
 type savedHeader struct {
@@ -177,7 +181,7 @@ func (f handoverFile) removeLitter() {
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
 		path := filepath.Join(dir, entry.Name())
-		if !strings.HasPrefix(entry.Name(), savedPrefix) || path == string(f) {
+		if !savedName.MatchString(entry.Name()) || path == string(f) {
 			continue
 		}
 		if info, err := entry.Info(); err == nil && time.Since(info.ModTime()) > longestWait {
