@@ -155,7 +155,12 @@ func TestSequenceNumbersAreTakenAndGiven(t *testing.T) {
 	r.session.Interval = time.Hour
 	r.session.DetectionTime = time.Hour
 	from := wire.Sequence{Next: 100, NextKnown: true, Received: 200, ReceivedKnown: true}
-	labtest.Must(t, r.ProgramFrom(r.session, from))
+	labtest.Must(t, r.ProgramFrom(r.session, func() wire.Sequence {
+		if r.tables.sessions.count == 0 || r.tables.keyrings.count == 0 {
+			t.Error("the numbers are read before the maps have grown")
+		}
+		return from
+	}))
 	var far wire.Authenticator
 	far.Continue(wire.Sequence{Next: 200, NextKnown: true, Received: 99, ReceivedKnown: true})
 	r.expectSigned(&far, r.peer.Next().Payload)

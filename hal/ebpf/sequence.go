@@ -13,10 +13,10 @@ import (
 
 var _ carry.Backend = (*backend)(nil)
 
-// An arrival is a session that is moving here, with the sequence numbers that it had.
+// An arrival is a session that is moving here, with a way to read its sequence numbers.
 type arrival struct {
-	id wire.Discriminator
-	wire.Sequence
+	id       wire.Discriminator
+	sequence func() wire.Sequence
 }
 
 // Sequence implements carry.Backend.
@@ -41,8 +41,8 @@ func (b *backend) Sequence(id wire.Discriminator) wire.Sequence {
 }
 
 // ProgramFrom implements carry.Backend.
-func (b *backend) ProgramFrom(s hal.Session, from wire.Sequence) error {
-	b.arriving.Store(&arrival{id: s.ID(), Sequence: from})
+func (b *backend) ProgramFrom(s hal.Session, from func() wire.Sequence) error {
+	b.arriving.Store(&arrival{id: s.ID(), sequence: from})
 	defer b.arriving.Store(nil)
 	return b.Program(s)
 }
@@ -51,10 +51,11 @@ func (b *backend) ProgramFrom(s hal.Session, from wire.Sequence) error {
 // them unless the session is new. Even one without keys gets some, as it may get keys later.
 func (b *backend) firstSequence(s hal.Session) bpfSequence {
 	first := randomSequence()
-	from := b.arriving.Load()
-	if from == nil || from.id != s.ID() {
+	arriving := b.arriving.Load()
+	if arriving == nil || arriving.id != s.ID() {
 		return first
 	}
+	from := arriving.sequence()
 	if from.NextKnown {
 		first.NextSent = from.Next
 	}

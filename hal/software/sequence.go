@@ -50,12 +50,12 @@ func (b *backend) Sequence(id wire.Discriminator) (sequence wire.Sequence) {
 }
 
 // ProgramFrom implements carry.Backend.
-func (b *backend) ProgramFrom(program hal.Session, from wire.Sequence) error {
+func (b *backend) ProgramFrom(program hal.Session, from func() wire.Sequence) error {
 	if b.find(program.ID()) != nil {
 		return b.Program(program)
 	}
 	s := &session{resyncAt: pace.Now() + 2*pace.Instant(program.DetectionTime)}
-	s.continueSequence(from)
+	s.continueSequence(from())
 	b.add(program.ID(), s)
 	err := b.Program(program)
 	if err != nil {

@@ -15,8 +15,10 @@ import (
 type Backend interface {
 	// Sequence returns a session's numbers, or zero for an unknown session.
 	Sequence(wire.Discriminator) wire.Sequence
-	// ProgramFrom is Program, but a session that is new here starts from these numbers.
-	ProgramFrom(hal.Session, wire.Sequence) error
+	// ProgramFrom is Program, but a session that is new here starts from the numbers that
+	// from returns. It asks for them after all that may take long, since the old place
+	// goes on sending meanwhile. Any goroutine may call from.
+	ProgramFrom(s hal.Session, from func() wire.Sequence) error
 }
 
 // A Resumer has survivors whose peers were asked to wait, and have to be told that the

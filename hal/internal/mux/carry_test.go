@@ -19,6 +19,7 @@ type carrier struct {
 	*backend
 	sequence atomic.Pointer[wire.Sequence]
 	resuming atomic.Bool
+	makeRoom func() // unless nil, it is the slow part of ProgramFrom
 }
 
 func (c *carrier) Programmed(id wire.Discriminator) (hal.Session, bool) { return c.Session(id) }
@@ -32,8 +33,11 @@ func (c *carrier) Sequence(id wire.Discriminator) wire.Sequence {
 	return *c.sequence.Load()
 }
 
-func (c *carrier) ProgramFrom(s hal.Session, from wire.Sequence) error {
-	c.sequence.Store(&from)
+func (c *carrier) ProgramFrom(s hal.Session, from func() wire.Sequence) error {
+	if c.makeRoom != nil {
+		c.makeRoom()
+	}
+	c.sequence.Store(new(from()))
 	return c.Program(s)
 }
 
@@ -71,6 +75,25 @@ func TestSequenceNumbersMoveWithTheSession(t *testing.T) {
 		r.events()
 		if got := r.expectIn(r.kernel, 1); !reflect.DeepEqual(got, s) || kernel.Sequence(1) != up {
 			r.Errorf("the kernel has %+v, and starts from %+v", got, kernel.Sequence(1))
+		}
+	})
+}
+
+func TestAMoveThatTakesLongRepeatsNoSequenceNumbers(t *testing.T) {
+	withCarriers(t, func(*carrier) {}, func(r *rig, kernel, software *carrier) {
+		s := upSession(1)
+		s.Auth = password
+		kernel.set(errTunnel, 0)
+		r.program(s)
+		r.events()
+		software.sequence.Store(&wire.Sequence{Next: 50, NextKnown: true})
+
+		later := wire.Sequence{Next: 55, NextKnown: true}
+		kernel.makeRoom = func() { software.sequence.Store(&later) }
+		kernel.set(nil, 0)
+		r.program(s)
+		if got := kernel.Sequence(1); got != later {
+			r.Errorf("the kernel starts from %+v, and software had reached %+v", got, later)
 		}
 	})
 }
