@@ -17,6 +17,9 @@ import (
 // says the right thing. When thousands fail at once, their followers hear of it first.
 const acknowledgeDelay = 500 * time.Millisecond
 
+// massFailure is how many expiries within that delay make a mass failure.
+const massFailure = 200
+
 // A cause is why a session's status changes.
 type cause struct {
 	at      time.Time
@@ -320,6 +323,9 @@ func (m *Manager) recommit(e *entry) {
 func (m *Manager) acknowledgeLater(e *entry) {
 	e.enter(phaseExpired)
 	m.expired = append(m.expired, e)
+	if len(m.expired) == massFailure && m.onMassFailure != nil {
+		m.onMassFailure()
+	}
 	if !m.acknowledge.isSet() {
 		m.acknowledge.set(m, acknowledgeDelay, m.acknowledgeSome)
 	}

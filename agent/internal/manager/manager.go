@@ -61,8 +61,9 @@ type Manager struct {
 	duplicates map[netip.Addr]struct{} // peers that wait for the end of mergePause
 	mergePause alarm
 
-	expired     []*entry // in phaseExpired, oldest first
-	acknowledge alarm
+	expired       []*entry // in phaseExpired, oldest first
+	acknowledge   alarm
+	onMassFailure func() // may be nil
 
 	unsolicited unsolicited
 	remembered  map[netip.Addr][]Remembered
@@ -187,6 +188,12 @@ func (m *Manager) Configure(c *config.Config) {
 		}
 		m.waiters = append(m.waiters, func() { m.board.publishConfig(c) })
 	})
+}
+
+// OnMassFailure has f called when hundreds of sessions have expired at once, and more may
+// follow. The loop calls it, so it must not block.
+func (m *Manager) OnMassFailure(f func()) {
+	m.post(func() { m.onMassFailure = f })
 }
 
 // SetHost says what the host looks like. Call it again whenever that changes.

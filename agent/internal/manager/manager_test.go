@@ -68,6 +68,8 @@ func TestAnAtomicChangeMovesASessionBetweenClients(t *testing.T) {
 
 func TestAnExpiryIsAcknowledged(t *testing.T) {
 	run(t, 999, "", func(r *rig) {
+		massFailures := 0
+		r.OnMassFailure(func() { massFailures++ })
 		var clients []*client
 		for i := range 4*turnLength + 1 {
 			c := r.hold(r.request(Static, fmt.Sprintf("10.0.%d.%d", i>>8, i&255)))
@@ -76,6 +78,9 @@ func TestAnExpiryIsAcknowledged(t *testing.T) {
 			clients = append(clients, c)
 		}
 		pass(time.Second)
+		if massFailures != 1 {
+			r.Errorf("%d mass failures were announced", massFailures)
+		}
 		for _, c := range clients {
 			if s := c.programmed(); s.Epoch != 1 || s.Packet.State != wire.Down {
 				r.Fatalf("a session is programmed as %+v", s)

@@ -23,6 +23,7 @@ type Process struct {
 
 	output        *logWriter
 	stops, reload chan os.Signal
+	hurry         chan struct{}
 	locks         []io.Closer
 }
 
@@ -43,7 +44,8 @@ func Start(logFormat string) (*Process, error) {
 	signal.Notify(p.reload, syscall.SIGHUP)
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a log reader that goes must not end the agent
 	tune()
-	go keepTuned()
+	p.hurry = make(chan struct{}, 1)
+	go keepTuned(p.hurry)
 	return p, nil
 }
 

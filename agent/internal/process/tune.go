@@ -14,6 +14,8 @@ import (
 )
 
 const (
+	tuneInterval   = 2 * time.Second
+	hurriedPercent = 150
 	// niceness keeps the runtime's threads ahead of busy programs. The software
 	// loop is real-time, but waits for them during a collection.
 	niceness = -15
@@ -38,14 +40,30 @@ func tune() {
 }
 
 // keepTuned follows the load, for as long as the process runs.
-func keepTuned() {
+func keepTuned(hurry <-chan struct{}) {
 	var monitor runtimeMonitor
 	var memory memoryTuner
-	ticks := time.Tick(2 * time.Second)
+	ticks := time.NewTicker(tuneInterval)
 	for {
 		monitor.tune()
 		memory.tune()
-		<-ticks
+		select {
+		case <-ticks.C:
+		case <-hurry:
+			memory.allow(hurriedPercent)
+			time.Sleep(tuneInterval)
+			ticks.Reset(tuneInterval)
+		}
+	}
+}
+
+// Hurry says that speed counts for more than memory for a moment, as when thousands of
+// sessions fail at once. A collection would then take as long as telling their followers.
+// Any goroutine may call it, and it never blocks.
+func (p *Process) Hurry() {
+	select {
+	case p.hurry <- struct{}{}:
+	default:
 	}
 }
 
@@ -120,7 +138,12 @@ func (t *memoryTuner) tune() {
 		t.allocatedAtReturn = allocated
 	}
 	t.allocated = allocated
-	if percent := garbagePercent(samples[1].Value.Uint64()); percent != t.percent && os.Getenv("GOGC") == "" {
+	t.allow(garbagePercent(samples[1].Value.Uint64()))
+}
+
+// allow lets so much garbage gather, in percent of what is live, unless the operator has chosen.
+func (t *memoryTuner) allow(percent int) {
+	if percent != t.percent && os.Getenv("GOGC") == "" {
 		t.percent = percent
 		debug.SetGCPercent(percent)
 	}
