@@ -9,7 +9,7 @@ import (
 func TestASourceIsFoundAgainWhileNotUp(t *testing.T) {
 	onBothHALs(t, func(r *rig) {
 		const remote = "198.51.100.9"
-	const management = "192.0.3.1"
+		const management = "192.0.3.1"
 		fromManagement := func(s *api.Session) bool { return s.GetLocal() == management }
 		r.link("eth1", 1)
 		r.must(r.far.AddAddresses("lo", remote+"/32"))
