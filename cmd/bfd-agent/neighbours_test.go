@@ -199,7 +199,7 @@ func TestARemovedTCXProgramReturns(t *testing.T) {
 		r.awaitFront(name)
 	}
 	expectOffloaded(a, peer)
-	r.contains(a.Output(), "pacer was changed from outside", "filters were removed from outside")
+	r.awaitOutput(a.Process, "pacer was changed from outside", "filters were removed from outside")
 }
 
 // sendFromFar sends one datagram with the given TTL.

@@ -74,7 +74,7 @@ func TestPackagedAgentWithTheUnitsCapabilities(t *testing.T) {
 		r.contains(a.ctl("show", "sessions"), "ebpf")
 		a.stop(end)
 	}
-	r.contains(a.Output(), "adopted")
+	r.awaitOutput(a.Process, "adopted")
 	r.expectClean(r.near)
 }
 

@@ -178,7 +178,7 @@ func TestWhatHappensWhileNoAgentRuns(t *testing.T) {
 			FilterAttrs: *filters[0].Attrs(), Fd: program.FD(), Name: "bfd-agent/999", DirectAction: true,
 		}), program.Close())
 		a.start().steady("")
-		r.contains(a.Output(), "cannot adopt", "bfd-agent/999")
+		r.awaitOutput(a.Process, "cannot adopt", "bfd-agent/999")
 	})
 }
 
@@ -207,7 +207,7 @@ func testDamageIsRepaired(r *rig, way string) {
 		a.outlast()
 		r.awaitFront("eth0")
 	}
-	r.contains(a.Output(), "pacer was changed from outside")
+	r.awaitOutput(a.Process, "pacer was changed from outside")
 
 	// With no agent, the next packet that arrives replaces a lost token.
 	a.stop(syscall.SIGKILL)

@@ -172,9 +172,12 @@ func (r *rig) start(host *lab.Host, cmd *exec.Cmd) *lab.Process {
 	return r.watchOver(filepath.Base(cmd.Path), p)
 }
 
-func (r *rig) awaitOutput(p *lab.Process, text string) {
+// awaitOutput waits for each of texts. A line of the log comes some time after what it tells of.
+func (r *rig) awaitOutput(p *lab.Process, texts ...string) {
 	r.Helper()
-	r.eventually(fmt.Sprintf("the output %q", text), func() bool { return strings.Contains(p.Output(), text) })
+	for _, text := range texts {
+		r.eventually(fmt.Sprintf("the output %q", text), func() bool { return strings.Contains(p.Output(), text) })
+	}
 }
 
 type daemon struct {

@@ -118,7 +118,7 @@ func TestADowngradeStartsSessionsAgain(t *testing.T) {
 		a, peer := r.pair("", "--frr-dplane", "unix:"+r.dir()+"/absent")
 		a.stop(syscall.SIGUSR2)
 		a.ofFirstRelease().start().steady("")
-		r.contains(a.Output(), "cannot adopt the sessions in the kernel")
+		r.awaitOutput(a.Process, "cannot adopt the sessions in the kernel")
 		ups := peer.steady("").GetUps()
 
 		// What the first release could not remove harms neither it nor the next upgrade.
