@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Our egress filters on a LAG member are known by their priority. That of the
-// redirect also remembers whether we made the qdisc.
+// Our egress filters on a LAG member are known by their priority. The first release
+// gave the redirect priorityOwner where it had made the qdisc.
 const (
 	priorityPass     = 0xbfd0
 	priorityRedirect = 0xbfd1
@@ -89,31 +89,29 @@ func activateInBond(index int, choose func(active, preferred int) int) (done boo
 	return true, err
 }
 
-// diversion lists a member's egress filters: our redirect if any, and how many
-// are not ours.
-func diversion(member int) (redirect *netlink.U32, ours bool, others int) {
-	for _, filter := range filtersOf(member, netlink.HANDLE_MIN_EGRESS) {
-		u32, ok := filter.(*netlink.U32)
-		if !ok || u32.Priority < priorityPass || u32.Priority > priorityOwner {
-			others++
+func isDiversion(filter netlink.Filter) bool {
+	u32, ok := filter.(*netlink.U32)
+	return ok && u32.Priority >= priorityPass && u32.Priority <= priorityOwner
+}
+
+// diversion returns a member's redirect if it has one, and whether it has any filter of Steer's.
+func diversion(member int) (redirect *netlink.U32, ours bool) {
+	filters, _ := netlink.FilterList(device(member), netlink.HANDLE_MIN_EGRESS)
+	for _, filter := range filters {
+		if !isDiversion(filter) {
 			continue
 		}
 		ours = true
-		if u32.Priority != priorityPass {
-			redirect = u32
+		if filter.Attrs().Priority != priorityPass {
+			redirect, _ = filter.(*netlink.U32)
 		}
 	}
-	return redirect, ours, others
-}
-
-func filtersOf(link int, side uint32) []netlink.Filter {
-	filters, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: link}}, side)
-	return filters
+	return redirect, ours
 }
 
 // Diverted reports whether Steer has left filters on an interface.
 func Diverted(member int) bool {
-	_, ours, _ := diversion(member)
+	_, ours := diversion(member)
 	return ours
 }
 
@@ -124,19 +122,14 @@ func egressFilter(member int, priority uint16) netlink.FilterAttrs {
 }
 
 func divert(member, to int) error {
-	if redirect, _, _ := diversion(member); redirect != nil && redirect.RedirIndex == to {
+	if redirect, _ := diversion(member); redirect != nil && redirect.RedirIndex == to {
 		return nil
 	}
 	if err := Undivert(member); err != nil {
 		return err
 	}
-	made, err := AddClsact(member)
-	if err != nil {
+	if _, err := AddClsact(member); err != nil {
 		return err
-	}
-	priority := uint16(priorityRedirect)
-	if made {
-		priority = priorityOwner
 	}
 	// Micro-BFD stays on the member, and so do LACP and LLDP. Offsets count from
 	// the end of the Ethernet header.
@@ -154,7 +147,7 @@ func divert(member, to int) error {
 		}
 	}
 	mirred := []netlink.Action{netlink.NewMirredAction(to)}
-	redirect := &netlink.U32{FilterAttrs: egressFilter(member, priority), Actions: mirred}
+	redirect := &netlink.U32{FilterAttrs: egressFilter(member, priorityRedirect), Actions: mirred}
 	if err := netlink.FilterAdd(redirect); err != nil {
 		return fmt.Errorf("add a mirred action: %w", err)
 	}
@@ -163,9 +156,9 @@ func divert(member, to int) error {
 
 // Undivert lets a member carry its own traffic again.
 func Undivert(member int) error {
-	redirect, ours, others := diversion(member)
+	redirect, ours := diversion(member)
 	if !ours {
-		return nil
+		return ReleaseClsact(member, false)
 	}
 	for _, priority := range []uint16{priorityOwner, priorityRedirect, priorityPass} {
 		err := netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: egressFilter(member, priority), FilterType: "u32"})
@@ -173,9 +166,5 @@ func Undivert(member int) error {
 			return fmt.Errorf("remove a tc filter from interface %d: %w", member, err)
 		}
 	}
-	ingress := filtersOf(member, netlink.HANDLE_MIN_INGRESS)
-	if redirect != nil && redirect.Priority == priorityOwner && others+len(ingress) == 0 {
-		return netlink.QdiscDel(Clsact(member))
-	}
-	return nil
+	return ReleaseClsact(member, redirect != nil && redirect.Priority == priorityOwner)
 }

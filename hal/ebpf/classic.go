@@ -14,11 +14,10 @@ import (
 )
 
 const (
-	// filterName starts the name of every filter of ours.
-	filterName = "bfd-agent"
+	filterName = platform.FilterName
 
-	// A filter's handle is handleBase with two flags. One remembers that we also
-	// made its qdisc. The other tells it from the filter that it takes over from.
+	// A filter's handle is handleBase with two flags. By one, the first release remembered
+	// that it had made the qdisc. The other tells a filter from the one that it takes over from.
 	handleBase      = 0xbfd0
 	handleOwner     = 1
 	handleAlternate = 2
@@ -38,10 +37,9 @@ type classic struct{}
 
 // A chain is the filters on a hook, in the order in which they run.
 type chain struct {
-	ours    []*netlink.BpfFilter
-	others  []netlink.Filter
-	ahead   int  // how many of others run before the first of ours
-	crowded bool // somebody else has a filter, if only in a chain that another has to jump to
+	ours   []*netlink.BpfFilter
+	others []netlink.Filter
+	ahead  int // how many of others run before the first of ours
 }
 
 func (classic) list(h hook) (chain, error) {
@@ -55,7 +53,6 @@ func (classic) list(h hook) (chain, error) {
 			c.ours = append(c.ours, f)
 			continue
 		}
-		c.crowded = true
 		if number := filter.Attrs().Chain; number != nil && *number != 0 {
 			continue
 		}
@@ -158,14 +155,11 @@ func (c classic) keepFirst(h hook) error {
 
 // add puts a new filter in front, where it takes over from any that we have.
 func (c classic) add(filter *netlink.BpfFilter, filters chain, preferred uint16) error {
-	made, err := platform.AddClsact(filter.LinkIndex)
+	_, err := platform.AddClsact(filter.LinkIndex)
 	if err != nil && !errors.Is(err, platform.ErrIngressOnly) {
 		return err
 	}
 	filter.Handle = handleBase
-	if made {
-		filter.Handle |= handleOwner
-	}
 	if len(filters.ours) > 0 {
 		filter.Handle = filters.ours[0].Handle ^ handleAlternate
 		// An agent that died between adding and removing left the other handle taken.
@@ -197,29 +191,17 @@ func (classic) remove(filters []*netlink.BpfFilter) error {
 // detach also removes the qdisc, if we made it and nothing else is in it.
 func (c classic) detach(link int, sides ...side) error {
 	owner := false
-	inUse := false
-	for _, side := range []side{ingress, egress} {
+	for _, side := range sides {
 		filters, err := c.list(hook{link, side})
 		if err != nil && !linkGone(err) {
 			return err
-		}
-		inUse = inUse || filters.crowded
-		if !slices.Contains(sides, side) {
-			inUse = inUse || len(filters.ours) > 0
-			continue
 		}
 		owner = owner || slices.ContainsFunc(filters.ours, ownsQdisc)
 		if err := c.remove(filters.ours); err != nil {
 			return err
 		}
 	}
-	if !owner || inUse {
-		return nil
-	}
-	if err := netlink.QdiscDel(platform.Clsact(link)); err != nil && !linkGone(err) {
-		return fmt.Errorf("remove the clsact qdisc from interface %d: %w", link, err)
-	}
-	return nil
+	return platform.ReleaseClsact(link, owner)
 }
 
 func ownsQdisc(f *netlink.BpfFilter) bool { return f.Handle&handleOwner != 0 }
