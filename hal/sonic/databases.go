@@ -9,21 +9,13 @@ import (
 	"net"
 	"os"
 	"strconv"
-	"time"
-
-	"github.com/redis/go-redis/v9"
-	"github.com/redis/go-redis/v9/logging"
 )
 
-const (
-	usualDatabases = "/var/run/redis/sonic-db/database_config.json"
-	// callTimeout leaves time for two calls when the agent has to stop.
-	callTimeout = 700 * time.Millisecond
-)
+const usualDatabases = "/var/run/redis/sonic-db/database_config.json"
 
 // databases are the two that orchagent's BFD uses.
 type databases struct {
-	appl, state *redis.Client
+	appl, state *database
 }
 
 // layout is what we need of database_config.json.
@@ -51,7 +43,7 @@ func openDatabases(file string) (*databases, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read SONiC's database configuration: %w", err)
 	}
-	var clients []*redis.Client
+	var clients []*database
 	for _, name := range []string{"APPL_DB", "STATE_DB"} {
 		db := l.Databases[name]
 		switch instance, ok := l.Instances[db.Instance]; {
@@ -67,22 +59,4 @@ func openDatabases(file string) (*databases, error) {
 	return &databases{clients[0], clients[1]}, nil
 }
 
-func connect(network, address string, db int) *redis.Client {
-	logging.Disable() // it would write plain lines into our log
-	// A command is never repeated blindly: the next pass looks first.
-	return redis.NewClient(&redis.Options{
-		Network:               network,
-		Addr:                  address,
-		DB:                    db,
-		Protocol:              2,
-		DisableIdentity:       true,
-		PoolSize:              2,
-		MaxRetries:            -1,
-		DialerRetries:         1,
-		DialTimeout:           callTimeout,
-		ReadTimeout:           callTimeout,
-		ContextTimeoutEnabled: true,
-	})
-}
-
-func (db *databases) close() error { return errors.Join(db.appl.Close(), db.state.Close()) }
+func (db *databases) close() error { return errors.Join(db.appl.pool.Close(), db.state.pool.Close()) }

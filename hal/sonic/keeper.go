@@ -7,8 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -150,12 +148,11 @@ func (k *keeper) pass(ctx context.Context, keys map[key]bool, all bool) {
 	}
 	if err == nil {
 		k.watchForColdRestart(observations, p)
-		_, err = k.db.appl.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-			for key, seen := range observations {
-				k.reconcile(ctx, pipe, key, seen)
-			}
-			return nil
-		})
+		var writes []command
+		for key, seen := range observations {
+			writes = append(writes, k.reconcile(key, seen)...)
+		}
+		err = k.db.appl.write(ctx, writes)
 	}
 	if ctx.Err() != nil {
 		return
@@ -188,7 +185,8 @@ func (k *keeper) look(ctx context.Context, keys map[key]bool, all bool) (map[key
 		if first || time.Now().After(k.graceEnds) {
 			k.awaited = map[key]bool{}
 		}
-		for _, key := range marked {
+		for name := range marked {
+			key := key(name)
 			keys[key] = true
 			if first {
 				k.awaited[key] = true

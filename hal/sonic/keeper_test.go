@@ -11,8 +11,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -55,7 +53,7 @@ func TestKeysAndFields(t *testing.T) {
 			"192.0.2.2", hal.NoFault, "default:Ethernet0:192.0.2.2", "default:Ethernet0:192.0.2.2", tied,
 		},
 	} {
-		k := newTestKeeper(nil)
+		k := newTestKeeper()
 		k.inherited[test.inherited] = true
 		s := newSession("Ethernet0")
 		s.Path.Peer = netip.MustParseAddr(test.peer)
@@ -68,7 +66,7 @@ func TestKeysAndFields(t *testing.T) {
 }
 
 func TestOnePeerOnTwoPortsHasTwoKeys(t *testing.T) {
-	k := newTestKeeper(nil)
+	k := newTestKeeper()
 	first := newSession("Ethernet0")
 	second := newSession("Ethernet4")
 	second.route.Interface = "Ethernet4"
@@ -79,9 +77,9 @@ func TestOnePeerOnTwoPortsHasTwoKeys(t *testing.T) {
 	}
 }
 
-func newTestKeeper(client *redis.Client) *keeper {
+func newTestKeeper() *keeper {
 	k := newKeeper(&backend{
-		db:     &databases{appl: client},
+		db:     &databases{appl: &database{}},
 		log:    slog.New(slog.DiscardHandler),
 		events: make(chan hal.Event, 8),
 	}, time.Minute)
@@ -109,10 +107,8 @@ type bench struct {
 }
 
 func withBench(t *testing.T, test func(*bench)) {
-	client := connect("unix", filepath.Join(t.TempDir(), "unused.sock"), 0)
-	defer client.Close()
 	synctest.Test(t, func(t *testing.T) {
-		k := newTestKeeper(client)
+		k := newTestKeeper()
 		s := newSession("")
 		k.sessions[s.ID] = s
 		k.assign(s, k.again)
@@ -124,15 +120,14 @@ func withBench(t *testing.T, test func(*bench)) {
 // step checks what the keeper writes when it sees something, and the trouble after.
 func (b *bench) step(seen observation, want, trouble string) {
 	b.Helper()
-	pipe := b.keeper.db.appl.Pipeline()
 	b.keeper.watchForColdRestart(map[key]observation{b.session.key: seen}, b.ports)
-	b.keeper.reconcile(b.Context(), pipe, b.session.key, seen)
+	commands := b.keeper.reconcile(b.session.key, seen)
 	b.keeper.raiseChanges(b.Context(), b.session, seen, nil)
 	for len(b.keeper.events) > 0 {
 		<-b.keeper.events
 	}
 	var writes []string
-	for _, command := range pipe.Cmds() {
+	for _, command := range commands {
 		writes = append(writes, nameWrite(command))
 	}
 	if got := strings.Join(writes, " "); got != want || b.session.trouble != trouble {
@@ -140,12 +135,11 @@ func (b *bench) step(seen observation, want, trouble string) {
 	}
 }
 
-func nameWrite(command redis.Cmder) string {
-	arguments := command.Args()
+func nameWrite(c command) string {
 	switch {
-	case command.Name() == "hdel":
+	case c[0] == "HDEL":
 		return "unmark"
-	case arguments[len(arguments)-1] == deleting:
+	case c[len(c)-1] == deleting:
 		return "delete"
 	}
 	return "set"

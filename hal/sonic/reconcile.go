@@ -2,10 +2,7 @@ package sonic
 
 import (
 	"cmp"
-	"context"
 	"time"
-
-	"github.com/redis/go-redis/v9"
 )
 
 const (
@@ -32,14 +29,14 @@ const (
 type step struct {
 	*session
 	keeper *keeper
-	pipe   redis.Pipeliner
 	key    key
 	seen   observation
+	writes []command
 }
 
-// reconcile takes one step from what is seen toward what is wanted.
-func (k *keeper) reconcile(ctx context.Context, pipe redis.Pipeliner, key key, seen observation) {
-	s := step{session: cmp.Or(k.byKey[key], &session{}), keeper: k, pipe: pipe, key: key, seen: seen}
+// reconcile takes one step from what is seen toward what is wanted, and returns what to write.
+func (k *keeper) reconcile(key key, seen observation) []command {
+	s := &step{session: cmp.Or(k.byKey[key], &session{}), keeper: k, key: key, seen: seen}
 	if s.askedAt.IsZero() {
 		s.askedAt = time.Now()
 	}
@@ -48,25 +45,26 @@ func (k *keeper) reconcile(ctx context.Context, pipe redis.Pipeliner, key key, s
 		// A set that came before the row has gone would merge with the delete.
 		// With an entry in APPL_DB again, the row is another program's.
 		if !seen.queued && (!seen.hasRow() && !seen.software || seen.hasEntry()) {
-			s.unmark(ctx)
+			s.unmark()
 		}
 	case seen.mark != "" && (k.intruded[key] || seen.differsFromMark()):
 		// orchagent counts no owners, so our delete would end it for the other too.
-		s.unmark(ctx)
+		s.unmark()
 		s.followForeign()
 	case seen.mark != "":
-		s.maintain(ctx)
+		s.maintain()
 	case seen.hasEntry(), seen.hasRow() && !s.hadEntry:
 		s.followForeign()
 	default:
-		s.create(ctx)
+		s.create()
 	}
 	s.hadEntry = s.hadEntry || seen.hasEntry()
+	return s.writes
 }
 
 // ask writes a set or a delete.
-func (s step) ask(ctx context.Context, mark string) {
-	s.keeper.db.queueWrite(ctx, s.pipe, s.key, mark)
+func (s *step) ask(mark string) {
+	s.writes = append(s.writes, s.keeper.db.writeCommand(s.key, mark))
 	s.progress = progress{owner: us, askedAt: time.Now(), trouble: s.trouble}
 	s.hadEntry = true
 	s.keeper.again[s.key] = true
@@ -74,15 +72,15 @@ func (s step) ask(ctx context.Context, mark string) {
 }
 
 // unmark says that the key is no longer ours.
-func (s step) unmark(ctx context.Context) {
-	s.pipe.HDel(ctx, marks, string(s.key))
+func (s *step) unmark() {
+	s.writes = append(s.writes, unmarkCommand(s.key))
 	s.owner = nobody
 	s.keeper.again[s.key] = true
 	delete(s.keeper.awaited, s.key)
 }
 
 // create asks for a session that APPL_DB does not have, once it may.
-func (s step) create(ctx context.Context) {
+func (s *step) create() {
 	if s.owner == another {
 		s.settledAt = time.Now().Add(ownerWait)
 	}
@@ -104,12 +102,12 @@ func (s step) create(ctx context.Context) {
 	case time.Now().Before(s.settledAt):
 		s.keeper.again[s.key] = true
 	default:
-		s.ask(ctx, s.fields)
+		s.ask(s.fields)
 	}
 }
 
 // followForeign follows a session that another program has asked for.
-func (s step) followForeign() {
+func (s *step) followForeign() {
 	if s.owner != another {
 		s.askedAt = time.Now()
 		s.trouble = ""
@@ -126,7 +124,7 @@ func (s step) followForeign() {
 }
 
 // maintain looks after a session that bears our mark.
-func (s step) maintain(ctx context.Context) {
+func (s *step) maintain() {
 	seen := s.seen
 	awaited := s.keeper.awaited[s.key]
 	// An earlier agent's session that has no row may be in a warm restart.
@@ -142,29 +140,29 @@ func (s step) maintain(ctx context.Context) {
 		if seen.hasRow() && s.fields != "" {
 			s.keeper.log.Warn("SONiC cannot change a session, so it is made again, which flaps it", "peer", s.Path.Peer)
 		}
-		s.ask(ctx, deleting)
+		s.ask(deleting)
 	case s.fields == "": // its client has yet to return
 	case !seen.hasEntry() && !seen.hasRow() && (s.shown || s.gap.isOpen()):
 		// Another program has deleted it. Clearing our mark lets us ask again.
-		s.ask(ctx, deleting)
+		s.ask(deleting)
 	case seen.software && !seen.hasRow():
 		s.progress = progress{owner: us, askedAt: time.Now(), trouble: troubleSoftware}
 	default:
 		s.followRow(seen)
 		if !s.shown {
-			s.awaitRow(ctx)
+			s.awaitRow()
 		}
 	}
 }
 
 // awaitRow says why a request has no row, and in time makes it again.
-func (s step) awaitRow(ctx context.Context) {
+func (s *step) awaitRow() {
 	waited := time.Since(s.askedAt)
 	switch {
 	case s.gap.isOpen():
 		if !s.gap.reminded && time.Since(s.gap.since) >= remindAfter {
 			s.gap.reminded = true
-			s.keeper.db.queueWrite(ctx, s.pipe, s.key, s.seen.mark)
+			s.writes = append(s.writes, s.keeper.db.writeCommand(s.key, s.seen.mark))
 		}
 	case waited < createWait:
 	case s.seen.queued:
@@ -176,6 +174,6 @@ func (s step) awaitRow(ctx context.Context) {
 		s.trouble = troubleNotMade
 	default:
 		s.trouble = troubleNotMade
-		s.ask(ctx, deleting)
+		s.ask(deleting)
 	}
 }

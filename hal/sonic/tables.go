@@ -7,9 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
-	"github.com/redis/go-redis/v9"
+	"github.com/gomodule/redigo/redis"
 
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -34,10 +33,10 @@ func (k key) stateKey(table string) string {
 	return table + "|" + strings.Replace(string(k), ":", "|", 2)
 }
 
-// write does what a ProducerStateTable does, and keeps our mark in step. With fields it
+// writeScript does what a ProducerStateTable does, and keeps our mark in step. With fields it
 // sets, and without it deletes. It does neither to an entry that another program has made,
 // or has changed since we did.
-var write = redis.NewScript(`
+const writeScript = `
 local keyset, delset, pending, applied, marks = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
 local key, channel, announcements, mark = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 local ours = {}
@@ -64,33 +63,35 @@ end
 if redis.call('SADD', keyset, key) > 0 then
 	redis.call('PUBLISH', channel, 'G')
 end
-return 1`)
+return 1`
 
-// queueWrite asks for a session. Its mark is its fields and values with spaces
+// writeCommand asks for a session. Its mark is its fields and values with spaces
 // between them, or deleting.
-func (db *databases) queueWrite(ctx context.Context, pipe redis.Pipeliner, k key, mark string) {
-	arguments := []string{string(k), table + "_CHANNEL@" + strconv.Itoa(db.appl.Options().DB), db.announcements(), mark}
+func (db *databases) writeCommand(k key, mark string) command {
+	applied := table + ":" + string(k)
+	keys := []string{table + "_KEY_SET", table + "_DEL_SET", "_" + applied, applied, marks}
+	arguments := []string{string(k), table + "_CHANNEL@" + strconv.Itoa(db.appl.id), db.announcements(), mark}
 	if mark != deleting {
 		arguments = append(arguments, strings.Fields(mark)...)
 	}
-	applied := table + ":" + string(k)
-	write.Eval(ctx, pipe, []string{table + "_KEY_SET", table + "_DEL_SET", "_" + applied, applied, marks}, arguments)
+	return slices.Concat([]string{"EVAL", writeScript, strconv.Itoa(len(keys))}, keys, arguments)
 }
+
+func unmarkCommand(k key) command { return command{"HDEL", marks, string(k)} }
 
 // deleteAll deletes the sessions that bear our mark.
 func (db *databases) deleteAll() error {
 	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
 	defer cancel()
-	ours, err := db.appl.HGetAll(ctx, marks).Result()
+	ours, err := db.marked(ctx)
+	var deletions []command
+	for k, mark := range ours {
+		if mark != deleting { // or else the key may be another program's by now
+			deletions = append(deletions, db.writeCommand(key(k), deleting))
+		}
+	}
 	if err == nil {
-		_, err = db.appl.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-			for k, mark := range ours {
-				if mark != deleting { // or else the key may be another program's by now
-					db.queueWrite(ctx, pipe, key(k), deleting)
-				}
-			}
-			return nil
-		})
+		err = db.appl.write(ctx, deletions)
 	}
 	if err != nil {
 		return fmt.Errorf("delete our sessions from APPL_DB: %w", err)
@@ -100,31 +101,35 @@ func (db *databases) deleteAll() error {
 
 // disown takes our mark from sessions, which leaves them to another program.
 func (db *databases) disown(keys map[key]bool) error {
-	if len(keys) == 0 {
-		return nil
-	}
 	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
 	defer cancel()
-	var names []string
+	var commands []command
 	for k := range keys {
-		names = append(names, string(k))
+		commands = append(commands, unmarkCommand(k))
 	}
-	if err := db.appl.HDel(ctx, marks, names...).Err(); err != nil {
+	if err := db.appl.write(ctx, commands); err != nil {
 		return fmt.Errorf("leave shared sessions to their other users: %w", err)
 	}
 	return nil
 }
 
-func (db *databases) marked(ctx context.Context) (keys []key, err error) {
-	names, err := db.appl.HKeys(ctx, marks).Result()
-	for _, name := range names {
-		keys = append(keys, key(name))
+// marked returns our marks, by key.
+func (db *databases) marked(ctx context.Context) (fields, error) {
+	replies, err := db.appl.call(ctx, command{"HGETALL", marks})
+	if err != nil {
+		return nil, err
 	}
-	return keys, err
+	return redis.StringMap(replies[0], nil)
 }
 
 // fields are those of a hash in Redis.
 type fields map[string]string
+
+// RedisScan implements redis.Scanner.
+func (f *fields) RedisScan(reply any) (err error) {
+	*f, err = redis.StringMap(reply, nil)
+	return err
+}
 
 // An observation is what Redis holds of one session.
 type observation struct {
@@ -164,12 +169,14 @@ func (o observation) differsFromMark() bool {
 // ports is how far swss has got with the switch's ports, as portsyncd tells orchagent.
 type ports struct{ configured, made bool }
 
-func (db *databases) lookAtPorts(ctx context.Context) (ports, error) {
-	pipe := db.appl.Pipeline()
-	configured := pipe.Exists(ctx, "PORT_TABLE:PortConfigDone", "_PORT_TABLE:PortConfigDone")
-	made := pipe.Exists(ctx, "PORT_TABLE:PortInitDone")
-	_, err := pipe.Exec(ctx)
-	return ports{configured: configured.Val() > 0, made: made.Val() > 0}, err
+func (db *databases) lookAtPorts(ctx context.Context) (p ports, err error) {
+	replies, err := db.appl.call(ctx,
+		command{"EXISTS", "PORT_TABLE:PortConfigDone", "_PORT_TABLE:PortConfigDone"},
+		command{"EXISTS", "PORT_TABLE:PortInitDone"})
+	if err == nil {
+		_, err = redis.Scan(replies, &p.configured, &p.made)
+	}
+	return p, err
 }
 
 var states = map[string]wire.State{"Admin_Down": wire.AdminDown, "Down": wire.Down, "Init": wire.Init, "Up": wire.Up}
@@ -178,69 +185,69 @@ var states = map[string]wire.State{"Admin_Down": wire.AdminDown, "Down": wire.Do
 func (db *databases) look(ctx context.Context, keys []key) (map[key]observation, error) {
 	observations := make(map[key]observation, len(keys))
 	for chunk := range slices.Chunk(keys, keysPerCall) {
-		appl := db.appl.TxPipeline()
-		state := db.state.Pipeline()
-		var collect []func()
+		var applCommands, stateCommands []command
 		for _, k := range chunk {
-			mark := appl.HGet(ctx, marks, string(k))
-			queued := appl.SIsMember(ctx, table+"_KEY_SET", string(k))
-			pending := appl.HGetAll(ctx, "_"+table+":"+string(k))
-			applied := appl.HGetAll(ctx, table+":"+string(k))
-			row := state.HGetAll(ctx, k.stateKey(table))
-			software := state.Exists(ctx, k.stateKey(softwareTable))
-			collect = append(collect, func() {
-				s := observation{
-					mark:     mark.Val(),
-					queued:   queued.Val(),
-					applied:  applied.Val(),
-					pending:  pending.Val(),
-					software: software.Val() > 0,
-					row:      row.Val(),
-					state:    wire.Down,
-				}
-				if known, ok := states[row.Val()["state"]]; ok {
-					s.state = known
-				}
-				n, _ := strconv.ParseUint(row.Val()["local_discriminator"], 10, 32) // zero if absent
-				s.discriminator = wire.Discriminator(n)
-				observations[k] = s
-			})
+			applCommands = append(applCommands,
+				command{"HGET", marks, string(k)},
+				command{"SISMEMBER", table + "_KEY_SET", string(k)},
+				command{"HGETALL", "_" + table + ":" + string(k)},
+				command{"HGETALL", table + ":" + string(k)})
+			stateCommands = append(stateCommands,
+				command{"HGETALL", k.stateKey(table)},
+				command{"EXISTS", k.stateKey(softwareTable)})
 		}
-		for _, pipe := range []redis.Pipeliner{appl, state} {
-			commands, _ := pipe.Exec(ctx) // whose error is only the first, and may be an absent mark
-			for _, command := range commands {
-				if err := command.Err(); err != nil && !errors.Is(err, redis.Nil) {
-					return nil, err
-				}
+		appl, err := db.appl.transact(ctx, applCommands)
+		if err != nil {
+			return nil, err
+		}
+		state, err := db.state.call(ctx, stateCommands...)
+		if err != nil {
+			return nil, err
+		}
+		for _, k := range chunk {
+			var o observation
+			var applErr, stateErr error
+			appl, applErr = redis.Scan(appl, &o.mark, &o.queued, &o.pending, &o.applied)
+			state, stateErr = redis.Scan(state, &o.row, &o.software)
+			if err := errors.Join(applErr, stateErr); err != nil {
+				return nil, err
 			}
-		}
-		for _, f := range collect {
-			f()
+			o.readRow()
+			observations[k] = o
 		}
 	}
 	return observations, nil
 }
 
+func (o *observation) readRow() {
+	o.state = wire.Down
+	if known, ok := states[o.row["state"]]; ok {
+		o.state = known
+	}
+	n, _ := strconv.ParseUint(o.row["local_discriminator"], 10, 32) // zero if absent
+	o.discriminator = wire.Discriminator(n)
+}
+
 // watchRows reports each session that changes in STATE_DB, until ctx ends. What
 // it misses, the keeper's next full pass finds.
 func (db *databases) watchRows(ctx context.Context, touched func(key)) {
-	prefix := fmt.Sprintf("__keyspace@%d__:%s|", db.state.Options().DB, table)
-	receive(ctx, db.state.PSubscribe(ctx, prefix+"*"), func(message *redis.Message) {
-		touched(key(strings.Replace(strings.TrimPrefix(message.Channel, prefix), "|", ":", 2)))
+	prefix := fmt.Sprintf("__keyspace@%d__:%s|", db.state.id, table)
+	db.state.subscribe(ctx, []string{prefix + "*"}, func(channel, _ string) {
+		touched(key(strings.Replace(strings.TrimPrefix(channel, prefix), "|", ":", 2)))
 	})
 }
 
 // watchSets reports each key that another program sets, until ctx ends. A set with the
 // same values as ours leaves no other trace.
 func (db *databases) watchSets(ctx context.Context, set func(key)) {
-	prefix := fmt.Sprintf("__keyspace@%d__:_%s:", db.appl.Options().DB, table)
+	prefix := fmt.Sprintf("__keyspace@%d__:_%s:", db.appl.id, table)
 	var announced key // our own set comes right after its announcement
-	receive(ctx, db.appl.PSubscribe(ctx, prefix+"*", db.announcements()), func(message *redis.Message) {
-		name, isWrite := strings.CutPrefix(message.Channel, prefix)
+	db.appl.subscribe(ctx, []string{prefix + "*", db.announcements()}, func(channel, payload string) {
+		name, isWrite := strings.CutPrefix(channel, prefix)
 		switch {
 		case !isWrite:
-			announced = key(message.Payload)
-		case message.Payload != "hset":
+			announced = key(payload)
+		case payload != "hset":
 		case key(name) == announced:
 			announced = ""
 		default:
@@ -250,19 +257,4 @@ func (db *databases) watchSets(ctx context.Context, set func(key)) {
 }
 
 // announcements is the channel on which we tell our own sets from those of others.
-func (db *databases) announcements() string { return marks + "@" + strconv.Itoa(db.appl.Options().DB) }
-
-func receive(ctx context.Context, subscription *redis.PubSub, handle func(*redis.Message)) {
-	context.AfterFunc(ctx, func() { _ = subscription.Close() })
-	for ctx.Err() == nil {
-		// It connects and subscribes again after an error.
-		if message, err := subscription.ReceiveMessage(ctx); err == nil {
-			handle(message)
-			continue
-		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(200 * time.Millisecond):
-		}
-	}
-}
+func (db *databases) announcements() string { return marks + "@" + strconv.Itoa(db.appl.id) }
