@@ -19,8 +19,19 @@ type NeighborKey struct {
 // A Neighbor is a resolved ARP or ND entry.
 type Neighbor struct {
 	MAC       [6]byte
-	static    bool // somebody else's to maintain
-	confirmed time.Time
+	static    bool          // somebody else's to maintain
+	confirmed time.Duration // since Network.opened
+}
+
+// A packedKey is a NeighborKey in 24 bytes without a pointer. A host can have 100,000.
+type packedKey struct {
+	addr [16]byte
+	link int32
+	is4  bool
+}
+
+func (k NeighborKey) packed() packedKey {
+	return packedKey{addr: k.Addr.As16(), link: int32(k.Link), is4: k.Addr.Is4()}
 }
 
 // Answered returns when a neighbour last proved that it hears us, as by a reply to ARP or ND.
@@ -33,14 +44,14 @@ func (n *Network) Answered(key NeighborKey) time.Time {
 	case neighbor.static:
 		return time.Now()
 	}
-	return neighbor.confirmed
+	return n.opened.Add(neighbor.confirmed)
 }
 
 // Neighbor returns the entry for key, if it is resolved.
 func (n *Network) Neighbor(key NeighborKey) (Neighbor, bool) {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
-	neighbor, ok := n.neighbors[key]
+	neighbor, ok := n.neighbors[key.packed()]
 	return neighbor, ok
 }
 
@@ -76,14 +87,14 @@ func (n *Network) absorbNeighborLocked(m syscall.NetlinkMessage) (key NeighborKe
 			resolved = copy(neighbor.MAC[:], value) == len(neighbor.MAC)
 		case unix.NDA_CACHEINFO:
 			// It starts with the age of the last confirmation, in hundredths of a second.
-			neighbor.confirmed = time.Now().Add(-time.Duration(uint32Of(value)) * 10 * time.Millisecond)
+			neighbor.confirmed = time.Since(n.opened) - time.Duration(uint32Of(value))*10*time.Millisecond
 		}
 	}
-	old, known := n.neighbors[key]
+	old, known := n.neighbors[key.packed()]
 	if !resolved || m.Header.Type == unix.RTM_DELNEIGH || state&(unix.NUD_FAILED|unix.NUD_INCOMPLETE) != 0 {
-		delete(n.neighbors, key)
+		delete(n.neighbors, key.packed())
 		return key, known
 	}
-	n.neighbors[key] = neighbor
+	n.neighbors[key.packed()] = neighbor
 	return key, !known || old.MAC != neighbor.MAC
 }

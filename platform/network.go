@@ -29,12 +29,13 @@ type Network struct {
 	xfrm    *monitor
 	routes  *monitor // apart, so that a flood of routes cannot crowd out a lost carrier
 	running sync.WaitGroup
+	opened  time.Time
 
 	links atomic.Pointer[linkTable] // replaced, never changed, so that readers need no lock
 
 	mu        sync.RWMutex
 	addresses addressTable
-	neighbors map[NeighborKey]Neighbor
+	neighbors map[packedKey]Neighbor
 	failed    map[NeighborKey]struct{} // see Unanswered
 	watchers  map[*Watcher]struct{}
 	flushedAt map[int]time.Time // of every link
@@ -49,7 +50,7 @@ type Network struct {
 
 // OpenNetwork reads the namespace's state and follows it until Close.
 func OpenNetwork() (_ *Network, err error) {
-	n := &Network{watchers: map[*Watcher]struct{}{}, interests: map[*Watcher]routeInterest{}}
+	n := &Network{opened: time.Now(), watchers: map[*Watcher]struct{}{}, interests: map[*Watcher]routeInterest{}}
 	defer func() {
 		if err != nil {
 			n.Close()
@@ -127,7 +128,7 @@ func (n *Network) reload() error {
 	}
 	n.mu.Lock()
 	n.addresses = newAddressTable()
-	n.neighbors = map[NeighborKey]Neighbor{}
+	n.neighbors = map[packedKey]Neighbor{}
 	n.failed = map[NeighborKey]struct{}{}
 	n.flushedAt = map[int]time.Time{}
 	n.absorbLocked(&linkTable{byIndex: map[int]Link{}}, all)

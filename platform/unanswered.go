@@ -27,7 +27,7 @@ func (n *Network) noteFailureLocked(key NeighborKey, m syscall.NetlinkMessage, e
 		return false
 	}
 	_, was := n.failed[key]
-	_, resolved := n.neighbors[key]
+	_, resolved := n.neighbors[key.packed()]
 	state := binary.NativeEndian.Uint16(m.Data[8:])
 	spontaneous := m.Header.Pid == 0 && m.Header.Flags&unix.NLM_F_MULTI == 0
 	switch {

@@ -11,7 +11,7 @@ import (
 
 func TestOnlyAFailedResolutionIsUnanswered(t *testing.T) {
 	key := NeighborKey{Link: 2, Addr: netip.MustParseAddr("192.0.2.2")}
-	n := &Network{neighbors: map[NeighborKey]Neighbor{}, failed: map[NeighborKey]struct{}{}}
+	n := &Network{neighbors: map[packedKey]Neighbor{}, failed: map[NeighborKey]struct{}{}}
 	news := syscall.NlMsghdr{Type: unix.RTM_NEWNEIGH}
 	for _, step := range []struct {
 		what   string

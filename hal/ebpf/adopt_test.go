@@ -161,7 +161,7 @@ func TestARecordWithoutItsCommandInventsNoFailure(t *testing.T) {
 	r.session.Epoch = 1<<32 - 1 // so the zero of an empty slot is a later one
 	r.restart(func() {
 		labtest.Must(t, r.tables.makeRoom(0))
-		labtest.Must(t, r.tables.records.put(0, (&record{Session: r.session}).encode()))
+		labtest.Must(t, r.tables.records.put(0, new((&record{Session: r.session}).encode())))
 	})
 	r.peer.AwaitState(wire.Up)
 	r.expectProofOfLife(r.session.Epoch)

@@ -28,6 +28,9 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
+// eventQueue is short, since events wait in the kernel's ring.
+const eventQueue = 256
+
 // Options are the backend's settings.
 type Options struct {
 	// OrphanTimeout returns how long sessions go on after the agent's last sign
@@ -57,6 +60,13 @@ type backend struct {
 	repairs   chan struct{} // asks maintain for a repair
 	survivors []hal.Session
 
+	// outgoing is where the kernel reads what Install writes, which would else be garbage
+	// of a kilobyte each time. It is under the table's lock.
+	outgoing struct {
+		record  bpfRecord
+		command bpfCommand
+	}
+
 	done    chan struct{}
 	running sync.WaitGroup
 
@@ -70,7 +80,7 @@ type backend struct {
 func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL, error) {
 	b := &backend{
 		options: options, log: log, network: network,
-		events: make(chan hal.Event, paths.EventQueue), done: make(chan struct{}),
+		events: make(chan hal.Event, eventQueue), done: make(chan struct{}),
 		repairs: make(chan struct{}, 1),
 		net:     safetyNet{routes: map[wire.Discriminator]paths.Route{}, detours: map[wire.Discriminator]*detour{}},
 	}
@@ -201,19 +211,17 @@ func (b *backend) raise(raw bpfEvent) bool {
 }
 
 // pauseBehind returns the length of the host's pause if event is a failure that it explains.
-func (b *backend) pauseBehind(event hal.Event, at pace.Instant) (paused time.Duration) {
+func (b *backend) pauseBehind(event hal.Event, at pace.Instant) time.Duration {
 	var last bpfPause
 	if err := b.objects.BfdPause.Lookup(uint32(0), &last); err != nil || last.Length == 0 {
 		return 0
 	}
 	pause := pace.Pause{End: pace.Instant(last.End), Length: time.Duration(last.Length)}
-	_ = b.With(event.ID, func(e *paths.Entry) error { // a session that is gone needs no reason
-		if hal.EpochAfter(event.Epoch, e.Session.Epoch) {
-			paused = pause.Explains(e.Session, at)
-		}
-		return nil
-	})
-	return paused
+	s, exists := b.Programmed(event.ID)
+	if !exists || !hal.EpochAfter(event.Epoch, s.Epoch) {
+		return 0
+	}
+	return pause.Explains(s, at)
 }
 
 // readSession returns the kernel's state of a session, and whether there is such a session.

@@ -41,31 +41,44 @@ func (b *backend) Admit(route paths.Route) error {
 
 // Install writes the keys, the record and the command, in that order. So the next agent
 // finds the keys that a record names, and the epoch to start from.
-func (b *backend) Install(e *paths.Entry, previous paths.Route) error {
+func (b *backend) Install(e *paths.Entry, s hal.Session, previous paths.Route) error {
 	// The indexes follow the route even if the rest fails, as Uninstall expects.
 	indexErr := errors.Join(b.follow(e, previous, e.Route), b.reindex(e, previous, e.Route))
 	if err := b.tables.makeRoom(e.Slot); err != nil {
 		return fmt.Errorf("the ebpf HAL has %w: %w", hal.ErrFull, err)
 	}
-	ring, err := b.keys.acquire(e.Session.Auth)
+	ring, err := b.keys.acquire(s.Auth)
 	if err != nil {
 		return err
 	}
-	r := record{Session: e.Session, gatewayMAC: e.Route.PeerMAC}
-	c := installCommand(e)
-	c.Sequence = b.firstSequence(e.Session)
+	r := record{Session: s, gatewayMAC: e.Route.PeerMAC}
+	c := &b.outgoing.command
+	*c = installCommand(e, s)
+	c.Sequence = b.firstSequence(s)
 	if ring != nil {
 		r.hasKeys = true
 		r.keyring = ring.slot
 		c.Program.Keyring = uint32(ring.slot)
 	}
-	if err := b.tables.records.put(e.Slot, r.encode()); err != nil {
+	b.outgoing.record = r.encode()
+	if err := b.tables.records.put(e.Slot, &b.outgoing.record); err != nil {
 		b.keys.release(ring)
 		return fmt.Errorf("record the session: %w", err)
 	}
 	err = b.pacer.command(c)
 	b.assignKeys(e, ring)
 	return errors.Join(indexErr, err)
+}
+
+// Installed reads a session back from its record.
+func (b *backend) Installed(e *paths.Entry) (hal.Session, error) {
+	var stored bpfRecord
+	if err := b.tables.records.get(e.Slot, &stored); err != nil {
+		return hal.Session{}, fmt.Errorf("read the record of session %d: %w", e.ID, err)
+	}
+	s := decodeRecord(&stored).Session
+	s.Auth = b.keys.of(e.Slot)
+	return s, nil
 }
 
 func (b *backend) Uninstall(e *paths.Entry) error {
@@ -87,7 +100,8 @@ func (b *backend) assignKeys(e *paths.Entry, ring *keyring) {
 
 func (b *backend) Send(p wire.Packet) error {
 	return b.With(p.MyDiscriminator, func(e *paths.Entry) error {
-		c := &bpfCommand{Verb: verbSend, Slot: uint32(e.Slot)}
+		c := &b.outgoing.command
+		*c = bpfCommand{Verb: verbSend, Slot: uint32(e.Slot)}
 		c.Packet.Bytes = encode(p)
 		return b.pacer.command(c)
 	})
@@ -98,7 +112,7 @@ func (b *backend) follow(e *paths.Entry, from, to paths.Route) error {
 	if from == to {
 		return nil
 	}
-	b.cover(e.Session.ID(), from, to)
+	b.cover(e.ID, from, to)
 	changed, err := b.filters.move(from, to)
 	if changed {
 		b.requestRepair()
@@ -111,7 +125,7 @@ func (b *backend) reindex(e *paths.Entry, from, to paths.Route) (err error) {
 	if from.Key == to.Key && from.PointToPoint == to.PointToPoint {
 		return nil
 	}
-	id := networkOrder(e.Session.ID())
+	id := networkOrder(e.ID)
 	slot := uint32(e.Slot)
 	if to.Key.Valid() {
 		err = b.tables.byID.put(id, slot)
@@ -145,9 +159,8 @@ func pathKeys(r paths.Route) []bpfPathKey {
 	return keys
 }
 
-func installCommand(e *paths.Entry) *bpfCommand {
-	s := e.Session
-	c := &bpfCommand{Verb: verbInstall, Slot: uint32(e.Slot)}
+func installCommand(e *paths.Entry, s hal.Session) bpfCommand {
+	c := bpfCommand{Verb: verbInstall, Slot: uint32(e.Slot)}
 	c.Packet.Bytes = encode(s.Expect)
 	p := &c.Program
 	p.Key = pathKey(e.Route.Key)
@@ -164,7 +177,7 @@ func installCommand(e *paths.Entry) *bpfCommand {
 		p.MinTtl = s.MinTTL
 	}
 	if e.Route.Fault == hal.NoFault {
-		flow := e.Route.Flow(s)
+		flow := e.Route.Flow(e.Addressing)
 		flow.Ethernet = true // the kernel takes that header off again for a tunnel
 		headers := flow.Headers()
 		p.Ifindex = uint32(e.Route.Link)

@@ -96,6 +96,16 @@ func (k *keyStore) assign(session int, ring *keyring) (retired bool) {
 	return k.release(old)
 }
 
+// of returns the keys that a session was last assigned.
+func (k *keyStore) of(session int) wire.Auth {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if ring := k.bySession[session]; ring != nil {
+		return decodeKeys(&ring.content)
+	}
+	return wire.Auth{}
+}
+
 // release undoes acquire, and reports whether that retires the keyring.
 func (k *keyStore) release(ring *keyring) (retired bool) {
 	if ring == nil {

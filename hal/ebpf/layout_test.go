@@ -82,7 +82,7 @@ func TestARecordHoldsTheLargestSession(t *testing.T) {
 	want := record{Session: largest, gatewayMAC: [6]byte{2, 3, 4, 5, 6, 7}, hasKeys: true, keyring: 1 << 17}
 	want.NextHop = hal.NextHop{Via: netip.MustParseAddr("fe80::9"), Interface: strings.Repeat("n", 15)}
 	want.DSCP = hal.NewDSCP(0)
-	if got := decodeRecord(want.encode()); !reflect.DeepEqual(got, want) {
+	if got := decodeRecord(new(want.encode())); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v", got)
 	}
 }

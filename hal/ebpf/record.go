@@ -21,9 +21,8 @@ type record struct {
 // eight bytes, and fields that start with a length byte. It is part of the layout
 // that layoutVersion names. The rest of a record is zero, which reads as empty
 // fields, so a field may be added at the end without a new version.
-func (r *record) encode() *bpfRecord {
+func (r *record) encode() (stored bpfRecord) {
 	s := &r.Session
-	stored := &bpfRecord{}
 	b := stored.Bytes[:0]
 	for _, p := range [...]wire.Packet{s.Packet, s.Fallback, s.Expect} {
 		b = p.Append(b)

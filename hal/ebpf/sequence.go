@@ -7,7 +7,6 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/carry"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
-	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -21,12 +20,7 @@ type arrival struct {
 
 // Sequence implements carry.Backend.
 func (b *backend) Sequence(id wire.Discriminator) wire.Sequence {
-	authenticated := false
-	_ = b.With(id, func(e *paths.Entry) error { // an unknown session has no numbers
-		authenticated = e.Session.Auth.Type != wire.NoAuth
-		return nil
-	})
-	if !authenticated {
+	if s, _ := b.Programmed(id); s.Auth.Type == wire.NoAuth {
 		return wire.Sequence{}
 	}
 	state, _ := b.readSession(id)

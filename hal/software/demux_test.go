@@ -5,18 +5,17 @@ import (
 	"testing"
 
 	"github.com/bfd-agent/bfd-agent/hal"
-	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-func multihop(e *paths.Entry) {
+func multihop(e *entry) {
 	e.Session.Path.Multihop = true
 	e.Session.MinTTL = 250
 	e.Route.Key.Port = hal.PortMultihop
 	e.Route.Key.Scope = 0
 }
 
-func multihopInRed(e *paths.Entry) {
+func multihopInRed(e *entry) {
 	multihop(e)
 	e.Route.Key.Scope = red
 }
@@ -25,14 +24,14 @@ func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
 	stranger := func(a *arrival) { a.Src = netip.MustParseAddrPort("192.0.2.9:50000") }
 	on := func(link int) func(*arrival) { return func(a *arrival) { a.link = link } }
 	ttl := func(ttl uint8) func(*arrival) { return func(a *arrival) { a.TTL = ttl } }
-	micro := func(e *paths.Entry) { e.Route.Key.Port = hal.PortMicro }
-	pointToPoint := func(e *paths.Entry) { e.Route.PointToPoint = true }
-	otherPeer := func(e *paths.Entry) { e.Session.PeerDiscriminator = farID + 1 }
-	signed := func(e *paths.Entry) {
+	micro := func(e *entry) { e.Route.Key.Port = hal.PortMicro }
+	pointToPoint := func(e *entry) { e.Route.PointToPoint = true }
+	otherPeer := func(e *entry) { e.Session.PeerDiscriminator = farID + 1 }
+	signed := func(e *entry) {
 		e.Session.Auth = wire.Auth{Type: wire.SimplePassword, Keys: []wire.Key{{Secret: "sesame"}}}
 	}
 	for name, test := range map[string]struct {
-		session func(*paths.Entry)
+		session func(*entry)
 		packet  wire.Packet
 		arrival func(*arrival)
 		want    wire.Discard

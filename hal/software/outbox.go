@@ -9,7 +9,6 @@ import (
 	"github.com/mdlayher/packet"
 	"golang.org/x/sys/unix"
 
-	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/platform"
@@ -21,7 +20,7 @@ const (
 )
 
 // linkAddress returns where the packet socket sends a session's frames.
-func linkAddress(r paths.Route, s hal.Session) []byte {
+func linkAddress(r paths.Route, s paths.Addressing) []byte {
 	protocol := htons(platform.EtherType(s.Path.Peer))
 	return bytesOf(&unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: protocol, Ifindex: int32(r.Link)})
 }

@@ -47,9 +47,15 @@ type rig struct {
 	*testing.T
 	loop    *loop
 	events  chan hal.Event
-	entry   paths.Entry
+	entry   entry
 	session *session
 	sent    []sentPacket
+}
+
+// An entry is what a session is programmed from.
+type entry struct {
+	Session hal.Session
+	Route   paths.Route
 }
 
 type sentPacket struct {
@@ -80,7 +86,8 @@ func newRig(t *testing.T) *rig {
 }
 
 func (r *rig) program() {
-	r.loop.execute(command{session: r.session, program: newProgram(&r.entry)})
+	e := &paths.Entry{Addressing: paths.AddressingOf(r.entry.Session), Route: r.entry.Route}
+	r.loop.execute(command{session: r.session, program: newProgram(e, r.entry.Session)})
 	r.pass(0)
 }
 

@@ -36,8 +36,8 @@ type program struct {
 	hal.Session
 }
 
-func newProgram(e *paths.Entry) *program {
-	p := &program{Session: e.Session, slot: e.Slot, key: e.Route.Key, vrf: e.Route.Table, minTTL: 255}
+func newProgram(e *paths.Entry, s hal.Session) *program {
+	p := &program{Session: s, slot: e.Slot, key: e.Route.Key, vrf: e.Route.Table, minTTL: 255}
 	p.pointToPoint = e.Route.PointToPoint
 	p.window = pace.NewWindow(p.Interval, p.Packet.DetectMult)
 	if p.Path.Multihop {
@@ -46,19 +46,20 @@ func newProgram(e *paths.Entry) *program {
 	if !e.Route.Sends() {
 		return p
 	}
-	p.headers = e.Route.Flow(e.Session).Headers()
+	p.headers = e.Route.Flow(e.Addressing).Headers()
 	if e.Route.Framed || e.Route.Bare {
-		p.link = linkAddress(e.Route, e.Session)
+		p.link = linkAddress(e.Route, e.Addressing)
 	} else {
-		p.stack = newStackPath(e.Route, e.Session)
+		p.stack = newStackPath(e.Route, e.Addressing)
 	}
 	return p
 }
 
-// A session belongs to the loop, except for its counters and what else is atomic.
+// A session belongs to the loop, except for installed, its counters and what else is atomic.
 type session struct {
 	*program
-	counters counters
+	counters  counters
+	installed *program // the latest, which the loop may not have yet; under the table's lock
 
 	lastTX, nextTX pace.Instant
 	sendable       bool

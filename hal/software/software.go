@@ -108,6 +108,15 @@ func (b *backend) Program(s hal.Session) error {
 	return nil
 }
 
+// TryProgram implements carry.Holder.
+func (b *backend) TryProgram(s hal.Session) error {
+	if err := b.Table.TryProgram(s); err != nil {
+		return err
+	}
+	b.wake(s.ID())
+	return nil
+}
+
 // wake has a session carry on, if it is a survivor that has not done so yet.
 func (b *backend) wake(id wire.Discriminator) {
 	if s := b.find(id); s != nil && s.resuming.Load() {
@@ -115,20 +124,25 @@ func (b *backend) wake(id wire.Discriminator) {
 	}
 }
 
-func (b *backend) Install(e *paths.Entry, previous paths.Route) error {
-	s := b.find(e.Session.ID())
+func (b *backend) Install(e *paths.Entry, program hal.Session, previous paths.Route) error {
+	s := b.find(e.ID)
 	if s == nil {
 		s = &session{}
-		b.add(e.Session.ID(), s)
+		b.add(e.ID, s)
 	}
-	b.loop.do(command{session: s, program: newProgram(e)})
-	return b.receiver.move(e.Session.ID(), previous, e.Route)
+	s.installed = newProgram(e, program)
+	b.loop.do(command{session: s, program: s.installed})
+	return b.receiver.move(e.ID, previous, e.Route)
+}
+
+func (b *backend) Installed(e *paths.Entry) (hal.Session, error) {
+	return b.find(e.ID).installed.Session, nil
 }
 
 func (b *backend) Uninstall(e *paths.Entry) error {
-	b.loop.do(command{session: b.find(e.Session.ID()), remove: true})
-	b.forget(e.Session.ID())
-	return b.receiver.move(e.Session.ID(), e.Route, paths.Route{})
+	b.loop.do(command{session: b.find(e.ID), remove: true})
+	b.forget(e.ID)
+	return b.receiver.move(e.ID, e.Route, paths.Route{})
 }
 
 func (b *backend) Send(p wire.Packet) error {

@@ -7,7 +7,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 )
 
@@ -29,7 +28,7 @@ type stackPath struct {
 	onLink bool // no gateway may be used
 }
 
-func newStackPath(r paths.Route, s hal.Session) stackPath {
+func newStackPath(r paths.Route, s paths.Addressing) stackPath {
 	flow := r.Flow(s)
 	path := stackPath{from: flow.Src, to: flow.Dst, device: r.Link, class: flow.TrafficClass()}
 	switch {

@@ -163,14 +163,17 @@ func (b *backend) isPort(r paths.Route) bool {
 	return !slices.Contains([]string{"team", "bond", "bridge", "vlan"}, link.Kind)
 }
 
-func (b *backend) Install(e *paths.Entry, _ paths.Route) error {
-	id := e.Session.ID()
+func (b *backend) Install(e *paths.Entry, _ hal.Session, _ paths.Route) error {
+	id := e.ID
 	b.update(func() {
 		b.requests[id] = request{b.requests[id].Intent, e.Route}
 		b.changed[id] = true
 	})
 	return nil
 }
+
+// Installed has nothing to keep, as Install reads only the route.
+func (b *backend) Installed(*paths.Entry) (hal.Session, error) { return hal.Session{}, nil }
 
 func (b *backend) Uninstall(*paths.Entry) error { return nil }
 

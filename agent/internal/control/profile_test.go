@@ -45,7 +45,7 @@ func TestASessionListsItsProfiles(t *testing.T) {
 }
 
 func TestEachEndHasItsOwnCBit(t *testing.T) {
-	s := &manager.Status{Location: &hal.Location{}}
+	s := &manager.Status{Location: &hal.Location{}, Demand: &manager.Demand{}}
 	s.AdvertisedC = true
 	p := toSession(s, manager.Undecided).GetProtocol()
 	if !p.GetControlPlaneIndependent() || p.RemoteControlPlaneIndependent != nil {

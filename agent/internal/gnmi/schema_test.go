@@ -81,14 +81,16 @@ func fullRecord(t *testing.T) *record {
 	entry.Path.Member = "m"
 	now := time.Now()
 	s := &manager.Status{
-		Name:            "n",
-		Path:            entry.Path,
-		Location:        &hal.Location{Backend: "b", Note: "n", Detail: "d", Stack: "s"},
-		AuthType:        wire.KeyedSHA1,
-		Clients:         []manager.Client{{Name: "c", Protocol: "BGP"}},
-		Profiles:        []string{"p"},
-		UnknownProfiles: []string{"q"},
-		Tally:           manager.Tally{Since: now, LastFailure: now},
+		Name:     "n",
+		Path:     entry.Path,
+		Location: &hal.Location{Backend: "b", Note: "n", Detail: "d", Stack: "s"},
+		AuthType: wire.KeyedSHA1,
+		Demand: &manager.Demand{
+			Clients:         []manager.Client{{Name: "c", Protocol: "BGP"}},
+			Profiles:        []string{"p"},
+			UnknownProfiles: []string{"q"},
+		},
+		Tally: manager.Tally{Since: now, LastFailure: now},
 	}
 	s.Remote.MyDiscriminator = 1
 	return &record{

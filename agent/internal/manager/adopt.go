@@ -39,7 +39,6 @@ func (m *Manager) adopt(s hal.Session) {
 		e.settings.HostStack = config.On
 	}
 	e.status.DSCP = s.DSCP
-	e.status.NextHop = s.NextHop
 	if memo.Fixed {
 		e.settings.local = s.ID()
 	}

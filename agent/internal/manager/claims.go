@@ -31,8 +31,6 @@ type Request struct {
 	Origin Origin
 	// Entry has the path and the settings. What it leaves unset is left to others.
 	Entry *config.Entry
-	// NextHop is the gateway through which a static multihop session is tested, or zero.
-	NextHop hal.NextHop
 	// HoldDown is how long the session must stay Up after a failure before it is
 	// Usable for this claim.
 	HoldDown time.Duration
@@ -66,6 +64,7 @@ type claim struct {
 	told   Report
 	// linger is set while the client has gone and may return, and ends the claim.
 	linger alarm
+	ended  bool // it goes when its peer is reconciled
 }
 
 func (c *claim) path() hal.Path { return c.Entry.Path }
@@ -98,9 +97,8 @@ func (m *Manager) endClaim(c *claim, grace time.Duration) {
 		return
 	}
 	c.linger.cancel()
-	p := m.peerOf(c.path().Peer)
-	p.ended = append(p.ended, c)
-	m.markChanged(p)
+	c.ended = true
+	m.markChanged(m.peerOf(c.path().Peer))
 }
 
 // Claims is the set of claims of one client, each under a key of the client's choice.

@@ -99,6 +99,7 @@ func (m *Manager) create(p *peer, g group) error {
 	s := &Status{
 		ID:         id,
 		Location:   &hal.Location{},
+		Demand:     &Demand{},
 		Machine:    session.New(id, settings.machineConfig()),
 		SourcePort: m.ports.draw(),
 		Tally:      Tally{Since: time.Now()},

@@ -23,6 +23,7 @@ func newScene() *scene {
 		Peer: netip.MustParseAddr("2001:db8::2"), Local: netip.MustParseAddr("2001:db8::1"), Interface: "eth0",
 	}
 	s.Location = &hal.Location{}
+	s.Demand = &Demand{}
 	s.State = wire.Down
 	s.LocalDiscr = 17
 	s.sample = hal.Sample{
@@ -132,7 +133,7 @@ func TestEachMismatchHasItsSentence(t *testing.T) {
 			s.multihop()
 			s.noSample()
 			s.Path.Peer = netip.MustParseAddr("198.51.100.9")
-			s.NextHop.Via = netip.MustParseAddr("192.0.2.2")
+			s.Demand = &Demand{NextHop: hal.NextHop{Via: netip.MustParseAddr("192.0.2.2")}}
 		},
 		"Its minimum TTL": func(s *scene) {
 			s.unheard()

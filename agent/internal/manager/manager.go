@@ -50,6 +50,8 @@ type Manager struct {
 	ids     discriminators
 	ports   ports
 
+	lastDemand *Demand // for the next session to share
+
 	changed     []*peer  // whose sessions have to be worked out again
 	openChanges int      // while there is one, the claims are incomplete and changed waits
 	waiters     []func() // to be called once changed is empty
@@ -83,6 +85,7 @@ func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 		host:          unknownHost{},
 		entries:       map[wire.Discriminator]*entry{},
 		peers:         map[netip.Addr]*peer{},
+		lastDemand:    &Demand{},
 		openChanges:   1, // until Start
 		hostDependent: map[*peer]struct{}{},
 		unserved:      map[*peer]error{},

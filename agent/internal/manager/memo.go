@@ -155,6 +155,7 @@ func (m *memo) status(s hal.Session) *Status {
 		ID:       s.ID(),
 		Path:     fillIn(s.Path, hal.Path{Interface: foundOn}),
 		Location: &hal.Location{Interface: foundOn},
+		Demand:   &Demand{NextHop: s.NextHop},
 		Machine: session.Machine{
 			Config: session.Config{
 				Timers:      m.Config,

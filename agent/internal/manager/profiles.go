@@ -40,15 +40,12 @@ func selectedProfiles(claims []*claim, c *config.Config) (known, unknown []strin
 	return slices.Compact(known), slices.Compact(unknown)
 }
 
-// noteProfiles enters a session's profiles into its next status, and logs each name that has
-// become unknown.
-func (m *Manager) noteProfiles(claims []*claim, next *Status) {
-	logged := next.UnknownProfiles
-	next.Profiles, next.UnknownProfiles = selectedProfiles(claims, m.config)
+// logUnknownProfiles logs each name that is unknown in a session's next demand, and was not before.
+func (m *Manager) logUnknownProfiles(s *Status, next *Demand) {
 	for _, name := range next.UnknownProfiles {
-		if !slices.Contains(logged, name) {
+		if !slices.Contains(s.UnknownProfiles, name) {
 			m.logSession(slog.LevelWarn, "unknown profile: the session runs on the defaults until it is under profiles",
-				next, slog.String("profile", name))
+				s, slog.String("profile", name))
 		}
 	}
 }

@@ -26,7 +26,6 @@ var errTooManyClaims = fmt.Errorf("the session has its limit of %d clients", max
 type peer struct {
 	addr     netip.Addr
 	claims   []*claim // oldest first
-	ended    []*claim // to be taken out of claims
 	sessions []*entry
 	changed  bool // it is in Manager.changed
 }
@@ -86,7 +85,7 @@ func (m *Manager) reconcileSome() {
 
 // reconcile works out which sessions a peer's claims call for, and applies the difference.
 func (m *Manager) reconcile(p *peer) {
-	p.dropEnded()
+	p.claims = slices.DeleteFunc(p.claims, func(c *claim) bool { return c.ended })
 	delete(m.unserved, p)
 	host := &watchedHost{Host: m.host}
 	groups := groupClaims(p.claims, p.sessions, host)
@@ -120,18 +119,6 @@ func (m *Manager) reconcile(p *peer) {
 	if len(p.claims)+len(p.sessions) == 0 && !p.changed {
 		delete(m.peers, p.addr)
 	}
-}
-
-func (p *peer) dropEnded() {
-	if len(p.ended) == 0 {
-		return
-	}
-	ended := make(map[*claim]bool, len(p.ended))
-	for _, c := range p.ended {
-		ended[c] = true
-	}
-	p.claims = slices.DeleteFunc(p.claims, func(c *claim) bool { return ended[c] })
-	p.ended = nil
 }
 
 // trim takes out of a group the claims whose clients have returned with new ones, and
@@ -222,6 +209,7 @@ func (m *Manager) refuseClaims(p *peer, claims []*claim, err error) {
 		status := &Status{
 			Path:     c.path(),
 			Location: &hal.Location{Fault: hal.Refused, Detail: err.Error()},
+			Demand:   &Demand{},
 			Verdict:  Failed,
 			Tally:    Tally{Since: time.Now()},
 		}

@@ -3,7 +3,6 @@ package manager
 import (
 	"cmp"
 	"net/netip"
-	"slices"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/session"
@@ -134,15 +133,15 @@ func (m *Manager) configure(e *entry, g group, next *Status) {
 	wanted.Independent = e.settings.Independent == config.On && next.mayBeIndependent()
 	next.configure(wanted)
 	next.Path = fillIn(*e.settings.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
-	next.NextHop = staticNextHop(g.claims)
 	next.AuthType = e.settings.Auth.Wire().Type
 	next.MinTTL = e.settings.MinTTL
 	next.PadTo = e.settings.PadTo
 	next.DSCP = e.settings.DSCP.DSCP
 	next.Name = staticName(g.claims)
-	next.Clients = clientsOf(g.claims)
 	next.ShutDownByClients = e.settings.allShutDown
-	m.noteProfiles(g.claims, next)
+	demand := m.demandOf(g.claims)
+	m.logUnknownProfiles(next, demand)
+	next.Demand = demand
 }
 
 // mayBeIndependent reports whether the C bit would be true of a session: whether it runs where
@@ -161,24 +160,4 @@ func staticName(claims []*claim) string {
 		}
 	}
 	return ""
-}
-
-func staticNextHop(claims []*claim) (hop hal.NextHop) {
-	for _, c := range claims {
-		if c.Origin == Static {
-			hop = c.NextHop
-		}
-	}
-	return hop
-}
-
-func clientsOf(claims []*claim) []Client {
-	clients := make([]Client, len(claims))
-	for i, c := range claims {
-		clients[i] = c.Client
-	}
-	slices.SortFunc(clients, func(a, b Client) int {
-		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Protocol, b.Protocol))
-	})
-	return slices.Compact(clients)
 }

@@ -2,7 +2,6 @@ package manager
 
 import (
 	"cmp"
-	"slices"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/session"
@@ -21,8 +20,8 @@ type Status struct {
 	Name string // of the static session, if there is one
 	// Path has the interface, VRF and local address that were found.
 	Path     hal.Path
-	NextHop  hal.NextHop   // unless zero, where a multihop session sends whatever the routes say
 	Location *hal.Location // never nil
+	*Demand                // never nil
 	session.Machine
 	// Opaque is set if the HAL runs the state machine. Then only Config, State
 	// and LocalDiscr are known, and the last may be zero.
@@ -39,9 +38,6 @@ type Status struct {
 	MinTTL            uint8
 	PadTo, SourcePort uint16
 	DSCP              hal.DSCP
-	Clients           []Client
-	// Profiles are those that the clients select, and UnknownProfiles the names that none has.
-	Profiles, UnknownProfiles []string
 
 	Tally
 }
@@ -51,13 +47,6 @@ type Tally struct {
 	Failures, Ups      uint64
 	Since, LastFailure time.Time
 	History            []Transition // oldest first
-}
-
-// A Client is one user of a session.
-type Client struct {
-	Name string
-	// Protocol is an identity of openconfig-policy-types, such as BGP, or empty.
-	Protocol string
 }
 
 // A Transition is a change of state.
@@ -78,15 +67,6 @@ func (s *Status) Shown() wire.State {
 		return wire.Down
 	}
 	return s.State
-}
-
-// ClientNames lists the clients, each name once.
-func (s *Status) ClientNames() []string {
-	names := make([]string, len(s.Clients))
-	for i, c := range s.Clients {
-		names[i] = c.Name
-	}
-	return slices.Compact(names)
 }
 
 // Compare orders sessions by path.
@@ -124,10 +104,9 @@ func (s *Status) configure(c session.Config) {
 
 // equal leaves out the Tally, which changes only with the state.
 func (s *Status) equal(o *Status) bool {
-	return s.Name == o.Name && s.Path == o.Path && s.NextHop == o.NextHop &&
+	return s.Name == o.Name && s.Path == o.Path && s.Demand.equal(o.Demand) &&
 		*s.Location == *o.Location && s.Machine == o.Machine &&
 		s.Verdict == o.Verdict && s.Record == o.Record && s.HeldDown == o.HeldDown &&
 		s.AuthType == o.AuthType && s.MinTTL == o.MinTTL && s.PadTo == o.PadTo && s.DSCP == o.DSCP &&
-		slices.Equal(s.Clients, o.Clients) && s.ShutDownByClients == o.ShutDownByClients &&
-		slices.Equal(s.Profiles, o.Profiles) && slices.Equal(s.UnknownProfiles, o.UnknownProfiles)
+		s.ShutDownByClients == o.ShutDownByClients
 }

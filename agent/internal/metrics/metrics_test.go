@@ -37,6 +37,7 @@ func (a *fakeAgent) addSession(iface string, state wire.State) *manager.Status {
 		ID:       wire.Discriminator(len(a.view.Sessions) + 1),
 		Path:     hal.Path{Peer: netip.MustParseAddr("192.0.2.2"), Interface: iface},
 		Location: &hal.Location{},
+		Demand:   &manager.Demand{},
 	}
 	s.State = state
 	a.view.Sessions = append(a.view.Sessions, s)

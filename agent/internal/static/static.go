@@ -25,10 +25,9 @@ func (s *Sessions) Configure(c *config.Config) {
 			continue
 		}
 		wanted[e.Name] = manager.Request{
-			Client:  manager.Client{Name: "static"},
-			Origin:  manager.Static,
-			Entry:   e,
-			NextHop: c.NextHopOf(e.Name),
+			Client: manager.Client{Name: "static"},
+			Origin: manager.Static,
+			Entry:  e,
 		}
 	}
 	s.claims.Replace(wanted)

@@ -70,7 +70,7 @@ struct {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 1 << 19);
+	__uint(max_entries, 1 << 18);
 } bfd_events SEC(".maps");
 
 static __always_inline void *element(void *map, __u32 index)

@@ -32,4 +32,8 @@ type Resumer interface {
 // one that fails or to Remove. That spares the multiplexer a copy.
 type Holder interface {
 	Programmed(wire.Discriminator) (hal.Session, bool)
+	// PathOf returns the Path of what Programmed would, for less.
+	PathOf(wire.Discriminator) hal.Path
+	// TryProgram is Program, but a session that it refuses goes on as it was.
+	TryProgram(hal.Session) error
 }

@@ -24,6 +24,20 @@ type carrier struct {
 
 func (c *carrier) Programmed(id wire.Discriminator) (hal.Session, bool) { return c.Session(id) }
 
+func (c *carrier) PathOf(id wire.Discriminator) hal.Path {
+	s, _ := c.Session(id)
+	return s.Path
+}
+
+func (c *carrier) TryProgram(s hal.Session) error {
+	before, _ := c.Session(s.ID())
+	err := c.Program(s)
+	if err != nil {
+		_ = c.Fake.Program(before)
+	}
+	return err
+}
+
 func (c *carrier) Resuming(wire.Discriminator) bool { return c.resuming.Load() }
 
 func (c *carrier) Sequence(id wire.Discriminator) wire.Sequence {

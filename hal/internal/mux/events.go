@@ -118,23 +118,24 @@ func (m *Mux) handleLateLocked(s *session, event hal.Event) bool {
 // handleLocationLocked takes in a session's new location, which may change its
 // best place. If it moves, the agent hears only from the new place.
 func (m *Mux) handleLocationLocked(s *session, event hal.Event) (hal.Event, bool) {
-	location := *event.Location
-	event.Location = &location
-	if location.Fault == hal.Refused && m.hasFallback(s.home) {
+	if event.Location.Fault == hal.Refused && m.hasFallback(s.home) {
 		err := m.placeLocked(s)
 		if err != nil {
-			location.Detail = err.Error()
+			event.Location = new(*event.Location)
+			event.Location.Detail = err.Error()
 		}
 		return event, err != nil
 	}
 	home := s.home
-	s.location = &location
+	s.location = event.Location
 	m.moveUpLocked(s)
 	if s.home != home {
 		return event, false
 	}
-	if home.card == nil {
-		location.Note = cmp.Or(s.note, m.host.Note, location.Note)
+	if note := cmp.Or(s.note, m.host.Note); note != "" && home.card == nil {
+		s.location = new(*event.Location) // the backend may still have the old one
+		s.location.Note = note
+		event.Location = s.location
 	}
 	return event, true
 }

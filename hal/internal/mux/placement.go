@@ -81,6 +81,19 @@ func (m *Mux) placeLocked(s *session) error {
 	return err
 }
 
+// stayLocked is the usual case of Program: the session is in the best place, which takes it
+// again. That needs neither a copy of the program nor the readings that a move does.
+func (m *Mux) stayLocked(s *session, program hal.Session) bool {
+	if s.program != nil || s.failureMoved || s.home != m.hostPlaces[0] || s.path() != program.Path {
+		return false
+	}
+	if err := s.holder().TryProgram(program); err != nil {
+		return false // placeLocked will meet the same
+	}
+	s.acknowledge(program.Epoch)
+	return true
+}
+
 // listenerTakes reports whether the listener may run a session that the backends
 // answered with err. It keeps one for which they only lack room, or are in trouble.
 func (m *Mux) listenerTakes(s *session, err error) bool {

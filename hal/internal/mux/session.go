@@ -52,21 +52,32 @@ func (s *session) hasLeft(p *place) bool { return s.past != nil && slices.Contai
 
 // update takes in what the agent wants now.
 func (s *session) update(program hal.Session) {
-	if s.location != nil && program.Path != s.peek().Path {
+	if s.location != nil && program.Path != s.path() {
 		s.location = nil
 	}
 	s.id = program.ID()
-	s.epoch = program.Epoch
 	s.program = &program
-	if s.latched() && !hal.EpochAfter(s.failure.Epoch, program.Epoch) {
+	s.acknowledge(program.Epoch)
+}
+
+// acknowledge takes in the epoch that the agent has acted on.
+func (s *session) acknowledge(epoch uint32) {
+	s.epoch = epoch
+	if s.latched() && !hal.EpochAfter(s.failure.Epoch, epoch) {
 		s.failure = nil
 		s.failureMoved = false
 	}
 }
 
+// holder returns the session's home if that keeps its program, or else nil.
+func (s *session) holder() carry.Holder {
+	holder, _ := s.home.Backend.(carry.Holder)
+	return holder
+}
+
 // release drops the program if the session's home has the same. It is most of the session's size.
 func (s *session) release() {
-	if _, holds := s.home.Backend.(carry.Holder); holds && !s.failureMoved {
+	if s.holder() != nil && !s.failureMoved {
 		s.program = nil
 	}
 }
@@ -74,19 +85,18 @@ func (s *session) release() {
 // recall returns the program, which it first gets back from home if it was released.
 func (s *session) recall() *hal.Session {
 	if s.program == nil {
-		s.program = new(s.peek())
+		program, _ := s.holder().Programmed(s.id) // only we remove it there
+		s.program = &program
 	}
 	return s.program
 }
 
-// peek returns the program without keeping it.
-func (s *session) peek() hal.Session {
+// path returns that of the program, without recalling it.
+func (s *session) path() hal.Path {
 	if s.program != nil {
-		return *s.program
+		return s.program.Path
 	}
-	holder, _ := s.home.Backend.(carry.Holder)
-	program, _ := holder.Programmed(s.id) // only we remove it there
-	return program
+	return s.holder().PathOf(s.id)
 }
 
 func (s *session) latched() bool { return s.failure != nil }

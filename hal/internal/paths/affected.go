@@ -16,7 +16,7 @@ const unanchored = ""
 
 // anchorOf returns the anchor of a session as it was last resolved.
 func anchorOf(e *Entry) string {
-	path := e.Session.Path
+	path := e.Path
 	route := &e.Route
 	mayMove := path.Interface == "" && (!e.holds() || route.Fault != hal.NoFault)
 	if path.Multihop || path.Member != "" || route.usesRoutes || route.borrowsSource || mayMove {
@@ -121,7 +121,7 @@ func (e *Entry) lookedUp() (addresses [4]netip.Addr) {
 	if !e.Route.usesRoutes {
 		return addresses
 	}
-	return [...]netip.Addr{e.Session.Path.Peer, e.Session.NextHop.Via, e.Session.Path.Local, e.Route.Local}
+	return [...]netip.Addr{e.Path.Peer, e.NextHop.Via, e.Path.Local, e.Route.Local}
 }
 
 // followRoutesLocked asks for a pass over the routes if a session has looked one up whose

@@ -257,12 +257,14 @@ type rig struct {
 
 	mu        sync.Mutex
 	installed map[wire.Discriminator]Route
+	sessions  map[wire.Discriminator]hal.Session
 	refusal   error // of routes that are not framed
 }
 
 func withRig(t *testing.T, test func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{T: t, host: newFakeHost(), installed: map[wire.Discriminator]Route{}}
+		r.sessions = map[wire.Discriminator]hal.Session{}
 		r.events = make(chan hal.Event, 16)
 		capabilities := hal.Capabilities{Name: "fake", Capacity: 3, Features: ^hal.Features(0)}
 		r.table = newTable(capabilities, r.host, r.host.watch, r, r.events)
@@ -278,17 +280,28 @@ func (r *rig) Admit(route Route) error {
 	return r.refusal
 }
 
-func (r *rig) Install(e *Entry, _ Route) error {
+func resolveSession(h host, s hal.Session, last Route) Route {
+	return resolve(h, AddressingOf(s), last)
+}
+
+func (r *rig) Installed(e *Entry) (hal.Session, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.installed[e.Session.ID()] = e.Route
+	return r.sessions[e.ID], nil
+}
+
+func (r *rig) Install(e *Entry, s hal.Session, _ Route) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.installed[e.ID] = e.Route
+	r.sessions[e.ID] = s
 	return nil
 }
 
 func (r *rig) Uninstall(e *Entry) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	delete(r.installed, e.Session.ID())
+	delete(r.installed, e.ID)
 	return nil
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -118,10 +119,14 @@ func (t *Table) refreshLocked(e *Entry) {
 		t.anchorLocked(e) // its hold may have ended
 		return
 	}
-	if err := t.installLocked(e, route); err != nil {
+	s, err := t.engine.Installed(e)
+	if err != nil {
+		return // its engine has closed
+	}
+	if err := t.installLocked(e, s, route); err != nil {
 		route.Fault = hal.Refused
 		route.Detail = err.Error()
-		_ = t.installLocked(e, route) // the report is what matters
+		_ = t.installLocked(e, s, route) // the report is what matters
 	}
 }
 
@@ -147,14 +152,14 @@ func (t *Table) solicitLocked(e *Entry) {
 		return
 	}
 	_, resolved := t.host.Neighbor(key)
-	if resolved && (e.Session.Packet.State == wire.Up && !t.isOverdue(e) || e.solicitAt.IsZero()) {
-		e.solicitAt = time.Now().Add(solicitInterval)
+	if resolved && (e.state == wire.Up && !t.isOverdue(e) || e.solicitAt == 0) {
+		e.solicitAt = after(solicitInterval)
 		return
 	}
-	if t.byNeighbor.first(key) != e || resolved && time.Now().Before(e.solicitAt) {
+	if t.byNeighbor.first(key) != e || resolved && pace.Now() < e.solicitAt {
 		return
 	}
-	e.solicitAt = time.Now().Add(probeInterval)
+	e.solicitAt = after(probeInterval)
 	// The session's fault shows any other outcome.
 	if err := t.impatient.Solicit(key); errors.Is(err, errBusy) && !resolved {
 		t.refreshNeighborLocked(key) // the stack can resolve it without us
@@ -182,7 +187,7 @@ func (t *Table) report() {
 		t.mu.Lock()
 		e.unreported = false
 		e.queued = false
-		id := e.Session.ID()
+		id := e.ID
 		location := e.location()
 		live := t.entries[id] == e
 		if live && location.Fault == hal.NoNeighbor {

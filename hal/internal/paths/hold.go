@@ -3,7 +3,7 @@ package paths
 import (
 	"time"
 
-	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -14,17 +14,19 @@ import (
 // moves only when the host changes.
 const holdTime = 5 * time.Second
 
+func after(d time.Duration) pace.Instant { return pace.Now() + pace.Instant(d) }
+
 // holds reports whether the session keeps what was found for it.
 func (e *Entry) holds() bool {
-	return e.Session.Packet.State == wire.Up || !e.holdUntil.IsZero()
+	return e.state == wire.Up || e.holdUntil != 0
 }
 
 // changeState starts or ends the limited hold of a session that has left state from.
 func (e *Entry) changeState(from wire.State) {
-	to := e.Session.Packet.State
-	e.holdUntil = time.Time{}
+	to := e.state
+	e.holdUntil = 0
 	if to == wire.Init && from != wire.Up || to == wire.AdminDown && from >= wire.Init {
-		e.holdUntil = time.Now().Add(holdTime)
+		e.holdUntil = after(holdTime)
 	}
 }
 
@@ -37,7 +39,7 @@ func (e *Entry) held(route Route) Route {
 }
 
 // carryOver returns what still applies of route after a session was changed.
-func carryOver(route Route, old, s hal.Session) Route {
+func carryOver(route Route, old, s Addressing) Route {
 	was := old.Path
 	was.Local = s.Path.Local
 	was.Interface = s.Path.Interface
@@ -54,8 +56,8 @@ func carryOver(route Route, old, s hal.Session) Route {
 
 // expireHoldLocked resolves a session afresh once its limited hold is over.
 func (t *Table) expireHoldLocked(e *Entry) {
-	if !e.holdUntil.IsZero() && !time.Now().Before(e.holdUntil) {
-		e.holdUntil = time.Time{}
+	if e.holdUntil != 0 && pace.Now() >= e.holdUntil {
+		e.holdUntil = 0
 		t.refreshLocked(e)
 	}
 }

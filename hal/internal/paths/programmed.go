@@ -9,8 +9,27 @@ import (
 func (t *Table) Programmed(id wire.Discriminator) (hal.Session, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if e := t.entries[id]; e != nil {
-		return e.Session, true
+	e := t.entries[id]
+	if e == nil {
+		return hal.Session{}, false
 	}
-	return hal.Session{}, false
+	s, err := t.engine.Installed(e)
+	return s, err == nil
+}
+
+// PathOf implements carry.Holder.
+func (t *Table) PathOf(id wire.Discriminator) hal.Path {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e := t.entries[id]; e != nil {
+		return e.Path
+	}
+	return hal.Path{}
+}
+
+// TryProgram implements carry.Holder.
+func (t *Table) TryProgram(s hal.Session) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.programLocked(s)
 }

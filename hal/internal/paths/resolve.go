@@ -13,7 +13,7 @@ import (
 // by, or false once they have given the route a fault or left it to the stack.
 type resolver struct {
 	host    host
-	session hal.Session
+	session Addressing
 	path    hal.Path // the session's
 	last    Route
 	route   Route
@@ -25,7 +25,7 @@ type resolver struct {
 // a false alarm: the source and the interface while they are valid, the MAC of
 // a neighbour whose entry was flushed, and the key to receive on while a route
 // or an address is away. Apart from that it is a function of the host alone.
-func resolve(h host, s hal.Session, last Route) Route {
+func resolve(h host, s Addressing, last Route) Route {
 	r := resolver{host: h, session: s, path: s.Path, last: last}
 	r.route.Location = hal.Location{Interface: s.Path.Interface, VRF: s.Path.VRF, Local: s.Path.Local}
 	link, found := r.findEgress(s.NextHop)

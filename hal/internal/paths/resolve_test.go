@@ -50,7 +50,7 @@ func TestResolution(t *testing.T) {
 		"IPv4 by a v6 gateway":  {byGateway(remote4, "fe80::2", "eth0"), eth0, "192.0.2.1", "fe80::2"},
 		"a gateway in a tunnel": {byGateway(remote4, "10.0.0.2", ""), tun0, "10.0.0.1", ""},
 	} {
-		got := resolve(routedHost(), test.session, Route{})
+		got := resolveSession(routedHost(), test.session, Route{})
 		var mac [6]byte
 		if test.neighbor != "" {
 			mac = macOf(test.link, test.neighbor)
@@ -99,7 +99,7 @@ func TestFaultsNameTheirCause(t *testing.T) {
 		{byGateway(remote4, "192.0.3.77", ""), hal.NoNeighbor, "192.0.3.77 on eth1 is unresolved"},
 		{inVRF(byGateway(remote6, "fe80::2", "eth2"), "red"), hal.NoAddress, "no address to reach"},
 	} {
-		got := resolve(h, test.session, Route{})
+		got := resolveSession(h, test.session, Route{})
 		if got.Fault != test.fault || !strings.Contains(got.Detail, test.detail) {
 			t.Errorf("%v should say %q, and got %+v", test.session.Path, test.detail, got)
 		}
@@ -109,8 +109,8 @@ func TestFaultsNameTheirCause(t *testing.T) {
 func TestKeepingTheSourceDoesNotChangeTheHop(t *testing.T) {
 	h := routedHost()
 	h.routes[fakeRoute{addr(remote4), addr("192.0.3.1")}] = platform.Hop{Link: eth0, Gateway: addr("192.0.2.2")}
-	fresh := resolve(h, multihop(remote4), Route{})
-	held := resolve(h, multihop(remote4), fresh)
+	fresh := resolveSession(h, multihop(remote4), Route{})
+	held := resolveSession(h, multihop(remote4), fresh)
 	if fresh != held || fresh.Link != eth0 {
 		t.Errorf("first %+v, and then %+v", fresh, held)
 	}

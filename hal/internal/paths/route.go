@@ -65,12 +65,12 @@ type Route struct {
 }
 
 // Flow returns the addressing of the session's packets.
-func (r Route) Flow(s hal.Session) platform.Flow {
+func (r Route) Flow(s Addressing) platform.Flow {
 	return platform.Flow{
 		Ethernet: r.Framed, SrcMAC: r.LocalMAC, DstMAC: r.PeerMAC,
 		Src:        netip.AddrPortFrom(r.Local, s.SourcePort),
 		Dst:        netip.AddrPortFrom(s.Path.Peer, s.Path.Port()),
-		PayloadLen: max(int(s.PadTo), s.Auth.PacketLen()),
+		PayloadLen: int(s.PayloadLen),
 		DSCP:       s.DSCP.Value(), HasDSCP: true,
 	}
 }

@@ -23,7 +23,7 @@ type stackNeed struct {
 }
 
 // needOf returns what the host asks now of a session on route.
-func needOf(h host, s hal.Session, route Route) stackNeed {
+func needOf(h host, s Addressing, route Route) stackNeed {
 	if route.Local.IsValid() {
 		flow := route.Flow(s)
 		covered, err := h.UnderIPsec(flow.Src, flow.Dst)
@@ -58,7 +58,7 @@ func (r Route) Sends() bool {
 // ToGateway reports whether a session's packets are handed to the stack addressed to its
 // next hop. Only so can the stack send them that way while no route leads there. IPsec
 // would not see the real destination then, so under a policy they follow the routes.
-func (r Route) ToGateway(s hal.Session) bool {
+func (r Route) ToGateway(s Addressing) bool {
 	via := s.NextHop.Via
 	return s.Path.Multihop && via.IsValid() && via.Is4() == s.Path.Peer.Is4() && !r.need.encrypted && !r.need.blind
 }
@@ -100,7 +100,7 @@ func (t *Table) followIPsec(watcher watcher) {
 
 // checkNeedLocked asks nothing of the kernel unless the session has to move.
 func (t *Table) checkNeedLocked(e *Entry) {
-	if needOf(t.host, e.Session, e.Route) != e.Route.need {
+	if needOf(t.host, e.Addressing, e.Route) != e.Route.need {
 		t.refreshLocked(e)
 	}
 }

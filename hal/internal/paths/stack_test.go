@@ -31,14 +31,14 @@ func TestWhoNeedsTheStack(t *testing.T) {
 			byGateway(remote4, "10.0.0.2", ""),
 		} {
 			s.HostStack = test.hostStack
-			got := resolve(h, s, Route{})
+			got := resolveSession(h, s, Route{})
 			refusal := got.StackRefusal("fake")
 			if !got.Sends() || (got.Framed || got.Bare) == needed || !strings.Contains(got.Stack, test.reason) ||
 				errors.Is(refusal, ErrNeedsStack) != needed || errors.Is(refusal, hal.ErrUnsupported) != needed {
 				t.Errorf("%s: %v has %+v, and the refusal %v", name, s.Path, got, refusal)
 			}
-			if s.NextHop.Via.IsValid() && got.ToGateway(s) != test.toGateway {
-				t.Errorf("%s: ToGateway is %t", name, got.ToGateway(s))
+			if s.NextHop.Via.IsValid() && got.ToGateway(AddressingOf(s)) != test.toGateway {
+				t.Errorf("%s: ToGateway is %t", name, got.ToGateway(AddressingOf(s)))
 			}
 		}
 	}
@@ -118,14 +118,14 @@ func TestAQuietNeighborIsProbed(t *testing.T) {
 
 func TestTheKernelPicksAmongSources(t *testing.T) {
 	h := newFakeHost()
-	if got := resolve(h, singleHop("192.0.2.2", "eth0"), Route{}); got.usesRoutes || len(h.flows) > 0 {
+	if got := resolveSession(h, singleHop("192.0.2.2", "eth0"), Route{}); got.usesRoutes || len(h.flows) > 0 {
 		t.Errorf("with one address the kernel was asked: %+v", got)
 	}
 	h.addAddresses(eth0, "192.0.2.99/24")
 	h.routes[fakeRoute{dst: addr("192.0.2.2")}] = platform.Hop{Link: eth0, Source: addr("192.0.2.99")}
-	picked := resolve(h, singleHop("192.0.2.2", "eth0"), Route{})
+	picked := resolveSession(h, singleHop("192.0.2.2", "eth0"), Route{})
 	h.routes[fakeRoute{dst: addr("192.0.2.2")}] = platform.Hop{Link: eth0, Source: addr("192.0.2.1")}
-	if held := resolve(h, singleHop("192.0.2.2", "eth0"), picked); picked.Local != addr("192.0.2.99") ||
+	if held := resolveSession(h, singleHop("192.0.2.2", "eth0"), picked); picked.Local != addr("192.0.2.99") ||
 		held.Local != picked.Local {
 		t.Errorf("it picked %v, and then held %v", picked.Local, held.Local)
 	}
@@ -133,7 +133,7 @@ func TestTheKernelPicksAmongSources(t *testing.T) {
 	for i := range h.addresses {
 		h.addresses[i].Deprecated = h.addresses[i].Addr == addr("2001:db8::1")
 	}
-	if got := resolve(h, byGateway(remote6, "fd00::2", ""), Route{}); got.Local != addr("fd00::1") {
+	if got := resolveSession(h, byGateway(remote6, "fd00::2", ""), Route{}); got.Local != addr("fd00::1") {
 		t.Errorf("by a gateway it picked %v", got.Local)
 	}
 }
@@ -141,7 +141,7 @@ func TestTheKernelPicksAmongSources(t *testing.T) {
 func TestAnOnlinkRouteFindsTheInterface(t *testing.T) {
 	h := newFakeHost()
 	h.route(remote4, eth1, remote4, "192.0.3.1")
-	if got := resolve(h, singleHop(remote4, ""), Route{}); got.Link != eth1 || got.Local != addr("192.0.3.1") {
+	if got := resolveSession(h, singleHop(remote4, ""), Route{}); got.Link != eth1 || got.Local != addr("192.0.3.1") {
 		t.Errorf("got %+v", got)
 	}
 }

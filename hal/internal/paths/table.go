@@ -10,10 +10,10 @@ import (
 	"fmt"
 	"net/netip"
 	"sync"
-	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
@@ -28,22 +28,26 @@ type Engine interface {
 	Admit(route Route) error
 	// Install creates or replaces the session in e.Slot. The session sends only
 	// while its route has no fault. Previous is the route last installed.
-	Install(e *Entry, previous Route) error
+	Install(e *Entry, s hal.Session, previous Route) error
+	// Installed returns the session that Install was last given. The table keeps no copy.
+	Installed(e *Entry) (hal.Session, error)
 	// Uninstall frees e.Slot.
 	Uninstall(e *Entry) error
 }
 
 // An Entry is one session of a Table.
 type Entry struct {
-	Session hal.Session
-	Route   Route
-	Slot    int // below the capacity, and small while sessions are few
+	Addressing
+	Route Route
+	Slot  int // below the capacity, and small while sessions are few
+	ID    wire.Discriminator
 
-	note       string // its engine's; see NoteDependence
-	unreported bool   // the agent has not been told of its Location
-	queued     bool   // it is among the table's reports
-	solicitAt  time.Time
-	holdUntil  time.Time // the end of a limited hold, or zero; see holdTime
+	state      wire.State
+	unreported bool         // the agent has not been told of its Location
+	queued     bool         // it is among the table's reports
+	note       string       // its engine's; see NoteDependence
+	solicitAt  pace.Instant // zero until its neighbour has been looked at
+	holdUntil  pace.Instant // the end of a limited hold, or zero; see holdTime
 
 	anchor      *anchor // nil once it is removed
 	anchorIndex int     // among its anchor's entries
@@ -126,10 +130,15 @@ func (t *Table) Program(s hal.Session) error {
 	return err
 }
 
+// programLocked leaves a session as it was if it is refused.
 func (t *Table) programLocked(s hal.Session) error {
 	e := t.entries[s.ID()]
-	if e != nil {
-		s.Auth = heldkeys.Resolve(s.Auth, e.Session.Auth)
+	if e != nil && heldkeys.Withheld(s.Auth) {
+		held, err := t.engine.Installed(e)
+		if err != nil {
+			return err
+		}
+		s.Auth = heldkeys.Resolve(s.Auth, held.Auth)
 	}
 	if err := t.capabilities.Check(s); err != nil {
 		return err
@@ -137,29 +146,27 @@ func (t *Table) programLocked(s hal.Session) error {
 	if e == nil {
 		return t.createLocked(s)
 	}
-	old := e.Session
-	wasHolding := e.holds()
-	e.Session = s
-	if old.Packet.State == wire.Up && s.Packet.State != wire.Up {
-		e.solicitAt = time.Now().Add(solicitInterval)
+	old := *e
+	e.Addressing = AddressingOf(s)
+	e.state = s.Packet.State
+	if old.state == wire.Up && e.state != wire.Up {
+		e.solicitAt = after(solicitInterval)
 	}
-	if s.Packet.State != old.Packet.State {
-		e.changeState(old.Packet.State)
+	if e.state != old.state {
+		e.changeState(old.state)
 	}
-	moved := s.Path != old.Path || s.NextHop != old.NextHop
-	resized := s.PadTo != old.PadTo || s.Auth.PacketLen() != old.Auth.PacketLen()
-	reclassified := s.SourcePort != old.SourcePort || s.DSCP != old.DSCP || s.HostStack != old.HostStack
 	route := e.Route
 	switch {
-	case moved || resized || reclassified:
-		route = t.resolveLocked(e, carryOver(e.Route, old, s))
-	case wasHolding && !e.holds():
-		route = t.resolveAgainLocked(e, carryOver(e.Route, old, s))
+	case e.Addressing != old.Addressing:
+		route = t.resolveLocked(e, carryOver(e.Route, old.Addressing, e.Addressing))
+	case old.holds() && !e.holds():
+		route = t.resolveAgainLocked(e, carryOver(e.Route, old.Addressing, e.Addressing))
 	}
 	if err := t.admitLocked(route); err != nil {
+		*e = old
 		return err
 	}
-	return t.installLocked(e, route)
+	return t.installLocked(e, s, route)
 }
 
 // admitLocked returns the refusal of a route, be it the engine's or one that the route
@@ -181,13 +188,17 @@ func (t *Table) createLocked(s hal.Session) error {
 	for t.firstFree < len(t.slots) && t.slots[t.firstFree] != nil {
 		t.firstFree++
 	}
-	e := &Entry{Session: s, Slot: t.firstFree}
+	e := newEntry(s, t.firstFree)
 	route := t.resolveLocked(e, Route{})
 	if err := t.admitLocked(route); err != nil {
 		return err
 	}
 	t.insertLocked(e)
-	return t.installLocked(e, route)
+	return t.installLocked(e, s, route)
+}
+
+func newEntry(s hal.Session, slot int) *Entry {
+	return &Entry{Addressing: AddressingOf(s), Slot: slot, ID: s.ID(), state: s.Packet.State}
 }
 
 // Restore enters a session that is already running in slot. The hint is what
@@ -196,7 +207,7 @@ func (t *Table) createLocked(s hal.Session) error {
 func (t *Table) Restore(s hal.Session, slot int, hint Route) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	e := &Entry{Session: s, Slot: slot}
+	e := newEntry(s, slot)
 	e.changeState(wire.Down)
 	t.insertLocked(e)
 	route := t.resolveOnLocked(t.host, e, hint)
@@ -205,7 +216,7 @@ func (t *Table) Restore(s hal.Session, slot int, hint Route) error {
 		route.Fault = hal.NoFault
 		route.Detail = ""
 	}
-	return t.installLocked(e, t.markRefusedLocked(route))
+	return t.installLocked(e, s, t.markRefusedLocked(route))
 }
 
 func (t *Table) insertLocked(e *Entry) {
@@ -213,7 +224,7 @@ func (t *Table) insertLocked(e *Entry) {
 		t.slots = append(t.slots, nil)
 	}
 	t.slots[e.Slot] = e
-	t.entries[e.Session.ID()] = e
+	t.entries[e.ID] = e
 }
 
 // Remove implements hal.HAL.
@@ -233,7 +244,7 @@ func (t *Table) removeLocked(e *Entry) error {
 	}
 	t.unanchorLocked(e)
 	t.reindexLocked(e, Route{})
-	delete(t.entries, e.Session.ID())
+	delete(t.entries, e.ID)
 	t.slots[e.Slot] = nil
 	t.firstFree = min(t.firstFree, e.Slot)
 	return err
@@ -275,14 +286,14 @@ func (t *Table) resolveAgainLocked(e *Entry, last Route) Route {
 }
 
 func (t *Table) resolveOnLocked(h host, e *Entry, last Route) Route {
-	route := resolve(h, e.Session, e.held(last))
+	route := resolve(h, e.Addressing, e.held(last))
 	route.Backend = t.capabilities.Name
 	route.Durable = t.capabilities.Features&hal.FeatureDurable != 0
 	route.Handover = t.capabilities.Features&hal.FeatureHandover != 0
 	if other := t.byKey.first(route.Key); other != nil && other != e {
 		route.Key = Key{}
 		route.Fault = hal.Duplicate
-		route.Detail = fmt.Sprintf("session %d already runs on this path", other.Session.ID())
+		route.Detail = fmt.Sprintf("session %d already runs on this path", other.ID)
 	}
 	return route
 }
@@ -296,7 +307,7 @@ func (t *Table) markRefusedLocked(route Route) Route {
 	return route
 }
 
-func (t *Table) installLocked(e *Entry, route Route) error {
+func (t *Table) installLocked(e *Entry, s hal.Session, route Route) error {
 	previous := e.Route
 	if route != previous {
 		t.reindexLocked(e, route)
@@ -307,7 +318,7 @@ func (t *Table) installLocked(e *Entry, route Route) error {
 		e.unreported = true
 		t.queueReportLocked(e)
 	}
-	return t.engine.Install(e, previous)
+	return t.engine.Install(e, s, previous)
 }
 
 // reindexLocked moves e to a new route in every index.
@@ -332,7 +343,7 @@ func (t *Table) reindexLocked(e *Entry, route Route) {
 		if to.Addr.IsValid() {
 			t.byNeighbor.add(e)
 		}
-		e.solicitAt = time.Time{}
+		e.solicitAt = 0
 	}
 }
 

@@ -69,7 +69,7 @@ func TestOnlyAnUpSurvivorKeepsItsSource(t *testing.T) {
 			r.change(realRoute)
 			s := multihop(remote4)
 			s.Packet.State = state
-			if err := r.table.Restore(s, 0, resolve(routedHost(), s, Route{})); err != nil {
+			if err := r.table.Restore(s, 0, resolveSession(routedHost(), s, Route{})); err != nil {
 				r.Fatal(err)
 			}
 			r.expectPath(s, eth0, local)
