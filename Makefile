@@ -10,8 +10,9 @@ PACKAGING := cmd/bfd-agent/packaging
 
 export CGO_ENABLED ?= 0
 # gRPC's tracing, which we never turn on, uses templates. They call methods by name, so with
-# them the linker has to keep every exported method: a third of the program.
-export GOFLAGS += -trimpath -buildvcs=false -tags=grpcnotrace
+# them the linker has to keep every exported method: a third of the program. net/http serves
+# only the metrics, without TLS, and so needs no HTTP/2.
+export GOFLAGS += -trimpath -buildvcs=false -tags=grpcnotrace,nethttpomithttp2
 export PATH := $(CURDIR)/bin/tools:$(PATH):/usr/sbin:/sbin:/usr/lib/frr
 BUILD = go build -ldflags '-X main.version=$(VERSION) $(STRIP)'
 

@@ -161,8 +161,8 @@ func (m *Manager) commit(e *entry, next *Status, c cause) {
 	m.tellPeer(e, old, next, c)
 
 	if c.created || !next.equal(old) {
-		e.status = next
-		m.board.publishSession(next.ID, next, c.at)
+		e.status = forKeeping(next)
+		m.board.publishSession(next.ID, e.status, c.at)
 		m.logChange(old, next)
 	}
 	e.tellClaims()

@@ -69,6 +69,22 @@ func (s *Status) Shown() wire.State {
 	return s.State
 }
 
+// forKeeping returns s, or a copy if it is likely to last.
+//
+// A session goes through four short-lived statuses on its way Up. Go allocates objects of one
+// size side by side and never moves them, so the last would lie among the gaps that those leave.
+// Making it a little bigger puts it elsewhere, which nearly halves the memory of the statuses.
+func forKeeping(s *Status) *Status {
+	if s.State != wire.Up || s.Poll != session.PollIdle {
+		return s
+	}
+	apart := &struct {
+		Status
+		_ [8]byte
+	}{Status: *s}
+	return &apart.Status
+}
+
 // Compare orders sessions by path.
 func Compare(a, b *Status) int {
 	return cmp.Or(comparePaths(a.Path, b.Path), cmp.Compare(a.ID, b.ID))
