@@ -58,10 +58,12 @@ type loop struct {
 	heardUntil      pace.Instant // all that arrived before this has been read
 	graceUntil      pace.Instant // expiries wait for this, after a stall
 	lastNews        pace.Instant // of the last command, or packet that was not the expected one
+	lastCalmRead    pace.Instant // of packets that may wait for calmLimit
 	pauses          pauseWatch
 	clock           pace.Converter
 	random          *rand.PCG
 	schedule        schedule
+	groups          sendGroups
 	priority        priority
 	demux           demux
 	poller          poller
@@ -131,14 +133,23 @@ func (l *loop) run() {
 			stop = stop || c.stop
 		}
 		l.priority.follow(l.log)
+		// Sending comes first, so that no backlog of packets makes it late. Nothing
+		// expires before what arrived up to its deadline has been read.
+		l.runTimers(visit)
 		read := l.receive()
-		l.now = pace.Now()
-		next := l.schedule.sweep(l.now, visit)
-		l.out.flush(l.now)
+		next := l.runTimers(visit)
 		if !stop {
 			l.sleep(next, read)
 		}
 	}
+}
+
+// runTimers does all that is due, and returns when there is more.
+func (l *loop) runTimers(visit func(*session) pace.Instant) pace.Instant {
+	l.now = pace.Now()
+	next := l.schedule.sweep(l.now, visit)
+	l.out.flush(l.now)
+	return next
 }
 
 func (l *loop) execute(c command) {

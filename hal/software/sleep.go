@@ -32,6 +32,8 @@ type traffic uint8
 const (
 	// light traffic changes nothing.
 	light traffic = iota
+	// A trickle of packets that say Up, while all is calm, is read every calmLimit.
+	trickle
 	// heavy traffic of packets that say Up is read after a nap, before a buffer fills.
 	heavy
 	// A flood of any other packets is too, and meanwhile no packet wakes the loop.
@@ -45,6 +47,13 @@ func (l *loop) trafficOf(s *socket, packets int) traffic {
 		return flood
 	case packets >= batch/2, packets > 1 && s.mayWait(l.calm()) == napLimit:
 		return heavy
+	case s.mayWait(l.calm()) != calmLimit:
+		return light
+	}
+	previous := l.lastCalmRead
+	l.lastCalmRead = l.now
+	if previous < l.now && l.now-previous <= calmLimit+napLimit {
+		return trickle
 	}
 	return light
 }
@@ -87,7 +96,11 @@ func (l *loop) wakers(length pace.Instant, read traffic) []unix.PollFd {
 // sleep waits until next, or a command, or a packet that cannot wait.
 func (l *loop) sleep(next pace.Instant, read traffic) {
 	now := pace.Now()
-	if read != light {
+	switch read {
+	case light:
+	case trickle:
+		next = min(next, now+calmLimit)
+	case heavy, flood:
 		next = min(next, now+napLimit)
 	}
 	wakers := l.wakers(next-now, read)

@@ -76,3 +76,21 @@ func TestPacketsAreSteeredByDiscriminatorAndState(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyFrequentPacketsAreLeftToGather(t *testing.T) {
+	l := newRig(t).loop
+	for _, c := range []struct {
+		gap  time.Duration
+		want traffic
+	}{
+		{time.Second, light},
+		{10 * time.Millisecond, trickle},
+		{time.Duration(calmLimit), trickle},
+		{200 * time.Millisecond, light},
+	} {
+		l.now += pace.Instant(c.gap)
+		if got := l.trafficOf(&socket{}, 1); got != c.want {
+			t.Errorf("a packet after %v is traffic of kind %d, want %d", c.gap, got, c.want)
+		}
+	}
+}

@@ -89,6 +89,7 @@ func (l *LAGs) Configure(c *config.Config) {
 	}
 	l.entries = slices.DeleteFunc(slices.Clone(c.Sessions), func(e *config.Entry) bool { return !c.Micro(e) })
 	l.reconcileLocked()
+	l.HostChanged() // which starts the rechecks
 }
 
 func (l *LAGs) leftByLastAgent() map[int]bool {
@@ -110,19 +111,20 @@ func (l *LAGs) HostChanged() {
 }
 
 func (l *LAGs) run() {
-	tick := time.NewTicker(recheck)
-	defer tick.Stop()
+	var tick <-chan time.Time // nil while there is no LAG to look after
 	for {
 		select {
 		case <-l.done:
 			return
 		case <-l.wake:
 		case <-l.reports.Ready():
-		case <-tick.C:
+		case <-tick:
 		}
+		tick = nil
 		l.mu.Lock()
 		if len(l.entries)+len(l.avoided) > 0 {
 			l.reconcileLocked()
+			tick = time.After(recheck)
 		}
 		l.mu.Unlock()
 	}

@@ -6,7 +6,6 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
-	"slices"
 	"strconv"
 	"time"
 
@@ -22,11 +21,13 @@ const (
 	// spareProcessors lets the software loop find a Go processor at once, even
 	// while bulk work and the collector hold one for each core.
 	spareProcessors = 4
+	monitorSlack    = 50 * time.Millisecond
 )
 
 func tune() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(min(runtime.NumCPU(), 4) + spareProcessors)
+		slowMonitor()
 	}
 	if priority, err := unix.Getpriority(unix.PRIO_PROCESS, 0); err != nil || priority != 20 {
 		return // the operator has chosen one
@@ -41,11 +42,9 @@ func tune() {
 
 // keepTuned follows the load, for as long as the process runs.
 func keepTuned(hurry <-chan struct{}) {
-	var monitor runtimeMonitor
 	var memory memoryTuner
 	ticks := time.NewTicker(tuneInterval)
 	for {
-		monitor.tune()
 		memory.tune()
 		select {
 		case <-ticks.C:
@@ -67,33 +66,15 @@ func (p *Process) Hurry() {
 	}
 }
 
-// A runtimeMonitor is the runtime's monitor thread, which is the first that it makes.
-// Beside a loop that sleeps in system calls it wakes thousands of times a second, and on
-// a virtual machine costs more than the loop. So the kernel is allowed to delay it.
-//
-// Its one urgent job here is to free a processor for the software loop when all are
-// busy. That can wait longer while the loop has no session that needs real time.
-type runtimeMonitor struct {
-	slack   time.Duration
-	threads []int // as last listed, the oldest first
-	made    int   // how many the runtime had then
-}
-
-func (m *runtimeMonitor) tune() {
-	if made, _ := runtime.ThreadCreateProfile(nil); made != m.made {
-		m.made = made
-		m.threads = listThreads()
+// slowMonitor lets the kernel delay the runtime's monitor thread, which is the first that
+// it makes. Beside a loop that sleeps in system calls it wakes thousands of times a second,
+// and on a virtual machine costs more than the loop. With spare processors nothing waits
+// for it to take one back.
+func slowMonitor() {
+	if threads := listThreads(); len(threads) > 1 {
+		file := fmt.Sprintf("/proc/%d/timerslack_ns", threads[1])
+		_ = os.WriteFile(file, fmt.Append(nil, monitorSlack.Nanoseconds()), 0) // needs CAP_SYS_NICE
 	}
-	slack := 50 * time.Millisecond
-	if runtime.NumCPU() == 1 || slices.ContainsFunc(m.threads, isRealTime) {
-		slack = 10 * time.Millisecond
-	}
-	if slack == m.slack || len(m.threads) < 2 {
-		return
-	}
-	m.slack = slack
-	file := fmt.Sprintf("/proc/%d/timerslack_ns", m.threads[1])
-	_ = os.WriteFile(file, fmt.Append(nil, slack.Nanoseconds()), 0) // needs CAP_SYS_NICE
 }
 
 // listThreads returns the IDs of the process's threads, the oldest first.
@@ -110,11 +91,6 @@ func listThreads() (ids []int) {
 		}
 	}
 	return ids
-}
-
-func isRealTime(thread int) bool {
-	policy, _, errno := unix.RawSyscall(unix.SYS_SCHED_GETSCHEDULER, uintptr(thread), 0, 0)
-	return errno == 0 && policy&^unix.SCHED_RESET_ON_FORK == unix.SCHED_FIFO
 }
 
 // A memoryTuner keeps the process close to the memory that it needs.

@@ -1,0 +1,59 @@
+package software
+
+import (
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+)
+
+// runGroups has sessions send for a minute. It returns each one's gaps, and the packets of each wake-up.
+func runGroups(intervals []time.Duration) (gaps [][]time.Duration, wakeUps map[pace.Instant]int) {
+	const start = pace.Instant(time.Hour)
+	random := rand.New(rand.NewPCG(1, 2))
+	due := make([]pace.Instant, len(intervals))
+	for i, interval := range intervals {
+		due[i] = start + pace.Instant(random.Int64N(int64(interval)))
+	}
+	gaps = make([][]time.Duration, len(intervals))
+	wakeUps = map[pace.Instant]int{}
+	var groups sendGroups
+	for now := start; now < start+pace.Instant(time.Minute); now = slices.Min(due) {
+		for i, interval := range intervals {
+			if due[i] == now {
+				wakeUps[now]++
+				due[i] = groups.next(pace.NewWindow(interval, 3), now, random.Uint32())
+				gaps[i] = append(gaps[i], time.Duration(due[i]-now))
+			}
+		}
+	}
+	return gaps, wakeUps
+}
+
+func TestSlowSessionsShareWakeUps(t *testing.T) {
+	_, wakeUps := runGroups(slices.Repeat([]time.Duration{200 * time.Millisecond}, 10))
+	if perSecond := len(wakeUps) / 60; perSecond > 12 {
+		t.Errorf("57 packets a second take %d wake-ups", perSecond)
+	}
+}
+
+func TestGroupsKeepGapsRandomAndBurstsSmall(t *testing.T) {
+	const ms = time.Millisecond
+	intervals := slices.Repeat([]time.Duration{100 * ms, 200 * ms, 200 * ms, 300 * ms}, 30)
+	gaps, wakeUps := runGroups(intervals)
+	for i, interval := range intervals {
+		slices.Sort(gaps[i])
+		own := gaps[i]
+		middleHalf := own[len(own)*3/4] - own[len(own)/4]
+		if own[0] < interval*3/4 || own[len(own)-1] > interval || middleHalf < interval/16 {
+			t.Fatalf("at %v the gaps are %v", interval, own)
+		}
+	}
+	for _, packets := range wakeUps {
+		if packets > 5*maxGroup {
+			t.Fatalf("%d sessions have fallen into step", packets)
+		}
+	}
+}
