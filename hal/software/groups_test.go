@@ -24,7 +24,7 @@ func runGroups(intervals []time.Duration) (gaps [][]time.Duration, wakeUps map[p
 		for i, interval := range intervals {
 			if due[i] == now {
 				wakeUps[now]++
-				due[i] = groups.next(pace.NewWindow(interval, 3), now, random.Uint32())
+				due[i] = groups.next(pace.NewWindow(interval, 3), now, random.Uint32(), len(intervals))
 				gaps[i] = append(gaps[i], time.Duration(due[i]-now))
 			}
 		}
@@ -32,16 +32,27 @@ func runGroups(intervals []time.Duration) (gaps [][]time.Duration, wakeUps map[p
 	return gaps, wakeUps
 }
 
-func TestSlowSessionsShareWakeUps(t *testing.T) {
-	_, wakeUps := runGroups(slices.Repeat([]time.Duration{200 * time.Millisecond}, 10))
-	if perSecond := len(wakeUps) / 60; perSecond > 12 {
-		t.Errorf("57 packets a second take %d wake-ups", perSecond)
+func TestALightLoadSharesWakeUps(t *testing.T) {
+	for _, c := range []struct {
+		sessions int
+		interval time.Duration
+		most     int
+	}{
+		{10, 200 * time.Millisecond, 12},
+		{100, 10 * time.Millisecond, 300},
+		{fewSessions, 10 * time.Millisecond, 460},
+		{500, 10 * time.Millisecond, 470},
+	} {
+		_, wakeUps := runGroups(slices.Repeat([]time.Duration{c.interval}, c.sessions))
+		if perSecond := len(wakeUps) / 60; perSecond > c.most {
+			t.Errorf("%d sessions at %v take %d wake-ups a second", c.sessions, c.interval, perSecond)
+		}
 	}
 }
 
 func TestGroupsKeepGapsRandomAndBurstsSmall(t *testing.T) {
 	const ms = time.Millisecond
-	intervals := slices.Repeat([]time.Duration{100 * ms, 200 * ms, 200 * ms, 300 * ms}, 30)
+	intervals := slices.Repeat([]time.Duration{10 * ms, 100 * ms, 200 * ms, 300 * ms}, 30)
 	gaps, wakeUps := runGroups(intervals)
 	for i, interval := range intervals {
 		slices.Sort(gaps[i])
@@ -52,7 +63,7 @@ func TestGroupsKeepGapsRandomAndBurstsSmall(t *testing.T) {
 		}
 	}
 	for _, packets := range wakeUps {
-		if packets > 5*maxGroup {
+		if packets > maxFastGroup {
 			t.Fatalf("%d sessions have fallen into step", packets)
 		}
 	}

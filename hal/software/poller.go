@@ -39,6 +39,7 @@ func (p *poller) close() {
 }
 
 func (p *poller) add(s *socket) {
+	s.heavyPast = heavyLimit(s.fd)
 	p.sockets = append(p.sockets, s)
 	if s.strays || s.notUp {
 		err := unix.EpollCtl(p.epoll, unix.EPOLL_CTL_ADD, s.fd, &unix.EpollEvent{Events: unix.EPOLLIN})

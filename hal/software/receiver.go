@@ -36,6 +36,7 @@ type socket struct {
 	notUp     bool // gets the sessions' packets that do not say Up
 	ready     bool // it was found to have packets, and has not been read since
 	readUntil pace.Instant
+	heavyPast int // packets in one read; see heavyLimit
 
 	// These kinds are read only to tell the operator what arrives, and count as strays.
 	foreign       bool // on a port that no session receives on

@@ -155,7 +155,7 @@ func (l *loop) planTX(s *session) {
 	case s.lastTX == 0:
 		s.nextTX = l.now
 	default:
-		s.nextTX = l.groups.next(window, s.lastTX, uint32(l.random.Uint64()))
+		s.nextTX = l.groups.next(window, s.lastTX, uint32(l.random.Uint64()), len(l.demux.byID))
 	}
 }
 

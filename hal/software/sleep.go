@@ -45,7 +45,7 @@ func (l *loop) trafficOf(s *socket, packets int) traffic {
 	switch {
 	case s.strays, s.notUp && packets > 1:
 		return flood
-	case packets >= batch/2, packets > 1 && s.mayWait(l.calm()) == napLimit:
+	case packets > s.heavyPast, packets > 1 && s.mayWait(l.calm()) == napLimit:
 		return heavy
 	case s.mayWait(l.calm()) != calmLimit:
 		return light
@@ -56,6 +56,14 @@ func (l *loop) trafficOf(s *socket, packets int) traffic {
 		return trickle
 	}
 	return light
+}
+
+// heavyLimit returns how many packets make heavy traffic for a socket. They may have come
+// within a nap, and its buffer has to hold what calmLimit brings at that rate.
+func heavyLimit(fd int) int {
+	const packetMemory = 4096                                          // on many drivers, however short it is
+	size, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF) // zero errs on the safe side
+	return min(max(size/packetMemory/int(calmLimit/napLimit), 1), 4*batch)
 }
 
 // calm reports whether packets that say Up are unlikely to be news. While sessions are

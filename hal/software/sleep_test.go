@@ -89,7 +89,7 @@ func TestOnlyFrequentPacketsAreLeftToGather(t *testing.T) {
 		{200 * time.Millisecond, light},
 	} {
 		l.now += pace.Instant(c.gap)
-		if got := l.trafficOf(&socket{}, 1); got != c.want {
+		if got := l.trafficOf(&socket{heavyPast: 1}, 1); got != c.want {
 			t.Errorf("a packet after %v is traffic of kind %d, want %d", c.gap, got, c.want)
 		}
 	}
