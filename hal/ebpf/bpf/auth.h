@@ -99,7 +99,7 @@ __noinline __u32 find_key(const struct keyring *ring, __u32 id)
 	return MAX_KEYS;
 }
 
-static __always_inline bool in_window_locked(const struct session *s, const union message *m, __u64 now)
+static __always_inline bool in_window(const struct session *s, const union message *m, __u64 now)
 {
 	__u32 ahead = bpf_ntohl(m->sequence) - s->sequence.last_accepted;
 
@@ -115,6 +115,18 @@ static __always_inline void move_window_locked(struct session *s, const union me
 
 	s->sequence.last_accepted = bpf_ntohl(m->sequence);
 	s->sequence.known_until = now + 2 * m->control.multiplier * interval * US;
+}
+
+/* Takes a packet in if it equals the last one that was verified with this keyring. */
+static __always_inline bool repeats_last(struct session *s, struct lock *lock, const union message *m,
+					 __u32 keyring, __u64 now)
+{
+	bpf_spin_lock(&lock->spin);
+	bool same = in_window(s, m, now) && s->verified_by == keyring && same_message(m, &s->last_verified);
+	if (same)
+		move_window_locked(s, m, now);
+	bpf_spin_unlock(&lock->spin);
+	return same;
 }
 
 static __always_inline bool is_sealed_with(const union message *m, const struct key *key)
@@ -151,27 +163,22 @@ __noinline int verify(struct session *s, const union message *m, __u64 now)
 		return is_sealed_with(m, key) ? ACCEPTED : AUTH_FAILED;
 
 	bool reusable = !is_meticulous(m->auth_type);
-	bpf_spin_lock(&lock->spin);
-	bool in_window = in_window_locked(s, m, now);
-	bool known = in_window && reusable && s->verified_by == slot && same_message(m, &s->last_verified);
-	if (known)
-		move_window_locked(s, m, now);
-	bpf_spin_unlock(&lock->spin);
-	if (!in_window)
-		return AUTH_REPLAY;
-	if (known)
+	if (reusable && repeats_last(s, lock, m, slot, now))
 		return ACCEPTED;
+	/* This spares a replay the hash, and needs no lock: the check that counts is below. */
+	if (!in_window(s, m, now))
+		return AUTH_REPLAY;
 	if (!is_sealed_with(m, key))
 		return AUTH_FAILED;
 
 	bpf_spin_lock(&lock->spin);
-	in_window = in_window_locked(s, m, now); /* another CPU may have had a copy */
-	if (in_window)
+	bool fresh = in_window(s, m, now); /* another CPU may have had a copy */
+	if (fresh)
 		move_window_locked(s, m, now);
-	if (in_window && reusable) {
+	if (fresh && reusable) {
 		s->last_verified = *m;
 		s->verified_by = slot;
 	}
 	bpf_spin_unlock(&lock->spin);
-	return in_window ? ACCEPTED : AUTH_REPLAY;
+	return fresh ? ACCEPTED : AUTH_REPLAY;
 }

@@ -1,13 +1,8 @@
 package bench
 
 import (
-	"errors"
 	"fmt"
 	"time"
-
-	"golang.org/x/sys/unix"
-
-	"github.com/bfd-agent/bfd-agent/cmd/bfd-lab/internal/farend"
 )
 
 // The measures of CPU.
@@ -156,7 +151,7 @@ func (b *bench) cpu() error {
 	b.derive("The same for each packet with its answer. BIRD's shows the machine's speed", "", costs,
 		func(c cost) (string, bool) { return fmt.Sprintf("%.2f µs", c.perPacket()), true })
 
-	floor, err := b.floor(w, idle)
+	floor, err := b.floor(w)
 	if err != nil {
 		return fmt.Errorf("the floor: %w", err)
 	}
@@ -164,57 +159,11 @@ func (b *bench) cpu() error {
 		b.row("The floor is "+floor.String(), "")
 		return nil
 	}
-	b.derive(fmt.Sprintf("Distance from the floor: the far end and the veth alone cost %.2f µs, or %.1f%% of a core",
-		floor.perPacket(), 100*floor.cores), "", costs,
+	title = fmt.Sprintf("Distance from the floor: the far end and the veth alone cost %.2f µs, or %.1f%% of a core",
+		floor.perPacket(), 100*floor.cores)
+	b.derive(title, "", costs,
 		func(c cost) (string, bool) { return fmt.Sprintf("%.1f×", c.perPacket()/floor.perPacket()), true })
 	return nil
-}
-
-// floor returns the cost of a workload's packets from a sender that does nothing else. That
-// wakes as seldom as jitter allows, which is once in each quarter of an interval.
-func (b *bench) floor(w workload, idle cost) (c cost, err error) {
-	t, _, err := b.prepare("", w)
-	defer t.close()
-	if err == nil {
-		err = t.far.Connect(t.near, 1)
-	}
-	if err != nil {
-		return c, err
-	}
-	blaster, err := farend.NewBlaster(t.near)
-	if err != nil {
-		return c, err
-	}
-	defer blaster.Close()
-
-	// Jitter makes the mean gap seven eighths of the interval.
-	burst := w.sessions * 8 / 7 / 4
-	stop := make(chan struct{})
-	stopped := make(chan error)
-	go func() { stopped <- t.near.Do(func() error { return blast(blaster, burst, w.interval/4, stop) }) }()
-	c = b.costOf(t, idle, 4)
-	close(stop)
-	err = <-stopped
-	if err == nil && c.packets == 0 {
-		err = errors.New("no packet reached the far end")
-	}
-	return c, err
-}
-
-func blast(blaster *farend.Blaster, burst int, every time.Duration, stop <-chan struct{}) error {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // this clock always exists
-	for due := now.Nano(); ; due += int64(every) {
-		select {
-		case <-stop:
-			return nil
-		default:
-		}
-		sleepUntil(due)
-		if err := blaster.Send(burst); err != nil {
-			return err
-		}
-	}
 }
 
 func (b *bench) wakeups() error {

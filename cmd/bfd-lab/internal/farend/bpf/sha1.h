@@ -11,6 +11,7 @@ static __always_inline void sha1_block(__u32 w[16], __u32 digest[5])
 	const __u32 h0 = 0x67452301, h1 = 0xefcdab89, h2 = 0x98badcfe, h3 = 0x10325476, h4 = 0xc3d2e1f0;
 	__u32 a = h0, b = h1, c = h2, d = h3, e = h4;
 
+#pragma unroll
 	for (int t = 0; t < 80; t++) {
 		if (t >= 16)
 			w[t & 15] = rotate(w[(t + 13) & 15] ^ w[(t + 8) & 15] ^ w[(t + 2) & 15] ^ w[t & 15], 1);
@@ -24,6 +25,7 @@ static __always_inline void sha1_block(__u32 w[16], __u32 digest[5])
 		c = rotate(b, 30);
 		b = a;
 		a = next;
+		asm volatile("" : : "r"(w) : "memory"); /* or the compiler spills all of w */
 	}
 	digest[0] = h0 + a;
 	digest[1] = h1 + b;
