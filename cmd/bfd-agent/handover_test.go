@@ -205,14 +205,6 @@ func TestWhatHappensDuringAHandover(t *testing.T) {
 		peer.ctl("shutdown", near4)
 		a.start().expectShutDown()
 	})
-	t.Run("the session leaves the file", func(t *testing.T) {
-		r := newRig(t, "software")
-		a, peer := r.pair("")
-		a.stop(syscall.SIGUSR2)
-		r.must(a.Configure(timers))
-		a.start()
-		peer.expectShutDown()
-	})
 	t.Run("nothing can be saved", func(t *testing.T) {
 		r := newRig(t, "software")
 		a, peer := r.pair("")

@@ -131,14 +131,6 @@ func TestWhatHappensWhileNoAgentRuns(t *testing.T) {
 		peer.awaitThat("", "told Down", func(s *api.Session) bool { return s.GetProtocol().GetRemoteState() == down })
 		a.start().explains(far4, "peer shut the session down")
 	})
-	t.Run("the session leaves the file", func(t *testing.T) {
-		r := newRig(t, "ebpf")
-		a, peer := r.pair("")
-		a.stop(syscall.SIGUSR2)
-		r.must(a.Configure(timers))
-		a.start()
-		peer.expectShutDown()
-	})
 	t.Run("no agent comes", func(t *testing.T) {
 		r := newRig(t, "ebpf")
 		a, peer := r.pair("orphan-timeout: 2s")
@@ -271,4 +263,14 @@ func testOthersFiltersAreLeftAlone(r *rig, _ string) {
 	if after := r.run(r.near, "tc filter show dev eth0 ingress"); after != before {
 		r.Errorf("the filters were\n%sand are\n%s", before, after)
 	}
+}
+
+func TestASessionLeavesTheFileWhileNoAgentRuns(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		a, peer := r.pair("")
+		a.stop(syscall.SIGUSR2)
+		r.must(a.Configure(timers))
+		a.start()
+		peer.expectShutDown()
+	})
 }

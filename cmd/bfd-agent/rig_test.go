@@ -79,6 +79,11 @@ type rig struct {
 func newRig(t *testing.T, hal string) *rig {
 	t.Helper()
 	t.Parallel()
+	return newSerialRig(t, hal)
+}
+
+func newSerialRig(t *testing.T, hal string) *rig {
+	t.Helper()
 	if hal == "ebpf" || hal == "auto" {
 		labtest.NeedRoot(t)
 	}

@@ -60,6 +60,19 @@ func TestZebraRestartsOfTheAgentAndCuts(t *testing.T) {
 	})
 }
 
+func TestZebraAnUpgradeInSoftware(t *testing.T) {
+	onBothFRRs(t, func(r *rig, release string) {
+		r.hal = "software"
+		f := r.fabric(release, testProfile)
+		f.unnoticed("an upgrade", func() {
+			f.a.stop(syscall.SIGUSR2)
+			time.Sleep(patientDetection + 500*time.Millisecond)
+			f.a.start()
+		})
+		f.cutIsSeen()
+	})
+}
+
 func TestZebraRestartsAndUsersLeave(t *testing.T) {
 	onBothFRRs(t, func(r *rig, release string) {
 		const shortGrace = "defaults: {" + patientTimers + "}\nclient-grace: 1s\n"

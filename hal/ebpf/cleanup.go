@@ -20,7 +20,7 @@ func Cleanup(network *platform.Network, log *slog.Logger) error {
 			return h.Close()
 		}
 	}
-	return removeAll(network)
+	return removeStrays(network)
 }
 
 // removeAll deletes the pacer and every program of ours, of whatever version and

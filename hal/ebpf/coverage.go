@@ -136,17 +136,10 @@ func (c *coverage) hasSessions(index int) bool {
 // mayReceiveLocked reports whether a packet that arrives by link could count for
 // a session of another.
 func (c *coverage) mayReceiveLocked(link platform.Link) bool {
-	return c.vrfUsers[vrfOf(link)] > 0 && !isPort(link) && !isPacer(link)
+	return c.vrfUsers[paths.VRFOf(link)] > 0 && !isPort(link) && !isPacer(link)
 }
 
 // isPort reports whether a link hands what arrives to a bridge or LAG, which may be in any VRF.
 func isPort(link platform.Link) bool { return link.Master != link.VRF }
 
 func isPacer(link platform.Link) bool { return link.Name == shaperName || link.Name == walkerName }
-
-func vrfOf(link platform.Link) int {
-	if link.Kind == "vrf" {
-		return link.Index
-	}
-	return link.VRF
-}

@@ -97,7 +97,7 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	if errors.Is(err, errUnknownLayout) {
 		log.Warn("cannot adopt the sessions in the kernel, so they start again", "reason", err)
 		left = inheritance{}
-		err = removeAll(network)
+		err = removeStrays(network)
 		if err == nil {
 			b.objects, err = left.load(spec)
 		}

@@ -210,9 +210,9 @@ func (f *filters) newLinkLocked(index int, guarded bool) *linkState {
 // vrfEntry returns a link's value in the kernel's map of VRFs.
 func vrfEntry(link platform.Link) uint32 {
 	if isPort(link) {
-		return uint32(vrfOf(link)) | portFlag
+		return uint32(paths.VRFOf(link)) | portFlag
 	}
-	return uint32(vrfOf(link))
+	return uint32(paths.VRFOf(link))
 }
 
 func (f *filters) receiverFor(link platform.Link) program {

@@ -111,6 +111,27 @@ func TestKeysAreWipedWithTheirLastSession(t *testing.T) {
 	r.open(r.network, Options{})
 }
 
+func TestCleanupWipesKeysThoughThePacerIsGone(t *testing.T) {
+	for way, variable := range map[string]string{"best": "", "classic": "1"} {
+		t.Run(way, func(t *testing.T) {
+			t.Setenv(classicVariable, variable)
+			r := newRig(t, wire.Up, Options{})
+			r.session.Auth = sha1Keys("sesame")
+			r.start()
+			rings, err := r.tables.keyrings.chunks[0].Load().Clone()
+			labtest.Must(t, err)
+			defer rings.Close()
+			r.restart(func() {
+				labtest.Must(t, removePacer())
+				labtest.Must(t, Cleanup(r.network, r.log))
+			})
+			if r.holds(rings, []byte("sesame")) {
+				t.Error("the key has outlasted Cleanup")
+			}
+		})
+	}
+}
+
 func TestASurvivorSignsItsGoodbyeWithKeysThatItDoesNotShow(t *testing.T) {
 	r := newRig(t, wire.Up, Options{})
 	r.session.Auth = sha1Keys("sesame")

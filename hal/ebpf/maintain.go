@@ -14,6 +14,9 @@ const (
 	patrolInterval = time.Second
 	// repairRest is the least pause between repairs.
 	repairRest = 5 * time.Millisecond
+
+	lateHeartbeat  = 2 * time.Millisecond
+	tokenHeadStart = 50 * time.Millisecond
 )
 
 // requestRepair has the programs' places checked soon. It does not wait.
@@ -33,7 +36,12 @@ func (b *backend) sendHeartbeats() {
 		select {
 		case <-b.done:
 			return
-		case <-tick.C:
+		case due := <-tick.C:
+			// After a pause of the host the token is late too. It has to arrive before our
+			// seed, or the pacer takes it for lost, and learns nothing of the pause.
+			if time.Since(due) > lateHeartbeat {
+				time.Sleep(tokenHeadStart)
+			}
 			if err := b.pacer.heartbeat(); err != nil {
 				b.pacer.suspect.Store(true)
 				b.requestRepair()

@@ -87,13 +87,9 @@ func (d *demux) inScope(s *session, key paths.Key) bool {
 	return s.key.Scope == key.Scope || key.Port == hal.PortSingleHop && vrfOf(d.network, key.Scope) == s.vrf
 }
 
-// vrfOf returns the VRF that an interface is in, or is. Zero is the default one.
 func vrfOf(network links, index int) int {
 	link, _ := network.Link(index)
-	if link.Kind == "vrf" {
-		return index
-	}
-	return link.VRF
+	return paths.VRFOf(link)
 }
 
 // An arrival is a datagram with where and when it came in.

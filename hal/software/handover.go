@@ -59,6 +59,8 @@ type handover struct {
 	// until is when the peer stops waiting for a dormant session, and later when we
 	// stop waiting for the peer.
 	until pace.Instant
+	// peerAwayUntil is how long the peer had asked the last process to wait, as in a handover of its own.
+	peerAwayUntil pace.Instant
 }
 
 // asksToWait reports whether the session's packets have the long intervals.
@@ -137,9 +139,11 @@ func (l *loop) wake(s *session) {
 		return
 	}
 	s.watchFrom = l.now
-	s.resyncAt = l.now + resumeTime
+	// A peer that has not kept to the long interval has left the window of sequence numbers.
+	// Its answers to the later Polls have to count (RFC 5880 §6.8.1, bfd.AuthSeqKnown).
+	s.resyncAt = l.now + resumeTime/2
 	s.lastTX = 0
-	s.handover.until = l.now + resumeTime
+	s.handover.until = max(l.now+resumeTime, s.handover.peerAwayUntil)
 	if s.Packet.State == wire.Up && s.failure == nil && s.Interval != 0 {
 		l.enter(s, quickening)
 	} else {
@@ -216,6 +220,14 @@ func (h handover) earliestExpiry(now pace.Instant) pace.Instant {
 		return 0
 	}
 	return h.until
+}
+
+// waitsForPeerUntil returns how long the peer's last packet allows it to be silent.
+func (s *session) waitsForPeerUntil() pace.Instant {
+	if s.handover.stage == dormant {
+		return s.handover.peerAwayUntil
+	}
+	return s.lastRX + pace.Instant(s.peerDetection)
 }
 
 // peerWaitsUntil returns when the peer of a session that ends now gives up, at the latest.

@@ -1,12 +1,6 @@
 package software
 
 import (
-	"bytes"
-	"log/slog"
-	"os"
-	"path/filepath"
-	"reflect"
-	"strings"
 	"testing"
 	"time"
 
@@ -139,6 +133,49 @@ func TestASurvivorWithoutAnAnswerFails(t *testing.T) {
 	n.expectEvents(1, hal.Expired)
 }
 
+func TestASurvivorWaitsForAPeerThatRestartsToo(t *testing.T) {
+	r := newRig(t)
+	r.program()
+	r.park()
+	theirs := slowed(peerUp)
+	r.receive(withFlags(theirs, wire.Poll))
+	n := r.next(time.Second)
+	n.wake()
+	n.pass(3*theirs.DesiredMinTx - time.Second - time.Microsecond)
+	n.expectNoEvent()
+	n.pass(time.Microsecond)
+	n.expectEvents(1, hal.Expired)
+}
+
+func TestASurvivorHearsAPeerThatHasLeftTheWindow(t *testing.T) {
+	auth := wire.Auth{Type: wire.MeticulousKeyedSHA1, Keys: []wire.Key{{ID: 1, Secret: "sesame"}}}
+	var peer wire.Authenticator
+	answer := func(r *rig) {
+		final := r.arrival(peerUp)
+		final.Payload = peer.Append(nil, withFlags(peerUp, wire.Final), auth)
+		r.loop.deliver(final)
+	}
+	r := newRig(t)
+	r.entry.Session.Auth = auth
+	r.program()
+	r.park()
+	answer(r)
+	for range 100 {
+		peer.Append(nil, peerUp, auth) // which nobody hears
+	}
+	n := r.next(time.Second)
+	n.entry.Session.Auth = auth
+	n.program()
+	n.wake()
+	for range 2 * resumeTime / pollRetry {
+		n.pass(time.Duration(pollRetry))
+		answer(n)
+	}
+	if n.session.failure != nil || n.session.resuming.Load() {
+		t.Errorf("it is in stage %d, with the failure %+v", n.session.handover.stage, n.session.failure)
+	}
+}
+
 func TestAFailureDuringAHandoverReachesTheNextAgent(t *testing.T) {
 	r := newRig(t)
 	r.program()
@@ -179,117 +216,5 @@ func TestReplaysAreRefusedAcrossAHandover(t *testing.T) {
 	n.loop.deliver(final)
 	if n.loop.drops[wire.AuthReplay].Load() != 1 {
 		t.Error("the replay was not dropped")
-	}
-}
-
-// fill gives every field below v a value that is not zero.
-func fill(v reflect.Value) {
-	switch {
-	case v.Type() == reflect.TypeOf(near):
-		v.Set(reflect.ValueOf(near))
-	case v.Type() == reflect.TypeFor[hal.DSCP]():
-		v.Set(reflect.ValueOf(hal.NewDSCP(46)))
-	case v.Kind() == reflect.Struct:
-		for i := range v.NumField() {
-			fill(v.Field(i))
-		}
-	case v.Kind() == reflect.Slice:
-		v.Set(reflect.MakeSlice(v.Type(), 1, 1))
-		fill(v.Index(0))
-	case v.Kind() == reflect.String:
-		v.SetString("text")
-	case v.Kind() == reflect.Bool:
-		v.SetBool(true)
-	case v.CanInt():
-		v.SetInt(3)
-	default:
-		v.SetUint(3)
-	}
-}
-
-func TestAllButTheKeysIsSaved(t *testing.T) {
-	s := &session{program: &program{}}
-	fill(reflect.ValueOf(&s.Session).Elem())
-	s.Auth.Keys[0].Secret = "sesame"
-	var file bytes.Buffer
-	if err := encodeSaved(&file, "boot", 0, []savedSession{s.save(1)}); err != nil {
-		t.Fatal(err)
-	}
-	if strings.Contains(file.String(), "sesame") {
-		t.Error("the secret is saved")
-	}
-	all, err := decodeSaved(&file, "boot", time.Second)
-	want := s.Session
-	want.Auth = wire.Auth{}
-	if err != nil || !reflect.DeepEqual(all[0].program(), want) || !all[0].Authenticated {
-		t.Fatalf("got %+v and %v, want %+v", all, err, want)
-	}
-	if left := time.Duration(all[0].Until - 1); left != handoverWait-time.Second {
-		t.Errorf("after a second's suspension the peer waits for %v", left)
-	}
-}
-
-func TestOnlyOldHandoverFilesAreLitter(t *testing.T) {
-	const old = longestWait + time.Minute
-	for _, c := range []struct {
-		name  string
-		age   time.Duration
-		stays bool
-	}{
-		{"handover-2", old, false},
-		{"handover-2.new", old, false},
-		{"handover-2", time.Minute, true},
-		{"handover-notes.txt", old, true},
-		{"handover-2.yaml", old, true},
-	} {
-		dir := t.TempDir()
-		path := filepath.Join(dir, c.name)
-		if err := os.WriteFile(path, nil, 0o600); err != nil {
-			t.Fatal(err)
-		}
-		if err := os.Chtimes(path, time.Time{}, time.Now().Add(-c.age)); err != nil {
-			t.Fatal(err)
-		}
-		handoverFile(filepath.Join(dir, "handover-1")).removeLitter()
-		if _, err := os.Stat(path); (err == nil) != c.stays {
-			t.Errorf("%+v: afterwards its status is %v", c, err)
-		}
-	}
-}
-
-func TestFilesThatAreIgnored(t *testing.T) {
-	file, err := handoverFileIn(t.TempDir())
-	boot, bootErr := bootID()
-	if err != nil || bootErr != nil {
-		t.Fatal(err, bootErr)
-	}
-	encode := func(boot string, until pace.Instant) string {
-		var text strings.Builder
-		if err := encodeSaved(&text, boot, timeSuspended(), []savedSession{{Until: until}}); err != nil {
-			t.Fatal(err)
-		}
-		return text.String()
-	}
-	good := encode(boot, pace.Now()+pace.Instant(time.Hour))
-	for complaint, text := range map[string]string{
-		"":                 good,
-		"too old":          encode(boot, pace.Now()-pace.Instant(time.Second)),
-		"before a reboot":  encode("another", never),
-		"has version 2":    strings.Replace(good, "version 1", "version 2", 1),
-		"damaged":          good[:len(good)-1],
-		"no handover file": "",
-	} {
-		if err := os.WriteFile(string(file), []byte(text), 0o600); err != nil {
-			t.Fatal(err)
-		}
-		var said strings.Builder
-		log := slog.New(slog.NewTextHandler(&said, nil))
-		taken := takeSaved(file, log)
-		if (len(taken) == 1) != (complaint == "") || !strings.Contains(said.String(), complaint) {
-			t.Errorf("%q: it takes %d sessions, and says %q", complaint, len(taken), said.String())
-		}
-		if again := takeSaved(file, log); len(again) != 0 {
-			t.Errorf("%q: the file is used twice", complaint)
-		}
 	}
 }

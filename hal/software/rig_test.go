@@ -66,7 +66,8 @@ type sentPacket struct {
 func newRig(t *testing.T) *rig {
 	r := &rig{T: t, events: make(chan hal.Event, 1024), session: &session{}}
 	network := fakeLinks{
-		eth0: {Name: "eth0"}, eth1: {Name: "eth1"}, eth2: {Name: "eth2", VRF: red}, red: {Name: "red", Kind: "vrf"},
+		eth0: {Name: "eth0"}, eth1: {Name: "eth1"}, eth2: {Name: "eth2", VRF: red},
+		red: {Index: red, Name: "red", Kind: "vrf"},
 	}
 	r.loop = &loop{
 		network: network,

@@ -65,8 +65,8 @@ func auth(kind wire.AuthType) wire.Auth {
 
 func TestDigestsFollowTheRFC(t *testing.T) {
 	for kind, sum := range map[wire.AuthType]func([]byte) []byte{
-		wire.KeyedMD5:            func(b []byte) []byte { s := md5.Sum(b); return s[:] },
-		wire.MeticulousKeyedSHA1: func(b []byte) []byte { s := sha1.Sum(b); return s[:] },
+		wire.KeyedMD5:            func(b []byte) []byte { return new(md5.Sum(b))[:] },
+		wire.MeticulousKeyedSHA1: func(b []byte) []byte { return new(sha1.Sum(b))[:] },
 	} {
 		signed := new(wire.Authenticator).Append(nil, packet, auth(kind))
 		keyed := slices.Concat(signed[:32], []byte("sesame"), make([]byte, len(signed)-38))

@@ -243,7 +243,7 @@ struct clock {
 	struct command command;
 };
 
-/* As pace.Pause. Written by the pacer. */
+/* As pace.Pause. */
 struct pause {
 	__u64 end, length;
 };

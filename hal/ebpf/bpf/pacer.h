@@ -1,6 +1,7 @@
 /* The pacer: what the token does each time it comes by. */
 #pragma once
 
+#include "pause.h"
 #include "timers.h"
 #include "token.h"
 
@@ -15,7 +16,6 @@
 #define LONG_RUN (3 * SENDS_PER_PASS)
 #define STALL_LIMIT (1 * MS)
 #define LONGEST_PASS (5 * MS)
-#define PAUSE_MEMORY (2 * SECOND)
 
 /* The functions that are not static are verified once, not at every call. */
 
@@ -149,18 +149,15 @@ static long sweep_step(__u32 i, struct __sk_buff **skb)
 }
 
 /* Notes that the pacer has just been held up. It takes that for a pause of the whole
- * host unless the token was lost, and keeps it as pace.Pause.Note does.
+ * host unless the token was lost.
  */
 static __always_inline void note_stall(struct clock *clock, __u64 length, bool token_lost)
 {
-	struct pause *pause = element(&bfd_pause, 0);
 	__u64 grace = MIN(MAX(length / 2, SHORTEST_GRACE), LONGEST_GRACE);
 
 	clock->grace_until = MAX(clock->grace_until, clock->now + grace);
-	if (!pause || token_lost || (length < pause->length && clock->now - pause->end <= PAUSE_MEMORY))
-		return;
-	pause->end = clock->now;
-	pause->length = length;
+	if (!token_lost)
+		note_pause(clock->now, length);
 }
 
 static __always_inline void note_lateness(struct clock *clock, enum token_kind kind)

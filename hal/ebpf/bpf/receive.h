@@ -8,6 +8,7 @@
 #include "datagram.h"
 #include "failure.h"
 #include "match.h"
+#include "pause.h"
 #include "token.h"
 
 /* A session passes up one packet per RAISE_EVERY, in bursts of RAISE_BURST, and
@@ -131,6 +132,17 @@ __noinline int accept(struct session *s, const union control *c, __u64 now)
 	return 0;
 }
 
+/* After a pause of the host, a packet that has waited may come before the token does, and
+ * put a seed in its place. If the peer has been as silent as the token, that was no loss.
+ */
+static __always_inline void suspect_pause(const struct session *s, const struct clock *clock, __u64 now)
+{
+	__u64 silence = now - MIN(s->last_rx, now);
+
+	if (s->steady && silence > s->program.detection / 2)
+		note_pause(now, MIN(silence, now - MIN(clock->wake_by, now)));
+}
+
 /* Programs whose pacer was deleted stand aside. The first release deletes it to start
  * afresh, but knows no tcx, and so cannot remove them.
  */
@@ -149,6 +161,9 @@ static __always_inline int receive(struct __sk_buff *skb, const __u32 ip_at)
 		return TC_ACT_UNSPEC;
 
 	__u64 now = bpf_ktime_get_ns();
+	bool lost = token_is_lost(clock, now);
+	if (lost)
+		suspect_pause(s, clock, now);
 	enum discard reason = checksums_hold(skb, &d, &m) ? validate(s, &d, &m, now) : BAD_CHECKSUM;
 	if (reason == ACCEPTED)
 		accept(s, &m.control, now);
@@ -157,7 +172,7 @@ static __always_inline int receive(struct __sk_buff *skb, const __u32 ip_at)
 	if (agent->shares_packets)
 		return TC_ACT_UNSPEC;
 	bool fits_a_seed = d.udp_at - ip_at + ETH_HLEN + sizeof(struct udphdr) <= IPV6_HEADERS && !skb->vlan_present;
-	if (token_is_lost(clock, now) && fits_a_seed)
+	if (lost && fits_a_seed)
 		reseed(skb, clock, agent->shaper, ip_at, now);
 	return reason == ACCEPTED ? consumed : TC_ACT_SHOT;
 }

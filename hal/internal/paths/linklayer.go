@@ -15,6 +15,14 @@ func IsTunnel(link platform.Link) bool {
 	return link.PointToPoint && !link.Ethernet && slices.Contains(kinds, link.Kind)
 }
 
+// VRFOf returns the VRF that a link is in, or is. Zero is the default one.
+func VRFOf(link platform.Link) int {
+	if link.Kind == "vrf" {
+		return link.Index
+	}
+	return link.VRF
+}
+
 // addLinkLayer fills in how packets leave by link.
 func (r *resolver) addLinkLayer(link platform.Link) {
 	route := &r.route

@@ -66,6 +66,7 @@ var measures = slices.Concat(usual, []measure{
 	{"growth", (*bench).growth},
 	{"hold", (*bench).hold},
 	{"mass", (*bench).mass},
+	{"handover", (*bench).handover},
 	{"gnmi", (*bench).gnmi},
 	{"cards", (*bench).cards},
 	{"check", (*bench).check},

@@ -150,20 +150,7 @@ func (b *bench) cpu() error {
 	b.panel(title+" (less is better)", bars)
 	b.derive("The same for each packet with its answer. BIRD's shows the machine's speed", "", costs,
 		func(c cost) (string, bool) { return fmt.Sprintf("%.2f µs", c.perPacket()), true })
-
-	floor, err := b.floor(w)
-	if err != nil {
-		return fmt.Errorf("the floor: %w", err)
-	}
-	if floor.pause > 0 {
-		b.row("The floor is "+floor.String(), "")
-		return nil
-	}
-	title = fmt.Sprintf("Distance from the floor: the far end and the veth alone cost %.2f µs, or %.1f%% of a core",
-		floor.perPacket(), 100*floor.cores)
-	b.derive(title, "", costs,
-		func(c cost) (string, bool) { return fmt.Sprintf("%.1f×", c.perPacket()/floor.perPacket()), true })
-	return nil
+	return b.distance(w, costs)
 }
 
 func (b *bench) wakeups() error {
@@ -190,9 +177,12 @@ func (b *bench) idle() error {
 func (b *bench) auth() error {
 	w := sessions(1000, 50)
 	w.signed = true
-	_, err := b.compare(comparison{
+	costs, err := b.compare(comparison{
 		title: "CPU at " + w.String() + " with meticulous SHA1", target: "4× less than BIRD, and no more", workload: w,
 		speakers: []string{bird, ebpf, software}, factors: map[string]float64{ebpf: 4, software: 1},
 	}, b.idleCost())
-	return err
+	if err != nil {
+		return err
+	}
+	return b.distance(w, costs)
 }

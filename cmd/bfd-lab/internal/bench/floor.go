@@ -2,12 +2,30 @@ package bench
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/cmd/bfd-lab/internal/farend"
 )
+
+// distance adds the row that compares the costs of a workload with its floor.
+func (b *bench) distance(w workload, costs map[string]cost) error {
+	floor, err := b.floor(w)
+	if err != nil {
+		return fmt.Errorf("the floor: %w", err)
+	}
+	if floor.pause > 0 {
+		b.row("The floor is "+floor.String(), "")
+		return nil
+	}
+	title := fmt.Sprintf("Distance from the floor: the far end and the veth alone cost %.2f µs, or %.1f%% of a core",
+		floor.perPacket(), 100*floor.cores)
+	b.derive(title, "", costs,
+		func(c cost) (string, bool) { return fmt.Sprintf("%.1f×", c.perPacket()/floor.perPacket()), true })
+	return nil
+}
 
 // floor returns the cost of a workload's packets alone. Their sender wakes as seldom as jitter
 // allows, which is once in each quarter of an interval. What it costs with nothing to send is
@@ -21,7 +39,7 @@ func (b *bench) floor(w workload) (c cost, err error) {
 	if err != nil {
 		return c, err
 	}
-	blaster, err := farend.NewBlaster(t.near)
+	blaster, err := farend.NewBlaster(t.near, w.signed)
 	if err != nil {
 		return c, err
 	}
