@@ -158,7 +158,7 @@ func (a *adopter) Detach() error {
 	defer a.loop.release()
 	a.LeaveGroups()
 	if err == nil {
-		err = a.file.write(file, a.save())
+		err = a.file.write(file, len(a.sessions), a.saveEach)
 	}
 	if err != nil {
 		a.loop.dismissAll()
@@ -181,9 +181,8 @@ func (a *adopter) park() {
 	}
 }
 
-// save returns all sessions. The loop must have stopped.
-func (a *adopter) save() []savedSession {
-	all := make([]savedSession, 0, len(a.sessions))
+// saveEach yields all sessions. The loop must have stopped.
+func (a *adopter) saveEach(yield func(savedSession) bool) {
 	now := pace.Now()
 	for id, s := range a.sessions {
 		saved := s.save(now)
@@ -191,9 +190,10 @@ func (a *adopter) save() []savedSession {
 			saved.Route = saveRoute(e.Route)
 			return nil
 		})
-		all = append(all, saved)
+		if !yield(saved) {
+			return
+		}
 	}
-	return all
 }
 
 // dismissAll tells the peers AdminDown, twice in case of a loss. The loop must have stopped.

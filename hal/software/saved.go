@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"iter"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -138,10 +139,10 @@ func (f handoverFile) create() (*os.File, error) {
 
 // write fills and closes what create opened, and gives it its name. It is not synced to
 // the disk, being of no use after a reboot.
-func (f handoverFile) write(file *os.File, sessions []savedSession) error {
+func (f handoverFile) write(file *os.File, count int, sessions iter.Seq[savedSession]) error {
 	boot, err := bootID()
 	if err == nil {
-		err = encodeSaved(file, boot, timeSuspended(), sessions)
+		err = encodeSaved(file, boot, savedHeader{Sessions: count, Suspended: timeSuspended()}, sessions)
 	}
 	err = errors.Join(err, file.Close())
 	if err == nil {
@@ -191,15 +192,20 @@ func (f handoverFile) removeLitter() {
 	}
 }
 
-func encodeSaved(w io.Writer, boot string, suspended time.Duration, sessions []savedSession) error {
+func encodeSaved(w io.Writer, boot string, header savedHeader, sessions iter.Seq[savedSession]) error {
 	buffered := bufio.NewWriterSize(w, 64<<10)
 	_, _ = fmt.Fprintf(buffered, savedFormat, savedVersion, boot) // Flush has the error
 	encoder := gob.NewEncoder(buffered)
-	err := encoder.Encode(savedHeader{Sessions: len(sessions), Suspended: suspended})
-	for i := 0; i < len(sessions) && err == nil; i++ {
-		err = encoder.Encode(&sessions[i])
+	if err := encoder.Encode(header); err != nil {
+		return err
 	}
-	return errors.Join(err, buffered.Flush())
+	var saved savedSession // one for all, as a collection would delay the exit
+	for saved = range sessions {
+		if err := encoder.Encode(&saved); err != nil {
+			return err
+		}
+	}
+	return buffered.Flush()
 }
 
 func decodeSaved(r io.Reader, boot string, suspended time.Duration) ([]savedSession, error) {

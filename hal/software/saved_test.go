@@ -2,10 +2,12 @@ package software
 
 import (
 	"bytes"
+	"io"
 	"log/slog"
 	"os"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -14,6 +16,10 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
+
+func encodeOne(w io.Writer, boot string, suspended time.Duration, s savedSession) error {
+	return encodeSaved(w, boot, savedHeader{Sessions: 1, Suspended: suspended}, slices.Values([]savedSession{s}))
+}
 
 // fill gives every field below v a value that is not zero.
 func fill(v reflect.Value) {
@@ -47,7 +53,7 @@ func TestAllButTheKeysIsSaved(t *testing.T) {
 	fill(reflect.ValueOf(&s.Session).Elem())
 	s.Auth.Keys[0].Secret = "sesame"
 	var file bytes.Buffer
-	if err := encodeSaved(&file, "boot", 0, []savedSession{s.save(1)}); err != nil {
+	if err := encodeOne(&file, "boot", 0, s.save(1)); err != nil {
 		t.Fatal(err)
 	}
 	if strings.Contains(file.String(), "sesame") {
@@ -127,7 +133,7 @@ func TestFilesThatAreIgnored(t *testing.T) {
 	}
 	encode := func(boot string, until pace.Instant) string {
 		var text strings.Builder
-		if err := encodeSaved(&text, boot, timeSuspended(), []savedSession{{Until: until}}); err != nil {
+		if err := encodeOne(&text, boot, timeSuspended(), savedSession{Until: until}); err != nil {
 			t.Fatal(err)
 		}
 		return text.String()
