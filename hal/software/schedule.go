@@ -9,6 +9,8 @@ import (
 const (
 	never     = pace.Instant(math.MaxInt64)
 	groupSize = 32
+	// sweepLimit keeps an overloaded loop reading its commands and sockets.
+	sweepLimit = 2048
 )
 
 // A schedule holds one time for each session, in groups that know their
@@ -18,6 +20,7 @@ type schedule struct {
 	earliest []pace.Instant // of each group; may be too early, never too late
 	due      []pace.Instant
 	sessions []*session
+	resumeAt int // the group before which a sweep last met its limit
 }
 
 func (sc *schedule) set(s *session, at pace.Instant) {
@@ -38,21 +41,37 @@ func (sc *schedule) remove(s *session) {
 	sc.sessions[s.slot] = nil
 }
 
-// sweep visits the sessions due by now, and returns the earliest time left.
+// sweep visits the sessions due by now, and returns the earliest time left. It stops
+// after about sweepLimit of them, and the next sweep carries on from there.
 func (sc *schedule) sweep(now pace.Instant, visit func(*session) pace.Instant) pace.Instant {
 	next := never
-	for group, earliest := range sc.earliest {
-		if earliest <= now {
-			earliest = never
-			for slot := group * groupSize; slot < (group+1)*groupSize; slot++ {
-				if sc.due[slot] <= now {
-					sc.due[slot] = visit(sc.sessions[slot])
-				}
-				earliest = min(earliest, sc.due[slot])
-			}
-			sc.earliest[group] = earliest
+	visits := 0
+	for i := range sc.earliest {
+		group := sc.resumeAt + i
+		if group >= len(sc.earliest) {
+			group -= len(sc.earliest)
 		}
-		next = min(next, earliest)
+		if visits >= sweepLimit {
+			sc.resumeAt = group
+			return now
+		}
+		if sc.earliest[group] <= now {
+			visits += sc.sweepGroup(group, now, visit)
+		}
+		next = min(next, sc.earliest[group])
 	}
 	return next
+}
+
+func (sc *schedule) sweepGroup(group int, now pace.Instant, visit func(*session) pace.Instant) (visits int) {
+	earliest := never
+	for slot := group * groupSize; slot < (group+1)*groupSize; slot++ {
+		if sc.due[slot] <= now {
+			sc.due[slot] = visit(sc.sessions[slot])
+			visits++
+		}
+		earliest = min(earliest, sc.due[slot])
+	}
+	sc.earliest[group] = earliest
+	return visits
 }

@@ -46,3 +46,26 @@ func TestASweepVisitsExactlyWhatIsDue(t *testing.T) {
 		})
 	})
 }
+
+func TestAnOverloadedScheduleGivesEachSessionItsTurn(t *testing.T) {
+	const now = pace.Instant(1)
+	var sc schedule
+	visits := make([]int, 3*sweepLimit)
+	for slot := range visits {
+		sc.set(&session{program: &program{slot: slot}}, now)
+	}
+	dueAgain := func(s *session) pace.Instant {
+		visits[s.slot]++
+		return now
+	}
+	for range 6 {
+		if next := sc.sweep(now, dueAgain); next != now {
+			t.Fatalf("the loop may sleep until %d", next)
+		}
+	}
+	for slot, count := range visits {
+		if count != 2 {
+			t.Fatalf("slot %d had %d visits in two rounds", slot, count)
+		}
+	}
+}
