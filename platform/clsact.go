@@ -50,9 +50,9 @@ func markClsact(link int) { _ = netlink.ChainAdd(device(link), madeByUs) }
 
 // ReleaseClsact is for after the removal of filters. Once none of ours is left, a qdisc that
 // AddClsact made is deleted, or left to the programs that have put filters into it since.
-// With ours set, it is taken for one that AddClsact made.
-func ReleaseClsact(link int, ours bool) error {
-	if ours {
+// The first release left no mark: unmarked says that one of its filters showed the qdisc to be ours.
+func ReleaseClsact(link int, unmarked bool) error {
+	if unmarked {
 		markClsact(link)
 	}
 	chains, _ := netlink.ChainList(device(link), madeByUs.Parent)
@@ -64,6 +64,8 @@ func ReleaseClsact(link int, ours bool) error {
 	filters := slices.Concat(arriving, leaving)
 	err := errors.Join(ingressErr, egressErr)
 	switch {
+	case errors.Is(err, netlink.ErrDumpInterrupted):
+		return nil // somebody is changing its filters
 	case err != nil, slices.ContainsFunc(filters, isOurFilter):
 	case len(filters) == 0:
 		err = netlink.QdiscDel(Clsact(link))

@@ -15,6 +15,7 @@ const (
 	// repairRest is the least pause between repairs.
 	repairRest = 5 * time.Millisecond
 
+	// A heartbeat that is later than lateHeartbeat waits for tokenHeadStart more.
 	lateHeartbeat  = 2 * time.Millisecond
 	tokenHeadStart = 50 * time.Millisecond
 )

@@ -9,9 +9,12 @@ import (
 )
 
 // removeStrays is removeAll for what no backend has adopted, as when the pacer was deleted or
-// is of a later release. It also wipes the keys, which it finds by way of the receive programs.
+// is of a later release. It also wipes the keys, which it finds by way of the programs.
 func removeStrays(network *platform.Network) error {
 	programs := map[ebpf.ProgramID]bool{}
+	if running, err := findPacer(); err == nil {
+		programs[running.id] = true
+	}
 	for link := range network.Links() {
 		// removeAll meets the same errors.
 		ours, _ := tcx{}.find(hook{link.Index, ingress})

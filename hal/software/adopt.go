@@ -219,7 +219,7 @@ func (s *session) awaitsKeys() bool { return s.handover.stage == dormant && s.ha
 
 func (s *session) save(now pace.Instant) savedSession {
 	saved := savedSession{
-		Until: s.peerWaitsUntil(now), PeerUntil: s.waitsForPeerUntil(),
+		Until: s.peerWaitsUntil(now), PeerAwayUntil: s.peerAwayUntil(),
 		Path: s.Path, NextHop: s.NextHop, SourcePort: s.SourcePort, PadTo: s.PadTo,
 		Packet: s.Packet, Fallback: s.Fallback, Expect: s.Expect,
 		Interval: s.Interval, FallbackInterval: s.FallbackInterval, DetectionTime: s.DetectionTime,
@@ -256,7 +256,7 @@ func (saved *savedSession) program() hal.Session {
 // session returns a dormant session, for the loop to install its program in.
 func (saved *savedSession) session() *session {
 	s := &session{
-		handover: handover{stage: dormant, until: saved.Until, peerAwayUntil: saved.PeerUntil},
+		handover: handover{stage: dormant, until: saved.Until, peerAwayUntil: saved.PeerAwayUntil},
 		hadKeys:  saved.Authenticated,
 		failures: saved.Epoch,
 	}

@@ -222,10 +222,10 @@ func (h handover) earliestExpiry(now pace.Instant) pace.Instant {
 	return h.until
 }
 
-// waitsForPeerUntil returns how long the peer's last packet allows it to be silent.
-func (s *session) waitsForPeerUntil() pace.Instant {
-	if s.handover.stage == dormant {
-		return s.handover.peerAwayUntil
+// peerAwayUntil returns how long the peer has said that it may be silent.
+func (s *session) peerAwayUntil() pace.Instant {
+	if s.lastRX == 0 {
+		return s.handover.peerAwayUntil // this process has not heard it
 	}
 	return s.lastRX + pace.Instant(s.peerDetection)
 }

@@ -63,7 +63,7 @@ type loop struct {
 	clock           pace.Converter
 	random          *rand.PCG
 	schedule        schedule
-	groups          sendGroups
+	convoys         convoys
 	priority        priority
 	demux           demux
 	poller          poller
@@ -146,7 +146,7 @@ func (l *loop) run() {
 
 // runTimers does all that is due, and returns when there is more.
 func (l *loop) runTimers(visit func(*session) pace.Instant) pace.Instant {
-	l.now = pace.Now()
+	l.advance(pace.Now())
 	next := l.schedule.sweep(l.now, visit)
 	l.out.flush(l.now)
 	return next

@@ -50,7 +50,9 @@ func (w *pauseWatch) check(r round) {
 	before := *w
 	w.woke = r.woke
 	w.blocks, w.ran = w.thread.usage()
-	late := r.woke - max(r.due, before.woke)
+	awake := r.slept - before.woke
+	overslept := max(r.woke-max(r.due, r.slept), 0)
+	late := awake + overslept
 	if late < shortestPause && r.woke < w.queuedAt+queuedEvery {
 		return
 	}

@@ -23,7 +23,7 @@ func TestOnlyTimeThatTheKernelCannotAccountForIsAPause(t *testing.T) {
 	const due = start + pace.Instant(interval)
 	const woke = due + pace.Instant(late)
 	asleep := round{slept: start, due: due, woke: woke}
-	atWork := round{slept: woke, due: due, woke: woke}
+	atWork := round{slept: start + pace.Instant(late), due: woke, woke: start + pace.Instant(late)}
 	for _, c := range []struct {
 		name  string
 		round round

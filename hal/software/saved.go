@@ -49,8 +49,8 @@ type savedHeader struct {
 
 // A savedSession has no place for a key.
 type savedSession struct {
-	Until     pace.Instant // when its peer stops waiting
-	PeerUntil pace.Instant // how long its peer has asked it to wait
+	Until         pace.Instant // when its peer stops waiting
+	PeerAwayUntil pace.Instant // how long its peer has asked it to wait
 
 	Path                                      hal.Path
 	NextHop                                   hal.NextHop
@@ -236,7 +236,7 @@ func decodeSaved(r io.Reader, boot string, suspended time.Duration) ([]savedSess
 			return nil, fmt.Errorf("it is damaged: %w", err)
 		}
 		sessions[i].Until -= pace.Instant(suspended - header.Suspended)
-		sessions[i].PeerUntil -= pace.Instant(suspended - header.Suspended)
+		sessions[i].PeerAwayUntil -= pace.Instant(suspended - header.Suspended)
 	}
 	return sessions, nil
 }

@@ -155,7 +155,7 @@ func (l *loop) planTX(s *session) {
 	case s.lastTX == 0:
 		s.nextTX = l.now
 	default:
-		s.nextTX = l.groups.next(window, s.lastTX, uint32(l.random.Uint64()), len(l.demux.byID))
+		s.nextTX = l.convoys.next(window, s.lastTX, uint32(l.random.Uint64()), len(l.demux.byID))
 	}
 }
 
@@ -283,12 +283,12 @@ func (l *loop) transmit(s *session, p wire.Packet) {
 	}
 	if s.link == nil {
 		l.sendByStack(s)
-		l.now = pace.Now()
+		l.advance(pace.Now())
 		return
 	}
 	l.out.add(s, l.payload)
 	if l.out.full() {
 		l.out.flush(l.now)
-		l.now = pace.Now()
+		l.advance(pace.Now())
 	}
 }

@@ -24,6 +24,8 @@ const (
 
 	// stallLimit is how late a wake-up must be to count as a stall.
 	stallLimit = pace.Instant(time.Millisecond)
+	// longestStep is how long the work between two readings of the clock must take for that.
+	longestStep = pace.Instant(5 * time.Millisecond)
 )
 
 // traffic is how much one round has read.
@@ -128,13 +130,25 @@ func (l *loop) sleep(next pace.Instant, read traffic) {
 	l.pauses.check(round{slept: now, due: next, woke: woke})
 }
 
+// advance moves the loop's time on while it is awake. The host may stall then too.
+func (l *loop) advance(now pace.Instant) {
+	if took := now - l.now; took > longestStep {
+		l.startGrace(now, took)
+	}
+	l.now = now
+}
+
+func (l *loop) startGrace(now, stall pace.Instant) {
+	l.graceUntil = max(l.graceUntil, now+pace.Grace(stall))
+}
+
 // noteLateness counts a wake-up unless it was early, and starts a grace after a stall.
 func (l *loop) noteLateness(woke, late pace.Instant) {
 	if late < 0 {
 		return
 	}
 	if late > stallLimit {
-		l.graceUntil = max(l.graceUntil, woke+pace.Grace(late))
+		l.startGrace(woke, late)
 	}
 	bucket := 0
 	for bucket < len(l.lateness)-1 && time.Duration(late) > hal.LatenessBound(bucket) {

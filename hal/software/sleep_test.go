@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/net/bpf"
 
+	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -93,4 +94,15 @@ func TestOnlyFrequentPacketsAreLeftToGather(t *testing.T) {
 			t.Errorf("a packet after %v is traffic of kind %d, want %d", c.gap, got, c.want)
 		}
 	}
+}
+
+func TestAStallWhileTheLoopIsAwakeEarnsAGrace(t *testing.T) {
+	r := newRig(t)
+	r.program()
+	const stall = pace.Instant(2 * detection)
+	r.loop.advance(r.loop.now + stall)
+	r.pass(time.Duration(pace.Grace(stall)) - time.Microsecond)
+	r.expectNoEvent()
+	r.pass(time.Microsecond)
+	r.expectEvents(1, hal.Expired)
 }

@@ -186,11 +186,11 @@ func (k *keeper) look(ctx context.Context, keys map[key]bool, all bool) (map[key
 			k.awaited = map[key]bool{}
 		}
 		for name := range marked {
-			key := key(name)
-			keys[key] = true
+			ours := key(name)
+			keys[ours] = true
 			if first {
-				k.awaited[key] = true
-				k.inherited[key] = true
+				k.awaited[ours] = true
+				k.inherited[ours] = true
 			}
 		}
 		for _, s := range k.sessions {

@@ -11,7 +11,7 @@ import (
 const (
 	// callTimeout leaves time for two calls when the agent has to stop.
 	callTimeout = 700 * time.Millisecond
-	// resubscribeRest is the pause before a lost subscription is made again.
+	// resubscribeRest is the least time between two attempts to subscribe.
 	resubscribeRest = 200 * time.Millisecond
 )
 
@@ -91,10 +91,11 @@ func (d *database) write(ctx context.Context, commands []command) error {
 // subscribe calls handle for each message on the channels that match, until ctx ends.
 func (d *database) subscribe(ctx context.Context, patterns []string, handle func(channel, payload string)) {
 	for ctx.Err() == nil {
+		rested := time.After(resubscribeRest)
 		d.subscribeOnce(ctx, patterns, handle)
 		select {
 		case <-ctx.Done():
-		case <-time.After(resubscribeRest):
+		case <-rested:
 		}
 	}
 }

@@ -1,12 +1,10 @@
 package process
 
 import (
-	"fmt"
 	"os"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
-	"strconv"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -21,13 +19,11 @@ const (
 	// spareProcessors lets the software loop find a Go processor at once, even
 	// while bulk work and the collector hold one for each core.
 	spareProcessors = 4
-	monitorSlack    = 50 * time.Millisecond
 )
 
 func tune() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(min(runtime.NumCPU(), 4) + spareProcessors)
-		slowMonitor()
 	}
 	if priority, err := unix.Getpriority(unix.PRIO_PROCESS, 0); err != nil || priority != 20 {
 		return // the operator has chosen one
@@ -42,12 +38,14 @@ func tune() {
 
 // keepTuned follows the load, for as long as the process runs.
 func keepTuned(hurry <-chan struct{}) {
+	var monitor runtimeMonitor
 	var memory memoryTuner
 	ticks := time.NewTicker(tuneInterval)
 	for {
 		memory.tune()
 		select {
 		case <-ticks.C:
+			monitor.tune()
 		case <-hurry:
 			memory.allow(hurriedPercent)
 			time.Sleep(tuneInterval)
@@ -64,33 +62,6 @@ func (p *Process) Hurry() {
 	case p.hurry <- struct{}{}:
 	default:
 	}
-}
-
-// slowMonitor lets the kernel delay the runtime's monitor thread, which is the first that
-// it makes. Beside a loop that sleeps in system calls it wakes thousands of times a second,
-// and on a virtual machine costs more than the loop. With spare processors nothing waits
-// for it to take one back.
-func slowMonitor() {
-	if threads := listThreads(); len(threads) > 1 {
-		file := fmt.Sprintf("/proc/%d/timerslack_ns", threads[1])
-		_ = os.WriteFile(file, fmt.Append(nil, monitorSlack.Nanoseconds()), 0) // needs CAP_SYS_NICE
-	}
-}
-
-// listThreads returns the IDs of the process's threads, the oldest first.
-func listThreads() (ids []int) {
-	tasks, err := os.Open("/proc/self/task")
-	if err != nil {
-		return nil
-	}
-	defer tasks.Close()
-	names, _ := tasks.Readdirnames(0)
-	for _, name := range names {
-		if id, err := strconv.Atoi(name); err == nil {
-			ids = append(ids, id)
-		}
-	}
-	return ids
 }
 
 // A memoryTuner keeps the process close to the memory that it needs.

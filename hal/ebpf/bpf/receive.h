@@ -139,7 +139,8 @@ static __always_inline void suspect_pause(const struct session *s, const struct 
 {
 	__u64 silence = now - MIN(s->last_rx, now);
 
-	if (s->steady && silence > s->program.detection / 2)
+	/* That is half as long again as the peer's interval. */
+	if (s->steady && 2 * silence * s->last.multiplier > 3 * s->program.detection)
 		note_pause(now, MIN(silence, now - MIN(clock->wake_by, now)));
 }
 

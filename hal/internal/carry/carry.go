@@ -34,6 +34,7 @@ type Holder interface {
 	Programmed(wire.Discriminator) (hal.Session, bool)
 	// PathOf returns the Path of what Programmed would, for less.
 	PathOf(wire.Discriminator) hal.Path
-	// TryProgram is Program, but a session that it refuses goes on as it was.
+	// TryProgram is Program, but after an error the session can still be read, until the
+	// caller removes it.
 	TryProgram(hal.Session) error
 }

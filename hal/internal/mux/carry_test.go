@@ -1,6 +1,7 @@
 package mux
 
 import (
+	"errors"
 	"log/slog"
 	"reflect"
 	"sync/atomic"
@@ -125,5 +126,19 @@ func TestASurvivorMovesOnceItHasResumed(t *testing.T) {
 		time.Sleep(reviewRest)
 		r.events()
 		r.expectIn(r.kernel, 1)
+	})
+}
+
+func TestAnErrorOfTheBestBackendIsNotTriedAway(t *testing.T) {
+	withCarriers(t, func(*carrier) {}, func(r *rig, kernel, _ *carrier) {
+		r.program(upSession(1))
+		trouble := errors.New("the session is half installed")
+		kernel.set(trouble, 0)
+		before := len(kernel.paths)
+		err := r.mux.Program(upSession(1))
+		_, held := kernel.Session(1)
+		if tries := len(kernel.paths) - before; !errors.Is(err, trouble) || held || tries != 1 {
+			r.Errorf("after %d tries the error is %v, and that it is held is %t", tries, err, held)
+		}
 	})
 }

@@ -186,11 +186,8 @@ func (m *Mux) Program(program hal.Session) error {
 	if s == nil {
 		s = &session{}
 		m.sessions[program.ID()] = s
-	} else if stayed := m.stayLocked(s, program); stayed {
-		return nil
 	}
-	s.update(program)
-	return m.placeLocked(s)
+	return m.programLocked(s, program)
 }
 
 // Send implements hal.HAL.

@@ -44,8 +44,8 @@ func (m *Mux) candidatesLocked(s *session) []*place {
 }
 
 // placeLocked programs a session into the best place that takes it. After an
-// error no place runs it.
-func (m *Mux) placeLocked(s *session) error {
+// error no place runs it. HomeErr, unless nil, is what its home has said to TryProgram.
+func (m *Mux) placeLocked(s *session, homeErr error) error {
 	candidates := m.candidatesLocked(s)
 	// A backend that refuses a session forgets all about it, so that is read first.
 	var carried belongings
@@ -57,10 +57,14 @@ func (m *Mux) placeLocked(s *session) error {
 		if p == m.listener && !m.listenerTakes(s, err) {
 			break
 		}
-		if p == s.home {
-			err = p.Program(s.programFor(p))
-		} else {
+		switch {
+		case p != s.home:
 			err = m.moveLocked(s, p, carried)
+		case homeErr != nil:
+			err = homeErr
+			_ = p.Remove(s.id) // the first error says more
+		default:
+			err = p.Program(s.programFor(p))
 		}
 		if err == nil {
 			m.rankLocked(s)
@@ -81,17 +85,19 @@ func (m *Mux) placeLocked(s *session) error {
 	return err
 }
 
-// stayLocked is the usual case of Program: the session is in the best place, which takes it
-// again. That needs neither a copy of the program nor the readings that a move does.
-func (m *Mux) stayLocked(s *session, program hal.Session) bool {
-	if s.program != nil || s.failureMoved || s.home != m.hostPlaces[0] || s.path() != program.Path {
-		return false
+// programLocked places a session with a new program. Mostly it is in the best place, which
+// takes it again. That needs neither a copy of the program nor the readings that a move does.
+func (m *Mux) programLocked(s *session, program hal.Session) error {
+	var homeErr error
+	if s.released() && s.home == m.hostPlaces[0] && s.path() == program.Path {
+		homeErr = s.holder().TryProgram(program)
+		if homeErr == nil {
+			s.acknowledge(program.Epoch)
+			return nil
+		}
 	}
-	if err := s.holder().TryProgram(program); err != nil {
-		return false // placeLocked will meet the same
-	}
-	s.acknowledge(program.Epoch)
-	return true
+	s.update(program)
+	return m.placeLocked(s, homeErr)
 }
 
 // listenerTakes reports whether the listener may run a session that the backends

@@ -82,6 +82,9 @@ func (s *session) release() {
 	}
 }
 
+// released reports whether only the session's home has its program.
+func (s *session) released() bool { return s.program == nil && s.home != nil && !s.failureMoved }
+
 // recall returns the program, which it first gets back from home if it was released.
 func (s *session) recall() *hal.Session {
 	if s.program == nil {

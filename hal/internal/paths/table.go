@@ -29,7 +29,8 @@ type Engine interface {
 	// Install creates or replaces the session in e.Slot. The session sends only
 	// while its route has no fault. Previous is the route last installed.
 	Install(e *Entry, s hal.Session, previous Route) error
-	// Installed returns the session that Install was last given. The table keeps no copy.
+	// Installed returns the session as it was last installed, or as much of it as Install
+	// reads. The table keeps no copy. It fails only once the engine is closed.
 	Installed(e *Entry) (hal.Session, error)
 	// Uninstall frees e.Slot.
 	Uninstall(e *Entry) error

@@ -9,8 +9,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 )
 
-// runGroups has sessions send for a minute. It returns each one's gaps, and the packets of each wake-up.
-func runGroups(intervals []time.Duration) (gaps [][]time.Duration, wakeUps map[pace.Instant]int) {
+// runConvoys has sessions send for a minute. It returns each one's gaps, and the packets of each wake-up.
+func runConvoys(intervals []time.Duration) (gaps [][]time.Duration, wakeUps map[pace.Instant]int) {
 	const start = pace.Instant(time.Hour)
 	random := rand.New(rand.NewPCG(1, 2))
 	due := make([]pace.Instant, len(intervals))
@@ -19,12 +19,12 @@ func runGroups(intervals []time.Duration) (gaps [][]time.Duration, wakeUps map[p
 	}
 	gaps = make([][]time.Duration, len(intervals))
 	wakeUps = map[pace.Instant]int{}
-	var groups sendGroups
+	var all convoys
 	for now := start; now < start+pace.Instant(time.Minute); now = slices.Min(due) {
 		for i, interval := range intervals {
 			if due[i] == now {
 				wakeUps[now]++
-				due[i] = groups.next(pace.NewWindow(interval, 3), now, random.Uint32(), len(intervals))
+				due[i] = all.next(pace.NewWindow(interval, 3), now, random.Uint32(), len(intervals))
 				gaps[i] = append(gaps[i], time.Duration(due[i]-now))
 			}
 		}
@@ -43,17 +43,17 @@ func TestALightLoadSharesWakeUps(t *testing.T) {
 		{fewSessions, 10 * time.Millisecond, 460},
 		{500, 10 * time.Millisecond, 470},
 	} {
-		_, wakeUps := runGroups(slices.Repeat([]time.Duration{c.interval}, c.sessions))
+		_, wakeUps := runConvoys(slices.Repeat([]time.Duration{c.interval}, c.sessions))
 		if perSecond := len(wakeUps) / 60; perSecond > c.most {
 			t.Errorf("%d sessions at %v take %d wake-ups a second", c.sessions, c.interval, perSecond)
 		}
 	}
 }
 
-func TestGroupsKeepGapsRandomAndBurstsSmall(t *testing.T) {
+func TestConvoysKeepGapsRandomAndBurstsSmall(t *testing.T) {
 	const ms = time.Millisecond
 	intervals := slices.Repeat([]time.Duration{10 * ms, 100 * ms, 200 * ms, 300 * ms}, 30)
-	gaps, wakeUps := runGroups(intervals)
+	gaps, wakeUps := runConvoys(intervals)
 	for i, interval := range intervals {
 		slices.Sort(gaps[i])
 		own := gaps[i]
@@ -63,7 +63,7 @@ func TestGroupsKeepGapsRandomAndBurstsSmall(t *testing.T) {
 		}
 	}
 	for _, packets := range wakeUps {
-		if packets > maxFastGroup {
+		if packets > maxFastConvoy {
 			t.Fatalf("%d sessions have fallen into step", packets)
 		}
 	}
