@@ -200,10 +200,10 @@ func (b *backend) prune() error {
 	ids := map[uint32]bool{}
 	for _, s := range b.survivors {
 		_ = b.With(s.ID(), func(e *paths.Entry) error { // it was just restored
-			for _, key := range pathKeys(e.Route) {
+			for _, key := range pathKeys(e.Route()) {
 				keys[key] = true
 			}
-			ids[networkOrder(s.ID())] = e.Route.Key.Valid()
+			ids[networkOrder(s.ID())] = e.Route().Key.Valid()
 			return nil
 		})
 	}

@@ -42,8 +42,9 @@ func (b *backend) Admit(route paths.Route) error {
 // Install writes the keys, the record and the command, in that order. So the next agent
 // finds the keys that a record names, and the epoch to start from.
 func (b *backend) Install(e *paths.Entry, s hal.Session, previous paths.Route) error {
+	route := e.Route()
 	// The indexes follow the route even if the rest fails, as Uninstall expects.
-	indexErr := errors.Join(b.follow(e, previous, e.Route), b.reindex(e, previous, e.Route))
+	indexErr := errors.Join(b.follow(e, previous, route), b.reindex(e, previous, route))
 	if err := b.tables.makeRoom(e.Slot); err != nil {
 		return fmt.Errorf("the ebpf HAL has %w: %w", hal.ErrFull, err)
 	}
@@ -51,9 +52,9 @@ func (b *backend) Install(e *paths.Entry, s hal.Session, previous paths.Route) e
 	if err != nil {
 		return err
 	}
-	r := record{Session: s, gatewayMAC: e.Route.PeerMAC}
+	r := record{Session: s, gatewayMAC: route.PeerMAC}
 	c := &b.outgoing.command
-	*c = installCommand(e, s)
+	*c = installCommand(s, e.Slot, route)
 	c.Sequence = b.firstSequence(s)
 	if ring != nil {
 		r.hasKeys = true
@@ -84,8 +85,8 @@ func (b *backend) Installed(e *paths.Entry) (hal.Session, error) {
 func (b *backend) Uninstall(e *paths.Entry) error {
 	err := errors.Join(
 		b.pacer.command(&bpfCommand{Verb: verbRemove, Slot: uint32(e.Slot)}),
-		b.reindex(e, e.Route, paths.Route{}),
-		b.follow(e, e.Route, paths.Route{}),
+		b.reindex(e, e.Route(), paths.Route{}),
+		b.follow(e, e.Route(), paths.Route{}),
 		ignoreAbsent(b.tables.records.put(e.Slot, &bpfRecord{})))
 	b.assignKeys(e, nil)
 	return err
@@ -159,11 +160,11 @@ func pathKeys(r paths.Route) []bpfPathKey {
 	return keys
 }
 
-func installCommand(e *paths.Entry, s hal.Session) bpfCommand {
-	c := bpfCommand{Verb: verbInstall, Slot: uint32(e.Slot)}
+func installCommand(s hal.Session, slot int, route paths.Route) bpfCommand {
+	c := bpfCommand{Verb: verbInstall, Slot: uint32(slot)}
 	c.Packet.Bytes = encode(s.Expect)
 	p := &c.Program
-	p.Key = pathKey(e.Route.Key)
+	p.Key = pathKey(route.Key)
 	p.Packet.Bytes = encode(s.Packet)
 	p.Fallback.Bytes = encode(s.Fallback)
 	p.Detection = uint64(s.DetectionTime)
@@ -176,11 +177,11 @@ func installCommand(e *paths.Entry, s hal.Session) bpfCommand {
 	if s.Path.Multihop {
 		p.MinTtl = s.MinTTL
 	}
-	if e.Route.Fault == hal.NoFault {
-		flow := e.Route.Flow(e.Addressing)
+	if route.Fault == hal.NoFault {
+		flow := route.Flow(paths.AddressingOf(s))
 		flow.Ethernet = true // the kernel takes that header off again for a tunnel
 		headers := flow.Headers()
-		p.Ifindex = uint32(e.Route.Link)
+		p.Ifindex = uint32(route.Link)
 		p.HeaderSum = headers.Sum
 		p.FrameLen = uint16(copy(p.Header[:], headers.Bytes) + headers.PayloadLen)
 	}

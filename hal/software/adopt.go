@@ -187,7 +187,7 @@ func (a *adopter) saveEach(yield func(savedSession) bool) {
 	for id, s := range a.sessions {
 		saved := s.save(now)
 		_ = a.With(id, func(e *paths.Entry) error { // the table has every session
-			saved.Route = saveRoute(e.Route)
+			saved.Route = saveRoute(e.Route())
 			return nil
 		})
 		if !yield(saved) {

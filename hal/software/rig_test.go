@@ -87,8 +87,7 @@ func newRig(t *testing.T) *rig {
 }
 
 func (r *rig) program() {
-	e := &paths.Entry{Addressing: paths.AddressingOf(r.entry.Session), Route: r.entry.Route}
-	r.loop.execute(command{session: r.session, program: newProgram(e, r.entry.Session)})
+	r.loop.execute(command{session: r.session, program: newProgram(r.entry.Session, 0, r.entry.Route)})
 	r.pass(0)
 }
 

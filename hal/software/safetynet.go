@@ -20,7 +20,7 @@ type safetyNet struct {
 	ids     map[wire.Discriminator]struct{}
 	// keys counts the sessions' keys by their hashes, which take far less memory. A
 	// wrong match costs only the question to the other backend.
-	keys map[uint64]int32
+	keys map[uint32]int32
 	seed maphash.Seed
 
 	packet safetynet.Packet
@@ -35,12 +35,12 @@ type coverChange struct {
 func (n *safetyNet) apply(c *coverChange) {
 	if n.ids == nil {
 		n.ids = map[wire.Discriminator]struct{}{}
-		n.keys = map[uint64]int32{}
+		n.keys = map[uint32]int32{}
 		n.seed = maphash.MakeSeed()
 	}
 	if c.from.Valid() {
 		delete(n.ids, c.id)
-		hash := maphash.Comparable(n.seed, c.from)
+		hash := n.hash(c.from)
 		n.keys[hash]--
 		if n.keys[hash] <= 0 {
 			delete(n.keys, hash)
@@ -48,14 +48,16 @@ func (n *safetyNet) apply(c *coverChange) {
 	}
 	if c.to.Valid() {
 		n.ids[c.id] = struct{}{}
-		n.keys[maphash.Comparable(n.seed, c.to)]++
+		n.keys[n.hash(c.to)]++
 	}
 }
+
+func (n *safetyNet) hash(key paths.Key) uint32 { return uint32(maphash.Comparable(n.seed, key)) }
 
 // covers reports whether a packet may be for an offloaded session.
 func (n *safetyNet) covers(id wire.Discriminator, key paths.Key) bool {
 	_, named := n.ids[id]
-	return named || len(n.keys) > 0 && n.keys[maphash.Comparable(n.seed, key)] > 0
+	return named || len(n.keys) > 0 && n.keys[n.hash(key)] > 0
 }
 
 // Connect implements safetynet.Net.

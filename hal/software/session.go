@@ -36,21 +36,22 @@ type program struct {
 	hal.Session
 }
 
-func newProgram(e *paths.Entry, s hal.Session) *program {
-	p := &program{Session: s, slot: e.Slot, key: e.Route.Key, vrf: e.Route.Table, minTTL: 255}
-	p.pointToPoint = e.Route.PointToPoint
+func newProgram(s hal.Session, slot int, route paths.Route) *program {
+	p := &program{Session: s, slot: slot, key: route.Key, vrf: route.Table, minTTL: 255}
+	p.pointToPoint = route.PointToPoint
 	p.window = pace.NewWindow(p.Interval, p.Packet.DetectMult)
 	if p.Path.Multihop {
 		p.minTTL = p.MinTTL
 	}
-	if !e.Route.Sends() {
+	if !route.Sends() {
 		return p
 	}
-	p.headers = e.Route.Flow(e.Addressing).Headers()
-	if e.Route.Framed || e.Route.Bare {
-		p.link = linkAddress(e.Route, e.Addressing)
+	addressing := paths.AddressingOf(s)
+	p.headers = route.Flow(addressing).Headers()
+	if route.Framed || route.Bare {
+		p.link = linkAddress(route, addressing)
 	} else {
-		p.stack = newStackPath(e.Route, e.Addressing)
+		p.stack = newStackPath(route, addressing)
 	}
 	return p
 }

@@ -130,9 +130,9 @@ func (b *backend) Install(e *paths.Entry, program hal.Session, previous paths.Ro
 		s = &session{}
 		b.add(e.ID, s)
 	}
-	s.installed = newProgram(e, program)
+	s.installed = newProgram(program, e.Slot, e.Route())
 	b.loop.do(command{session: s, program: s.installed})
-	return b.receiver.move(e.ID, previous, e.Route)
+	return b.receiver.move(e.ID, previous, e.Route())
 }
 
 func (b *backend) Installed(e *paths.Entry) (hal.Session, error) {
@@ -142,7 +142,7 @@ func (b *backend) Installed(e *paths.Entry) (hal.Session, error) {
 func (b *backend) Uninstall(e *paths.Entry) error {
 	b.loop.do(command{session: b.find(e.ID), remove: true})
 	b.forget(e.ID)
-	return b.receiver.move(e.ID, e.Route, paths.Route{})
+	return b.receiver.move(e.ID, e.Route(), paths.Route{})
 }
 
 func (b *backend) Send(p wire.Packet) error {

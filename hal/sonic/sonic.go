@@ -166,7 +166,7 @@ func (b *backend) isPort(r paths.Route) bool {
 func (b *backend) Install(e *paths.Entry, _ hal.Session, _ paths.Route) error {
 	id := e.ID
 	b.update(func() {
-		b.requests[id] = request{b.requests[id].Intent, e.Route}
+		b.requests[id] = request{b.requests[id].Intent, e.Route()}
 		b.changed[id] = true
 	})
 	return nil

@@ -12,6 +12,7 @@ import (
 	"time"
 	"unicode"
 	"unicode/utf8"
+	"unique"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -233,7 +234,7 @@ func port() codec[string] {
 					quote(text))
 			}
 		}
-		return strings.Join(parts, "/"), nil
+		return unique.Make(strings.Join(parts, "/")).Value(), nil // thousands of sessions may name it
 	}, plain}
 }
 

@@ -98,8 +98,8 @@ func (m *Manager) create(p *peer, g group) error {
 	}
 	s := &Status{
 		ID:         id,
-		Location:   &hal.Location{},
-		Demand:     &Demand{},
+		Location:   m.blank.Location,
+		Demand:     m.blank.Demand,
 		Machine:    session.New(id, settings.machineConfig()),
 		SourcePort: m.ports.draw(),
 		Tally:      Tally{Since: time.Now()},

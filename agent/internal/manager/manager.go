@@ -51,6 +51,7 @@ type Manager struct {
 	ports   ports
 
 	lastDemand *Demand // for the next session to share
+	blank      Status  // has the Location and the Demand that new sessions start with
 
 	changed     []*peer  // whose sessions have to be worked out again
 	openChanges int      // while there is one, the claims are incomplete and changed waits
@@ -85,6 +86,7 @@ func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 		host:          unknownHost{},
 		entries:       map[wire.Discriminator]*entry{},
 		peers:         map[netip.Addr]*peer{},
+		blank:         Status{Location: &hal.Location{}, Demand: &Demand{}},
 		lastDemand:    &Demand{},
 		openChanges:   1, // until Start
 		hostDependent: map[*peer]struct{}{},

@@ -16,8 +16,8 @@ const unanchored = ""
 
 // anchorOf returns the anchor of a session as it was last resolved.
 func anchorOf(e *Entry) string {
-	path := e.Path
-	route := &e.Route
+	path := e.Addressing().Path
+	route := e.Route()
 	mayMove := path.Interface == "" && (!e.holds() || route.Fault != hal.NoFault)
 	if path.Multihop || path.Member != "" || route.usesRoutes || route.borrowsSource || mayMove {
 		return unanchored
@@ -42,8 +42,9 @@ func (t *Table) anchorLocked(e *Entry) {
 
 // An anchor lists the sessions that have it, in no order.
 type anchor struct {
-	name    string
-	entries []*Entry
+	name     string
+	entries  []*Entry
+	lastForm *form
 }
 
 func (t *Table) unanchorLocked(e *Entry) {
@@ -103,7 +104,7 @@ func (t *Table) refreshAffected(changes platform.Changes) {
 		}
 	}
 	t.forAnchored(unanchored, func(e *Entry) {
-		route := &e.Route
+		route := e.Route()
 		if route.usesRoutes {
 			signal(t.routesDoubted)
 		}
@@ -118,10 +119,12 @@ func (t *Table) refreshAffected(changes platform.Changes) {
 
 // lookedUp returns the addresses whose routes had a say in a session's. Some may be invalid.
 func (e *Entry) lookedUp() (addresses [4]netip.Addr) {
-	if !e.Route.usesRoutes {
+	route := e.Route()
+	if !route.usesRoutes {
 		return addresses
 	}
-	return [...]netip.Addr{e.Path.Peer, e.NextHop.Via, e.Path.Local, e.Route.Local}
+	a := e.Addressing()
+	return [...]netip.Addr{a.Path.Peer, a.NextHop.Via, a.Path.Local, route.Local}
 }
 
 // followRoutesLocked asks for a pass over the routes if a session has looked one up whose
@@ -154,13 +157,13 @@ func (t *Table) refreshRouted(w watcher) {
 		w.FollowRoutes(slices.Collect(maps.Keys(wanted)))
 	}
 	t.forAnchored(unanchored, func(e *Entry) {
-		if !e.Route.usesRoutes {
+		if !e.Route().usesRoutes {
 			return
 		}
 		t.refreshLocked(e)
 		// The kernel announces that a link is shut before it stops routing by it, and
 		// announces nothing then.
-		link, exists := t.host.Link(e.Route.Link)
+		link, exists := t.host.Link(e.Route().Link)
 		if exists && !link.Enabled && time.Since(t.host.LostAt()) < flushWindow {
 			signal(t.routesDoubted)
 		}

@@ -293,7 +293,7 @@ func (r *rig) Installed(e *Entry) (hal.Session, error) {
 func (r *rig) Install(e *Entry, s hal.Session, _ Route) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.installed[e.ID] = e.Route
+	r.installed[e.ID] = e.Route()
 	r.sessions[e.ID] = s
 	return nil
 }

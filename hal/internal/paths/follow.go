@@ -114,8 +114,8 @@ func (t *Table) forEach(f func(*Entry)) {
 }
 
 func (t *Table) refreshLocked(e *Entry) {
-	route := t.markRefusedLocked(t.resolveAgainLocked(e, e.Route))
-	if route == e.Route {
+	route := t.markRefusedLocked(t.resolveAgainLocked(e, e.Route()))
+	if route == e.Route() {
 		t.anchorLocked(e) // its hold may have ended
 		return
 	}
@@ -137,7 +137,7 @@ func (t *Table) retryDuplicates() {
 	t.mu.Unlock()
 	if freed {
 		t.forEach(func(e *Entry) {
-			if e.Route.Fault == hal.Duplicate {
+			if e.Route().Fault == hal.Duplicate {
 				t.refreshLocked(e)
 			}
 		})
@@ -147,7 +147,7 @@ func (t *Table) retryDuplicates() {
 // solicitLocked prompts the kernel for the session's neighbour if that is unresolved
 // or in doubt. Sessions that share one leave it to the first of them.
 func (t *Table) solicitLocked(e *Entry) {
-	key := e.Route.neighbor()
+	key := e.Route().neighbor()
 	if !key.Addr.IsValid() {
 		return
 	}
@@ -170,7 +170,7 @@ func (t *Table) solicitLocked(e *Entry) {
 // for long. They do not use its entry, so the kernel would never find it dead.
 func (t *Table) isOverdue(e *Entry) bool {
 	limit := recheckInterval + time.Duration(e.Slot%recheckSpread)*time.Second
-	return e.Route.Framed && time.Since(t.host.Answered(e.Route.neighbor())) > limit
+	return e.Route().Framed && time.Since(t.host.Answered(e.Route().neighbor())) > limit
 }
 
 // queueReportLocked queues a session whose location is unreported. Sessions that
@@ -188,7 +188,7 @@ func (t *Table) report() {
 		e.unreported = false
 		e.queued = false
 		id := e.ID
-		location := e.location()
+		location := t.locationLocked(e)
 		live := t.entries[id] == e
 		if live && location.Fault == hal.NoNeighbor {
 			t.solicitLocked(e)

@@ -11,19 +11,22 @@ func (t *Table) NoteDependence(id wire.Discriminator, note string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	e := t.entries[id]
-	if e == nil || e.note == note {
+	if e == nil || t.notes[id] == note {
 		return
 	}
-	e.note = note
+	t.notes[id] = note
+	if note == "" {
+		delete(t.notes, id)
+	}
 	e.unreported = true
 	t.queueReportLocked(e)
 }
 
-// location returns where the session runs, as the agent is told.
-func (e *Entry) location() hal.Location {
-	location := e.Route.Location
-	if e.note != "" {
-		location.Note = e.note
+// locationLocked returns where a session runs, as the agent is told.
+func (t *Table) locationLocked(e *Entry) hal.Location {
+	location := e.Route().Location
+	if note := t.notes[e.ID]; note != "" {
+		location.Note = note
 		location.Durable = false
 		// A handover leaves it running, since the next agent may be there within its detection time.
 		location.Handover = true

@@ -22,7 +22,7 @@ func (t *Table) PathOf(id wire.Discriminator) hal.Path {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if e := t.entries[id]; e != nil {
-		return e.Path
+		return e.Addressing().Path
 	}
 	return hal.Path{}
 }

@@ -100,7 +100,7 @@ func (t *Table) followIPsec(watcher watcher) {
 
 // checkNeedLocked asks nothing of the kernel unless the session has to move.
 func (t *Table) checkNeedLocked(e *Entry) {
-	if needOf(t.host, e.Addressing, e.Route) != e.Route.need {
+	if needOf(t.host, e.Addressing(), e.Route()) != e.Route().need {
 		t.refreshLocked(e)
 	}
 }

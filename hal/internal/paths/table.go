@@ -13,7 +13,6 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
-	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
@@ -36,24 +35,6 @@ type Engine interface {
 	Uninstall(e *Entry) error
 }
 
-// An Entry is one session of a Table.
-type Entry struct {
-	Addressing
-	Route Route
-	Slot  int // below the capacity, and small while sessions are few
-	ID    wire.Discriminator
-
-	state      wire.State
-	unreported bool         // the agent has not been told of its Location
-	queued     bool         // it is among the table's reports
-	note       string       // its engine's; see NoteDependence
-	solicitAt  pace.Instant // zero until its neighbour has been looked at
-	holdUntil  pace.Instant // the end of a limited hold, or zero; see holdTime
-
-	anchor      *anchor // nil once it is removed
-	anchorIndex int     // among its anchor's entries
-}
-
 // A Table holds a backend's sessions.
 type Table struct {
 	capabilities hal.Capabilities
@@ -69,6 +50,7 @@ type Table struct {
 
 	mu         sync.Mutex
 	entries    map[wire.Discriminator]*Entry
+	notes      map[wire.Discriminator]string // see NoteDependence
 	byKey      *index[Key]
 	byNeighbor *index[platform.NeighborKey]
 	anchors    map[string]*anchor
@@ -93,9 +75,9 @@ func newTable(c hal.Capabilities, h host, watch func() watcher, engine Engine, e
 	t := &Table{
 		capabilities: c, host: h, engine: engine, events: events,
 		reports: queue.New[*Entry](c.Capacity), done: make(chan struct{}),
-		entries: map[wire.Discriminator]*Entry{}, members: map[int]int{},
-		byKey:      newIndex(func(e *Entry) Key { return e.Route.Key }),
-		byNeighbor: newIndex(func(e *Entry) platform.NeighborKey { return e.Route.neighbor() }),
+		entries: map[wire.Discriminator]*Entry{}, members: map[int]int{}, notes: map[wire.Discriminator]string{},
+		byKey:      newIndex(func(e *Entry) Key { return e.Route().Key }),
+		byNeighbor: newIndex(func(e *Entry) platform.NeighborKey { return e.Route().neighbor() }),
 		impatient:  newImpatientHost(h), routesDoubted: make(chan struct{}, 1), anchors: map[string]*anchor{},
 	}
 	changes := watch()
@@ -148,7 +130,9 @@ func (t *Table) programLocked(s hal.Session) error {
 		return t.createLocked(s)
 	}
 	old := *e
-	e.Addressing = AddressingOf(s)
+	addressing := AddressingOf(s)
+	route := e.Route()
+	e.set(addressing, route)
 	e.state = s.Packet.State
 	if old.state == wire.Up && e.state != wire.Up {
 		e.solicitAt = after(solicitInterval)
@@ -156,12 +140,11 @@ func (t *Table) programLocked(s hal.Session) error {
 	if e.state != old.state {
 		e.changeState(old.state)
 	}
-	route := e.Route
 	switch {
-	case e.Addressing != old.Addressing:
-		route = t.resolveLocked(e, carryOver(e.Route, old.Addressing, e.Addressing))
+	case addressing != old.Addressing():
+		route = t.resolveLocked(e, carryOver(route, old.Addressing(), addressing))
 	case old.holds() && !e.holds():
-		route = t.resolveAgainLocked(e, carryOver(e.Route, old.Addressing, e.Addressing))
+		route = t.resolveAgainLocked(e, carryOver(route, addressing, addressing))
 	}
 	if err := t.admitLocked(route); err != nil {
 		*e = old
@@ -196,10 +179,6 @@ func (t *Table) createLocked(s hal.Session) error {
 	}
 	t.insertLocked(e)
 	return t.installLocked(e, s, route)
-}
-
-func newEntry(s hal.Session, slot int) *Entry {
-	return &Entry{Addressing: AddressingOf(s), Slot: slot, ID: s.ID(), state: s.Packet.State}
 }
 
 // Restore enters a session that is already running in slot. The hint is what
@@ -240,12 +219,13 @@ func (t *Table) Remove(id wire.Discriminator) error {
 
 func (t *Table) removeLocked(e *Entry) error {
 	err := t.engine.Uninstall(e)
-	if e.Route.usesRoutes {
+	if e.Route().usesRoutes {
 		signal(t.routesDoubted) // which ends its subscription
 	}
 	t.unanchorLocked(e)
 	t.reindexLocked(e, Route{})
 	delete(t.entries, e.ID)
+	delete(t.notes, e.ID)
 	t.slots[e.Slot] = nil
 	t.firstFree = min(t.firstFree, e.Slot)
 	return err
@@ -283,11 +263,11 @@ func (t *Table) resolveAgainLocked(e *Entry, last Route) Route {
 	if route := t.resolveOnLocked(t.impatient, e, last); !route.undecided {
 		return route
 	}
-	return e.Route
+	return e.Route()
 }
 
 func (t *Table) resolveOnLocked(h host, e *Entry, last Route) Route {
-	route := resolve(h, e.Addressing, e.held(last))
+	route := resolve(h, e.Addressing(), e.held(last))
 	route.Backend = t.capabilities.Name
 	route.Durable = t.capabilities.Features&hal.FeatureDurable != 0
 	route.Handover = t.capabilities.Features&hal.FeatureHandover != 0
@@ -309,11 +289,12 @@ func (t *Table) markRefusedLocked(route Route) Route {
 }
 
 func (t *Table) installLocked(e *Entry, s hal.Session, route Route) error {
-	previous := e.Route
+	previous := e.Route()
 	if route != previous {
 		t.reindexLocked(e, route)
 	}
 	t.anchorLocked(e)
+	e.shareForm()
 	t.followRoutesLocked(e)
 	if route.Location != previous.Location {
 		e.unreported = true
@@ -324,8 +305,8 @@ func (t *Table) installLocked(e *Entry, s hal.Session, route Route) error {
 
 // reindexLocked moves e to a new route in every index.
 func (t *Table) reindexLocked(e *Entry, route Route) {
-	old := e.Route
-	e.Route = route
+	old := e.Route()
+	e.set(e.Addressing(), route)
 	if old.Key != route.Key {
 		if old.Key.Valid() {
 			t.byKey.remove(old.Key, e)
