@@ -13,15 +13,18 @@ import (
 func TestOnlyASilenceOfBothTheTokenAndThePeerIsAPause(t *testing.T) {
 	const gap = 1500 * time.Millisecond
 	for name, c := range map[string]struct {
-		detection time.Duration
-		isPause   bool
+		detection  time.Duration
+		multiplier uint8
+		isPause    bool
 	}{
-		"the peer is overdue": {2 * gap * 9 / 10, true},
-		"the peer is slow":    {time.Minute, false},
+		"the peer is overdue": {2 * gap * 9 / 10, 3, true},
+		"the peer is slow":    {time.Minute, 3, false},
+		"its multiplier is 1": {2 * gap * 9 / 10, 1, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, wire.Up, Options{})
 			r.session.DetectionTime = c.detection
+			r.session.Expect.DetectMult = c.multiplier
 			r.start()
 			hear := func() {
 				id := []wire.Discriminator{r.session.ID()}

@@ -16,8 +16,9 @@ import (
 const (
 	batch = 64
 
-	// A socket yields two packets for each session, and spareShare more, before
-	// timers run again. So under overload sending slows down, and reading keeps up.
+	// A socket yields two packets for each session that a sweep can visit, and spareShare
+	// more, before timers run again. So under overload reading keeps up with sending, and
+	// a flood leaves sending its turn.
 	spareShare = 16 * batch
 
 	// Packets that name no session are read at one per strayEvery, in bursts
@@ -185,7 +186,7 @@ func (l *loop) drain(s *socket) (total int) {
 		case n < batch:
 			s.readUntil = l.now
 			return total
-		case total > 2*len(l.demux.byID)+spareShare:
+		case total > 2*min(len(l.demux.byID), sweepLimit)+spareShare:
 			l.heardUntil = min(l.heardUntil, l.in.arrival.at)
 			return total
 		}

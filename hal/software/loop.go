@@ -124,8 +124,9 @@ func (l *loop) run() {
 	defer thread.close()
 	l.pauses.thread = thread
 	visit := l.visit
+	l.now = pace.Now()
 	for stop := false; !stop; {
-		l.now = pace.Now()
+		l.advance(pace.Now())
 		l.clock = pace.NewConverter()
 		for range len(l.commands) {
 			c := <-l.commands

@@ -59,8 +59,9 @@ func (w *pauseWatch) check(r round) {
 	w.queued = w.thread.queued()
 	w.queuedAt = r.woke
 
+	// A sleep that was cut short may not have blocked at all.
 	var meantToBlock int64
-	if r.woke-r.slept > shortestSleep && r.due > r.slept {
+	if r.woke-r.slept > shortestSleep && r.due > r.slept && r.woke >= r.due {
 		meantToBlock = 1
 	}
 	if before.woke == 0 || late < shortestPause || w.blocks-before.blocks > meantToBlock {

@@ -24,6 +24,8 @@ func TestOnlyTimeThatTheKernelCannotAccountForIsAPause(t *testing.T) {
 	const woke = due + pace.Instant(late)
 	asleep := round{slept: start, due: due, woke: woke}
 	atWork := round{slept: start + pace.Instant(late), due: woke, woke: start + pace.Instant(late)}
+	slowPoll := atWork
+	slowPoll.woke += 2 * shortestSleep
 	for _, c := range []struct {
 		name  string
 		round round
@@ -34,6 +36,7 @@ func TestOnlyTimeThatTheKernelCannotAccountForIsAPause(t *testing.T) {
 		{"paused while at work", atWork, fakeThread{}, late},
 		{"stopped while asleep", asleep, fakeThread{blocks: 2}, 0},
 		{"stopped while at work", atWork, fakeThread{blocks: 1}, 0},
+		{"stopped before a slow poll", slowPoll, fakeThread{blocks: 1}, 0},
 		{"kept from the CPU", asleep, fakeThread{blocks: 1, waited: late}, 0},
 		{"overloaded", atWork, fakeThread{ran: late}, 0},
 		{"punctual", round{slept: start, due: due, woke: due}, fakeThread{blocks: 1}, 0},

@@ -52,7 +52,9 @@ func (p *priority) follow(log *slog.Logger) {
 		attr.Policy = unix.SCHED_FIFO
 		attr.Priority = realTimePriority
 	}
-	if err := unix.SchedSetAttr(0, &attr, 0); err != nil && !p.warned {
+	err := unix.SchedSetAttr(0, &attr, 0)
+	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // the kernel resets it on the way back from real time
+	if err != nil && !p.warned {
 		p.warned = true
 		log.Info("software timers run without real-time priority, which needs CAP_SYS_NICE", "error", err)
 	}

@@ -71,6 +71,7 @@ type session struct {
 	watchFrom     pace.Instant  // when the detection time was last set or shortened
 	peerDetection time.Duration // the detection time by the last packet alone
 	gracedFor     pace.Instant  // the deadline that was already put off once
+	gracedUntil   pace.Instant  // and to when
 	raiseClock    pace.Instant  // runs ahead by raiseEvery for each packet passed up
 	outstanding   int           // packets passed up since the last program
 
@@ -194,7 +195,10 @@ func (l *loop) checkDetection(s *session) pace.Instant {
 		return deadline
 	case l.now < l.graceUntil && s.gracedFor != deadline:
 		s.gracedFor = deadline
-		return l.graceUntil
+		s.gracedUntil = l.graceUntil
+		return s.gracedUntil
+	case s.gracedFor == deadline && s.gracedUntil > l.heardUntil:
+		return s.gracedUntil // what arrived during the grace has yet to be read
 	}
 	l.latch(s, hal.Event{Kind: hal.Expired, Time: l.clock.Time(l.now)}, s.Fallback)
 	return never

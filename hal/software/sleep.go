@@ -128,6 +128,7 @@ func (l *loop) sleep(next pace.Instant, read traffic) {
 	woke := pace.Now()
 	l.noteLateness(woke, woke-max(next, l.now))
 	l.pauses.check(round{slept: now, due: next, woke: woke})
+	l.now = woke
 }
 
 // advance moves the loop's time on while it is awake. The host may stall then too.

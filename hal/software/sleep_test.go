@@ -106,3 +106,20 @@ func TestAStallWhileTheLoopIsAwakeEarnsAGrace(t *testing.T) {
 	r.pass(time.Microsecond)
 	r.expectEvents(1, hal.Expired)
 }
+
+func TestWhatArrivesDuringAGraceIsReadBeforeAnExpiry(t *testing.T) {
+	r := newRig(t)
+	r.program()
+	l := r.loop
+	l.advance(l.now + pace.Instant(2*detection))
+	r.pass(0) // which finds nothing to read
+	waiting := r.arrival(peerUp)
+	waiting.at += pace.Instant(time.Millisecond)
+
+	// A round sends before it reads.
+	l.now = l.graceUntil
+	l.schedule.sweep(l.now, l.visit)
+	l.deliver(waiting)
+	r.pass(0)
+	r.expectNoEvent()
+}
