@@ -2,6 +2,7 @@ package ebpf
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/platform"
@@ -96,7 +97,9 @@ func (b *backend) repair(changes platform.Changes) {
 func (b *backend) repairPacer(changes platform.Changes) error {
 	check := b.pacer.keepInFront
 	suspect := b.pacer.suspect.Swap(false)
-	if suspect || changes.Links || changes.Filters {
+	// The whole check lists the qdiscs of every link.
+	touched := changes.Links && (!changes.Itemized || slices.ContainsFunc(changes.ChangedLinks, isPacer))
+	if suspect || touched || changes.Filters {
 		check = b.pacer.ensure
 	}
 	repaired, err := check()

@@ -10,13 +10,15 @@ import (
 func TestIndexAgreesWithAListThoughHashesCollide(t *testing.T) {
 	const keys = 4
 	rapid.Check(t, func(t *rapid.T) {
-		x := newIndex(func(e *Entry) int { return e.Slot % keys })
-		x.hash = func(key int) uint64 { return uint64(key % 2) }
-		entries := make([]Entry, 3*keys)
+		entries := make([]*Entry, 3*keys)
+		for slot := range entries {
+			entries[slot] = &Entry{Slot: slot}
+		}
+		x := newIndex(&entries, func(e *Entry) int { return e.Slot % keys })
+		x.hash = func(key int) uint32 { return uint32(key % 2) }
 		var filed []*Entry
 		for _, slot := range rapid.SliceOf(rapid.IntRange(0, len(entries)-1)).Draw(t, "slots") {
-			e := &entries[slot]
-			e.Slot = slot
+			e := entries[slot]
 			x.remove(slot%keys, e) // which does nothing unless it is filed
 			if i := slices.Index(filed, e); i >= 0 {
 				filed = slices.Delete(filed, i, i+1)

@@ -76,10 +76,10 @@ func newTable(c hal.Capabilities, h host, watch func() watcher, engine Engine, e
 		capabilities: c, host: h, engine: engine, events: events,
 		reports: queue.New[*Entry](c.Capacity), done: make(chan struct{}),
 		entries: map[wire.Discriminator]*Entry{}, members: map[int]int{}, notes: map[wire.Discriminator]string{},
-		byKey:      newIndex(func(e *Entry) Key { return e.Route().Key }),
-		byNeighbor: newIndex(func(e *Entry) platform.NeighborKey { return e.Route().neighbor() }),
-		impatient:  newImpatientHost(h), routesDoubted: make(chan struct{}, 1), anchors: map[string]*anchor{},
+		impatient: newImpatientHost(h), routesDoubted: make(chan struct{}, 1), anchors: map[string]*anchor{},
 	}
+	t.byKey = newIndex(&t.slots, func(e *Entry) Key { return e.Route().Key })
+	t.byNeighbor = newIndex(&t.slots, func(e *Entry) platform.NeighborKey { return e.Route().neighbor() })
 	changes := watch()
 	policies := watch()
 	t.running.Go(func() { t.follow(changes) })
