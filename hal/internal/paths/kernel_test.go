@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -33,6 +34,7 @@ type fork struct {
 	gateways [2]*lab.Host
 	network  *platform.Network
 	backend  hal.HAL
+	own      []netip.Addr // the IPv6 addresses that number gave near
 }
 
 func newFork(t *testing.T) *fork {
@@ -58,9 +60,19 @@ func (f *fork) number(gateway int, name string, subnet int) {
 		labtest.Must(f, host.AddAddresses(name, fmt.Sprintf("10.0.%d.%d/24", subnet, i+1),
 			fmt.Sprintf("2001:db8:%d::%d/64", subnet, i+1), fmt.Sprintf("fe80::%d/64", i+1)))
 	}
+	f.own = append(f.own, netip.MustParseAddr(fmt.Sprintf("2001:db8:%d::1", subnet)))
+}
+
+// awaitAddresses waits until the network has heard of them. The kernel announces those of IPv6
+// a moment after it has them, and a session that is Up would hold on to another source.
+func (f *fork) awaitAddresses() {
+	for _, own := range f.own {
+		labtest.Eventually(f, own.String(), func() bool { return len(slices.Collect(f.network.Owners(own))) > 0 })
+	}
 }
 
 func (f *fork) open(kind string) {
+	f.awaitAddresses()
 	log := slog.New(slog.NewTextHandler(f.Output(), nil))
 	var err error
 	if kind == "ebpf" {
