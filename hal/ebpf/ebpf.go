@@ -111,7 +111,7 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	}
 	b.pacer, err = newPacer(b.objects, options.OrphanTimeout)
 	if err == nil {
-		b.filters, err = newFilters(network, b.objects, &b.tables.vrfs, log, options.Guard)
+		b.filters, err = newFilters(network, b.pacer, &b.tables.vrfs, log, options.Guard)
 	}
 	if err == nil {
 		err = b.tables.open(b.objects, spec)

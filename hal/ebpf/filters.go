@@ -31,6 +31,7 @@ type filters struct {
 	log     *slog.Logger
 	best    attacher
 	guard   bool
+	drain   func() bool // the pacer's
 
 	receiveEthernet, receiveIP, guardProgram program
 
@@ -58,10 +59,11 @@ type linkState struct {
 }
 
 func newFilters(
-	network *platform.Network, objects *bpfObjects, vrfs *index[uint32], log *slog.Logger, guard bool,
+	network *platform.Network, pacer *pacer, vrfs *index[uint32], log *slog.Logger, guard bool,
 ) (*filters, error) {
+	objects := pacer.objects
 	f := &filters{
-		network: network, log: log, vrfs: vrfs, best: bestAttacher(), guard: guard,
+		network: network, log: log, vrfs: vrfs, best: bestAttacher(), guard: guard, drain: pacer.drain,
 		coverage: newCoverage(), links: map[int]*linkState{},
 	}
 	var errs [3]error
@@ -162,6 +164,9 @@ func (f *filters) syncLocked(link platform.Link) (lost bool, err error) {
 		if state == nil {
 			return false, nil
 		}
+		// A link drops what it is given while a qdisc is being deleted, and its last
+		// session's goodbye may still be among the commands.
+		f.drain()
 		return false, errors.Join(detachAll(link.Index), f.forgetLocked(link.Index))
 	}
 	vrf := vrfEntry(link)
