@@ -11,6 +11,7 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/platform/lab"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
@@ -67,7 +68,11 @@ func (r *rig) tcxPrograms(host *lab.Host, index int, side ebpf.AttachType) (all 
 	}
 	var result *link.QueryResult
 	r.must(host.Do(func() (err error) {
-		result, err = link.QueryPrograms(link.QueryOptions{Target: index, Attach: side})
+		query := link.QueryOptions{Target: index, Attach: side}
+		result, err = link.QueryPrograms(query)
+		for errors.Is(err, unix.ENOSPC) { // a program came between counting and listing them
+			result, err = link.QueryPrograms(query)
+		}
 		return err
 	}))
 	for _, attached := range result.Programs {

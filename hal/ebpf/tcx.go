@@ -31,7 +31,11 @@ func useTCX() bool {
 // list returns the programs on a hook in the order in which they run. On a kernel
 // without tcx there are none.
 func (tcx) list(h hook) ([]ebpf.ProgramID, error) {
-	result, err := link.QueryPrograms(link.QueryOptions{Target: h.link, Attach: h.attachType})
+	query := link.QueryOptions{Target: h.link, Attach: h.attachType}
+	result, err := link.QueryPrograms(query)
+	for errors.Is(err, unix.ENOSPC) { // a program came between counting and listing them
+		result, err = link.QueryPrograms(query)
+	}
 	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) || errors.Is(err, ebpf.ErrNotSupported) {
 		return nil, nil
 	}

@@ -44,6 +44,7 @@ func (m *Manager) adopt(s hal.Session) {
 	}
 	// The path may have died at any time since the memo was written, however recently.
 	now := time.Now()
+	e.adoptedAt = &now
 	next := *e.status
 	next.Record.doubtedAt = now
 

@@ -56,6 +56,8 @@ type entry struct {
 	// a refusal that is due to be tried again, or the end of its goodbye.
 	review  alarm
 	goodbye *goodbye // nil unless one has yet to be repeated
+
+	adoptedAt *time.Time // nil unless it was a survivor
 }
 
 func (e *entry) enter(next phase) {

@@ -44,7 +44,7 @@ func (m *Manager) handle(event hal.Event) {
 	default:
 	}
 	e := m.entries[event.ID]
-	if e == nil || e.phase == phaseRefused || e.phase == phaseLeaving || e.awaitsCard() {
+	if e == nil || e.phase == phaseRefused || e.phase == phaseLeaving || e.awaitsCard() || e.outdates(event) {
 		return
 	}
 	next := *e.status

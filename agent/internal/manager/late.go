@@ -60,6 +60,12 @@ func (e *entry) awaitsCard() bool {
 	return e.phase == phaseAdopted && strings.Contains(e.status.Path.Interface, "/")
 }
 
+// outdates reports whether event is a Reset from before the session was adopted. That is for the
+// last holder of its discriminator too, and may still be on its way when the survivor is programmed.
+func (e *entry) outdates(event hal.Event) bool {
+	return event.Kind == hal.Reset && e.adoptedAt != nil && !event.Time.IsZero() && event.Time.Before(*e.adoptedAt)
+}
+
 func cardOf(path hal.Path) string {
 	card, _, _ := strings.Cut(path.Interface, "/")
 	return card

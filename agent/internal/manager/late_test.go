@@ -2,6 +2,7 @@ package manager
 
 import (
 	"testing"
+	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -21,5 +22,15 @@ func TestADiscriminatorThatACardRefusesIsNotLost(t *testing.T) {
 	m.withAlias(hal.Session{})
 	if id, err := m.drawDiscriminator(); id != only.Min {
 		t.Errorf("a new session gets %d: %v", id, err)
+	}
+}
+
+func TestAResetFromBeforeItsAdoptionIsNotTheSurvivors(t *testing.T) {
+	adoption := time.Now()
+	e := &entry{adoptedAt: &adoption}
+	for after, ignored := range map[time.Duration]bool{-time.Millisecond: true, 0: false, time.Millisecond: false} {
+		if e.outdates(hal.Event{Kind: hal.Reset, Time: adoption.Add(after)}) != ignored {
+			t.Errorf("a Reset %v after the adoption: ignored is not %t", after, ignored)
+		}
 	}
 }
