@@ -19,6 +19,7 @@ BUILD = go build -ldflags '-X main.version=$(VERSION) $(STRIP)'
 # The tools, pinned. Each is built into bin/tools when it is first needed.
 golangci-lint := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 gnmi_cli := github.com/openconfig/gnmi/cmd/gnmi_cli@v0.14.1
+apidiff := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 nfpm := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 protoc-gen-go := google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
 protoc-gen-go-grpc := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
@@ -42,7 +43,7 @@ bench: lab
 PACKAGES ?= ./...
 test:
 	@export BFD_TEST_SKIPS=$$(mktemp); trap 'rm -f "$$BFD_TEST_SKIPS"' EXIT; \
-	$(if $(RACE),CGO_ENABLED=1) go test $(if $(RACE),-race) -count=1 -p 3 -parallel 5 -timeout 15m $(TESTFLAGS) $(PACKAGES); \
+	$(if $(RACE),CGO_ENABLED=1) go run ./cmd/internal/gotest $(if $(RACE),-race) -count=1 -p 3 -parallel 5 -timeout 15m $(TESTFLAGS) -- $(PACKAGES); \
 	status=$$?; \
 	sort "$$BFD_TEST_SKIPS" | awk -f .ci/skipped.awk; \
 	exit $$status
@@ -52,12 +53,12 @@ SEED ?= $(shell date +%s)
 STEPS ?= 400
 soak:
 	go test -count=1 -timeout 0 ./agent -run Model -seeds 5000
-	CI=true go test -count=1 -timeout 0 -v ./cmd/bfd-agent -run RandomWalk -walk.seed $(SEED) -walk.steps $(STEPS)
+	CI=true go test -count=1 -timeout 0 -v ./cmd/e2e -run RandomWalk -walk.seed $(SEED) -walk.steps $(STEPS)
 
 # Needs root, qemu-system-x86, busybox-static, cpio, kmod, libteam-utils, wireguard-tools and systemd, on Debian 12.
 test-vm: build bin/tools/nfpm
 	.ci/packages
-	go test -c -tags vm -o bin/vm/ ./cmd/bfd-agent ./hal/auto
+	go test -c -tags vm -o bin/vm/ ./cmd/e2e ./hal/auto
 	.ci/vm
 
 # Needs qemu-user. It builds without optimizing, which takes half the time.
@@ -70,7 +71,7 @@ test-cross:
 
 # Needs root, git, bird2, rpm and systemd.
 test-package: package
-	BFD_TEST_BIN=$(CURDIR)/bin go test -count=1 -tags packaged -run Packaged ./cmd/bfd-agent
+	BFD_TEST_BIN=$(CURDIR)/bin go test -count=1 -tags packaged -run Packaged ./cmd/e2e
 
 FUZZTIME ?= 20s
 fuzz:
@@ -78,9 +79,10 @@ fuzz:
 		go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 50x "$$(dirname "$$file")" || exit; \
 	done
 
-lint: bin/tools/golangci-lint
+lint: bin/tools/golangci-lint bin/tools/apidiff
 	go vet -tags vm,packaged ./...
 	golangci-lint run
+	.ci/apidiff
 
 # Needs Debian 12's clang, llvm, libbpf-dev, protobuf-compiler and libprotobuf-dev.
 generate: bin/tools/protoc-gen-go bin/tools/protoc-gen-go-grpc

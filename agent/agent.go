@@ -180,7 +180,6 @@ func (d *daemon) start(p *process.Process) error {
 		return err
 	}
 	d.manager = manager.New(h, d.adoptionConfig(), d.log)
-	d.manager.OnMassFailure(p.Hurry)
 	if err := d.startFollowers(linuxKernel(d.network)); err != nil {
 		d.manager.Stop(true)
 		return err

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -106,7 +106,7 @@ func (w *chassisWalk) checkVerdicts(n int, c *controller) {
 			continue
 		}
 		wanted++
-		i := slices.IndexFunc(sessions, func(s *manager.Status) bool { return s.Path.Peer == simtest.Peer(peer) })
+		i := slices.IndexFunc(sessions, func(s *status.Status) bool { return s.Path.Peer == simtest.Peer(peer) })
 		if i < 0 {
 			w.Fatalf("controller %d has no session with peer %d", n, peer)
 		}
@@ -115,12 +115,12 @@ func (w *chassisWalk) checkVerdicts(n int, c *controller) {
 		if p.place != onHost {
 			place = &w.cards[p.place].box
 		}
-		want := manager.Usable
+		want := status.Usable
 		if place.cut[peer] {
-			want = manager.Failed
+			want = status.Failed
 		}
 		if p.place != onHost && w.cards[p.place].holder != n {
-			if !s.Stale() || s.Verdict == manager.Usable {
+			if !s.Stale() || s.Verdict == status.Usable {
 				w.Errorf("controller %d, which does not have the card, calls %v %v", n, s.Path, s.Verdict)
 			}
 		} else if s.Verdict != want || s.Stale() {

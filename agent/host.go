@@ -34,7 +34,7 @@ func linuxKernel(n *platform.Network) kernel {
 	}
 }
 
-// A host is the manager.Host of a network.
+// A host is the plan.Host of a network.
 type host struct{ network network }
 
 func (h host) VRF(iface string) (string, bool) {

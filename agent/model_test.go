@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 )
 
 // This file is the model: what a user may expect of each gateway, worked out from the
@@ -85,16 +85,16 @@ type gateway struct {
 func (g *gateway) reachable() bool { return g.Passes() && !g.Refused }
 
 // verdicts returns the verdicts that the claims on the gateway's path may have by now.
-func (g *gateway) verdicts() []manager.Verdict {
+func (g *gateway) verdicts() []status.Verdict {
 	switch {
 	case g.shutdown || g.toldShutDown == yes:
-		return []manager.Verdict{manager.ShutDown}
+		return []status.Verdict{status.ShutDown}
 	case g.toldShutDown == unsure:
-		return []manager.Verdict{manager.ShutDown, manager.Failed}
+		return []status.Verdict{status.ShutDown, status.Failed}
 	case g.reachable() && !g.ShutDown:
-		return []manager.Verdict{manager.Usable}
+		return []status.Verdict{status.Usable}
 	}
-	return []manager.Verdict{manager.Failed}
+	return []status.Verdict{status.Failed}
 }
 
 // settle works out what the agent has learned, once it has had time to.
@@ -113,9 +113,9 @@ func (g *gateway) settle() {
 	case len(verdicts) > 1 && g.worked == yes:
 		g.worked = unsure
 	case len(verdicts) > 1:
-	case verdicts[0] == manager.Usable:
+	case verdicts[0] == status.Usable:
 		g.worked = yes
-	case verdicts[0] == manager.Failed:
+	case verdicts[0] == status.Failed:
 		g.worked = no
 	}
 }
@@ -139,9 +139,9 @@ func (g *gateway) doubt() {
 func (g *gateway) carries() maybe {
 	verdicts := g.verdicts()
 	switch {
-	case verdicts[0] == manager.Usable:
+	case verdicts[0] == status.Usable:
 		return yes
-	case verdicts[0] == manager.Failed || g.policy == "withdraw" || g.policy == "probe" && !g.Passes():
+	case verdicts[0] == status.Failed || g.policy == "withdraw" || g.policy == "probe" && !g.Passes():
 		return no
 	case len(verdicts) > 1 && g.worked == yes:
 		return unsure

@@ -5,22 +5,22 @@ import (
 	"slices"
 	"time"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
 // checkReport judges what the client is told, at that moment.
-func (w *walk) checkReport(n int, r manager.Report) {
+func (w *walk) checkReport(n int, r status.Report) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	g := w.gateways[n]
 	switch {
 	case r.Verdict == w.told[n]:
-	case r.Verdict == manager.Usable && !g.Passes():
+	case r.Verdict == status.Usable && !g.Passes():
 		w.Errorf("the client is told that the dead path to gateway %d is usable", n)
-	case r.Verdict == manager.Failed && !slices.Contains(g.verdicts(), manager.Failed) && !w.concernsLocked(n):
+	case r.Verdict == status.Failed && !slices.Contains(g.verdicts(), status.Failed) && !w.concernsLocked(n):
 		w.Errorf("the client is told of a failure of gateway %d, a bystander", n)
 	}
 	w.told[n] = r.Verdict
@@ -34,7 +34,7 @@ func (w *walk) checkHop(via netip.Addr, joins bool) {
 	defer w.mu.Unlock()
 	n := int(via.As4()[2])
 	g := w.gateways[n]
-	unwatched := g.route == withoutBFD || g.policy == "keep" && g.verdicts()[0] == manager.ShutDown
+	unwatched := g.route == withoutBFD || g.policy == "keep" && g.verdicts()[0] == status.ShutDown
 	switch {
 	case joins && !g.Passes() && !unwatched:
 		w.Errorf("the dead next hop %v is installed", via)
@@ -89,7 +89,7 @@ func (w *walk) expect(want maybe, got bool, what string, g *gateway) {
 	}
 }
 
-func (w *walk) checkSessionsLocked(g *gateway, all []*manager.Status) {
+func (w *walk) checkSessionsLocked(g *gateway, all []*status.Status) {
 	count := 0
 	for _, s := range all {
 		if s.Path.Peer != simtest.Peer(g.n) {
@@ -99,7 +99,7 @@ func (w *walk) checkSessionsLocked(g *gateway, all []*manager.Status) {
 		allowed := g.verdicts()
 		if g.static.wrong() && s.Name != "" {
 			// While the link had no address it may have been the gateway's only session.
-			allowed = []manager.Verdict{manager.Failed, manager.ShutDown}
+			allowed = []status.Verdict{status.Failed, status.ShutDown}
 		}
 		if !slices.Contains(allowed, s.Verdict) {
 			w.Errorf("the session %v is %v, want %v, for %+v", s.Path, s.Verdict, allowed, *g)

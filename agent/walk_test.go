@@ -18,7 +18,9 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/lag"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -71,7 +73,7 @@ type walk struct {
 	subject  int // the gateway that this step is about, or -1
 	// notBefore is when each gateway's hold-down can be over at the earliest.
 	notBefore [gateways]time.Time
-	told      [gateways]manager.Verdict // the client's last
+	told      [gateways]status.Verdict // the client's last
 }
 
 type lockedText struct {
@@ -153,8 +155,8 @@ func (w *walk) start() {
 	d.atStop(d.manager.Stop)
 	w.daemon = d
 	w.hold = hold
-	w.change(func() { w.told = [gateways]manager.Verdict{} })
-	w.client = manager.NewClaims(d.manager, func(n int, r manager.Report) {
+	w.change(func() { w.told = [gateways]status.Verdict{} })
+	w.client = manager.NewClaims(d.manager, func(n int, r status.Report) {
 		if hold.Attached() {
 			w.checkReport(n, r)
 		}
@@ -164,11 +166,11 @@ func (w *walk) start() {
 
 // request has the client ask for the sessions that the model says it wants.
 func (w *walk) request() {
-	wanted := map[int]manager.Request{}
+	wanted := map[int]plan.Request{}
 	for _, g := range w.gateways {
 		if g.client {
 			entry := &config.Entry{Path: hal.Path{Peer: simtest.Peer(g.n), Interface: simtest.Name(g.n)}}
-			wanted[g.n] = manager.Request{Client: manager.Client{Name: "client"}, Entry: entry}
+			wanted[g.n] = plan.Request{Client: status.Client{Name: "client"}, Entry: entry}
 		}
 	}
 	w.client.Replace(wanted)
@@ -270,7 +272,7 @@ func (w *walk) changeAtRunTime(g *gateway) {
 	if w.toss() || g.static != noSession && !g.atRunTime {
 		w.change(func() {
 			g.client = !g.client
-			w.told[g.n] = manager.Undecided
+			w.told[g.n] = status.Undecided
 			w.afterEdit(g, before)
 		})
 		w.note("client %+v", *g)
@@ -315,7 +317,7 @@ func (w *walk) disturb(g *gateway) {
 
 func (w *walk) set(g *gateway, c simtest.Condition) {
 	w.change(func() {
-		wasFailed := slices.Equal(g.verdicts(), []manager.Verdict{manager.Failed})
+		wasFailed := slices.Equal(g.verdicts(), []status.Verdict{status.Failed})
 		if c.ShutDown && !g.ShutDown && g.reachable() && g.sound() {
 			g.toldShutDown = yes
 		}
@@ -361,7 +363,7 @@ func (w *walk) crash(g *gateway) bool {
 	}
 	if !w.world.Durable && moment < 3 {
 		w.change(func() { // a session in software does not know that its path worked before
-			if g.verdicts()[0] != manager.ShutDown {
+			if g.verdicts()[0] != status.ShutDown {
 				g.doubt()
 			}
 		})

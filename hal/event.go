@@ -28,8 +28,9 @@ const (
 	// Reset says that the backend has lost the session (RFC 5880 §6.8.15).
 	Reset
 	// Found gives a Survivor that turned up after the HAL was opened. It is
-	// dropped unless the agent programs it. Until then, calls for another
-	// session that has the same discriminator do not affect it.
+	// dropped unless the agent programs it. A session that has the same
+	// discriminator has lost it, and is to be removed without a goodbye. Calls
+	// for that session do not affect the survivor.
 	Found
 	// Reported gives the state of an Autonomous HAL's session, in Packet.State,
 	// and its discriminator on the wire, in Packet.MyDiscriminator.

@@ -156,25 +156,24 @@ func unlist[K comparable](index map[K][]Address, key K, a Address) {
 }
 
 func parseAddress(b []byte) (a Address, usable bool) {
-	if len(b) < unix.SizeofIfAddrmsg || b[0] != unix.AF_INET && b[0] != unix.AF_INET6 {
+	header, rest := decode[unix.IfAddrmsg](b)
+	ipv6 := header.Family == unix.AF_INET6
+	if !isIP(header.Family) {
 		return a, false
 	}
-	a.Link = int(uint32Of(b[4:]))
-	for kind, value := range attributes(b[unix.SizeofIfAddrmsg:]) {
-		switch kind {
-		case unix.IFA_LOCAL:
+	a.Link = int(header.Index)
+	for kind, value := range attributes(rest) {
+		switch {
+		case kind == unix.IFA_LOCAL:
 			a.Addr = addrOf(value)
-		case unix.IFA_CACHEINFO:
-			if b[0] == unix.AF_INET6 && len(value) >= unix.SizeofIfaCacheinfo {
-				a.rank = uint64(b[2]&unix.IFA_F_TEMPORARY)<<32 | uint64(uint32Of(value[8:]))
-			}
-		case unix.IFA_ADDRESS:
-			a.Subnet = netip.PrefixFrom(addrOf(value), int(b[1])).Masked()
-			if !a.Addr.IsValid() {
-				a.Addr = addrOf(value)
-			}
+		case kind == unix.IFA_ADDRESS:
+			a.Subnet = netip.PrefixFrom(addrOf(value), int(header.Prefixlen)).Masked()
+			a.Addr = cmp.Or(a.Addr, addrOf(value))
+		case kind == unix.IFA_CACHEINFO && ipv6:
+			times, _ := decode[unix.IfaCacheinfo](value)
+			a.rank = uint64(header.Flags&unix.IFA_F_TEMPORARY)<<32 | uint64(times.Cstamp)
 		}
 	}
-	a.Deprecated = b[0] == unix.AF_INET6 && b[2]&unix.IFA_F_DEPRECATED != 0
-	return a, b[2]&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0
+	a.Deprecated = ipv6 && header.Flags&unix.IFA_F_DEPRECATED != 0
+	return a, header.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0
 }

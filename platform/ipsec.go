@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"syscall"
+	"unsafe"
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -21,6 +22,15 @@ const (
 	xfrmOut          = 1
 	xfrmActionAllow  = 0
 )
+
+// xfrmDefaults is struct xfrm_userpolicy_default.
+type xfrmDefaults struct{ In, Forward, Out uint8 }
+
+// xfrmExpiry is struct xfrm_user_polexpire.
+type xfrmExpiry struct {
+	policy nl.XfrmUserpolicyInfo
+	hard   uint8
+}
 
 // A portMatch is the part of a selector that tests one port.
 type portMatch struct{ port, mask uint16 }
@@ -155,13 +165,15 @@ func (t *policyTable) absorb(kind uint16, b []byte) bool {
 				t.remove(nl.DeserializeXfrmUserpolicyInfo(value).Index)
 			}
 		}
-	case kind == nl.XFRM_MSG_POLEXPIRE && len(b) > infoLen:
-		if hard := b[infoLen] != 0; hard {
-			t.remove(nl.DeserializeXfrmUserpolicyInfo(b).Index)
+	case kind == nl.XFRM_MSG_POLEXPIRE && len(b) >= int(unsafe.Sizeof(xfrmExpiry{})):
+		expiry := (*xfrmExpiry)(unsafe.Pointer(&b[0]))
+		if expiry.hard != 0 {
+			t.remove(expiry.policy.Index)
 		}
-	case kind == xfrmGetDefault && len(b) >= 3:
-		t.blockIn = b[0] == xfrmDefaultBlock
-		t.blockOut = b[2] == xfrmDefaultBlock
+	case kind == xfrmGetDefault:
+		defaults, _ := decode[xfrmDefaults](b)
+		t.blockIn = defaults.In == xfrmDefaultBlock
+		t.blockOut = defaults.Out == xfrmDefaultBlock
 	case kind == nl.XFRM_MSG_FLUSHPOLICY:
 		return false
 	}

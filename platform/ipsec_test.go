@@ -50,10 +50,10 @@ func (p testPolicy) message(index uint32) []byte {
 	}
 	b := append([]byte(nil), info.Serialize()...)
 	if !p.bypass && !p.block {
-		b = appendAttribute(b, nl.XFRMA_TMPL, make([]byte, nl.SizeofXfrmUserTmpl))
+		b = append(b, nl.NewRtAttr(nl.XFRMA_TMPL, make([]byte, nl.SizeofXfrmUserTmpl)).Serialize()...)
 	}
 	if p.mark != 0 {
-		b = appendUint32(b, nl.XFRMA_MARK, p.mark)
+		b = append(b, uint32Attribute(nl.XFRMA_MARK, p.mark).Serialize()...)
 	}
 	return b
 }
@@ -101,8 +101,8 @@ func TestWhichPoliciesCoverAFlow(t *testing.T) {
 
 func TestThePolicyTableFollowsChanges(t *testing.T) {
 	protect := testPolicy{}.message(7)
-	expiry := func(hard byte) []byte { return append(testPolicy{bypass: true}.message(7), hard) }
-	deletion := appendAttribute(make([]byte, nl.SizeofXfrmUserpolicyId), nl.XFRMA_POLICY, protect)
+	expiry := func(hard byte) []byte { return append(testPolicy{bypass: true}.message(7), hard, 0, 0, 0, 0, 0, 0, 0) }
+	deletion := append(make([]byte, nl.SizeofXfrmUserpolicyId), nl.NewRtAttr(nl.XFRMA_POLICY, protect).Serialize()...)
 	table := newPolicyTable()
 	for i, step := range []struct {
 		kind    uint16

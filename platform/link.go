@@ -1,7 +1,6 @@
 package platform
 
 import (
-	"encoding/binary"
 	"iter"
 	"maps"
 	"syscall"
@@ -49,11 +48,12 @@ func (n *Network) Links() iter.Seq[Link] { return maps.Values(n.links.Load().byI
 // compare returns the state of a message's link in the table, and in the message. Either is
 // zero if the link does not exist there.
 func (t *linkTable) compare(m syscall.NetlinkMessage) (before, after Link) {
+	header, rest := decode[unix.IfInfomsg](m.Data)
 	// Bridges describe their ports in messages of their own family.
-	if len(m.Data) < unix.SizeofIfInfomsg || m.Data[0] != unix.AF_UNSPEC {
+	if header.Index == 0 || header.Family != unix.AF_UNSPEC {
 		return Link{}, Link{}
 	}
-	after = parseLink(m.Data)
+	after = parseLink(header, rest)
 	before = t.byIndex[after.Index]
 	if m.Header.Type == unix.RTM_DELLINK {
 		return before, Link{}
@@ -95,18 +95,18 @@ func (t *linkTable) index() {
 	}
 }
 
-func parseLink(b []byte) Link {
-	flags := uint32Of(b[8:])
+func parseLink(header unix.IfInfomsg, b []byte) Link {
+	flags := header.Flags
 	link := Link{
-		Index:        int(uint32Of(b[4:])),
-		Ethernet:     binary.NativeEndian.Uint16(b[2:]) == unix.ARPHRD_ETHER,
+		Index:        int(header.Index),
+		Ethernet:     header.Type == unix.ARPHRD_ETHER,
 		Loopback:     flags&unix.IFF_LOOPBACK != 0,
 		PointToPoint: flags&unix.IFF_POINTOPOINT != 0,
 		NoARP:        flags&unix.IFF_NOARP != 0,
 		Enabled:      flags&unix.IFF_UP != 0,
 		Carrier:      flags&unix.IFF_LOWER_UP != 0,
 	}
-	for kind, value := range attributes(b[unix.SizeofIfInfomsg:]) {
+	for kind, value := range attributes(b) {
 		switch kind {
 		case unix.IFLA_IFNAME:
 			link.Name = unix.ByteSliceToString(value)
@@ -131,11 +131,7 @@ func (l *Link) parseInfo(b []byte) {
 		case kind == unix.IFLA_INFO_KIND:
 			l.Kind = unix.ByteSliceToString(value)
 		case kind == unix.IFLA_INFO_DATA && l.Kind == "vrf":
-			for kind, value := range attributes(value) {
-				if kind == unix.IFLA_VRF_TABLE {
-					l.Table = uint32Of(value)
-				}
-			}
+			l.Table = uint32Of(attribute(value, unix.IFLA_VRF_TABLE))
 		}
 	}
 }

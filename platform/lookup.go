@@ -1,7 +1,6 @@
 package platform
 
 import (
-	"encoding/binary"
 	"net/netip"
 
 	"github.com/vishvananda/netlink/nl"
@@ -27,43 +26,40 @@ func (n *Network) Lookup(dst, source netip.Addr, link int) (Hop, error) {
 // LookupFlow is Lookup for the datagrams of a flow, as this process would send them.
 // So rules and multipath hashes see their protocol, ports, DSCP and user.
 func (n *Network) LookupFlow(f Flow, link int) (Hop, error) {
-	b := lookupRequest(f.Dst.Addr(), f.Src.Addr(), link, f.TrafficClass())
-	b = appendAttribute(b, unix.RTA_IP_PROTO, []byte{unix.IPPROTO_UDP})
-	b = appendAttribute(b, unix.RTA_SPORT, binary.BigEndian.AppendUint16(nil, f.Src.Port()))
-	b = appendAttribute(b, unix.RTA_DPORT, binary.BigEndian.AppendUint16(nil, f.Dst.Port()))
-	return n.lookup(b)
+	request := lookupRequest(f.Dst.Addr(), f.Src.Addr(), link, f.TrafficClass())
+	request.AddData(nl.NewRtAttr(unix.RTA_IP_PROTO, nl.Uint8Attr(unix.IPPROTO_UDP)))
+	request.AddData(nl.NewRtAttr(unix.RTA_SPORT, nl.BEUint16Attr(f.Src.Port())))
+	request.AddData(nl.NewRtAttr(unix.RTA_DPORT, nl.BEUint16Attr(f.Dst.Port())))
+	return n.lookup(request)
 }
 
 // lookupRequest names no user, so the kernel takes ours.
-func lookupRequest(dst, source netip.Addr, link int, class uint8) []byte {
-	b := make([]byte, unix.SizeofRtMsg, 96)
-	b[0] = family(dst.Is6())
-	b[1] = byte(dst.BitLen())
-	b[2] = byte(source.BitLen())
-	b[3] = class
-	b = appendAttribute(b, unix.RTA_DST, dst.AsSlice())
+func lookupRequest(dst, source netip.Addr, link int, class uint8) *nl.NetlinkRequest {
+	header := &nl.RtMsg{RtMsg: unix.RtMsg{
+		Family: family(dst.Is6()), Dst_len: uint8(dst.BitLen()), Src_len: uint8(source.BitLen()), Tos: class,
+	}}
+	request := newRequest(unix.RTM_GETROUTE, 0, header, addressAttribute(unix.RTA_DST, dst))
 	if source.IsValid() {
-		b = appendAttribute(b, unix.RTA_SRC, source.AsSlice())
+		request.AddData(addressAttribute(unix.RTA_SRC, source))
 	}
 	if link != 0 {
-		b = appendUint32(b, unix.RTA_OIF, uint32(link))
+		request.AddData(uint32Attribute(unix.RTA_OIF, uint32(link)))
 	}
-	return b
+	return request
 }
 
-func (n *Network) lookup(body []byte) (Hop, error) {
-	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, 0)
+func (n *Network) lookup(request *nl.NetlinkRequest) (Hop, error) {
 	request.Sockets = n.lookups
-	request.AddRawData(body)
 	replies, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE)
 	if err != nil {
 		return Hop{}, err
 	}
-	if len(replies) == 0 || len(replies[0]) < unix.SizeofRtMsg {
+	if len(replies) == 0 {
 		return Hop{}, unix.ENETUNREACH
 	}
-	hop := Hop{Local: replies[0][7] == unix.RTN_LOCAL}
-	for kind, value := range attributes(replies[0][unix.SizeofRtMsg:]) {
+	header, rest := decode[unix.RtMsg](replies[0])
+	hop := Hop{Local: header.Type == unix.RTN_LOCAL}
+	for kind, value := range attributes(rest) {
 		switch kind {
 		case unix.RTA_OIF:
 			hop.Link = int(uint32Of(value))
@@ -76,17 +72,4 @@ func (n *Network) lookup(body []byte) (Hop, error) {
 		}
 	}
 	return hop, nil
-}
-
-// gatewayOf reads an RTA_GATEWAY, or an RTA_VIA, whose address follows its family.
-func gatewayOf(kind uint16, value []byte) netip.Addr {
-	if kind == unix.RTA_VIA && len(value) >= 2 {
-		return addrOf(value[2:])
-	}
-	return addrOf(value)
-}
-
-func addrOf(b []byte) netip.Addr {
-	addr, _ := netip.AddrFromSlice(b)
-	return addr.Unmap()
 }

@@ -1,7 +1,6 @@
 package platform
 
 import (
-	"encoding/binary"
 	"net/netip"
 	"syscall"
 	"time"
@@ -70,24 +69,27 @@ func (n *Network) Solicit(key NeighborKey) error {
 	return n.handle.NeighSet(request)
 }
 
+// ndaCacheinfo is struct nda_cacheinfo. Its ages are in hundredths of a second.
+type ndaCacheinfo struct{ Confirmed, Used, Updated, References uint32 }
+
 func (n *Network) absorbNeighborLocked(m syscall.NetlinkMessage) (key NeighborKey, changed bool) {
-	b := m.Data
-	if len(b) < unix.SizeofNdMsg || b[0] != unix.AF_INET && b[0] != unix.AF_INET6 || b[10]&unix.NTF_PROXY != 0 {
+	header, rest := decode[unix.NdMsg](m.Data)
+	if !isIP(header.Family) || header.Flags&unix.NTF_PROXY != 0 {
 		return key, false
 	}
-	key.Link = int(uint32Of(b[4:]))
-	state := binary.NativeEndian.Uint16(b[8:])
-	neighbor := Neighbor{static: state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || b[10]&unix.NTF_EXT_LEARNED != 0}
+	key.Link = int(header.Ifindex)
+	state := header.State
+	neighbor := Neighbor{static: state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || header.Flags&unix.NTF_EXT_LEARNED != 0}
 	resolved := false
-	for kind, value := range attributes(b[unix.SizeofNdMsg:]) {
+	for kind, value := range attributes(rest) {
 		switch kind {
 		case unix.NDA_DST:
 			key.Addr = addrOf(value)
 		case unix.NDA_LLADDR:
 			resolved = copy(neighbor.MAC[:], value) == len(neighbor.MAC)
 		case unix.NDA_CACHEINFO:
-			// It starts with the age of the last confirmation, in hundredths of a second.
-			neighbor.confirmed = time.Since(n.opened) - time.Duration(uint32Of(value))*10*time.Millisecond
+			ages, _ := decode[ndaCacheinfo](value)
+			neighbor.confirmed = time.Since(n.opened) - time.Duration(ages.Confirmed)*10*time.Millisecond
 		}
 	}
 	old, known := n.neighbors[key.packed()]

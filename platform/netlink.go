@@ -1,9 +1,7 @@
 package platform
 
 import (
-	"encoding/binary"
 	"errors"
-	"iter"
 	"os"
 	"slices"
 	"syscall"
@@ -162,15 +160,13 @@ func GrowBuffers(fd, size int) {
 
 // dump lists the kernel's objects of one kind. It tries again if they changed
 // while being listed.
-func dump(get int, header []byte) (messages []syscall.NetlinkMessage, err error) {
+func dump(get, answer int, header nl.NetlinkRequestData) (messages []syscall.NetlinkMessage, err error) {
 	const attempts = 20
 	for range attempts {
-		request := nl.NewNetlinkRequest(get, unix.NLM_F_DUMP)
-		request.AddRawData(header)
+		request := newRequest(get, unix.NLM_F_DUMP, header)
 		messages = messages[:0]
 		err = request.ExecuteIter(unix.NETLINK_ROUTE, 0, func(data []byte) bool {
-			// Each RTM_NEW* precedes its RTM_GET* by two.
-			header := syscall.NlMsghdr{Type: uint16(get - 2), Flags: unix.NLM_F_MULTI}
+			header := syscall.NlMsghdr{Type: uint16(answer), Flags: unix.NLM_F_MULTI}
 			messages = append(messages, syscall.NetlinkMessage{Header: header, Data: data})
 			return true
 		})
@@ -179,30 +175,4 @@ func dump(get int, header []byte) (messages []syscall.NetlinkMessage, err error)
 		}
 	}
 	return messages, err
-}
-
-// attributes yields the type and value of each netlink attribute in b.
-func attributes(b []byte) iter.Seq2[uint16, []byte] {
-	return func(yield func(uint16, []byte) bool) {
-		for len(b) >= unix.SizeofRtAttr {
-			length := int(binary.NativeEndian.Uint16(b))
-			if length < unix.SizeofRtAttr || length > len(b) {
-				return
-			}
-			if !yield(binary.NativeEndian.Uint16(b[2:])&nl.NLA_TYPE_MASK, b[unix.SizeofRtAttr:length]) {
-				return
-			}
-			b = b[min(align(length), len(b)):]
-		}
-	}
-}
-
-func align(n int) int { return (n + 3) &^ 3 }
-
-// uint32Of reads a 32-bit attribute.
-func uint32Of(b []byte) uint32 {
-	if len(b) < 4 {
-		return 0
-	}
-	return binary.NativeEndian.Uint32(b)
 }

@@ -115,12 +115,15 @@ func (n *Network) followRoutes() {
 // reload replaces the whole mirror.
 func (n *Network) reload() error {
 	var all []syscall.NetlinkMessage
-	for _, request := range []struct{ get, headerLen int }{
-		{unix.RTM_GETLINK, unix.SizeofIfInfomsg},
-		{unix.RTM_GETADDR, unix.SizeofIfAddrmsg},
-		{unix.RTM_GETNEIGH, unix.SizeofNdMsg},
+	for _, request := range []struct {
+		get, answer int
+		header      nl.NetlinkRequestData
+	}{
+		{unix.RTM_GETLINK, unix.RTM_NEWLINK, &nl.IfInfomsg{}},
+		{unix.RTM_GETADDR, unix.RTM_NEWADDR, &nl.IfAddrmsg{}},
+		{unix.RTM_GETNEIGH, unix.RTM_NEWNEIGH, &netlink.Ndmsg{}},
 	} {
-		messages, err := dump(request.get, make([]byte, request.headerLen))
+		messages, err := dump(request.get, request.answer, request.header)
 		if err != nil {
 			return err
 		}

@@ -8,6 +8,7 @@ import (
 	"math/bits"
 	"net/netip"
 	"slices"
+	"unsafe"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -88,11 +89,11 @@ func sharedBits(a, b netip.Addr) int {
 
 // Where a route message has its fields.
 const (
-	typeAt         = 4
-	portAt         = 12
-	familyAt       = unix.SizeofNlMsghdr
-	prefixLengthAt = familyAt + 1
-	attributesAt   = familyAt + unix.SizeofRtMsg
+	typeAt         = uint32(unsafe.Offsetof(unix.NlMsghdr{}.Type))
+	portAt         = uint32(unsafe.Offsetof(unix.NlMsghdr{}.Pid))
+	familyAt       = unix.SizeofNlMsghdr + uint32(unsafe.Offsetof(unix.RtMsg{}.Family))
+	prefixLengthAt = unix.SizeofNlMsghdr + uint32(unsafe.Offsetof(unix.RtMsg{}.Dst_len))
+	attributesAt   = unix.SizeofNlMsghdr + unix.SizeofRtMsg
 )
 
 // The filter keeps each 32-bit word of the prefix's first and last address in its scratch memory.

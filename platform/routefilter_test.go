@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 )
@@ -55,13 +56,13 @@ func TestTheKernelDropsOnlyRoutesOfNoInterest(t *testing.T) {
 				change.Hops = []NextHop{{Via: dst}}
 			}
 			wanted := slices.ContainsFunc(addresses, prefix.Contains)
-			passed := passes(t, interest, change.append(nil, 0))
+			passed := passes(t, interest, change.request().Serialize())
 			if wanted && !passed || passed && !wanted && count <= maxRanges {
 				t.Fatalf("%v: wanted is %t, and passed is %t", prefix, wanted, passed)
 			}
 		}
-		defaultRoute := appendMessage(nil, unix.RTM_NEWROUTE, 0, 0, make([]byte, unix.SizeofRtMsg))
-		rule := appendMessage(nil, unix.RTM_NEWRULE, 0, 0, Rule{To: netip.MustParsePrefix("9.9.9.9/32")}.body())
+		defaultRoute := newRequest(unix.RTM_NEWROUTE, 0, &nl.RtMsg{}).Serialize()
+		rule := Rule{To: netip.MustParsePrefix("9.9.9.9/32")}.request(true).Serialize()
 		if !passes(t, interest, defaultRoute) || !passes(t, interest, rule) {
 			t.Fatal("a default route or a rule was dropped")
 		}

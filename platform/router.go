@@ -7,6 +7,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -121,8 +122,7 @@ func (r *Router) follow(changed func(RouteKey)) {
 // Routes returns our routes.
 func (r *Router) Routes() (map[RouteKey][]NextHop, error) {
 	routes := map[RouteKey][]NextHop{}
-	header := [unix.SizeofRtMsg]byte{5: routeProtocol}
-	return routes, r.dump(unix.RTM_GETROUTE, header, func(data []byte) {
+	return routes, r.dump(unix.RTM_GETROUTE, unix.RtMsg{Protocol: routeProtocol}, func(data []byte) {
 		if key, hops, ours := parseRoute(data); ours && key.Prefix.IsValid() {
 			routes[key] = append(routes[key], hops...)
 		}
@@ -131,10 +131,11 @@ func (r *Router) Routes() (map[RouteKey][]NextHop, error) {
 
 // dump lists IPv4 and IPv6 objects. A dump that a change interrupts is not
 // repeated, since that change is reported too.
-func (r *Router) dump(kind uint16, header [unix.SizeofRtMsg]byte, each func([]byte)) error {
+func (r *Router) dump(kind int, filter unix.RtMsg, each func([]byte)) error {
 	buf := make([]byte, 64<<10)
-	for _, header[0] = range []byte{unix.AF_INET, unix.AF_INET6} {
-		if _, err := unix.Write(r.fd, appendMessage(nil, kind, unix.NLM_F_DUMP, 0, header[:])); err != nil {
+	for _, filter.Family = range []uint8{unix.AF_INET, unix.AF_INET6} {
+		request := newRequest(kind, unix.NLM_F_DUMP, &nl.RtMsg{RtMsg: filter})
+		if _, err := unix.Write(r.fd, request.Serialize()); err != nil {
 			return err
 		}
 		for done := false; !done; {
@@ -145,7 +146,8 @@ func (r *Router) dump(kind uint16, header [unix.SizeofRtMsg]byte, each func([]by
 			for _, m := range messages {
 				// The error is that of a kernel without this family, or without rules.
 				done = m.Header.Type == unix.NLMSG_DONE || m.Header.Type == unix.NLMSG_ERROR
-				if !done && len(m.Data) > 0 && m.Data[0] == header[0] {
+				header, _ := decode[unix.RtMsg](m.Data)
+				if !done && header.Family == filter.Family {
 					each(m.Data)
 				}
 			}
@@ -168,12 +170,12 @@ func (r *Router) receive(buf []byte, flags int) ([]syscall.NetlinkMessage, error
 
 // Change carries out changes, each in one step, and returns an error or nil for each.
 func (r *Router) Change(changes []RouteChange) []error {
-	return r.request(len(changes), func(b []byte, i int) []byte { return changes[i].append(b, uint32(i)) })
+	return r.request(len(changes), func(i int) *nl.NetlinkRequest { return changes[i].request() })
 }
 
 // request sends n messages, many in one system call. The kernel works through
 // them before that returns, and answers only those that fail.
-func (r *Router) request(n int, build func(b []byte, i int) []byte) []error {
+func (r *Router) request(n int, build func(i int) *nl.NetlinkRequest) []error {
 	const batch = 64
 	errs := make([]error, n)
 	var out []byte
@@ -182,7 +184,9 @@ func (r *Router) request(n int, build func(b []byte, i int) []byte) []error {
 		end := min(first+batch, n)
 		out = out[:0]
 		for i := first; i < end; i++ {
-			out = build(out, i)
+			request := build(i)
+			request.Seq = uint32(i)
+			out = append(out, request.Serialize()...)
 		}
 		_, err := unix.Write(r.fd, out)
 		for err == nil {

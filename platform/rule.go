@@ -1,11 +1,13 @@
 package platform
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
 
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -30,7 +32,7 @@ func (r *Router) Rules() (map[Rule]bool, error) {
 
 // listRules returns our rules in the kernel's order. One may be there more than once.
 func (r *Router) listRules() (list []Rule, err error) {
-	err = r.dump(unix.RTM_GETRULE, [unix.SizeofRtMsg]byte{}, func(data []byte) {
+	err = r.dump(unix.RTM_GETRULE, unix.RtMsg{}, func(data []byte) {
 		if rule, ours := parseRule(data); ours {
 			list = append(list, rule)
 		}
@@ -132,59 +134,57 @@ func (r Rule) covers(other Rule) bool {
 }
 
 func (r *Router) requestRule(rule Rule, add bool) error {
-	message := appendMessage(nil, unix.RTM_DELRULE, 0, 0, rule.body())
-	if add {
-		message = appendMessage(nil, unix.RTM_NEWRULE, unix.NLM_F_CREATE, 0, rule.body())
-	}
-	err := r.request(1, func(b []byte, _ int) []byte { return append(b, message...) })[0]
+	err := r.request(1, func(int) *nl.NetlinkRequest { return rule.request(add) })[0]
 	if err != nil {
 		return fmt.Errorf("rule %d for table %d: %w", rule.Priority, rule.Table, err)
 	}
 	return nil
 }
 
-// body returns the rule as struct fib_rule_hdr and its attributes.
-func (r Rule) body() []byte {
-	body := make([]byte, unix.SizeofRtMsg)
-	body[0] = family(r.IPv6)
-	body[1] = byte(max(r.To.Bits(), 0))
-	body[2] = byte(max(r.From.Bits(), 0))
-	body[7] = unix.FR_ACT_TO_TBL
-	body = appendUint32(body, unix.FRA_PRIORITY, r.Priority)
-	body = appendUint32(body, unix.FRA_TABLE, r.Table)
-	body = appendAttribute(body, unix.FRA_PROTOCOL, []byte{routeProtocol})
-	for kind, prefix := range map[uint16]netip.Prefix{unix.FRA_SRC: r.From, unix.FRA_DST: r.To} {
+// request returns the message that adds or deletes the rule. Its header, struct fib_rule_hdr, has
+// the shape of a route's, with the action in the place of the type.
+func (r Rule) request(add bool) *nl.NetlinkRequest {
+	request := newRequest(unix.RTM_DELRULE, 0)
+	if add {
+		request = newRequest(unix.RTM_NEWRULE, unix.NLM_F_CREATE)
+	}
+	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{
+		Family: family(r.IPv6), Type: unix.FR_ACT_TO_TBL,
+		Dst_len: uint8(max(r.To.Bits(), 0)), Src_len: uint8(max(r.From.Bits(), 0)),
+	}})
+	request.AddData(uint32Attribute(unix.FRA_PRIORITY, r.Priority))
+	request.AddData(uint32Attribute(unix.FRA_TABLE, r.Table))
+	request.AddData(nl.NewRtAttr(unix.FRA_PROTOCOL, nl.Uint8Attr(routeProtocol)))
+	for kind, prefix := range map[int]netip.Prefix{unix.FRA_SRC: r.From, unix.FRA_DST: r.To} {
 		if prefix.IsValid() {
-			body = appendAttribute(body, kind, prefix.Addr().AsSlice())
+			request.AddData(addressAttribute(kind, prefix.Addr()))
 		}
 	}
-	for kind, name := range map[uint16]string{unix.FRA_IIFNAME: r.Input, unix.FRA_OIFNAME: r.Output} {
+	for kind, name := range map[int]string{unix.FRA_IIFNAME: r.Input, unix.FRA_OIFNAME: r.Output} {
 		if name != "" {
-			body = appendAttribute(body, kind, append([]byte(name), 0))
+			request.AddData(nl.NewRtAttr(kind, nl.ZeroTerminated(name)))
 		}
 	}
 	if r.Mark != 0 {
-		body = appendUint32(body, unix.FRA_FWMARK, r.Mark)
-		body = appendUint32(body, unix.FRA_FWMASK, r.MarkMask)
+		request.AddData(uint32Attribute(unix.FRA_FWMARK, r.Mark))
+		request.AddData(uint32Attribute(unix.FRA_FWMASK, r.MarkMask))
 	}
-	return body
+	return request
 }
 
 func parseRule(b []byte) (rule Rule, ours bool) {
-	if len(b) < unix.SizeofRtMsg {
-		return rule, false
-	}
-	rule.IPv6 = b[0] == unix.AF_INET6
-	for kind, value := range attributes(b[unix.SizeofRtMsg:]) {
+	header, rest := decode[unix.RtMsg](b)
+	rule.IPv6 = header.Family == unix.AF_INET6
+	for kind, value := range attributes(rest) {
 		switch kind {
 		case unix.FRA_PRIORITY:
 			rule.Priority = uint32Of(value)
 		case unix.FRA_TABLE:
 			rule.Table = uint32Of(value)
 		case unix.FRA_DST:
-			rule.To = netip.PrefixFrom(addrOf(value), int(b[1]))
+			rule.To = netip.PrefixFrom(addrOf(value), int(header.Dst_len))
 		case unix.FRA_SRC:
-			rule.From = netip.PrefixFrom(addrOf(value), int(b[2]))
+			rule.From = netip.PrefixFrom(addrOf(value), int(header.Src_len))
 		case unix.FRA_IIFNAME:
 			rule.Input = unix.ByteSliceToString(value)
 		case unix.FRA_OIFNAME:
@@ -194,7 +194,7 @@ func parseRule(b []byte) (rule Rule, ours bool) {
 		case unix.FRA_FWMASK:
 			rule.MarkMask = uint32Of(value)
 		case unix.FRA_PROTOCOL:
-			ours = len(value) > 0 && value[0] == routeProtocol
+			ours = bytes.Equal(value, nl.Uint8Attr(routeProtocol))
 		}
 	}
 	return rule, ours

@@ -9,7 +9,7 @@ import (
 )
 
 // The kernel is simulated here by its one quirk. TestOnlyTheRuleThatFailedGoes in
-// cmd/bfd-agent shows that Linux has it.
+// cmd/e2e shows that Linux has it.
 func TestExactlyTheWantedRulesRemain(t *testing.T) {
 	rule := rapid.Custom(func(t *rapid.T) Rule {
 		r := Rule{Priority: 100, Table: rapid.Uint32Range(7, 8).Draw(t, "table")}

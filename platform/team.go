@@ -71,13 +71,3 @@ func activePort(replies [][]byte) (index int, found bool) {
 	}
 	return 0, false
 }
-
-// attribute returns the value of the first attribute of a kind, or nil.
-func attribute(b []byte, wanted uint16) []byte {
-	for kind, value := range attributes(b) {
-		if kind == wanted {
-			return value
-		}
-	}
-	return nil
-}

@@ -1,7 +1,6 @@
 package platform
 
 import (
-	"encoding/binary"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -28,13 +27,13 @@ func (n *Network) noteFailureLocked(key NeighborKey, m syscall.NetlinkMessage, e
 	}
 	_, was := n.failed[key]
 	_, resolved := n.neighbors[key.packed()]
-	state := binary.NativeEndian.Uint16(m.Data[8:])
+	header, _ := decode[unix.NdMsg](m.Data)
 	spontaneous := m.Header.Pid == 0 && m.Header.Flags&unix.NLM_F_MULTI == 0
 	switch {
 	case resolved || m.Header.Type == unix.RTM_DELNEIGH:
 		delete(n.failed, key)
 		return was
-	case state&unix.NUD_FAILED != 0 && spontaneous && !entryChanged:
+	case header.State&unix.NUD_FAILED != 0 && spontaneous && !entryChanged:
 		n.failed[key] = struct{}{}
 		return !was
 	}

@@ -1,11 +1,13 @@
 package platform
 
 import (
-	"encoding/binary"
 	"net/netip"
+	"slices"
 	"syscall"
 	"testing"
 
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -27,13 +29,11 @@ func TestOnlyAFailedResolutionIsUnanswered(t *testing.T) {
 		{"asking again", news, unix.NUD_INCOMPLETE, true},
 		{"a late answer", news, unix.NUD_REACHABLE, false},
 	} {
-		b := make([]byte, unix.SizeofNdMsg)
-		b[0] = unix.AF_INET
-		binary.NativeEndian.PutUint32(b[4:], uint32(key.Link))
-		binary.NativeEndian.PutUint16(b[8:], step.state)
-		b = appendAttribute(b, unix.NDA_DST, key.Addr.AsSlice())
+		header := &netlink.Ndmsg{Family: unix.AF_INET, Index: uint32(key.Link), State: step.state}
+		b := slices.Clone(header.Serialize())
+		b = append(b, nl.NewRtAttr(unix.NDA_DST, key.Addr.AsSlice()).Serialize()...)
 		if step.state == unix.NUD_REACHABLE {
-			b = appendAttribute(b, unix.NDA_LLADDR, []byte{2, 0, 0, 0, 0, 1})
+			b = append(b, nl.NewRtAttr(unix.NDA_LLADDR, []byte{2, 0, 0, 0, 0, 1}).Serialize()...)
 		}
 		n.absorbLocked(nil, []syscall.NetlinkMessage{{Header: step.header, Data: b}})
 		if got := n.Unanswered(key); got != step.want {

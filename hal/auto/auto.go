@@ -12,9 +12,9 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/ebpf"
+	"github.com/bfd-agent/bfd-agent/hal/internal/inhouse"
 	"github.com/bfd-agent/bfd-agent/hal/internal/mux"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
-	"github.com/bfd-agent/bfd-agent/hal/internal/safetynet"
 	"github.com/bfd-agent/bfd-agent/hal/software"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -51,8 +51,8 @@ func OpenWith(
 		log.Info("timers run in software", "hal", "software", "reason", "as asked")
 	default:
 		log.Info("timers run in the kernel", "hal", "ebpf", "reason", "the eBPF programs loaded")
-		offload, _ := kernel.(safetynet.Offload)
-		net, _ := userSpace.(safetynet.Net)
+		offload, _ := kernel.(inhouse.Offload)
+		net, _ := userSpace.(inhouse.Net)
 		offload.UseNet(net)
 	}
 

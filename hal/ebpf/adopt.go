@@ -11,6 +11,7 @@ import (
 	"github.com/cilium/ebpf/ringbuf"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/growmap"
 	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -31,13 +32,13 @@ func findInheritance() (inheritance, error) {
 	if err != nil {
 		return inheritance{}, err
 	}
-	if !running.hasLayout(layoutVersion) && !running.hasLayout(1) {
+	if !hasLayout(running, layoutVersion) && !hasLayout(running, 1) {
 		return inheritance{}, fmt.Errorf("the pacer is %q, not of version %d or earlier: %w",
-			running.name, layoutVersion, errUnknownLayout)
+			running.Name, layoutVersion, errUnknownLayout)
 	}
 	var left inheritance
-	left.maps, err = mapsOf(running.id)
-	if err == nil && running.hasLayout(1) {
+	left.maps, err = mapsOf(running.ID)
+	if err == nil && hasLayout(running, 1) {
 		left.first, err = newFirstLayout(left.maps)
 	}
 	return left, err
@@ -126,9 +127,9 @@ func (b *backend) emptyRing() {
 func (b *backend) readSessions() ([]survivor, latchedFailures, error) {
 	var found []survivor
 	failures := latchedFailures{}
-	for slot := range b.tables.records.count * chunkSize {
+	for slot := range b.tables.records.Chunks() * growmap.ChunkSize {
 		var stored bpfRecord
-		if err := b.tables.records.get(slot, &stored); err != nil {
+		if err := b.tables.records.Get(slot, &stored); err != nil {
 			return nil, nil, err
 		}
 		s := survivor{record: decodeRecord(&stored), slot: slot}
@@ -160,7 +161,7 @@ func (b *backend) readSessions() ([]survivor, latchedFailures, error) {
 func (b *backend) readSettled(slot int) (state bpfSession, err error) {
 	for {
 		before := state.Failure
-		err = b.tables.sessions.get(slot, &state)
+		err = b.tables.sessions.Get(slot, &state)
 		if err != nil || state.Failure == before {
 			return state, err
 		}
@@ -207,5 +208,5 @@ func (b *backend) prune() error {
 			return nil
 		})
 	}
-	return errors.Join(b.tables.byPath.keepOnly(keys), b.tables.byID.keepOnly(ids))
+	return errors.Join(b.tables.byPath.KeepOnly(keys), b.tables.byID.KeepOnly(ids))
 }

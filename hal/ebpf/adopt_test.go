@@ -144,9 +144,9 @@ func TestAFailureIsRaisedOnceToEachAgentUntilOneActs(t *testing.T) {
 			r.expect(hal.Expired, 1)
 			r.restart(func() {
 				var state bpfSession
-				labtest.Must(t, r.tables.sessions.get(0, &state))
+				labtest.Must(t, r.tables.sessions.Get(0, &state))
 				state.Report = uint8(report)
-				labtest.Must(t, r.tables.sessions.put(0, &state))
+				labtest.Must(t, r.tables.sessions.Put(0, &state))
 			})
 			r.expect(hal.Expired, 1)
 			r.expectProofOfLife(1)
@@ -161,7 +161,7 @@ func TestARecordWithoutItsCommandInventsNoFailure(t *testing.T) {
 	r.session.Epoch = 1<<32 - 1 // so the zero of an empty slot is a later one
 	r.restart(func() {
 		labtest.Must(t, r.tables.makeRoom(0))
-		labtest.Must(t, r.tables.records.put(0, new((&record{Session: r.session}).encode())))
+		labtest.Must(t, r.tables.records.Put(0, new((&record{Session: r.session}).encode())))
 	})
 	r.peer.AwaitState(wire.Up)
 	r.expectProofOfLife(r.session.Epoch)

@@ -28,11 +28,12 @@ type bpfCaught struct {
 		_     structs.HostLayout
 		Bytes [56]uint8
 	}
-	Time   uint64
-	Vrf    uint32
-	Length uint16
-	Ttl    uint8
-	Pad    uint8
+	Time    uint64
+	AliveAt uint64
+	Vrf     uint32
+	Length  uint16
+	Ttl     uint8
+	Pad     uint8
 }
 
 type bpfClock struct {

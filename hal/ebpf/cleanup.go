@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"log/slog"
 
+	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/growmap"
+	"github.com/bfd-agent/bfd-agent/hal/internal/tchook"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -34,11 +37,40 @@ func removeAll(network *platform.Network) error {
 	}
 	err = removePacer()
 	for link := range network.Links() {
-		tcxErr := tcx{}.detach(link.Index, ingress, egress)
+		tcxErr := tchook.TCX{}.Detach(link.Index, tchook.Ingress, tchook.Egress)
 		if !errors.Is(tcxErr, unix.EPERM) {
 			err = errors.Join(err, tcxErr)
 		}
-		err = errors.Join(err, classic{}.detach(link.Index, ingress, egress))
+		err = errors.Join(err, tchook.Classic{}.Detach(link.Index, tchook.Ingress, tchook.Egress))
+	}
+	return err
+}
+
+// removeStrays is removeAll for what no backend has adopted, as when the pacer was deleted or
+// is of a later release. It also wipes the keys, which it finds by way of the programs.
+func removeStrays(network *platform.Network) error {
+	programs := map[ebpf.ProgramID]bool{}
+	for link := range network.Links() {
+		ours, _ := tchook.FindAll(tchook.Hook{Link: link.Index, Side: tchook.Ingress}) // removeAll meets the same error
+		for _, p := range ours {
+			programs[p.ID] = true
+		}
+	}
+	running, err := findPacer() // whose link the network may not have heard of
+	if err == nil {
+		programs[running.ID] = true
+	}
+	var keyrings []*ebpf.Map
+	for id := range programs {
+		maps, _ := mapsOf(id) // it has gone, or we have no right to its keys
+		defer closeMaps(maps)
+		if m := maps[bpfMapBfdKeyrings]; m != nil {
+			keyrings = append(keyrings, m)
+		}
+	}
+	err = removeAll(network)
+	for _, m := range keyrings {
+		err = errors.Join(err, growmap.Wipe(m))
 	}
 	return err
 }

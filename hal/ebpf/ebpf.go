@@ -22,6 +22,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/growmap"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -51,7 +52,7 @@ type backend struct {
 	objects   *bpfObjects
 	tables    tables
 	keys      *keyStore
-	arriving  atomic.Pointer[arrival] // set during ProgramFrom
+	arriving  atomic.Pointer[arrival] // set during Offer
 	ring      *ringbuf.Reader
 	events    chan hal.Event
 	pacer     *pacer
@@ -160,7 +161,7 @@ func (b *backend) start(earlier *firstLayout) (failures latchedFailures, err err
 }
 
 func (b *backend) Capabilities() hal.Capabilities {
-	capacity := maxChunks * chunkSize
+	capacity := growmap.MaxChunks * growmap.ChunkSize
 	if b.options.Capacity > 0 {
 		capacity = min(capacity, b.options.Capacity)
 	}
@@ -235,7 +236,7 @@ func (b *backend) readSession(id wire.Discriminator) (s bpfSession, exists bool)
 		return bpfSession{}, false
 	}
 	// Until the pacer has run the command, the slot may hold an earlier session.
-	err = b.tables.sessions.get(slot, &s)
+	err = b.tables.sessions.Get(slot, &s)
 	if err != nil || idOf(&s) != id {
 		return bpfSession{}, true
 	}
@@ -293,7 +294,7 @@ func (b *backend) Close() error {
 	b.stop()
 	b.pacer.drain()
 	b.LeaveGroups()
-	return errors.Join(removeAll(b.network), b.keys.wipeAll(), b.release())
+	return errors.Join(removeAll(b.network), growmap.Wipe(b.objects.BfdKeyrings), b.release())
 }
 
 func (b *backend) stop() {

@@ -9,6 +9,7 @@ import (
 	"unsafe"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/growmap"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -62,7 +63,7 @@ func (b *backend) Install(e *paths.Entry, s hal.Session, previous paths.Route) e
 		c.Program.Keyring = uint32(ring.slot)
 	}
 	b.outgoing.record = r.encode()
-	if err := b.tables.records.put(e.Slot, &b.outgoing.record); err != nil {
+	if err := b.tables.records.Put(e.Slot, &b.outgoing.record); err != nil {
 		b.keys.release(ring)
 		return fmt.Errorf("record the session: %w", err)
 	}
@@ -74,7 +75,7 @@ func (b *backend) Install(e *paths.Entry, s hal.Session, previous paths.Route) e
 // Installed reads a session back from its record.
 func (b *backend) Installed(e *paths.Entry) (hal.Session, error) {
 	var stored bpfRecord
-	if err := b.tables.records.get(e.Slot, &stored); err != nil {
+	if err := b.tables.records.Get(e.Slot, &stored); err != nil {
 		return hal.Session{}, fmt.Errorf("read the record of session %d: %w", e.ID, err)
 	}
 	s := decodeRecord(&stored).Session
@@ -87,7 +88,7 @@ func (b *backend) Uninstall(e *paths.Entry) error {
 		b.pacer.command(&bpfCommand{Verb: verbRemove, Slot: uint32(e.Slot)}),
 		b.reindex(e, e.Route(), paths.Route{}),
 		b.follow(e, e.Route(), paths.Route{}),
-		ignoreAbsent(b.tables.records.put(e.Slot, &bpfRecord{})))
+		growmap.IgnoreAbsent(b.tables.records.Put(e.Slot, &bpfRecord{})))
 	b.assignKeys(e, nil)
 	return err
 }
@@ -129,17 +130,17 @@ func (b *backend) reindex(e *paths.Entry, from, to paths.Route) (err error) {
 	id := networkOrder(e.ID)
 	slot := uint32(e.Slot)
 	if to.Key.Valid() {
-		err = b.tables.byID.put(id, slot)
+		err = b.tables.byID.Put(id, slot)
 	} else {
-		err = b.tables.byID.remove(id)
+		err = b.tables.byID.Remove(id)
 	}
 	keys := pathKeys(to)
 	for _, key := range keys {
-		err = errors.Join(err, b.tables.byPath.put(key, slot))
+		err = errors.Join(err, b.tables.byPath.Put(key, slot))
 	}
 	for _, key := range pathKeys(from) {
 		if !slices.Contains(keys, key) {
-			err = errors.Join(err, b.tables.byPath.removeIf(key, slot))
+			err = errors.Join(err, b.tables.byPath.RemoveIf(key, slot))
 		}
 	}
 	return err

@@ -6,7 +6,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/hal/internal/growmap"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/internal/tchook"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -29,16 +31,16 @@ const (
 type filters struct {
 	network *platform.Network
 	log     *slog.Logger
-	best    attacher
+	best    tchook.Attacher
 	guard   bool
 	drain   func() bool // the pacer's
 
-	receiveEthernet, receiveIP, guardProgram program
+	receiveEthernet, receiveIP, guardProgram tchook.Program
 
 	coverage *coverage
 
 	mu          sync.Mutex
-	vrfs        *index[uint32]
+	vrfs        *growmap.Index[uint32]
 	links       map[int]*linkState
 	tcxPrograms int
 	swept       bool // no link has anything of an earlier agent's
@@ -46,30 +48,30 @@ type filters struct {
 
 // A linkState is what we have done to one link.
 type linkState struct {
-	way         attacher
+	way         tchook.Attacher
 	vrf         uint32 // as in the kernel's map
 	tcxPrograms int    // its part of maxTCXPrograms
 	attached    bool
 	guarded     bool
 	suspect     bool      // its filters have to be checked against the kernel
 	lostAt      time.Time // when its receive program was missed, or zero
-	contest     contest
+	contest     tchook.Contest
 
 	unguarded bool // it has no room for the guard, as was logged
 }
 
 func newFilters(
-	network *platform.Network, pacer *pacer, vrfs *index[uint32], log *slog.Logger, guard bool,
+	network *platform.Network, pacer *pacer, vrfs *growmap.Index[uint32], log *slog.Logger, guard bool,
 ) (*filters, error) {
 	objects := pacer.objects
 	f := &filters{
-		network: network, log: log, vrfs: vrfs, best: bestAttacher(), guard: guard, drain: pacer.drain,
+		network: network, log: log, vrfs: vrfs, best: tchook.Best(), guard: guard, drain: pacer.drain,
 		coverage: newCoverage(), links: map[int]*linkState{},
 	}
 	var errs [3]error
-	f.receiveEthernet, errs[0] = newProgram(objects.BfdReceive, filterName, modestPriority)
-	f.receiveIP, errs[1] = newProgram(objects.BfdReceiveIp, filterName, modestPriority)
-	f.guardProgram, errs[2] = newProgram(objects.BfdGuard, filterName, modestPriority)
+	f.receiveEthernet, errs[0] = tchook.NewProgram(objects.BfdReceive, platform.FilterName, tchook.ModestPriority)
+	f.receiveIP, errs[1] = tchook.NewProgram(objects.BfdReceiveIp, platform.FilterName, tchook.ModestPriority)
+	f.guardProgram, errs[2] = tchook.NewProgram(objects.BfdGuard, platform.FilterName, tchook.ModestPriority)
 	return f, errors.Join(errs[:]...)
 }
 
@@ -134,7 +136,7 @@ func (f *filters) prepare(changes platform.Changes) (err error) {
 	defer f.mu.Unlock()
 	f.coverage.plan(f.network, changes.Links || changes.Addresses)
 	for index, state := range f.links {
-		state.suspect = state.suspect || changes.Filters || state.way == tcx{}
+		state.suspect = state.suspect || changes.Filters || state.way == tchook.TCX{}
 		if _, ok := f.network.Link(index); !ok {
 			err = errors.Join(err, f.forgetLocked(index))
 		}
@@ -146,15 +148,14 @@ func (f *filters) prepare(changes platform.Changes) (err error) {
 // program may be there because packets came that way, so it is kept if it can
 // still be of use.
 func (f *filters) sweepLocked(link platform.Link) error {
-	ours, _ := tcx{}.find(hook{link.Index, ingress}) // detachAll meets the same error
-	closeAttached(ours)
+	ours, _ := tchook.TCX{}.Find(tchook.Hook{Link: link.Index, Side: tchook.Ingress}) // DetachAll meets the same error
 	if len(ours) > 0 {
 		f.coverage.learn(link.Index)
 	}
 	if f.coverage.wants(link) {
 		return nil
 	}
-	return errors.Join(detachAll(link.Index), f.forgetLocked(link.Index))
+	return errors.Join(tchook.DetachAll(link.Index), f.forgetLocked(link.Index))
 }
 
 // syncLocked attaches or detaches one link, and reports whether its program was lost.
@@ -167,7 +168,7 @@ func (f *filters) syncLocked(link platform.Link) (lost bool, err error) {
 		// A link drops what it is given while a qdisc is being deleted, and its last
 		// session's goodbye may still be among the commands.
 		f.drain()
-		return false, errors.Join(detachAll(link.Index), f.forgetLocked(link.Index))
+		return false, errors.Join(tchook.DetachAll(link.Index), f.forgetLocked(link.Index))
 	}
 	vrf := vrfEntry(link)
 	guarded := f.guard && link.Ethernet && f.coverage.hasSessions(link.Index)
@@ -177,7 +178,7 @@ func (f *filters) syncLocked(link platform.Link) (lost bool, err error) {
 	if state.attached && !state.suspect && state.vrf == vrf && state.guarded == guarded {
 		return false, nil
 	}
-	if err := f.vrfs.put(uint32(link.Index), vrf); err != nil {
+	if err := f.vrfs.Put(uint32(link.Index), vrf); err != nil {
 		return false, err
 	}
 	state.vrf = vrf
@@ -187,24 +188,24 @@ func (f *filters) syncLocked(link platform.Link) (lost bool, err error) {
 	}
 	if err == nil && !state.attached {
 		// Only now, so that an earlier agent's programs run until ours do.
-		err = otherThan(state.way).detach(link.Index, ingress, egress)
+		err = tchook.OtherThan(state.way).Detach(link.Index, tchook.Ingress, tchook.Egress)
 		state.attached = err == nil
 	}
 	state.suspect = err != nil || !state.lostAt.IsZero()
-	if linkGone(err) {
+	if tchook.LinkGone(err) {
 		return false, nil
 	}
 	return lost, err
 }
 
 func (f *filters) newLinkLocked(index int, guarded bool) *linkState {
-	state := &linkState{way: classic{}}
+	state := &linkState{way: tchook.Classic{}}
 	programs := 1
 	if guarded {
 		programs++
 	}
-	if f.best == (tcx{}) && f.tcxPrograms+programs <= maxTCXPrograms {
-		state.way = tcx{}
+	if f.best == (tchook.TCX{}) && f.tcxPrograms+programs <= maxTCXPrograms {
+		state.way = tchook.TCX{}
 		state.tcxPrograms = programs
 		f.tcxPrograms += programs
 	}
@@ -220,7 +221,7 @@ func vrfEntry(link platform.Link) uint32 {
 	return uint32(paths.VRFOf(link))
 }
 
-func (f *filters) receiverFor(link platform.Link) program {
+func (f *filters) receiverFor(link platform.Link) tchook.Program {
 	if link.Ethernet || link.Loopback {
 		return f.receiveEthernet
 	}
@@ -229,39 +230,40 @@ func (f *filters) receiverFor(link platform.Link) program {
 
 // keepReceiverLocked puts the receive program in front, and reports whether it was lost.
 func (f *filters) keepReceiverLocked(link platform.Link, state *linkState) (lost bool, err error) {
-	h := hook{link.Index, ingress}
+	h := tchook.Hook{Link: link.Index, Side: tchook.Ingress}
 	p := f.receiverFor(link)
-	place, err := state.way.standing(h, p)
+	place, err := state.way.Standing(h, p)
 	if err != nil {
 		return false, err
 	}
 	now := time.Now()
-	lost = place == absent && state.attached
+	lost = place == tchook.Absent && state.attached
 	if lost && state.lostAt.IsZero() {
 		state.lostAt = now
 	}
-	if lost && state.way == (classic{}) && now.Sub(state.lostAt) < classicRest {
+	if lost && state.way == (tchook.Classic{}) && now.Sub(state.lostAt) < classicRest {
 		return false, nil
 	}
 	state.lostAt = time.Time{}
 	switch place {
-	case inFront:
-		state.contest.hold()
+	case tchook.InFront:
+		state.contest.Hold()
 		return false, nil
-	case behind:
-		if retake := f.contestLocked(link, state); !retake {
+	case tchook.Behind:
+		retake := f.contestLocked(link, state)
+		if !retake {
 			return false, nil
 		}
-	case absent:
+	case tchook.Absent:
 	}
-	err = state.way.attach(h, p)
+	err = state.way.Attach(h, p)
 	return lost && err == nil, err
 }
 
 // contestLocked reports whether to take the front of a link back, and logs that.
 func (f *filters) contestLocked(link platform.Link, state *linkState) (retake bool) {
-	hadYielded := state.contest.yielded
-	retake = state.contest.lose(time.Now())
+	hadYielded := state.contest.Yielded
+	retake = state.contest.Lose(time.Now())
 	switch {
 	case retake:
 		f.log.Info("another program got in before the receive program, which moves to the front again",
@@ -281,7 +283,7 @@ func (f *filters) keepGuardLocked(link platform.Link, state *linkState, wanted b
 	if !wanted && !mayBeThere {
 		return nil
 	}
-	if state.way == (classic{}) {
+	if state.way == (tchook.Classic{}) {
 		// An ingress qdisc would answer for the egress with its own filters.
 		_, err := platform.AddClsact(link.Index)
 		if errors.Is(err, platform.ErrIngressOnly) {
@@ -298,14 +300,14 @@ func (f *filters) keepGuardLocked(link platform.Link, state *linkState, wanted b
 		state.unguarded = false
 	}
 	if !wanted {
-		return state.way.detach(link.Index, egress)
+		return state.way.Detach(link.Index, tchook.Egress)
 	}
-	h := hook{link.Index, egress}
-	place, err := state.way.standing(h, f.guardProgram)
-	if err != nil || place != absent {
+	h := tchook.Hook{Link: link.Index, Side: tchook.Egress}
+	place, err := state.way.Standing(h, f.guardProgram)
+	if err != nil || place != tchook.Absent {
 		return err
 	}
-	return state.way.attach(h, f.guardProgram)
+	return state.way.Attach(h, f.guardProgram)
 }
 
 func (f *filters) forgetLocked(index int) error {
@@ -313,5 +315,5 @@ func (f *filters) forgetLocked(index int) error {
 		f.tcxPrograms -= state.tcxPrograms
 	}
 	delete(f.links, index)
-	return f.vrfs.remove(uint32(index))
+	return f.vrfs.Remove(uint32(index))
 }

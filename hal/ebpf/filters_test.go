@@ -4,13 +4,14 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/bfd-agent/bfd-agent/hal/internal/tchook"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 func TestALinkWithoutRoomForTheGuardIsLoggedOnce(t *testing.T) {
-	t.Setenv(classicVariable, "1")
+	t.Setenv(tchook.ClassicVariable, "1")
 	r := newRig(t, wire.Up, Options{Guard: true})
 	labtest.Run(t, r.near, "tc qdisc add dev eth0 ingress")
 	r.start()

@@ -6,6 +6,7 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"github.com/bfd-agent/bfd-agent/hal/internal/growmap"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 )
 
@@ -71,6 +72,9 @@ const (
 	farewells      = 5
 )
 
+// chunkGroups is CHUNK_GROUPS of bpf/layout.h.
+const chunkGroups = 32
+
 func newFirstLayout(maps map[string]*ebpf.Map) (*firstLayout, error) {
 	for name, least := range map[string]uintptr{
 		bpfMapBfdSessions: unsafe.Sizeof(firstSession{}),
@@ -99,9 +103,9 @@ func (f *firstLayout) copyTotals(objects *bpfObjects, t *tables) error {
 			return err
 		}
 	}
-	links, vrfs, err := readHash[uint32](f.maps[bpfMapBfdVrfs])
+	links, vrfs, err := growmap.ReadHash[uint32](f.maps[bpfMapBfdVrfs])
 	for i := 0; i < len(links) && err == nil; i++ {
-		err = t.vrfs.put(links[i], vrfs[i])
+		err = t.vrfs.Put(links[i], vrfs[i])
 	}
 	return err
 }
@@ -121,7 +125,7 @@ func (f *firstLayout) copySessions(objects *bpfObjects, t *tables) error {
 	for i, slot := range slots {
 		var record bpfRecord
 		copy(record.Bytes[:], records[i][:])
-		if err := t.records.put(slot, &record); err != nil {
+		if err := t.records.Put(slot, &record); err != nil {
 			return err
 		}
 		if err := f.copySession(slot, t); err != nil {
@@ -135,7 +139,7 @@ func (f *firstLayout) copySessions(objects *bpfObjects, t *tables) error {
 	}
 	copy(bytesOf(&was), raw)
 	// A new timetable is all zero, which is due.
-	groups := uint32(t.timetables.count * chunkGroups)
+	groups := uint32(t.timetables.Chunks() * chunkGroups)
 	return objects.BfdClock.Put(uint32(0),
 		&bpfClock{Groups: groups, Cursor: groups, Lateness: was.Lateness, LatenessSum: was.LatenessSum})
 }
@@ -158,16 +162,16 @@ func (f *firstLayout) copySession(slot int, t *tables) error {
 		return err
 	}
 	s := old.convert(slot, pace.Now())
-	if err := t.sessions.put(slot, &s); err != nil {
+	if err := t.sessions.Put(slot, &s); err != nil {
 		return err
 	}
 	if s.Program.Key.Port == 0 {
 		return nil
 	}
-	if err := t.byID.put(networkOrder(idOf(&s)), uint32(slot)); err != nil {
+	if err := t.byID.Put(networkOrder(idOf(&s)), uint32(slot)); err != nil {
 		return err
 	}
-	return t.byPath.put(s.Program.Key, uint32(slot))
+	return t.byPath.Put(s.Program.Key, uint32(slot))
 }
 
 // convert returns a session in our layout. Its detection time starts again, because a

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/growmap"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -18,7 +19,7 @@ const maxKeys = len(bpfKeyring{}.Keys)
 // A keyring is in use, or retired, or free. A retired one has lost its last session,
 // but a command that says so may still be waiting.
 type keyStore struct {
-	rings *chunked[bpfKeyring]
+	rings *growmap.Array[bpfKeyring]
 
 	mu        sync.Mutex
 	byContent map[bpfKeyring]*keyring // those in use
@@ -34,7 +35,7 @@ type keyring struct {
 	users   int
 }
 
-func newKeyStore(rings *chunked[bpfKeyring]) *keyStore {
+func newKeyStore(rings *growmap.Array[bpfKeyring]) *keyStore {
 	return &keyStore{rings: rings, byContent: map[bpfKeyring]*keyring{}, bySession: map[int]*keyring{}}
 }
 
@@ -66,17 +67,17 @@ func (k *keyStore) acquire(auth wire.Auth) (*keyring, error) {
 
 func (k *keyStore) storeLocked(content *bpfKeyring) (slot int, err error) {
 	if len(k.free) == 0 {
-		if k.slots == maxChunks*chunkSize {
+		if k.slots == growmap.MaxChunks*growmap.ChunkSize {
 			return 0, fmt.Errorf("the ebpf HAL has %w for keys", hal.ErrFull)
 		}
-		if err := k.rings.grow(k.slots/chunkSize + 1); err != nil {
+		if err := k.rings.Grow(k.slots/growmap.ChunkSize + 1); err != nil {
 			return 0, err
 		}
 		k.free = append(k.free, k.slots)
 		k.slots++
 	}
 	slot = k.free[len(k.free)-1]
-	if err := k.rings.put(slot, content); err != nil {
+	if err := k.rings.Put(slot, content); err != nil {
 		return 0, err
 	}
 	k.free = k.free[:len(k.free)-1]
@@ -136,10 +137,10 @@ func (k *keyStore) wipeRetired(drain func() bool) error {
 	if drained := drain(); drained {
 		// First for the pacer to finish the last command, and then for the receive
 		// programs that began before that. One of them might check a half-wiped key.
-		err = errors.Join(k.rings.awaitPrograms(), k.rings.awaitPrograms())
+		err = errors.Join(k.rings.AwaitPrograms(), k.rings.AwaitPrograms())
 	}
 	for i := 0; i < len(slots) && err == nil; i++ {
-		err = k.rings.put(slots[i], &bpfKeyring{})
+		err = k.rings.Put(slots[i], &bpfKeyring{})
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -149,16 +150,6 @@ func (k *keyStore) wipeRetired(drain func() bool) error {
 	}
 	k.free = append(k.free, slots...)
 	return nil
-}
-
-// wipeAll overwrites every keyring. It is for when the programs are detached.
-func (k *keyStore) wipeAll() (err error) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	for slot := range k.slots {
-		err = errors.Join(err, k.rings.put(slot, &bpfKeyring{}))
-	}
-	return err
 }
 
 // adopt reads the keyrings of an earlier agent, and returns the keys by slot. It is
@@ -171,10 +162,10 @@ func (k *keyStore) adopt(ringOf map[int]int) (map[int]wire.Auth, error) {
 		users[slot] = append(users[slot], session)
 	}
 	auths := map[int]wire.Auth{}
-	k.slots = k.rings.count * chunkSize
+	k.slots = k.rings.Chunks() * growmap.ChunkSize
 	for slot := k.slots - 1; slot >= 0; slot-- {
 		ring := &keyring{slot: slot, users: len(users[slot])}
-		if err := k.rings.get(slot, &ring.content); err != nil {
+		if err := k.rings.Get(slot, &ring.content); err != nil {
 			return nil, err
 		}
 		switch {

@@ -10,9 +10,10 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/inhouse"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
-	"github.com/bfd-agent/bfd-agent/hal/internal/safetynet"
+	"github.com/bfd-agent/bfd-agent/hal/internal/tchook"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
@@ -24,7 +25,9 @@ func sha1Keys(secret wire.Secret) wire.Auth {
 // mapsWith returns the names of the maps whose values hold a secret. It leaves out the
 // two that cannot be read without emptying them.
 func (r *rig) mapsWith(secret wire.Secret) (names []string) {
-	maps, err := mapsOf(r.pacer.program.id)
+	running, err := findPacer()
+	labtest.Must(r, err)
+	maps, err := mapsOf(running.ID)
 	labtest.Must(r, err)
 	defer closeMaps(maps)
 	for name, m := range maps {
@@ -101,7 +104,8 @@ func TestKeysAreWipedWithTheirLastSession(t *testing.T) {
 	})
 	r.awaitWiped("the third secret")
 
-	rings, err := r.tables.keyrings.chunks[0].Load().Clone()
+	var rings *ebpf.Map
+	err := r.objects.BfdKeyrings.Lookup(uint32(0), &rings)
 	labtest.Must(t, err)
 	defer rings.Close()
 	labtest.Must(t, r.Close())
@@ -114,11 +118,12 @@ func TestKeysAreWipedWithTheirLastSession(t *testing.T) {
 func TestCleanupWipesKeysThoughThePacerIsGone(t *testing.T) {
 	for way, variable := range map[string]string{"best": "", "classic": "1"} {
 		t.Run(way, func(t *testing.T) {
-			t.Setenv(classicVariable, variable)
+			t.Setenv(tchook.ClassicVariable, variable)
 			r := newRig(t, wire.Up, Options{})
 			r.session.Auth = sha1Keys("sesame")
 			r.start()
-			rings, err := r.tables.keyrings.chunks[0].Load().Clone()
+			var rings *ebpf.Map
+			err := r.objects.BfdKeyrings.Lookup(uint32(0), &rings)
 			labtest.Must(t, err)
 			defer rings.Close()
 			r.restart(func() {
@@ -176,8 +181,8 @@ func TestSequenceNumbersAreTakenAndGiven(t *testing.T) {
 	r.session.Interval = time.Hour
 	r.session.DetectionTime = time.Hour
 	from := wire.Sequence{Next: 100, NextKnown: true, Received: 200, ReceivedKnown: true}
-	labtest.Must(t, r.ProgramFrom(r.session, func() wire.Sequence {
-		if r.tables.sessions.count == 0 || r.tables.keyrings.count == 0 {
+	labtest.Must(t, r.Offer(r.session, func() wire.Sequence {
+		if r.tables.sessions.Chunks() == 0 || r.tables.keyrings.Chunks() == 0 {
 			t.Error("the numbers are read before the maps have grown")
 		}
 		return from
@@ -194,7 +199,7 @@ func TestSequenceNumbersAreTakenAndGiven(t *testing.T) {
 	key.Scope = link.Index
 	for range 2 {
 		padded := append(far.Append(nil, news, r.session.Auth), 0xff, 0xff)
-		if !r.Receive(&safetynet.Packet{Key: key, Link: link.Index, TTL: 255, Payload: padded, At: pace.Now()}) {
+		if !r.Receive(&inhouse.Caught{Key: key, Link: link.Index, TTL: 255, Payload: padded, At: pace.Now(), AliveAt: pace.Now()}) {
 			t.Fatal("a packet has found no session")
 		}
 	}

@@ -1,6 +1,7 @@
 package ebpf
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/tchook"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -51,8 +53,8 @@ type pacer struct {
 	sharesPackets atomic.Bool
 
 	// These belong to the goroutine that repairs.
-	way     attacher
-	program program
+	way     tchook.Attacher
+	program tchook.Program
 	walker  int
 
 	mu     sync.Mutex
@@ -100,7 +102,7 @@ func (p *pacer) ensure() (repaired bool, err error) {
 		return repaired, fmt.Errorf("put a tbf qdisc on %s: %w", shaperName, err)
 	}
 	p.walker = walker.Attrs().Index
-	if p.way == (tcx{}) {
+	if p.way == (tchook.TCX{}) {
 		p.keepStandIn()
 	}
 	attached, err := p.keepInFront()
@@ -161,6 +163,14 @@ func bringUp(link netlink.Link) error {
 		platform.DisableChecksumOffload(link.Attrs().Name), netlink.LinkSetUp(link))
 }
 
+// sizeSpec is struct tc_sizespec.
+type sizeSpec struct {
+	CellLog, SizeLog               uint8
+	CellAlign                      int16
+	Overhead                       int32
+	LinkLayer, MPU, MTU, TableSize uint32
+}
+
 // ensureShaping gives the shaper a tbf that charges sleepUnit for each byte past
 // tokenBase, over a queue of one frame in which the newest wins.
 func ensureShaping(shaper netlink.Link) (repaired bool, err error) {
@@ -198,11 +208,11 @@ func ensureShaping(shaper netlink.Link) (repaired bool, err error) {
 	options := nl.NewRtAttr(nl.TCA_OPTIONS, nil)
 	options.AddRtAttr(nl.TCA_TBF_PARMS, parameters.Serialize())
 	options.AddRtAttr(nl.TCA_TBF_BURST, nl.Uint32Attr(longestSleep))
-	// A size table with only an overhead: struct tc_sizespec, whose second word it is.
+	// A size table with only an overhead.
 	const tcaStabBase = 1
 	sizes := nl.NewRtAttr(nl.TCA_STAB, nil)
-	overhead := int32(-tokenBase)
-	sizes.AddRtAttr(tcaStabBase, slices.Concat(make([]byte, 4), nl.Uint32Attr(uint32(overhead)), make([]byte, 16)))
+	spec, _ := binary.Append(nil, binary.NativeEndian, sizeSpec{Overhead: -tokenBase}) // its size is fixed
+	sizes.AddRtAttr(tcaStabBase, spec)
 	if err := put("tbf", netlink.HANDLE_ROOT, root, options, sizes); err != nil {
 		return true, err
 	}

@@ -9,7 +9,7 @@ import (
 )
 
 // A token that is lost stands in for one that a pause has held up, and that a packet then
-// overtakes. TestAPausedHostSaysSoInVM in cmd/bfd-agent has a real pause.
+// overtakes. TestAPausedHostSaysSoInVM in cmd/e2e has a real pause.
 func TestOnlyASilenceOfBothTheTokenAndThePeerIsAPause(t *testing.T) {
 	const gap = 1500 * time.Millisecond
 	for name, c := range map[string]struct {

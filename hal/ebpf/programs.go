@@ -8,6 +8,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/rlimit"
 	"github.com/vishvananda/netlink"
+
+	"github.com/bfd-agent/bfd-agent/hal/internal/tchook"
 )
 
 //go:generate sh bpf/generate
@@ -23,7 +25,7 @@ var errUnknownLayout = errors.New("their map layout is not this version's")
 func load(spec *ebpf.CollectionSpec, inherited map[string]*ebpf.Map) (*bpfObjects, error) {
 	_ = rlimit.RemoveMemlock() // only old kernels need it, and loading says if it mattered
 	spec.Programs[bpfProgBfdPace].Name = pacerProgramName(layoutVersion)
-	if !useTCX() {
+	if tchook.Best() != (tchook.TCX{}) {
 		if err := spec.Variables["consumed"].Set(int32(netlink.TC_ACT_STOLEN)); err != nil {
 			return nil, err
 		}

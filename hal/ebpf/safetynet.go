@@ -7,9 +7,9 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"github.com/bfd-agent/bfd-agent/hal/internal/inhouse"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
-	"github.com/bfd-agent/bfd-agent/hal/internal/safetynet"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -17,7 +17,7 @@ import (
 // usual while a program is being attached.
 const noteAfter = pace.Instant(250 * time.Millisecond)
 
-// A safetyNet is this backend's end of a safetynet.Net. What that catches is given
+// A safetyNet is this backend's end of an inhouse.Net. What that catches is given
 // to a program that shares the receive program's code and state. So a session has
 // one detection timer whichever way its packets come, and nothing is handed over
 // when that changes.
@@ -25,7 +25,7 @@ type safetyNet struct {
 	// coverMu orders the calls of net.Cover, which may wait for the net's goroutine.
 	// That one takes only mu.
 	coverMu sync.Mutex
-	net     safetynet.Net // nil until there is one
+	net     inhouse.Net // nil until there is one
 	routes  map[wire.Discriminator]paths.Route
 
 	mu      sync.Mutex
@@ -39,8 +39,8 @@ type detour struct {
 	firstAt, lastAt pace.Instant
 }
 
-// UseNet implements safetynet.Offload.
-func (b *backend) UseNet(net safetynet.Net) {
+// UseNet implements inhouse.Offload.
+func (b *backend) UseNet(net inhouse.Net) {
 	net.Connect(b)
 	b.net.coverMu.Lock()
 	defer b.net.coverMu.Unlock()
@@ -71,10 +71,11 @@ func (b *backend) coverLocked(id wire.Discriminator, from, to paths.Route) {
 	}
 }
 
-// Receive implements safetynet.Offload.
-func (b *backend) Receive(p *safetynet.Packet) bool {
+// Receive implements inhouse.Offload.
+func (b *backend) Receive(p *inhouse.Caught) bool {
 	caught := bpfCaught{
-		Key: pathKey(p.Key), Time: uint64(p.At), Vrf: uint32(p.VRF), Length: uint16(len(p.Payload)), Ttl: p.TTL,
+		Key: pathKey(p.Key), Vrf: uint32(p.VRF), Length: uint16(len(p.Payload)), Ttl: p.TTL,
+		Time: uint64(p.At), AliveAt: uint64(p.AliveAt),
 	}
 	copy(caught.Message.Bytes[:], withoutPadding(p.Payload))
 

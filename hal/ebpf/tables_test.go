@@ -6,12 +6,13 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/growmap"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 func TestTheMapsGrowUnderARunningSession(t *testing.T) {
-	const others = 2*chunkSize + 100 // which is also past the first size of the indexes
+	const others = 2*growmap.ChunkSize + 100 // which is also past the first size of the indexes
 	r := newRig(t, wire.Up, Options{})
 	labtest.Run(t, r.near, "ip route add 10.0.0.0/8 via 192.0.2.2")
 	r.session.Auth = sha1Keys("sesame")

@@ -7,6 +7,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/bfd-agent/bfd-agent/hal/internal/tchook"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -65,11 +66,11 @@ func (b *backend) prepareUpgrade(old *firstLayout) error {
 
 // shareHooks puts our receive programs ahead of the old ones.
 func (b *backend) shareHooks() error {
-	return b.onEachLink(func(h hook, link platform.Link) error {
+	return b.onEachLink(func(h tchook.Hook, link platform.Link) error {
 		p := b.filters.receiverFor(link)
-		attached, err := tcx{}.attachAhead(h, p)
+		attached, err := tchook.TCX{}.AttachAhead(h, p)
 		if !attached && err == nil {
-			_, err = classic{}.attachAhead(h, p)
+			_, err = tchook.Classic{}.AttachAhead(h, p)
 		}
 		return err
 	})
@@ -86,18 +87,18 @@ func (b *backend) leaveHooksToUs() error {
 	if err := b.pacer.tellKernel(); err != nil {
 		return err
 	}
-	return b.onEachLink(func(h hook, _ platform.Link) error {
-		return errors.Join(tcx{}.keepFirst(h), classic{}.keepFirst(h))
+	return b.onEachLink(func(h tchook.Hook, _ platform.Link) error {
+		return errors.Join(tchook.TCX{}.KeepFirst(h), tchook.Classic{}.KeepFirst(h))
 	})
 }
 
 // onEachLink calls f with the ingress of each link but the pacer's.
-func (b *backend) onEachLink(f func(hook, platform.Link) error) error {
+func (b *backend) onEachLink(f func(tchook.Hook, platform.Link) error) error {
 	for link := range b.network.Links() {
 		if isPacer(link) {
 			continue
 		}
-		if err := f(hook{link.Index, ingress}, link); err != nil && !linkGone(err) {
+		if err := f(tchook.Hook{Link: link.Index, Side: tchook.Ingress}, link); err != nil && !tchook.LinkGone(err) {
 			return err
 		}
 	}

@@ -1,67 +1,51 @@
 package ebpf
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/tchook"
+	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-const (
-	// pacerProgramPrefix starts the name of the pacer's program, of whatever version.
-	pacerProgramPrefix = "bfd_pace_v"
-	// lostAfter is LOST_AFTER of bpf/token.h.
-	lostAfter = 5 * time.Millisecond
-)
+// lostAfter is LOST_AFTER of bpf/token.h.
+const lostAfter = 5 * time.Millisecond
 
 var errNoPacer = errors.New("no pacer is running")
 
-func pacerProgramName(version int) string { return fmt.Sprint(pacerProgramPrefix, version) }
+func pacerProgramName(version int) string { return fmt.Sprint(tchook.PacerPrefix, version) }
 
-func pacerFilterName(version int) string { return fmt.Sprintf("%s/%d", filterName, version) }
+func pacerFilterName(version int) string { return fmt.Sprintf("%s/%d", platform.FilterName, version) }
 
 func newPacer(objects *bpfObjects, timeout func() time.Duration) (*pacer, error) {
 	// No safety net catches the token, so its classic filter leaves no room ahead.
-	program, err := newProgram(objects.BfdPace, pacerFilterName(layoutVersion), 1)
-	return &pacer{objects: objects, timeout: timeout, way: bestAttacher(), program: program}, err
+	program, err := tchook.NewProgram(objects.BfdPace, pacerFilterName(layoutVersion), 1)
+	return &pacer{objects: objects, timeout: timeout, way: tchook.Best(), program: program}, err
 }
 
-// A runningPacer is the program that was found on the walker.
-type runningPacer struct {
-	id   ebpf.ProgramID
-	name string // of the program if tcx runs it, and else of its filter
+func hasLayout(pacer tchook.Found, version int) bool {
+	return pacer.Name == pacerProgramName(version) || pacer.Name == pacerFilterName(version)
 }
 
-func (r runningPacer) hasLayout(version int) bool {
-	return r.name == pacerProgramName(version) || r.name == pacerFilterName(version)
-}
-
-func findPacer() (runningPacer, error) {
+// findPacer returns the program that is on the walker.
+func findPacer() (tchook.Found, error) {
 	walker, err := netlink.LinkByName(walkerName)
 	if errors.As(err, &netlink.LinkNotFoundError{}) {
-		return runningPacer{}, errNoPacer
+		return tchook.Found{}, errNoPacer
 	}
 	if err != nil {
-		return runningPacer{}, err
+		return tchook.Found{}, err
 	}
-	h := hook{walker.Attrs().Index, ingress}
-	programs, tcxErr := tcx{}.find(h)
-	defer closeAttached(programs)
+	programs, err := tchook.FindAll(tchook.Hook{Link: walker.Attrs().Index, Side: tchook.Ingress})
 	if len(programs) > 0 {
-		return runningPacer{id: programs[0].id, name: programs[0].name}, nil
+		return programs[0], nil
 	}
-	filters, err := classic{}.list(h)
-	if len(filters.ours) > 0 {
-		return runningPacer{id: ebpf.ProgramID(filters.ours[0].Id), name: filters.ours[0].Name}, nil
-	}
-	if err := errors.Join(tcxErr, err); err != nil {
-		return runningPacer{}, err
-	}
-	return runningPacer{}, errNoPacer
+	return tchook.Found{}, cmp.Or(err, errNoPacer)
 }
 
 // keepInFront sees to it that the token reaches our program, and reports whether
@@ -69,17 +53,17 @@ func findPacer() (runningPacer, error) {
 // may stay ahead for as long as it passes the token on. One that does not is never
 // yielded to.
 func (p *pacer) keepInFront() (repaired bool, err error) {
-	h := hook{p.walker, ingress}
-	place, err := p.way.standing(h, p.program)
-	if err != nil || place == inFront || place == behind && p.tokenArrives() {
+	h := tchook.Hook{Link: p.walker, Side: tchook.Ingress}
+	place, err := p.way.Standing(h, p.program)
+	if err != nil || place == tchook.InFront || place == tchook.Behind && p.tokenArrives() {
 		return false, err
 	}
-	if err := p.way.attach(h, p.program); err != nil {
+	if err := p.way.Attach(h, p.program); err != nil {
 		return true, err
 	}
 	_ = p.seed() // the heartbeat sends another
-	if p.way == (classic{}) {
-		err = tcx{}.detach(p.walker, ingress)
+	if p.way == (tchook.Classic{}) {
+		err = tchook.TCX{}.Detach(p.walker, tchook.Ingress)
 	}
 	return true, err
 }
@@ -88,9 +72,9 @@ func (p *pacer) keepInFront() (repaired bool, err error) {
 // is where the first release looks. Finding a layout that it does not know, it deletes
 // the pacer and starts afresh. Otherwise it would wait for a token that ours takes.
 func (p *pacer) keepStandIn() {
-	h := hook{p.walker, ingress}
-	if place, err := (classic{}).standing(h, p.program); err == nil && place == absent {
-		_ = classic{}.attach(h, p.program) // the first release cannot run where this fails
+	h := tchook.Hook{Link: p.walker, Side: tchook.Ingress}
+	if place, err := (tchook.Classic{}).Standing(h, p.program); err == nil && place == tchook.Absent {
+		_ = tchook.Classic{}.Attach(h, p.program) // the first release cannot run where this fails
 	}
 }
 

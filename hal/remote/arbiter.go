@@ -2,6 +2,7 @@ package remote
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -24,6 +25,10 @@ const (
 
 // A controller of the first release shows this text, and asks again.
 var errTaken = status.Error(codes.FailedPrecondition, "another controller has the card, so this one is its standby")
+
+// errDisplaced ends the Attach of a controller that has lost the card. Released cards end every
+// Attach with the same code, so controllers know this one by its text, which card.proto fixes.
+var errDisplaced = errors.New("another controller has attached")
 
 // A caller is one connection to the card, and so one controller.
 type caller struct {

@@ -61,16 +61,7 @@ type Chassis struct {
 // which lets the cards' Found events flow. Local may be nil if there is one card,
 // which then takes every session. From now on, use local only through the chassis.
 func NewChassis(local hal.HAL, log *slog.Logger) *Chassis {
-	// The HAL of package auto is a multiplexer already, and the cards join it.
-	m, ok := local.(*mux.Mux)
-	if !ok {
-		var host mux.Host
-		if local != nil {
-			host.Backends = []hal.HAL{local}
-		}
-		m = mux.New(host, log)
-	}
-	return &Chassis{mux: m, log: log, cards: map[string]*card{}, retiring: map[string]*time.Timer{}}
+	return &Chassis{mux: mux.Over(local, log), log: log, cards: map[string]*card{}, retiring: map[string]*time.Timer{}}
 }
 
 // A Dialer connects to a card, given its Address.
@@ -205,9 +196,21 @@ func (c *Chassis) Survivors() []hal.Session {
 		case <-cards[name].tried:
 		case <-time.After(time.Until(deadline)):
 		}
-		all = append(all, cards[name].start()...)
+		for _, survivor := range cards[name].start() {
+			all = append(all, c.mux.OfferSurvivor(name, survivor))
+		}
 	}
 	return all
+}
+
+// Alias gives a card's survivor, which has not been programmed, the discriminator id in
+// all calls and events. The one on the wire stays. It returns the survivor with that id, or
+// false if that is in use.
+//
+// An agent has no need of it. Where a session with a peer has a survivor's discriminator, the
+// survivor comes under another already.
+func (c *Chassis) Alias(survivor hal.Session, id wire.Discriminator) (hal.Session, bool) {
+	return c.mux.Rename(survivor, id)
 }
 
 // Detach implements hal.Adopter.

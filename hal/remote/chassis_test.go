@@ -42,7 +42,7 @@ func TestEveryPhaseIsReachedAndEnds(t *testing.T) {
 			t.Errorf("phase %d is wanted after Remove", p)
 		}
 		// These are the phases in which the card's link is used.
-		if next := p.after(linkLost); next == running || next == refused || next.holdsSurvivor() {
+		if next := p.after(linkLost); next == running || next == refused || next == found {
 			t.Errorf("phase %d needs a link after losing it", p)
 		}
 	}

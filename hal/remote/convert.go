@@ -9,6 +9,7 @@ import (
 	"unicode"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/mux"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -258,7 +259,7 @@ func fromUsage(in *cardapi.GetUsageResponse, card string) hal.Usage {
 	}
 	for _, s := range in.GetSamples()[:min(len(in.GetSamples()), hal.MaxSamples)] {
 		sample := fromSample(s)
-		sample.Path.Interface = card + "/" + sample.Path.Interface
+		sample.Path.Interface = mux.Port{Card: card, Name: sample.Path.Interface}.String()
 		usage.Samples = append(usage.Samples, sample)
 	}
 	return usage

@@ -71,7 +71,7 @@ func (c *card) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Cou
 	for chunk := range slices.Chunk(ids, countersPerCall) {
 		request := &cardapi.GetCountersRequest{}
 		for _, id := range chunk {
-			request.Discriminators = append(request.Discriminators, uint32(c.onWire(id)))
+			request.Discriminators = append(request.Discriminators, uint32(id))
 		}
 		answered := c.refresh(func(ctx context.Context, client cardapi.CardClient) error {
 			response, err := client.GetCounters(ctx, request)
@@ -97,7 +97,7 @@ func (c *card) storeCounters(answer map[uint32]*cardapi.Counters) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for id, counters := range answer {
-		if s := c.sessionLocked(c.aliases.fromWire.of(wire.Discriminator(id))); s.phase == running {
+		if s := c.sessionLocked(wire.Discriminator(id)); s.phase == running {
 			s.counters = new(fromCounters(counters))
 		}
 	}

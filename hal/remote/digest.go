@@ -1,8 +1,11 @@
 package remote
 
-import "github.com/bfd-agent/bfd-agent/hal"
+import (
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/latch"
+)
 
-// A digest stands for the events of one session that its agent has not had.
+// A digest stands for the events of one session that an agent which adopts it has to hear.
 // Packets are not kept: they come up again once the session is programmed.
 type digest struct {
 	failure, location hal.Event // of kind zero if there is none
@@ -10,14 +13,11 @@ type digest struct {
 
 // add takes in an event of a session that was last programmed with epoch.
 func (d *digest) add(event hal.Event, epoch uint32) {
-	switch event.Kind {
-	case hal.PathChanged:
+	switch {
+	case event.Kind == hal.PathChanged:
 		d.location = event
-	case hal.Received, hal.Expired, hal.Abandoned:
-		if d.failure.Kind == 0 && hal.EpochAfter(event.Epoch, epoch) {
-			d.failure = event
-		}
-	default:
+	case d.failure.Kind == 0 && latch.IsFailure(event, epoch):
+		d.failure = event
 	}
 }
 

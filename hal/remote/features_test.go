@@ -9,6 +9,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 // Capabilities makes an old box lack what the first release's cards did.
@@ -64,6 +65,26 @@ func TestSamplesCrossTheLink(t *testing.T) {
 		want.Time = got.Time
 		if got != want {
 			r.Errorf("got %+v", got)
+		}
+	})
+}
+
+// Released controllers adopt a session with keys by naming only their type.
+func TestAProgramWithoutKeysKeepsThoseOnTheCard(t *testing.T) {
+	withRig(t, func(r *rig) {
+		s := upSession(1, "pe1/eth0")
+		s.Auth = wire.Auth{Type: wire.KeyedSHA1, Keys: []wire.Key{{ID: 7, Secret: "sesame"}}}
+		r.program(s)
+		labtest.Must(r, r.Detach())
+		survivor := r.open()[0]
+		if survivor.Auth.Type != wire.KeyedSHA1 || len(survivor.Auth.Keys) > 0 {
+			r.Fatalf("the survivor has %+v", survivor.Auth)
+		}
+		survivor.Epoch++
+		r.program(survivor)
+		held := r.expectHeld(r.pe1, 1, true)
+		if held.Epoch != survivor.Epoch || !held.Auth.Equal(s.Auth) {
+			r.Errorf("the card has %+v", held)
 		}
 	})
 }

@@ -17,7 +17,9 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
@@ -284,4 +286,21 @@ func (c *card) hasStalled(l *link) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return time.Since(l.probedAt) > probeInterval+probeTimeout
+}
+
+// commands are the methods of a HAL that hal.Dismiss calls, over a link.
+type commands struct {
+	hal.HAL
+	link *link
+}
+
+func (c commands) Program(s hal.Session) error { return c.put(programCommand(s)) }
+
+func (c commands) Send(p wire.Packet) error { return c.put(sendCommand(p)) }
+
+func (c commands) Remove(id wire.Discriminator) error { return c.put(removeCommand(id)) }
+
+func (c commands) put(command *cardapi.Command) error {
+	c.link.put(command)
+	return nil
 }

@@ -13,7 +13,6 @@ const (
 	refused                // wanted, and the card has said no
 	found                  // a survivor, which waits for the agent to program it
 	foundAway              // as found, but the card is out of reach
-	contested              // as found, but another session is wanted under its discriminator
 	leaving                // removed while the card was out of reach, and so still on it
 	evicted                // wanted, but the card has left the configuration
 )
@@ -24,7 +23,7 @@ type trigger uint8
 const (
 	programmed        trigger = iota // by the agent, with the card attached
 	programmedAway                   // by the agent, with the card out of reach
-	rivalProgrammed                  // by the agent, for another session than the survivor
+	adopted                          // by the agent
 	removed                          // by the agent
 	attachedWithIt                   // the card attaches, and holds the session as we last knew it
 	attachedWithOther                // the card attaches, and holds another session, or a changed one
@@ -46,8 +45,8 @@ var transitions = map[phase]map[trigger]phase{
 	waiting: {
 		programmed:        running,
 		removed:           absent,
-		attachedWithIt:    contested,
-		attachedWithOther: contested,
+		attachedWithIt:    found,
+		attachedWithOther: found,
 		cardClosed:        evicted,
 	},
 	running: {
@@ -59,7 +58,7 @@ var transitions = map[phase]map[trigger]phase{
 	stale: {
 		removed:           leaving,
 		attachedWithIt:    running,
-		attachedWithOther: contested,
+		attachedWithOther: found,
 		attachedWithout:   waiting,
 		cardClosed:        evicted,
 	},
@@ -71,25 +70,17 @@ var transitions = map[phase]map[trigger]phase{
 		cardClosed:  evicted,
 	},
 	found: {
-		programmed:      running,
-		rivalProgrammed: contested,
-		linkLost:        foundAway,
-		unclaimed:       absent,
-		cardClosed:      absent,
+		adopted:    running,
+		linkLost:   foundAway,
+		unclaimed:  absent,
+		cardClosed: absent,
 	},
 	foundAway: {
-		programmedAway:    stale,
-		rivalProgrammed:   waiting,
+		adopted:           stale,
 		attachedWithIt:    found,
 		attachedWithOther: found,
 		attachedWithout:   absent,
 		cardClosed:        absent,
-	},
-	contested: {
-		removed:    found,
-		linkLost:   waiting,
-		unclaimed:  waiting,
-		cardClosed: evicted,
 	},
 	leaving: {
 		programmedAway:    waiting,
@@ -112,9 +103,8 @@ func (p phase) after(t trigger) phase {
 
 // wanted reports whether the agent has a session here that it expects events of.
 func (p phase) wanted() bool {
-	return p == waiting || p == running || p == stale || p == refused || p == contested
+	return p == waiting || p == running || p == stale || p == refused
 }
 
-// holdsSurvivor reports whether the attached card runs a survivor. Its events are
-// kept back, or they could reach a rival for its discriminator.
-func (p phase) holdsSurvivor() bool { return p == found || p == contested }
+// isSurvivor reports whether the discriminator is that of a session which waits to be adopted.
+func (p phase) isSurvivor() bool { return p == found || p == foundAway }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -25,7 +24,7 @@ func (c *card) start() []hal.Session {
 	close(c.started)
 	var survivors []hal.Session
 	for _, s := range c.sessions {
-		if s.phase.holdsSurvivor() || s.phase == foundAway {
+		if s.phase.isSurvivor() {
 			survivors = append(survivors, s.onCard)
 		}
 	}
@@ -42,23 +41,20 @@ func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilit
 	c.problem = ""
 	c.absence = nil
 	c.standby = false
-	for id := range c.aliases.toWire {
-		c.dropAliasLocked(id)
-	}
 	c.capabilities = fromCapabilities(ready)
 	c.capabilities.Name = backendName(c.name)
 
 	onCard := make(map[wire.Discriminator]bool, len(held))
 	for _, h := range held {
-		program := c.aliases.fromWire.session(fromSession(h.GetSession()))
-		program.Path.Interface = c.name + "/" + program.Path.Interface
+		program := fromSession(h.GetSession())
+		program.Path.Interface = c.portName(program.Path.Interface)
 		onCard[program.ID()] = true
 		c.reconcileHeldLocked(program)
 		if c.sessions[program.ID()] == nil {
 			continue // it was removed long ago
 		}
 		for _, event := range h.GetEvents() {
-			c.receiveLocked(event)
+			c.receiveLocked(event, true)
 		}
 	}
 	for id, s := range c.sessions {
@@ -91,9 +87,10 @@ func (c *card) reconcileHeldLocked(held hal.Session) {
 	case s.phase == absent:
 		// It has missed the session's end.
 		c.dismissLocked(s)
-	case s.phase.holdsSurvivor():
+	case s.phase == found:
 		s.onCard = held
-		s.withheld = digest{}
+		s.madeAt = time.Time{}
+		s.digest = digest{}
 		if isClosed(c.started) {
 			c.raiseLocked(hal.Event{Kind: hal.Found, ID: s.id, Time: time.Now(), Survivor: &held})
 		}
@@ -104,51 +101,10 @@ func (c *card) reconcileHeldLocked(held hal.Session) {
 // commands were lost, or another controller has had the card. Either way the card knows
 // better than the agent, which has to adopt the session as if it had restarted.
 func isUnchanged(known, held hal.Session) bool {
-	return samePlace(known.Path, held.Path) && known.Epoch == held.Epoch &&
+	samePlace := known.Path.Peer == held.Path.Peer && known.Path.Interface == held.Path.Interface
+	return samePlace && known.Epoch == held.Epoch &&
 		bytes.Equal(toPacket(known.Packet), toPacket(held.Packet)) &&
 		bytes.Equal(memoHead(known.Memo), memoHead(held.Memo))
-}
-
-func (c *card) reportResetLocked(s *session) {
-	c.raiseLocked(hal.Event{Kind: hal.Reset, ID: s.id, Time: time.Now()})
-}
-
-// receive takes in one event that came over l.
-func (c *card) receive(l *link, in *cardapi.Event) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.link == l {
-		c.receiveLocked(in)
-	}
-}
-
-func (c *card) receiveLocked(in *cardapi.Event) {
-	event, valid := fromEvent(in)
-	if !valid {
-		return
-	}
-	event = c.aliases.fromWire.event(event)
-	if event.Kind == hal.Unmatched {
-		event.Path.Interface = c.name + "/" + event.Path.Interface
-		c.raiseLocked(event)
-		return
-	}
-	if l := event.Location; l != nil {
-		if l.Interface != "" {
-			l.Interface = c.name + "/" + l.Interface
-		}
-		l.Backend = strings.TrimSuffix(c.name+"/"+l.Backend, "/")
-		l.Durable = true
-	}
-	s := c.sessionLocked(event.ID)
-	switch {
-	case s.phase.holdsSurvivor():
-		s.withheld.add(event, s.onCard.Epoch)
-	case s.phase == running || s.phase == refused:
-		c.passUpLocked(s, event)
-	case s.phase == absent && event.Location == nil:
-		c.raiseLocked(event) // a session that has just moved away may still need it
-	}
 }
 
 // expireSurvivors dismisses, in time, those that the agent has not programmed.
@@ -169,13 +125,9 @@ func (c *card) expireSurvivors(ctx context.Context, l *link) {
 		return
 	}
 	for _, s := range c.sessions {
-		if !s.phase.holdsSurvivor() {
-			continue
-		}
-		c.dismissLocked(s)
-		c.advanceLocked(s, unclaimed)
-		if s.phase.wanted() {
-			c.reportResetLocked(s)
+		if s.phase == found {
+			c.dismissLocked(s)
+			c.advanceLocked(s, unclaimed)
 		}
 	}
 }

@@ -143,12 +143,16 @@ func (r *rig) program(s hal.Session) {
 }
 
 func (r *rig) takeEvents() []hal.Event {
-	synctest.Wait()
 	var all []hal.Event
-	for len(r.Events()) > 0 {
-		all = append(all, <-r.Events())
+	for {
+		synctest.Wait()
+		select {
+		case event := <-r.Events():
+			all = append(all, event)
+		default:
+			return all
+		}
 	}
-	return all
 }
 
 // expect checks the kinds of the events that wait, and returns them.
@@ -191,7 +195,7 @@ func (r *rig) expectGoodbyes(b *box, ids ...wire.Discriminator) {
 		}
 	}
 	slices.Sort(got)
-	if len(got) != goodbyes*len(ids) || !slices.Equal(slices.Compact(slices.Clone(got)), ids) {
+	if len(got) != 3*len(ids) || !slices.Equal(slices.Compact(slices.Clone(got)), ids) {
 		r.Errorf("the sessions %v said goodbye, want %v", got, ids)
 	}
 }

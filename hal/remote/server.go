@@ -186,7 +186,7 @@ func (c *service) attach(call context.Context, link *outbox[hal.Event]) (reports
 		return nil, errTaken
 	}
 	if c.link != nil {
-		c.link.fail(errors.New(displaced))
+		c.link.fail(errDisplaced)
 	}
 	c.link = link
 	for _, h := range c.sessions {

@@ -13,10 +13,8 @@ import (
 )
 
 const (
-	// displaced is what a card of any release tells the controller that has lost it.
-	displaced = "another controller has attached"
-	// displacedPause is how long that controller stays away. If the card does not arbitrate,
-	// it is how long each of two controllers has the card in turn.
+	// displacedPause is how long a controller that has lost a card stays away. If the card does
+	// not arbitrate, it is how long each of two controllers has the card in turn.
 	displacedPause = 3 * time.Second
 	// standbyMemory is how long a card's word that we are the standby holds for the others.
 	standbyMemory = time.Second
@@ -32,7 +30,7 @@ func takenBy(err error) error {
 	return err
 }
 
-func wasDisplaced(err error) bool { return status.Convert(err).Message() == displaced }
+func wasDisplaced(err error) bool { return status.Convert(err).Message() == errDisplaced.Error() }
 
 // A role is what the cards of one chassis know of its part in a redundant pair.
 type role struct {

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
@@ -100,7 +102,9 @@ func TestAControllerThatHangsLosesTheCard(t *testing.T) {
 
 		_ = hung.Send(programCommand(upSession(7, "eth0")))
 		r.expectHeld(r.pe1, 7, false)
-		if _, err := hung.Recv(); !wasDisplaced(err) {
+		// Released controllers know this answer by its text.
+		_, err = hung.Recv()
+		if !errors.Is(err, status.Error(codes.Aborted, "another controller has attached")) || !wasDisplaced(err) {
 			r.Errorf("the controller that resumes is told %v", err)
 		}
 	})
@@ -257,6 +261,9 @@ func TestAnAliasOutlastsAnotherControllersTurn(t *testing.T) {
 		if i < 0 {
 			r.Fatalf("the events are %+v", events)
 		}
+		if events[i].ID == 5 {
+			r.Error("the second survivor has the first one's discriminator")
+		}
 		second, ok := r.Alias(*events[i].Survivor, 7)
 		if !ok {
 			r.Fatal("the second survivor gets no alias")
@@ -275,12 +282,6 @@ func TestAnAliasOutlastsAnotherControllersTurn(t *testing.T) {
 			}
 			labtest.Must(r, r.Remove(id))
 			r.expectHeld(r.pe1, onWire, false)
-		}
-		r.pe1.setCut(false)
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if len(c.aliases.toWire)+len(c.aliases.fromWire) > 0 {
-			r.Errorf("the aliases %v outlast their sessions", c.aliases)
 		}
 	})
 }

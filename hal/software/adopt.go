@@ -105,12 +105,6 @@ func (a *adopter) Survivors() []hal.Session {
 	return survivors
 }
 
-// Resuming implements carry.Resumer.
-func (a *adopter) Resuming(id wire.Discriminator) bool {
-	s := a.find(id)
-	return s != nil && s.resuming.Load()
-}
-
 func (a *adopter) restoreAll(all []savedSession, unattended bool) {
 	// The table needs those that are Up first.
 	slices.SortStableFunc(all, func(x, y savedSession) int { return cmp.Compare(y.Packet.State, x.Packet.State) })
@@ -150,29 +144,46 @@ func (a *adopter) Detach() error {
 		return a.Close()
 	}
 	a.Stop()
-	file, err := a.file.create()
-	if err == nil {
-		a.park()
-	}
-	a.stopLoop()
-	defer a.loop.release()
-	a.LeaveGroups()
-	if err == nil {
-		err = a.file.write(file, len(a.sessions), a.saveEach)
-	}
+	defer a.release()
+	err := a.save()
 	if err != nil {
-		a.loop.dismissAll()
 		a.loop.log.Error("software sessions cannot be saved for the next agent, and say AdminDown", "error", err)
+		hal.DismissAll(a, a.ableToSpeak())
+		a.loop.call(func() { a.loop.stopping = true })
 	}
 	return nil
+}
+
+// save stops the loop if it succeeds, so that no packet follows the sequence numbers in the file.
+func (a *adopter) save() error {
+	file, err := a.file.create()
+	if err != nil {
+		return err
+	}
+	a.park()
+	a.loop.call(func() {
+		err = a.file.write(file, len(a.sessions), a.saveEach)
+		a.loop.stopping = err == nil
+	})
+	return err
+}
+
+// ableToSpeak returns all sessions but the survivors that lack their keys.
+func (a *adopter) ableToSpeak() (all []hal.Session) {
+	a.loop.call(func() {
+		for _, s := range a.sessions {
+			if !s.awaitsKeys() {
+				all = append(all, s.Session)
+			}
+		}
+	})
+	return all
 }
 
 // park waits until every peer has agreed to wait, or for parkTime.
 func (a *adopter) park() {
 	deadline := time.Now().Add(parkTime)
-	begun := make(chan struct{})
-	a.loop.do(command{park: begun})
-	<-begun
+	a.loop.call(a.loop.parkAll)
 	for a.loop.unparked.Load() > 0 && time.Now().Before(deadline) {
 		time.Sleep(2 * time.Millisecond)
 	}
@@ -181,7 +192,7 @@ func (a *adopter) park() {
 	}
 }
 
-// saveEach yields all sessions. The loop must have stopped.
+// saveEach yields all sessions. It runs on the loop.
 func (a *adopter) saveEach(yield func(savedSession) bool) {
 	now := pace.Now()
 	for id, s := range a.sessions {
@@ -193,24 +204,6 @@ func (a *adopter) saveEach(yield func(savedSession) bool) {
 		if !yield(saved) {
 			return
 		}
-	}
-}
-
-// dismissAll tells the peers AdminDown, twice in case of a loss. The loop must have stopped.
-func (l *loop) dismissAll() {
-	for range 2 {
-		for _, s := range l.schedule.sessions {
-			if s == nil || s.Packet.YourDiscriminator == 0 || s.awaitsKeys() {
-				continue
-			}
-			p := s.Packet
-			p.State = wire.AdminDown
-			p.Diagnostic = wire.AdministrativelyDown
-			p.Flags = 0
-			p.DesiredMinTx = time.Second
-			l.transmit(s, p)
-		}
-		l.out.flush(l.now)
 	}
 }
 

@@ -4,13 +4,14 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
 )
 
 const (
 	// A convoy's packets may all go to one peer, which has to take them in a burst. One that
 	// agrees to fast sessions is built for more.
 	maxSlowConvoy = 16
-	maxFastConvoy = batch
+	maxFastConvoy = sockets.Batch
 	// A session is fast if its shortest gap is below this, as with an interval under 20 ms.
 	fastGap = 15 * time.Millisecond
 

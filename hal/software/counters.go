@@ -1,7 +1,6 @@
 package software
 
 import (
-	"errors"
 	"sync/atomic"
 	"time"
 
@@ -20,7 +19,8 @@ type counters struct {
 	unsent                              atomic.Uintptr // the errno of the last send
 }
 
-func (c *counters) noteSent(now pace.Instant) {
+// NoteSent implements sockets.Tally.
+func (c *counters) NoteSent(now pace.Instant) {
 	c.sent.Add(1)
 	c.lastSent.Store(int64(now))
 	if c.unsent.Load() != 0 {
@@ -28,10 +28,8 @@ func (c *counters) noteSent(now pace.Instant) {
 	}
 }
 
-func (c *counters) noteUnsent(err error) {
-	errno, _ := errors.AsType[unix.Errno](err)
-	c.unsent.Store(uintptr(errno))
-}
+// NoteUnsent implements sockets.Tally.
+func (c *counters) NoteUnsent(errno unix.Errno) { c.unsent.Store(uintptr(errno)) }
 
 func (c *counters) read(clock pace.Converter) hal.Counters {
 	return hal.Counters{
@@ -62,4 +60,18 @@ func (c *counters) restore(saved savedCounters) {
 	c.lastDropped.Store(saved.LastDropped)
 	c.longestSilence.Store(saved.LongestSilence)
 	c.lastDiscard.Store(saved.LastDiscard)
+}
+
+// describeUnsent says why the kernel did not take a packet.
+func describeUnsent(errno unix.Errno) string {
+	switch errno {
+	case 0:
+		return ""
+	case unix.EPERM:
+		return "the firewall or an IPsec policy blocks them"
+	case unix.EMSGSIZE:
+		return "they exceed the MTU, with their padding and any IPsec headers"
+	default:
+		return errno.Error()
+	}
 }

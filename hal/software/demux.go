@@ -6,8 +6,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
-	"github.com/bfd-agent/bfd-agent/platform"
 )
 
 // At most one Unmatched event is raised per unmatchedEvery, in bursts of
@@ -19,7 +19,7 @@ const (
 
 // A demux finds the session of a packet.
 type demux struct {
-	network links
+	network sockets.Links
 	byID    map[wire.Discriminator]*session
 	byKey   map[paths.Key]*session
 	// byLink has the sessions of point-to-point links under a key without the
@@ -27,7 +27,7 @@ type demux struct {
 	byLink map[paths.Key]*session
 }
 
-func newDemux(network links) demux {
+func newDemux(network sockets.Links) demux {
 	return demux{
 		network: network,
 		byID:    map[wire.Discriminator]*session{},
@@ -87,29 +87,26 @@ func (d *demux) inScope(s *session, key paths.Key) bool {
 	return s.key.Scope == key.Scope || key.Port == hal.PortSingleHop && vrfOf(d.network, key.Scope) == s.vrf
 }
 
-func vrfOf(network links, index int) int {
+func vrfOf(network sockets.Links, index int) int {
 	link, _ := network.Link(index)
 	return paths.VRFOf(link)
 }
 
-// An arrival is a datagram with where and when it came in.
-type arrival struct {
-	platform.Datagram
-	link    int
-	foreign bool // it came to a port that we only watch
-	at      pace.Instant
+func (l *loop) keyOf(a *sockets.Arrival) paths.Key {
+	key := paths.Key{Peer: a.Src.Addr(), Local: a.Dst.Addr(), Scope: a.Link, Port: a.Dst.Port()}
+	if key.Port == hal.PortMultihop {
+		key.Scope = vrfOf(l.network, a.Link)
+	}
+	return key
 }
 
 // deliver validates a datagram and hands it to its session.
-func (l *loop) deliver(a *arrival) {
-	if a.foreign {
+func (l *loop) deliver(a *sockets.Arrival) {
+	if a.Foreign {
 		l.samples.add(a, wire.NoSession)
 		return
 	}
-	key := paths.Key{Peer: a.Src.Addr(), Local: a.Dst.Addr(), Scope: a.link, Port: a.Dst.Port()}
-	if key.Port == hal.PortMultihop {
-		key.Scope = vrfOf(l.network, a.link)
-	}
+	key := l.keyOf(a)
 	p, malformed := wire.Parse(a.Payload)
 	s, discard := l.demux.find(p, key)
 	if s != nil && s.handover.stage == dormant {
@@ -126,23 +123,23 @@ func (l *loop) deliver(a *arrival) {
 		l.raiseUnmatched(p, a)
 	}
 	if discard == wire.Accepted {
-		l.accept(s, p, a.at)
+		l.accept(s, p, a)
 		return
 	}
-	if discard == wire.AuthReplay && a.at < s.lastRX {
-		return // it came in order, and was overtaken by a packet on another socket
+	if discard == wire.AuthReplay && a.At < s.lastRX {
+		return // it came in order, and was overtaken in this host
 	}
 	l.drops[discard].Add(1)
 	l.samples.add(a, discard)
 	if s != nil {
 		s.counters.dropped.Add(1)
 		s.counters.lastDiscard.Store(uint32(discard))
-		s.counters.lastDropped.Store(int64(a.at))
+		s.counters.lastDropped.Store(int64(a.At))
 	}
 }
 
 // check applies the tests that depend on the session.
-func (s *session) check(p wire.Packet, a *arrival) wire.Discard {
+func (s *session) check(p wire.Packet, a *sockets.Arrival) wire.Discard {
 	switch {
 	case a.TTL < s.minTTL:
 		return wire.BadTTL
@@ -150,24 +147,24 @@ func (s *session) check(p wire.Packet, a *arrival) wire.Discard {
 		return wire.WrongDiscriminator
 	case s.Auth.Type == wire.NoAuth && !p.Flags.Has(wire.Authenticated):
 		return wire.Accepted
-	case a.at >= s.resyncAt:
+	case a.At >= s.resyncAt:
 		s.authenticator.Resynchronize()
 	}
 	discard := s.authenticator.Verify(a.Payload, s.Auth)
 	if discard == wire.Accepted {
 		detection := time.Duration(p.DetectMult) * max(p.DesiredMinTx, s.Packet.RequiredMinRx)
-		s.resyncAt = a.at + 2*pace.Instant(detection)
+		s.resyncAt = a.AliveAt + 2*pace.Instant(detection)
 		s.shareSequence()
 	}
 	return discard
 }
 
-func (l *loop) raiseUnmatched(p wire.Packet, a *arrival) {
-	link, ok := l.network.Link(a.link)
+func (l *loop) raiseUnmatched(p wire.Packet, a *sockets.Arrival) {
+	link, ok := l.network.Link(a.Link)
 	if !ok || l.unmatchedClock > l.now+unmatchedBurst*unmatchedEvery || len(l.events) > cap(l.events)/2 {
 		return
 	}
 	l.unmatchedClock = max(l.unmatchedClock, l.now) + unmatchedEvery
 	path := &hal.Path{Peer: a.Src.Addr(), Local: a.Dst.Addr(), Interface: link.Name}
-	l.raise(hal.Event{Kind: hal.Unmatched, Time: l.clock.Time(a.at), Packet: p, Path: path})
+	l.raise(hal.Event{Kind: hal.Unmatched, Time: l.clock.Time(a.At), Packet: p, Path: path})
 }

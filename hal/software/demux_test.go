@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -21,9 +22,9 @@ func multihopInRed(e *entry) {
 }
 
 func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
-	stranger := func(a *arrival) { a.Src = netip.MustParseAddrPort("192.0.2.9:50000") }
-	on := func(link int) func(*arrival) { return func(a *arrival) { a.link = link } }
-	ttl := func(ttl uint8) func(*arrival) { return func(a *arrival) { a.TTL = ttl } }
+	stranger := func(a *sockets.Arrival) { a.Src = netip.MustParseAddrPort("192.0.2.9:50000") }
+	on := func(link int) func(*sockets.Arrival) { return func(a *sockets.Arrival) { a.Link = link } }
+	ttl := func(ttl uint8) func(*sockets.Arrival) { return func(a *sockets.Arrival) { a.TTL = ttl } }
 	micro := func(e *entry) { e.Route.Key.Port = hal.PortMicro }
 	pointToPoint := func(e *entry) { e.Route.PointToPoint = true }
 	otherPeer := func(e *entry) { e.Session.PeerDiscriminator = farID + 1 }
@@ -33,7 +34,7 @@ func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
 	for name, test := range map[string]struct {
 		session func(*entry)
 		packet  wire.Packet
-		arrival func(*arrival)
+		arrival func(*sockets.Arrival)
 		want    wire.Discard
 	}{
 		"by discriminator":            {nil, peerUp, stranger, wire.Accepted},
@@ -46,8 +47,8 @@ func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
 		"on its member":               {micro, peerUp, nil, wire.Accepted},
 		"on another member":           {micro, peerUp, on(eth1), wire.UnknownDiscriminator},
 		"routed":                      {nil, peerUp, ttl(254), wire.BadTTL},
-		"damaged":                     {nil, peerUp, func(a *arrival) { a.Corrupt = true }, wire.BadChecksum},
-		"short":                       {nil, peerUp, func(a *arrival) { a.Payload = a.Payload[:23] }, wire.BadLength},
+		"damaged":                     {nil, peerUp, func(a *sockets.Arrival) { a.Corrupt = true }, wire.BadChecksum},
+		"short":                       {nil, peerUp, func(a *sockets.Arrival) { a.Payload = a.Payload[:23] }, wire.BadLength},
 		"of another peer":             {otherPeer, peerUp, nil, wire.WrongDiscriminator},
 		"unsigned":                    {signed, peerUp, nil, wire.AuthMismatch},
 		"multihop on any link":        {multihop, peerUp, on(eth1), wire.Accepted},
@@ -83,7 +84,7 @@ func TestASessionIsFoundOnlyWhereItIsNow(t *testing.T) {
 	r.expectEvents(0, hal.Unmatched)
 
 	a := r.arrival(peerUp)
-	a.link = eth1
+	a.Link = eth1
 	r.loop.deliver(a)
 	r.loop.execute(command{session: r.session, remove: true})
 	r.loop.deliver(a)

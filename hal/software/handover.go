@@ -160,7 +160,7 @@ func (l *loop) visitDormant(s *session) pace.Instant {
 		if l.now < s.handover.until {
 			return s.handover.until
 		}
-		l.latch(s, hal.Event{Kind: hal.Expired, Time: l.clock.Time(l.now)}, s.Fallback)
+		l.latch(s, hal.Event{Kind: hal.Expired, Time: l.clock.Time(l.now)})
 	}
 	l.report(s)
 	if s.reportPending() {

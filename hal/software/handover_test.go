@@ -214,7 +214,7 @@ func TestReplaysAreRefusedAcrossAHandover(t *testing.T) {
 	if was := r.session.authenticator.Sequence(); n.session.authenticator.Sequence().Next != was.Next+1 {
 		t.Errorf("after %+v and one packet come %+v", was, n.session.authenticator.Sequence())
 	}
-	final.at = n.loop.now
+	final.At = n.loop.now
 	n.loop.deliver(final)
 	if n.loop.drops[wire.AuthReplay].Load() != 1 {
 		t.Error("the replay was not dropped")

@@ -1,6 +1,7 @@
 package software
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -12,13 +13,19 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
-	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-const commandQueue = 1024
+const (
+	commandQueue = 1024
+	// A socket yields two packets for each session that a sweep can visit, and spareShare
+	// more, before timers run again. So under overload reading keeps up with sending, and
+	// a flood leaves sending its turn.
+	spareShare = 16 * sockets.Batch
+)
 
-// A command is one request to the loop.
+// A command is one request to the loop. It is about a session, or else a call.
 type command struct {
 	session *session
 	program *program
@@ -26,19 +33,11 @@ type command struct {
 	remove  bool
 	wake    bool
 
-	listen, unlisten *socket
-	cover            *coverChange
-	park             chan<- struct{} // closed once the Polls have begun
-	stop             bool
-}
-
-// links is the part of a platform.Network that the loop reads. It takes no lock.
-type links interface {
-	Link(index int) (platform.Link, bool)
+	call func()
 }
 
 type loop struct {
-	network  links
+	network  sockets.Links
 	log      *slog.Logger
 	events   chan<- hal.Event
 	commands chan command
@@ -54,31 +53,29 @@ type loop struct {
 	unparked    atomic.Int32 // sessions whose peers have yet to agree to wait
 
 	// The rest belongs to the loop's goroutine.
-	now             pace.Instant
-	heardUntil      pace.Instant // all that arrived before this has been read
-	graceUntil      pace.Instant // expiries wait for this, after a stall
-	lastNews        pace.Instant // of the last command, or packet that was not the expected one
-	lastCalmRead    pace.Instant // of packets that may wait for calmLimit
-	pauses          pauseWatch
-	clock           pace.Converter
-	random          *rand.PCG
-	schedule        schedule
-	convoys         convoys
-	priority        priority
-	demux           demux
-	poller          poller
-	in              inbox
-	out             outbox
-	senders         map[*session]*sender
-	payload, packet []byte
+	now        pace.Instant
+	heardUntil pace.Instant // all that arrived before this has been read
+	graceUntil pace.Instant // expiries wait for this, after a stall
+	pauses     pauseWatch
+	clock      pace.Converter
+	random     *rand.PCG
+	schedule   schedule
+	convoys    convoys
+	priority   priority
+	demux      demux
+	in         sockets.Reader
+	out        outbox
+	senders    map[*session]*sockets.Sender
+	payload    []byte
+	stopping   bool
 
-	strayClock, unmatchedClock pace.Instant
+	unmatchedClock pace.Instant
 }
 
-func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, error) {
+func newLoop(network sockets.Links, events chan<- hal.Event, log *slog.Logger) (*loop, error) {
 	l := &loop{
 		network: network, log: log, events: events, commands: make(chan command, commandQueue),
-		stopped: make(chan struct{}), demux: newDemux(network), senders: map[*session]*sender{},
+		stopped: make(chan struct{}), demux: newDemux(network), senders: map[*session]*sockets.Sender{},
 		random: rand.NewPCG(rand.Uint64(), rand.Uint64()), //nolint:gosec // for jitter
 	}
 	var err error
@@ -86,8 +83,10 @@ func newLoop(network links, events chan<- hal.Event, log *slog.Logger) (*loop, e
 	if err != nil {
 		return nil, fmt.Errorf("make an eventfd: %w", err)
 	}
-	l.in.init()
-	if err := errors.Join(l.poller.open(), l.out.open()); err != nil {
+	out := &sockets.Outbox{}
+	l.out = out
+	err = errors.Join(l.in.Open(), out.Open())
+	if err != nil {
 		l.release()
 		return nil, err
 	}
@@ -100,11 +99,11 @@ func (l *loop) release() {
 		l.execute(<-l.commands)
 	}
 	_ = unix.Close(l.doorbell)
-	l.poller.close()
+	l.in.Close()
 	for s := range l.senders {
 		l.closeSender(s)
 	}
-	l.out.close()
+	l.out.Close()
 }
 
 // do queues a command. It waits only if the queue is full.
@@ -116,6 +115,19 @@ func (l *loop) do(c command) {
 	}
 }
 
+// call has the loop run f, and waits for that.
+func (l *loop) call(f func()) {
+	done := make(chan struct{})
+	l.do(command{call: func() {
+		f()
+		close(done)
+	}})
+	<-done
+}
+
+// withReader is how a sockets.Set reaches the loop's Reader.
+func (l *loop) withReader(f func(*sockets.Reader)) { l.do(command{call: func() { f(&l.in) }}) }
+
 func (l *loop) run() {
 	defer close(l.stopped)
 	runtime.LockOSThread() // never unlocked: the thread and its priority end with the loop
@@ -124,24 +136,25 @@ func (l *loop) run() {
 	defer thread.close()
 	l.pauses.thread = thread
 	visit := l.visit
+	dispatch := l.dispatch
 	l.now = pace.Now()
-	for stop := false; !stop; {
+	for {
 		l.advance(pace.Now())
 		l.clock = pace.NewConverter()
 		for range len(l.commands) {
-			c := <-l.commands
-			l.execute(c)
-			stop = stop || c.stop
+			l.execute(<-l.commands)
+		}
+		if l.stopping {
+			l.out.Flush(l.now)
+			return
 		}
 		l.priority.follow(l.log)
 		// Sending comes first, so that no backlog of packets makes it late. Nothing
 		// expires before what arrived up to its deadline has been read.
 		l.runTimers(visit)
-		read := l.receive()
-		next := l.runTimers(visit)
-		if !stop {
-			l.sleep(next, read)
-		}
+		share := 2*min(len(l.demux.byID), sweepLimit) + spareShare
+		l.heardUntil = cmp.Or(l.in.Read(l.now, share, dispatch), l.heardUntil)
+		l.sleep(l.runTimers(visit))
 	}
 }
 
@@ -149,12 +162,11 @@ func (l *loop) run() {
 func (l *loop) runTimers(visit func(*session) pace.Instant) pace.Instant {
 	l.advance(pace.Now())
 	next := l.schedule.sweep(l.now, visit)
-	l.out.flush(l.now)
+	l.out.Flush(l.now)
 	return next
 }
 
 func (l *loop) execute(c command) {
-	l.lastNews = l.now
 	switch {
 	case c.program != nil:
 		l.priority.count(c.session.program, -1)
@@ -172,15 +184,8 @@ func (l *loop) execute(c command) {
 		if c.session.handover.stage != dormant && (c.session.failure == nil || c.send.State <= wire.Down) {
 			l.transmit(c.session, c.send)
 		}
-	case c.cover != nil:
-		l.net.apply(c.cover)
-	case c.park != nil:
-		l.parkAll()
-		close(c.park)
-	case c.listen != nil:
-		l.poller.add(c.listen)
-	case c.unlisten != nil:
-		l.poller.remove(c.unlisten)
+	default:
+		c.call()
 	}
 }
 

@@ -26,10 +26,12 @@ type priority struct {
 }
 
 func (*priority) start() {
-	// Only punctuality depends on these.
-	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0)
-	_ = unix.Setpriority(unix.PRIO_PROCESS, 0, loopNiceness)
+	_ = unix.Setpriority(unix.PRIO_PROCESS, 0, loopNiceness) // only punctuality depends on it
+	dropTimerSlack()
 }
+
+// dropTimerSlack keeps the kernel from delaying the thread's wake-ups to join them with others.
+func dropTimerSlack() { _ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) }
 
 func (p *priority) count(s *program, delta int) {
 	if s == nil {
@@ -53,7 +55,7 @@ func (p *priority) follow(log *slog.Logger) {
 		attr.Priority = realTimePriority
 	}
 	err := unix.SchedSetAttr(0, &attr, 0)
-	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0) // the kernel resets it on the way back from real time
+	dropTimerSlack() // the kernel resets it on the way back from real time
 	if err != nil && !p.warned {
 		p.warned = true
 		log.Info("software timers run without real-time priority, which needs CAP_SYS_NICE", "error", err)

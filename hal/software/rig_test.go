@@ -9,6 +9,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -63,6 +64,17 @@ type sentPacket struct {
 	at pace.Instant
 }
 
+// A recorder is the loop's outbox.
+type recorder struct{ rig *rig }
+
+func (r recorder) Add(_ []byte, _ platform.Headers, payload []byte, _ sockets.Tally) bool {
+	r.rig.sent = append(r.rig.sent, sentPacket{wire.Decode(payload), r.rig.loop.now})
+	return false
+}
+
+func (recorder) Flush(pace.Instant) {}
+func (recorder) Close()             {}
+
 func newRig(t *testing.T) *rig {
 	r := &rig{T: t, events: make(chan hal.Event, 1024), session: &session{}}
 	network := fakeLinks{
@@ -70,8 +82,8 @@ func newRig(t *testing.T) *rig {
 		red: {Index: red, Name: "red", Kind: "vrf"},
 	}
 	r.loop = &loop{
-		network: network,
-		events:  r.events, demux: newDemux(network), random: rand.NewPCG(1, 2), now: pace.Instant(time.Hour),
+		network: network, out: recorder{r},
+		events: r.events, demux: newDemux(network), random: rand.NewPCG(1, 2), now: pace.Instant(time.Hour),
 	}
 	r.entry.Session = hal.Session{
 		Path:     hal.Path{Peer: far},
@@ -97,11 +109,6 @@ func (r *rig) pass(d time.Duration) {
 	for {
 		r.loop.heardUntil = r.loop.now
 		next := r.loop.schedule.sweep(r.loop.now, r.loop.visit)
-		out := &r.loop.out
-		for _, frame := range out.frames[:out.n] {
-			r.sent = append(r.sent, sentPacket{wire.Decode(frame[len(r.session.headers.Bytes):]), r.loop.now})
-		}
-		out.n = 0
 		if r.loop.now == end {
 			return
 		}
@@ -112,8 +119,8 @@ func (r *rig) pass(d time.Duration) {
 func (r *rig) lastSent() wire.Packet { return r.sent[len(r.sent)-1].Packet }
 
 // arrival returns a packet as it would come in now, on the session's own path.
-func (r *rig) arrival(p wire.Packet) *arrival {
-	return &arrival{link: eth0, at: r.loop.now, Datagram: platform.Datagram{
+func (r *rig) arrival(p wire.Packet) *sockets.Arrival {
+	return &sockets.Arrival{Link: eth0, At: r.loop.now, AliveAt: r.loop.now, Datagram: platform.Datagram{
 		Src: netip.AddrPortFrom(far, 50000), Dst: netip.AddrPortFrom(near, r.entry.Route.Key.Port),
 		TTL: 255, Payload: p.Append(nil),
 	}}

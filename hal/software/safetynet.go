@@ -5,25 +5,23 @@ import (
 	"hash/maphash"
 	"sync/atomic"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/inhouse"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
-	"github.com/bfd-agent/bfd-agent/hal/internal/safetynet"
+	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // A safetyNet knows the sessions of another backend, whose packets reach our
 // sockets when something gets in before it. But for offload it is the loop's own.
 type safetyNet struct {
-	offload atomic.Pointer[safetynet.Offload]
+	offload atomic.Pointer[inhouse.Offload]
 	ids     map[wire.Discriminator]struct{}
 	// keys counts the sessions' keys by their hashes, which take far less memory. A
 	// wrong match costs only the question to the other backend.
 	keys map[uint32]int32
 	seed maphash.Seed
 
-	packet safetynet.Packet
+	packet inhouse.Caught
 }
 
 // A coverChange is an offloaded session's move from one key to another. Either may be invalid.
@@ -32,7 +30,7 @@ type coverChange struct {
 	from, to paths.Key
 }
 
-func (n *safetyNet) apply(c *coverChange) {
+func (n *safetyNet) apply(c coverChange) {
 	if n.ids == nil {
 		n.ids = map[wire.Discriminator]struct{}{}
 		n.keys = map[uint32]int32{}
@@ -60,69 +58,49 @@ func (n *safetyNet) covers(id wire.Discriminator, key paths.Key) bool {
 	return named || len(n.keys) > 0 && n.keys[n.hash(key)] > 0
 }
 
-// Connect implements safetynet.Net.
-func (b *backend) Connect(offload safetynet.Offload) { b.loop.net.offload.Store(&offload) }
+// Connect implements inhouse.Net.
+func (b *backend) Connect(offload inhouse.Offload) { b.loop.net.offload.Store(&offload) }
 
-// Cover implements safetynet.Net.
-func (b *backend) Cover(id wire.Discriminator, from, to paths.Route) (err error) {
-	if from.Key == to.Key && from.Table == to.Table {
-		return nil
+// Cover implements inhouse.Net.
+func (b *backend) Cover(id wire.Discriminator, from, to paths.Route) error {
+	if from.Key != to.Key {
+		change := coverChange{id: id, from: from.Key, to: to.Key}
+		b.loop.do(command{call: func() { b.loop.net.apply(change) }})
 	}
-	r := b.receiver
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	b.loop.do(command{cover: &coverChange{id: id, from: from.Key, to: to.Key}})
-	delete(r.covered, id)
-	if to.Key.Valid() {
-		r.covered[id] = struct{}{}
-		err = r.useLocked(netGroupOf(to))
-	}
-	if from.Key.Valid() {
-		r.leaveLocked(netGroupOf(from))
-	}
-	r.steerSoonLocked()
-	return err
-}
-
-// netGroupOf returns the sockets that catch the packets of an offloaded session.
-func netGroupOf(r paths.Route) socketGroup {
-	group := groupOf(r)
-	group.afterFilters = group.member != 0
-	return group
+	return b.sockets.Cover(id, from, to)
 }
 
 // dispatch hands a datagram to the backend whose session it is for.
 //
-// A LAG member's usual socket sees frames before any tc program, so what it reads
-// of an offloaded session is a copy. Its sockets with afterFilters see only what
-// those programs passed on, and there all else is a copy.
-func (l *loop) dispatch(s *socket, a *arrival) {
-	if s.member == 0 || s.afterFilters {
-		if handed := l.handBack(a); handed {
+// What is read of an offloaded session before the tc programs is a copy. After them, all
+// else is.
+func (l *loop) dispatch(a *sockets.Arrival) {
+	if !a.BeforeFilters {
+		handed := l.handBack(a)
+		if handed {
 			return
 		}
 	}
-	if !s.afterFilters {
+	if !a.AfterFilters {
 		l.deliver(a)
 	}
 }
 
 // handBack reports whether an offloaded session took a datagram.
-func (l *loop) handBack(a *arrival) bool {
+func (l *loop) handBack(a *sockets.Arrival) bool {
 	offload := l.net.offload.Load()
 	id := yourDiscriminator(a.Payload)
-	if offload == nil || a.Corrupt || a.foreign || l.demux.byID[id] != nil {
+	if offload == nil || a.Corrupt || a.Foreign || l.demux.byID[id] != nil {
 		return false
 	}
-	vrf := vrfOf(l.network, a.link)
-	key := paths.Key{Peer: a.Src.Addr(), Local: a.Dst.Addr(), Scope: a.link, Port: a.Dst.Port()}
-	if key.Port == hal.PortMultihop {
-		key.Scope = vrf
-	}
+	key := l.keyOf(a)
 	if !l.net.covers(id, key) {
 		return false
 	}
-	l.net.packet = safetynet.Packet{Key: key, Link: a.link, VRF: vrf, TTL: a.TTL, Payload: a.Payload, At: a.at}
+	l.net.packet = inhouse.Caught{
+		Key: key, Link: a.Link, VRF: vrfOf(l.network, a.Link),
+		TTL: a.TTL, Payload: a.Payload, At: a.At, AliveAt: a.AliveAt,
+	}
 	return (*offload).Receive(&l.net.packet)
 }
 
@@ -132,19 +110,4 @@ func yourDiscriminator(payload []byte) wire.Discriminator {
 		return 0
 	}
 	return wire.Discriminator(binary.BigEndian.Uint32(payload[8:]))
-}
-
-// listenAfterFilters opens a LAG member's sockets for the safety net. A packet
-// socket that is bound to one protocol gets a frame after the tc programs, even
-// if the LAG then drops it.
-func listenAfterFilters(member int, listen func(*socket)) error {
-	for _, protocol := range []int{unix.ETH_P_IP, unix.ETH_P_IPV6} {
-		s, err := openMemberSocket(member, protocol)
-		if err != nil {
-			return err
-		}
-		s.afterFilters = true
-		listen(s)
-	}
-	return nil
 }

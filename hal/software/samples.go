@@ -6,10 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -39,19 +38,19 @@ type samples struct {
 }
 
 // add never waits: while somebody reads the table, the packet is left out.
-func (t *samples) add(a *arrival, reason wire.Discard) {
+func (t *samples) add(a *sockets.Arrival, reason wire.Discard) {
 	if !t.mu.TryLock() {
 		return
 	}
 	defer t.mu.Unlock()
-	key := sampleKey{a.Src.Addr(), a.Dst, a.link}
+	key := sampleKey{a.Src.Addr(), a.Dst, a.Link}
 	hash := maphash.Comparable(sampleSeed, key)
 	slot := &t.slots[hash%hal.MaxSamples]
 	other := &t.slots[hash>>32%hal.MaxSamples]
 	if other.sampleKey == key || slot.sampleKey != key && other.at < slot.at {
 		slot = other
 	}
-	*slot = sample{sampleKey: key, at: a.at}
+	*slot = sample{sampleKey: key, at: a.AliveAt}
 	slot.Port = a.Dst.Port()
 	slot.TTL = a.TTL
 	slot.Reason = reason
@@ -61,7 +60,7 @@ func (t *samples) add(a *arrival, reason wire.Discard) {
 }
 
 // read returns the samples that are recent at the given time.
-func (t *samples) read(network links, now pace.Instant) (all []hal.Sample) {
+func (t *samples) read(network sockets.Links, now pace.Instant) (all []hal.Sample) {
 	clock := pace.NewConverter()
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -80,27 +79,4 @@ func (t *samples) read(network links, now pace.Instant) (all []hal.Sample) {
 		all = append(all, out)
 	}
 	return all
-}
-
-// watchForeignPorts listens where a peer would send that is set up for micro-BFD or for
-// Echo. A port that cannot be had costs only that evidence.
-func watchForeignPorts(vrf string, listen func(*socket)) {
-	for _, family := range []int{unix.AF_INET, unix.AF_INET6} {
-		for _, port := range []uint16{hal.PortMicro, hal.PortEcho} {
-			if fd, err := bindUDP(family, port, vrf, false); err == nil {
-				listen(&socket{fd: fd, port: port, strays: true, foreign: true})
-			}
-		}
-	}
-}
-
-// watchZeroChecksums adds the last socket of an IPv6 port. The kernel drops a datagram
-// without a checksum silently, unless the socket that it is steered to takes such.
-func watchZeroChecksums(port uint16, vrf string, listen func(*socket)) error {
-	fd, err := bindUDP(unix.AF_INET6, port, vrf, true)
-	if err != nil {
-		return err
-	}
-	listen(&socket{fd: fd, port: port, strays: true, zeroChecksums: true})
-	return unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_NO_CHECK6_RX, 1)
 }

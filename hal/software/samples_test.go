@@ -16,7 +16,7 @@ func TestTheLastDropOfASenderIsSampled(t *testing.T) {
 	r.program()
 	r.receive(peerUp)
 	a := r.arrival(peerDown)
-	a.link = eth2
+	a.Link = eth2
 	r.loop.deliver(a)
 	a.TTL = 7
 	a.Payload = new(wire.Authenticator).Append(nil, peerDown,
@@ -43,7 +43,7 @@ func TestAForeignPortReachesNoSession(t *testing.T) {
 	r.entry.Route.Key.Port = hal.PortMicro
 	r.program()
 	a := r.arrival(peerUp)
-	a.foreign = true
+	a.Foreign = true
 	for i := range 10 * hal.MaxSamples {
 		a.Src = netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)}), 50000)
 		r.loop.deliver(a)

@@ -36,7 +36,7 @@ const (
 	longestWait = 255 * time.Minute
 )
 
-// savedName matches the name of any namespace's file, and its temporary one.
+// savedName matches the name of any namespace's file, and the temporary one that an earlier release wrote.
 var savedName = regexp.MustCompile(`^` + savedPrefix + `[0-9]+(\.new)?$`)
 
 // A savedHeader comes before the sessions.
@@ -126,30 +126,26 @@ func timeSuspended() time.Duration {
 	return time.Duration(sinceBoot.Nano() - int64(pace.Now()))
 }
 
-func (f handoverFile) temporary() string { return string(f) + ".new" }
-
-// create opens the file under its temporary name, with mode 0600.
+// create opens the file, with mode 0600. It needs no temporary name: nobody reads it before this
+// process has ended, and what a crash leaves of it is found damaged and ignored.
 func (f handoverFile) create() (*os.File, error) {
 	if err := os.MkdirAll(filepath.Dir(string(f)), 0o750); err != nil {
 		return nil, err
 	}
-	_ = os.Remove(f.temporary()) // if that fails, so does the next step
-	return os.OpenFile(f.temporary(), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	_ = os.Remove(string(f)) // if that fails, so does the next step
+	return os.OpenFile(string(f), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 }
 
-// write fills and closes what create opened, and gives it its name. It is not synced to
-// the disk, being of no use after a reboot.
+// write fills and closes what create opened. It is not synced to the disk, being
+// of no use after a reboot.
 func (f handoverFile) write(file *os.File, count int, sessions iter.Seq[savedSession]) error {
 	boot, err := bootID()
 	if err == nil {
 		err = encodeSaved(file, boot, savedHeader{Sessions: count, Suspended: timeSuspended()}, sessions)
 	}
 	err = errors.Join(err, file.Close())
-	if err == nil {
-		err = os.Rename(f.temporary(), string(f))
-	}
 	if err != nil {
-		_ = os.Remove(f.temporary())
+		_ = os.Remove(string(f))
 	}
 	return err
 }
@@ -175,10 +171,8 @@ func (f handoverFile) take() ([]savedSession, error) {
 	return decodeSaved(io.LimitReader(file, maxSavedSize), boot, timeSuspended())
 }
 
-// removeLitter removes what a crash left half written, and the files of namespaces
-// for which no process came.
+// removeLitter removes the files of namespaces for which no process came.
 func (f handoverFile) removeLitter() {
-	_ = os.Remove(f.temporary())
 	dir := filepath.Dir(string(f))
 	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {

@@ -5,8 +5,10 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/latch"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -31,7 +33,7 @@ type program struct {
 	pointToPoint bool
 	headers      platform.Headers // empty while the session cannot send
 	link         []byte           // where its frames go, or nil if it sends by stack
-	stack        stackPath
+	stack        sockets.StackPath
 	window       pace.Window
 	hal.Session
 }
@@ -49,9 +51,9 @@ func newProgram(s hal.Session, slot int, route paths.Route) *program {
 	addressing := paths.AddressingOf(s)
 	p.headers = route.Flow(addressing).Headers()
 	if route.Framed || route.Bare {
-		p.link = linkAddress(route, addressing)
+		p.link = sockets.LinkAddress(route, addressing)
 	} else {
-		p.stack = newStackPath(route, addressing)
+		p.stack = sockets.NewStackPath(route, addressing)
 	}
 	return p
 }
@@ -65,10 +67,10 @@ type session struct {
 	lastTX, nextTX pace.Instant
 	sendable       bool
 
-	last          wire.Packet // a packet that equals it is no news
-	steady        bool        // the previous packet was the expected one, while Up
-	lastRX        pace.Instant
-	watchFrom     pace.Instant  // when the detection time was last set or shortened
+	last          wire.Packet   // a packet that equals it is no news
+	steady        bool          // the previous packet was the expected one, while Up
+	lastRX        pace.Instant  // when the latest packet reached the host
+	watchFrom     pace.Instant  // the detection time counts from this, if it is after lastRX
 	peerDetection time.Duration // the detection time by the last packet alone
 	gracedFor     pace.Instant  // the deadline that was already put off once
 	gracedUntil   pace.Instant  // and to when
@@ -84,7 +86,7 @@ type session struct {
 
 	handover handover
 	hadKeys  bool        // it was restored, and had authentication when it was saved
-	resuming atomic.Bool // see carry.Resumer
+	resuming atomic.Bool // see inhouse.Mover
 }
 
 // A failure is what a session sends, and has to report, while it is latched:
@@ -200,7 +202,7 @@ func (l *loop) checkDetection(s *session) pace.Instant {
 	case s.gracedFor == deadline && s.gracedUntil > l.heardUntil:
 		return s.gracedUntil // what arrived during the grace has yet to be read
 	}
-	l.latch(s, hal.Event{Kind: hal.Expired, Time: l.clock.Time(l.now)}, s.Fallback)
+	l.latch(s, hal.Event{Kind: hal.Expired, Time: l.clock.Time(l.now)})
 	return never
 }
 
@@ -209,7 +211,7 @@ func (s *session) deadline() pace.Instant {
 }
 
 // latch records a failure and starts saying so.
-func (l *loop) latch(s *session, event hal.Event, packet wire.Packet) {
+func (l *loop) latch(s *session, event hal.Event) {
 	s.failures++
 	event.ID = s.ID()
 	event.Epoch = s.failures
@@ -217,7 +219,7 @@ func (l *loop) latch(s *session, event hal.Event, packet wire.Packet) {
 	if s.handover.stage != dormant {
 		l.enter(s, noHandover)
 	}
-	s.failure = &failure{event: event, packet: packet}
+	s.failure = &failure{event: event, packet: latch.Packet(&s.Session, event)}
 	s.last = wire.Packet{}
 	s.steady = false
 	s.lastTX = 0
@@ -234,11 +236,13 @@ func (l *loop) report(s *session) {
 	}
 }
 
-// accept handles a valid packet that arrived at the given time.
-func (l *loop) accept(s *session, p wire.Packet, at pace.Instant) {
+// accept handles a valid packet.
+func (l *loop) accept(s *session, p wire.Packet, a *sockets.Arrival) {
+	at := a.At
 	s.counters.received.Add(1)
+	s.watchFrom = max(s.watchFrom, a.AliveAt)
 	if at < s.lastRX {
-		return // overtaken by a packet on another socket
+		return // a later packet has overtaken it, and says what is true now
 	}
 	if s.handover.stage != noHandover {
 		p = l.heardInHandover(s, p)
@@ -253,15 +257,11 @@ func (l *loop) accept(s *session, p wire.Packet, at pace.Instant) {
 	if expected {
 		return
 	}
-	l.lastNews = l.now
 	s.peerDetection = time.Duration(p.DetectMult) * p.DesiredMinTx
 	s.last = wire.Packet{}
 	event := hal.Event{Kind: hal.Received, ID: s.ID(), Epoch: s.failures, Time: l.clock.Time(at), Packet: p}
 	if s.failure == nil && s.Packet.State == wire.Up && p.State <= wire.Down {
-		packet := s.Fallback
-		packet.Diagnostic = wire.NeighborSignaledDown
-		packet.YourDiscriminator = p.MyDiscriminator
-		l.latch(s, event, packet)
+		l.latch(s, event)
 		l.report(s)
 		l.schedule.set(s, l.now)
 		return
@@ -270,30 +270,10 @@ func (l *loop) accept(s *session, p wire.Packet, at pace.Instant) {
 	if s.reportPending() || s.outstanding >= raiseBurst || s.raiseClock > l.now+raiseBurst*raiseEvery {
 		return
 	}
-	if ok := l.raise(event); ok {
+	raised := l.raise(event)
+	if raised {
 		s.last = p
 		s.raiseClock = max(s.raiseClock, l.now) + raiseEvery
 		s.outstanding++
-	}
-}
-
-// transmit queues one packet of a session.
-func (l *loop) transmit(s *session, p wire.Packet) {
-	if !s.sendable {
-		return
-	}
-	l.payload = s.authenticator.Append(l.payload[:0], p, s.Auth)
-	if s.Auth.Type != wire.NoAuth {
-		s.shareSequence()
-	}
-	if s.link == nil {
-		l.sendByStack(s)
-		l.advance(pace.Now())
-		return
-	}
-	l.out.add(s, l.payload)
-	if l.out.full() {
-		l.out.flush(l.now)
-		l.advance(pace.Now())
 	}
 }

@@ -161,7 +161,7 @@ func TestASteadySessionAllocatesNothing(t *testing.T) {
 	a := r.arrival(peerUp)
 	allocations := testing.AllocsPerRun(100, func() {
 		r.sent = r.sent[:0]
-		a.at = r.loop.now
+		a.At = r.loop.now
 		r.loop.deliver(a)
 		r.pass(interval)
 	})
@@ -169,4 +169,35 @@ func TestASteadySessionAllocatesNothing(t *testing.T) {
 		t.Errorf("it allocates %v times an interval", allocations)
 	}
 	r.expectNoEvent()
+}
+
+func TestAnOlderDownThatWasHeldUpFailsNothing(t *testing.T) {
+	r := newRig(t)
+	r.program()
+	down := r.arrival(peerDown)
+	r.pass(interval)
+	r.receive(peerUp)
+	r.pass(interval)
+	down.AliveAt = r.loop.now
+	r.loop.deliver(down)
+	r.pass(0)
+	r.expectNoEvent()
+}
+
+func TestPacketsThatAreAllHeldUpKeepASessionAliveAndBringNews(t *testing.T) {
+	const delay = pace.Instant(2 * detection)
+	r := newRig(t)
+	r.program()
+	receiveLate := func(p wire.Packet) {
+		r.pass(interval)
+		a := r.arrival(p)
+		a.At -= delay
+		r.loop.deliver(a)
+	}
+	for range 20 {
+		receiveLate(peerUp)
+	}
+	r.expectNoEvent()
+	receiveLate(peerDown)
+	r.expectEvents(1, hal.Received)
 }

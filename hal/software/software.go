@@ -21,6 +21,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
+	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -30,7 +31,7 @@ const capacity = 1 << 17
 type backend struct {
 	*paths.Table
 	loop     *loop
-	receiver *receiver
+	sockets  *sockets.Set
 	events   chan hal.Event
 	features hal.Features // beyond those that it always has
 
@@ -60,7 +61,7 @@ func open(network *platform.Network, log *slog.Logger, features hal.Features) (*
 	if err != nil {
 		return nil, err
 	}
-	b.receiver, err = newReceiver(b.loop)
+	b.sockets, err = sockets.Listen(network, b.loop.withReader, log)
 	if err != nil {
 		b.loop.release()
 		return nil, err
@@ -108,15 +109,6 @@ func (b *backend) Program(s hal.Session) error {
 	return nil
 }
 
-// TryProgram implements carry.Holder.
-func (b *backend) TryProgram(s hal.Session) error {
-	if err := b.Table.TryProgram(s); err != nil {
-		return err
-	}
-	b.wake(s.ID())
-	return nil
-}
-
 // wake has a session carry on, if it is a survivor that has not done so yet.
 func (b *backend) wake(id wire.Discriminator) {
 	if s := b.find(id); s != nil && s.resuming.Load() {
@@ -132,7 +124,7 @@ func (b *backend) Install(e *paths.Entry, program hal.Session, previous paths.Ro
 	}
 	s.installed = newProgram(program, e.Slot, e.Route())
 	b.loop.do(command{session: s, program: s.installed})
-	return b.receiver.move(e.ID, previous, e.Route())
+	return b.sockets.Move(e.ID, previous, e.Route())
 }
 
 func (b *backend) Installed(e *paths.Entry) (hal.Session, error) {
@@ -142,7 +134,7 @@ func (b *backend) Installed(e *paths.Entry) (hal.Session, error) {
 func (b *backend) Uninstall(e *paths.Entry) error {
 	b.loop.do(command{session: b.find(e.ID), remove: true})
 	b.forget(e.ID)
-	return b.receiver.move(e.ID, e.Route(), paths.Route{})
+	return b.sockets.Move(e.ID, e.Route(), paths.Route{})
 }
 
 func (b *backend) Send(p wire.Packet) error {
@@ -170,7 +162,7 @@ func (b *backend) Usage() []hal.Usage {
 	for _, reason := range wire.Discards() {
 		usage.Drops[reason] = b.loop.drops[reason].Load()
 	}
-	usage.Drops[wire.SocketDrop] += b.receiver.kernelDrops()
+	usage.Drops[wire.SocketDrop] += b.sockets.Drops()
 	for i := range b.loop.lateness {
 		usage.Lateness = append(usage.Lateness, b.loop.lateness[i].Load())
 	}
@@ -181,14 +173,15 @@ func (b *backend) Usage() []hal.Usage {
 
 func (b *backend) Close() error {
 	b.Stop()
-	b.LeaveGroups()
-	b.stopLoop()
-	b.loop.release()
+	b.loop.call(func() { b.loop.stopping = true })
+	b.release()
 	return nil
 }
 
-func (b *backend) stopLoop() {
-	b.receiver.stop()
-	b.loop.do(command{stop: true})
+// release waits until a loop that is stopping has ended, and frees all that the backend holds.
+func (b *backend) release() {
 	<-b.loop.stopped
+	b.LeaveGroups()
+	b.sockets.Stop()
+	b.loop.release()
 }

@@ -85,7 +85,7 @@ func Open(network *platform.Network, log *slog.Logger, options Options) (hal.HAL
 	limits := b.Capabilities()
 	resolved := make(chan hal.Event)
 	limits.Capacity = capacity
-	b.table = paths.NewTable(limits, network, b, resolved)
+	b.table = paths.NewASICTable(limits, network, b, resolved)
 	b.running.Go(func() { newKeeper(b, options.Grace).run(ctx, resolved) })
 	b.running.Go(func() { db.watchRows(ctx, func(k key) { b.update(func() { b.touched[k] = true }) }) })
 	b.running.Go(func() { db.watchSets(ctx, func(k key) { b.update(func() { b.setByOthers[k] = true }) }) })

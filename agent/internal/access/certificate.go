@@ -19,7 +19,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/store"
+	"github.com/bfd-agent/bfd-agent/agent/internal/statefile"
 	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
 )
 
@@ -71,9 +71,9 @@ func (o *ownCertificate) createLocked(certFile, keyFile string) (tls.Certificate
 		return pair, err
 	}
 	// The certificate is written last, so a crash leaves none without its key.
-	err = store.WriteFile(keyFile, o.unsavedKey, 0o600)
+	err = statefile.Write(keyFile, o.unsavedKey, 0o600, statefile.PowerLoss)
 	if err == nil {
-		err = store.WriteFile(certFile, o.unsavedCert, 0o644)
+		err = statefile.Write(certFile, o.unsavedCert, 0o644, statefile.PowerLoss)
 	}
 	if err != nil {
 		o.saveError = fmt.Errorf("gNMI's certificate is only in memory, so clients cannot verify it: %w; "+

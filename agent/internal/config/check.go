@@ -5,48 +5,48 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // check finds what is wrong between the parts of a file, and indexes it.
-func (c *Config) check(p *problems) {
+func (c *Config) check(p *yamlfile.Problems) {
 	registry := newRegistry(c)
 	for _, kind := range []Kind{Profile, Interface, Session} {
 		for _, e := range c.entries(kind) {
 			if err := registry.add(kind, e); err != nil {
-				p.add(e.line, err)
+				p.Add(e.line, err)
 			}
 		}
 	}
 
 	table := routeTable{}
 	for _, r := range c.Routes {
-		p.addAll(r.line, r.enter(c, table))
+		p.AddAll(r.line, r.enter(c, table))
 	}
 	c.findNextHops()
 	for _, r := range c.Rules {
-		p.addAll(r.line, r.finish(c))
+		p.AddAll(r.line, r.finish(c))
 	}
 	for _, h := range c.Hooks {
-		p.addAll(h.line, h.finish(c))
+		p.AddAll(h.line, h.finish(c))
 	}
 	c.warnOfSmallRange()
 	lines := map[string]int{}
 	unique := func(what, name string, line int) {
 		if first, ok := lines[what+name]; ok {
-			p.add(line, fmt.Errorf("%s %s is repeated; it is also on line %d", what, quote(name), first))
+			p.Add(line, fmt.Errorf("%s %s is repeated; it is also on line %d", what, yamlfile.Quote(name), first))
 		}
 		lines[what+name] = line
 	}
 	for _, card := range c.Cards {
-		p.addAll(card.line, card.finish(c))
+		p.AddAll(card.line, card.finish(c))
 		unique("card", card.Name, card.line)
 	}
 	for _, user := range c.Access.Users {
-		p.addAll(user.line, user.finish(c))
+		p.AddAll(user.line, user.finish(c))
 		unique("user", user.Name, user.line)
 	}
 }
@@ -77,9 +77,9 @@ func newRegistry(c *Config) *registry {
 
 func (e *Entry) origin(file string) string {
 	if e.line == 0 {
-		return quote(e.Name) + ", which was added at run time"
+		return yamlfile.Quote(e.Name) + ", which was added at run time"
 	}
-	return fmt.Sprintf("%s on line %d of %s", quote(e.Name), e.line, file)
+	return fmt.Sprintf("%s on line %d of %s", yamlfile.Quote(e.Name), e.line, file)
 }
 
 func (r *registry) add(kind Kind, e *Entry) error {
@@ -92,8 +92,8 @@ func (r *registry) add(kind Kind, e *Entry) error {
 	if other := index[e.Name]; other != nil {
 		return fmt.Errorf("this %v repeats %s", kind, other.origin(c.File))
 	}
-	card, _, ok := strings.Cut(iface, "/")
-	if ok && !slices.ContainsFunc(c.Cards, func(c *Card) bool { return c.Name == card }) {
+	card := CardOf(iface)
+	if card != "" && !slices.ContainsFunc(c.Cards, func(c *Card) bool { return c.Name == card }) {
 		return fmt.Errorf("interface %s is on card %s, which is not under cards", iface, card)
 	}
 	if kind == Session {
@@ -111,7 +111,7 @@ func (r *registry) addSession(e *Entry) error {
 		return fmt.Errorf("this session repeats the path of %s", other.origin(c.File))
 	}
 	if e.Profile != "" && c.profiles[e.Profile] == nil {
-		return fmt.Errorf("there is no profile named %s under profiles", quote(e.Profile))
+		return fmt.Errorf("there is no profile named %s under profiles", yamlfile.Quote(e.Profile))
 	}
 	if c.Micro(e) && c.Effective(e).HostStack == On {
 		return errors.New("micro-bfd cannot go through the host's stack, which does not send by one member; " +

@@ -102,10 +102,10 @@ func describeEach[T any](all []T, describe func(T) Description) iter.Seq[Descrip
 func topLines(root *yaml.Node) map[string]int {
 	lines := map[string]int{}
 	var scratch reader // the problems are found again when the file is read
-	for _, top := range scratch.pairs(root) {
-		lines[top.key] = top.line
-		for _, inner := range scratch.pairs(top.value) {
-			lines[top.key+"."+inner.key] = inner.line
+	for _, top := range scratch.Pairs(root) {
+		lines[top.Key] = top.Line
+		for _, inner := range scratch.Pairs(top.Value) {
+			lines[top.Key+"."+inner.Key] = inner.Line
 		}
 	}
 	return lines
@@ -242,8 +242,8 @@ type fieldSet uint32
 // givenFields returns the fields that a mapping sets.
 func givenFields[T any](n *yaml.Node, all fields[T]) (given fieldSet) {
 	var scratch reader // the problems are found again when the mapping is read
-	for _, p := range scratch.pairs(n) {
-		if i := slices.IndexFunc(all, func(f field[T]) bool { return f.Key == p.key }); i >= 0 {
+	for _, p := range scratch.Pairs(n) {
+		if i := slices.IndexFunc(all, func(f field[T]) bool { return f.Key == p.Key }); i >= 0 {
 			given |= 1 << i
 		}
 	}

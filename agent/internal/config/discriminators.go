@@ -8,6 +8,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -73,7 +74,7 @@ func (r *reader) discriminators(n *yaml.Node) {
 	}
 	set = set.finished()
 	if set.Min > set.Max {
-		r.add(n.Line, fmt.Errorf("dynamic-discriminators: min %d is above max %d", set.Min, set.Max))
+		r.Add(n.Line, fmt.Errorf("dynamic-discriminators: min %d is above max %d", set.Min, set.Max))
 		return
 	}
 	r.config.Discriminators = set
@@ -90,10 +91,10 @@ func (c *Config) warnOfSmallRange() {
 	if r.holds(needed) {
 		return
 	}
-	warning := problems{file: c.File}
-	warning.add(r.line, fmt.Errorf("the sessions, with those of routes, rules and hooks, need %d discriminators, and "+
+	warning := yamlfile.Problems{File: c.File}
+	warning.Add(r.line, fmt.Errorf("the sessions, with those of routes, rules and hooks, need %d discriminators, and "+
 		"there are %d from %d to %d, so some will not run; %s", needed, r.Size(), r.Min, r.Max, r.wayOut()))
-	c.Warnings = slices.Concat(c.Warnings, warning.lines())
+	c.Warnings = slices.Concat(c.Warnings, warning.Lines())
 }
 
 // discriminatorsNeeded counts the sessions without a configured discriminator. It is the

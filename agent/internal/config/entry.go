@@ -8,7 +8,6 @@ import (
 	"math"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -269,7 +268,7 @@ func (e *Entry) finish(kind Kind) (errs []error) {
 	check(p.Multihop && p.Interface != "" && !linkLocal,
 		"a multihop session follows the routes and takes no interface; use local or vrf")
 	check(e.MinTTL != 0 && !p.Multihop, "min-ttl needs multihop; a single-hop session always needs TTL 255")
-	check(e.MicroBFD == On && (p.Interface == "" || strings.Contains(p.Interface, "/")),
+	check(e.MicroBFD == On && (p.Interface == "" || CardOf(p.Interface) != ""),
 		"micro-bfd needs the interface of a LAG on this host")
 	check(e.MicroBFD == On && (e.LocalDiscriminator != 0 || e.RemoteDiscriminator != 0),
 		"micro-bfd takes no static discriminators, since each member has its own")

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
 )
 
 // A Setting describes one key of an interface, a session or a profile.
@@ -106,9 +108,9 @@ func liftFields[T, P any](all fields[P], part func(*T) *P, keys ...string) (lift
 // unknownKey says that key is none of known, and which was probably meant.
 func unknownKey(key string, known []string) error {
 	if meant := closest(key, known); meant != "" {
-		return fmt.Errorf("unknown key %s; did you mean %q?", quote(key), meant)
+		return fmt.Errorf("unknown key %s; did you mean %q?", yamlfile.Quote(key), meant)
 	}
-	return fmt.Errorf("unknown key %s; the keys here are %s", quote(key), strings.Join(known, ", "))
+	return fmt.Errorf("unknown key %s; the keys here are %s", yamlfile.Quote(key), strings.Join(known, ", "))
 }
 
 func closest(key string, known []string) (best string) {

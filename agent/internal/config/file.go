@@ -12,6 +12,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
+	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
 )
 
 // Load reads and validates a configuration file. Its error lists every problem.
@@ -25,27 +26,26 @@ func Load(file string) (*Config, error) {
 
 // Parse is Load for a file that has been read.
 func Parse(file string, data []byte) (*Config, error) {
-	r := &reader{problems: problems{file: file}, config: newConfig(file)}
-	if root := r.document(data); root != nil {
+	r := &reader{config: newConfig(file)}
+	r.File = file
+	if root := r.Document(data); root != nil {
 		r.top(root)
-		r.config.check(&r.problems)
+		r.config.check(&r.Problems)
 	}
-	r.warnings.file = file
-	if r.count > 0 {
-		r.addHints()
-		return nil, r.err()
+	r.Warnings.File = file
+	if r.Count > 0 {
+		r.AddHints()
+		return nil, r.Err()
 	}
-	r.config.fileWarnings = r.warnings.lines()
+	r.config.fileWarnings = r.Warnings.Lines()
 	r.config.Warnings = slices.Concat(r.config.fileWarnings, r.config.Warnings)
 	return r.config, nil
 }
 
 // A reader turns a file's YAML into a Config.
 type reader struct {
-	problems
+	yamlfile.Reader
 	config *Config
-	// warnings are about what is valid and suspect. Hints matter only on a line with a problem.
-	warnings, hints problems
 }
 
 // nested are the keys of a mapping whose values are not single settings.
@@ -58,7 +58,7 @@ func (r *reader) top(root *yaml.Node) {
 		"defaults": func(n *yaml.Node) {
 			valid := r.entry(n, &c.Defaults, defaultsFields)
 			if valid {
-				r.addAll(n.Line, c.Defaults.finish(Interface))
+				r.AddAll(n.Line, c.Defaults.finish(Interface))
 			}
 		},
 		"dynamic-discriminators": r.discriminators,
@@ -106,7 +106,7 @@ func (r *reader) entries(list *yaml.Node, kind Kind) []*Entry {
 		if e.Name == "" && kind == Profile {
 			errs = append(errs, errors.New("a profile needs a name"))
 		}
-		r.addAll(n.Line, errs)
+		r.AddAll(n.Line, errs)
 		return len(errs) == 0
 	})
 }
@@ -153,7 +153,7 @@ func (r *reader) auth(n *yaml.Node, e *Entry) {
 		keys := readList(r, list, maxKeys-1, func(n *yaml.Node, key *Auth) bool {
 			valid := r.key(n, key, acceptedKeyFields, nested{})
 			if valid && key.secret == "" {
-				r.add(n.Line, errors.New("a key needs a secret"))
+				r.Add(n.Line, errors.New("a key needs a secret"))
 			}
 			return key.secret != ""
 		})
@@ -171,7 +171,7 @@ func (r *reader) key(n *yaml.Node, a *Auth, all fields[Auth], more nested) bool 
 		var err error
 		a.secret, err = ReadSecret(name)
 		if err != nil {
-			r.add(n.Line, fmt.Errorf("secret-file: %w", err))
+			r.Add(n.Line, fmt.Errorf("secret-file: %w", err))
 		}
 	}
 	secrets := 0
@@ -181,7 +181,7 @@ func (r *reader) key(n *yaml.Node, a *Auth, all fields[Auth], more nested) bool 
 		}
 	}
 	if secrets > 1 {
-		r.add(n.Line, errors.New("give only one of secret, secret-hex and secret-file"))
+		r.Add(n.Line, errors.New("give only one of secret, secret-hex and secret-file"))
 	}
 	return readMapping(r, n, a, all, more)
 }
@@ -190,9 +190,9 @@ func (r *reader) hook(n *yaml.Node, h *Hook) bool {
 	h.line = n.Line
 	h.given = givenFields(n, hookFields)
 	return readMapping(r, n, h, hookFields, nested{"command": func(n *yaml.Node) {
-		h.Command = r.scalars(n, "command")
+		h.Command = r.Scalars(n, "command")
 		if n.Kind == yaml.ScalarNode && strings.Contains(n.Value, " ") {
-			r.add(n.Line, errors.New("command: no shell splits it, so write a list such as [/bin/echo, hello]"))
+			r.Add(n.Line, errors.New("command: no shell splits it, so write a list such as [/bin/echo, hello]"))
 		} else if len(h.Command) > 0 {
 			r.warnOfMissingProgram(n.Line, h.Command[0])
 		}
@@ -215,7 +215,7 @@ func (r *reader) warnOfMissingProgram(line int, program string) {
 	default:
 		return
 	}
-	r.warnings.add(line, fmt.Errorf("the hook's command %s %s, so the hook will fail", quote(program), defect))
+	r.Warnings.Add(line, fmt.Errorf("the hook's command %s %s, so the hook will fail", yamlfile.Quote(program), defect))
 }
 
 func (r *reader) access(n *yaml.Node) {
@@ -228,7 +228,7 @@ func (r *reader) access(n *yaml.Node) {
 	}})
 	r.resolveFileNames(&a.Certificate, &a.Key, &a.ClientCA)
 	if (a.Certificate == "") != (a.Key == "") {
-		r.add(n.Line, errors.New("gnmi: certificate and key go together"))
+		r.Add(n.Line, errors.New("gnmi: certificate and key go together"))
 	}
 }
 
@@ -236,7 +236,7 @@ func (r *reader) access(n *yaml.Node) {
 func (r *reader) resolveFileNames(names ...*string) {
 	for _, name := range names {
 		if *name != "" && !filepath.IsAbs(*name) {
-			*name = filepath.Join(filepath.Dir(r.file), *name)
+			*name = filepath.Join(filepath.Dir(r.File), *name)
 		}
 	}
 }

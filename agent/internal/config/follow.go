@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
@@ -42,7 +43,7 @@ func (c *Config) findNextHops() {
 	}
 
 	c.nextHops = map[string]hal.NextHop{}
-	warnings := problems{file: c.File}
+	warnings := yamlfile.Problems{File: c.File}
 	for _, session := range sessions {
 		routes := examples[session]
 		if len(routes) == 1 {
@@ -57,12 +58,12 @@ func (c *Config) findNextHops() {
 			}
 			hops = append(hops, fmt.Sprintf("%s on line %d", hop, r.line))
 		}
-		warnings.add(routes[0].line, fmt.Errorf(
+		warnings.Add(routes[0].line, fmt.Errorf(
 			"the routes that follow session %s have different next hops (%s), so it is tested through "+
 				"whichever the routing table picks; give each next hop a session of its own",
-			quote(session), strings.Join(hops, ", ")))
+			yamlfile.Quote(session), strings.Join(hops, ", ")))
 	}
-	c.Warnings = slices.Concat(c.fileWarnings, warnings.lines())
+	c.Warnings = slices.Concat(c.fileWarnings, warnings.Lines())
 }
 
 // mayShareNextHop takes an interface that is left out to match any.
@@ -108,7 +109,7 @@ func (c *Config) retarget() map[string]error {
 	report := func(what string, line int, session string, errs ...error) {
 		if err := cmp.Or(errs...); err != nil && invalid[session] == nil {
 			invalid[session] = fmt.Errorf("the %s on line %d of %s follows session %s, and would be invalid: %w",
-				what, line, c.File, quote(session), err)
+				what, line, c.File, yamlfile.Quote(session), err)
 		}
 	}
 

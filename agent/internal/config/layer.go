@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -53,7 +54,9 @@ type Conflict struct {
 	Err  error
 }
 
-func (c Conflict) Error() string { return fmt.Sprintf("%v %s: %v", c.Kind, quote(c.Name), c.Err) }
+func (c Conflict) Error() string {
+	return fmt.Sprintf("%v %s: %v", c.Kind, yamlfile.Quote(c.Name), c.Err)
+}
 
 // An entryID names an interface, a session or a profile.
 type entryID struct {
@@ -212,7 +215,7 @@ func (e *Edit) Set(kind Kind, name string, values Values) error {
 	parsed := &Entry{}
 	err := parsed.set(kind, Values{"name": name})
 	if err == nil && parsed.Name != name {
-		err = fmt.Errorf("name: %s has spaces around it", quote(name))
+		err = fmt.Errorf("name: %s has spaces around it", yamlfile.Quote(name))
 	}
 	if err == nil && values[KeySecret] != "" && values[KeySecretHex] != "" {
 		err = errors.New("give only one of " + KeySecret + " and " + KeySecretHex)
@@ -254,7 +257,7 @@ func (e *Edit) Unset(kind Kind, name string, keys ...string) error {
 		if _, set := e.layer.of(kind)[name][key]; set {
 			delete(e.values(kind, name), key)
 		} else if e.InFile(kind, name, key) {
-			return fmt.Errorf("%s of %v %s is set in %s, and %w", key, kind, quote(name), e.file.File, ErrInFile)
+			return fmt.Errorf("%s of %v %s is set in %s, and %w", key, kind, yamlfile.Quote(name), e.file.File, ErrInFile)
 		}
 	}
 	return nil
@@ -271,7 +274,7 @@ func (e *Edit) InFile(kind Kind, name, key string) bool {
 func (e *Edit) Replace(kind Kind, name string, values Values) error {
 	for _, f := range kind.fields()[1:] {
 		if _, given := values[f.Key]; !given && !f.Secret && e.InFile(kind, name, f.Key) {
-			return fmt.Errorf("replacing %v %s would delete its %s, which is set in %s, and %w", kind, quote(name),
+			return fmt.Errorf("replacing %v %s would delete its %s, which is set in %s, and %w", kind, yamlfile.Quote(name),
 				f.Key, e.file.File, ErrInFile)
 		}
 	}
@@ -283,7 +286,7 @@ func (e *Edit) Replace(kind Kind, name string, values Values) error {
 // Delete removes an entry. Deleting one that is absent succeeds.
 func (e *Edit) Delete(kind Kind, name string) error {
 	if entry := e.file.Entry(kind, name); entry != nil {
-		return fmt.Errorf("%v %s is defined on line %d of %s, and %w", kind, quote(name), entry.line, e.file.File,
+		return fmt.Errorf("%v %s is defined on line %d of %s, and %w", kind, yamlfile.Quote(name), entry.line, e.file.File,
 			ErrInFile)
 	}
 	delete(e.layer.of(kind), name)

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/crypto/bcrypt"
 	"golang.org/x/sys/unix"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -133,10 +134,10 @@ func (t *Target) resolve(c *Config) []error {
 	s := c.sessions[t.Session]
 	switch {
 	case s == nil:
-		return []error{fmt.Errorf("there is no session named %s", quote(t.Session))}
+		return []error{fmt.Errorf("there is no session named %s", yamlfile.Quote(t.Session))}
 	case c.Micro(s):
 		return []error{
-			fmt.Errorf("session %s is micro-BFD, which steers its LAG and cannot be followed", quote(t.Session)),
+			fmt.Errorf("session %s is micro-BFD, which steers its LAG and cannot be followed", yamlfile.Quote(t.Session)),
 		}
 	}
 	t.Request.Path = s.Path
@@ -167,7 +168,7 @@ func (r *Route) finish(c *Config) []error {
 		return []error{errors.New("a route with bfd: false takes no session or timers")}
 	case r.Session != "":
 		errs = r.resolve(c)
-		if !r.Via.IsValid() && !p.Multihop && !strings.Contains(p.Interface, "/") {
+		if !r.Via.IsValid() && !p.Multihop && CardOf(p.Interface) == "" {
 			if r.Interface != "" && p.Interface != "" && r.Interface != p.Interface {
 				return []error{fmt.Errorf("the route's interface is %s, and its session's %s; give via too",
 					r.Interface, p.Interface)}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,6 +13,7 @@ import (
 	"unicode/utf8"
 	"unique"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -39,21 +39,6 @@ type codec[V comparable] struct {
 	format func(V) string
 }
 
-var secretKey = regexp.MustCompile(`(?i)(secret|password)[a-z_-]*[:= ]`)
-
-// quote shows a user's text in an error, safely and at a bounded length.
-// A missing space or comma can glue a secret to it, so it stops at such a key.
-func quote(text string) string {
-	const longest = 80
-	if at := secretKey.FindStringIndex(text); at != nil && at[1] <= longest {
-		return strconv.Quote(text[:at[1]-1]) + "..."
-	}
-	if len(text) > longest {
-		return strconv.Quote(text[:longest]) + "..."
-	}
-	return strconv.Quote(text)
-}
-
 func number[V ~uint8 | ~uint16 | ~uint32](low, high V) codec[V] {
 	return codec[V]{Number, func(text string) (V, error) {
 		digits := strings.ToLower(strings.TrimSpace(text))
@@ -64,7 +49,7 @@ func number[V ~uint8 | ~uint16 | ~uint32](low, high V) codec[V] {
 		}
 		n, err := strconv.ParseUint(digits, base, 64)
 		if err != nil || n < uint64(low) || n > uint64(high) {
-			return 0, fmt.Errorf("%s is not a whole number from %d to %d", quote(text), low, high)
+			return 0, fmt.Errorf("%s is not a whole number from %d to %d", yamlfile.Quote(text), low, high)
 		}
 		return V(n), nil
 	}, func(v V) string { return strconv.FormatUint(uint64(v), 10) }}
@@ -77,17 +62,17 @@ func duration(low, high time.Duration) codec[time.Duration] {
 		if unit := strings.IndexFunc(compact, unicode.IsLetter); unit > 0 {
 			compact = strings.TrimSpace(compact[:unit]) + compact[unit:]
 		} else if _, err := strconv.ParseFloat(compact, 64); err == nil {
-			return 0, fmt.Errorf("%s needs a unit, as in %sms; allowed is %s", quote(text),
+			return 0, fmt.Errorf("%s needs a unit, as in %sms; allowed is %s", yamlfile.Quote(text),
 				compact[:min(len(compact), 20)], allowed())
 		}
 		d, err := time.ParseDuration(compact)
 		switch {
 		case err != nil:
-			return 0, fmt.Errorf("%s is not a duration such as 50ms or 0.05s; allowed is %s", quote(text), allowed())
+			return 0, fmt.Errorf("%s is not a duration such as 50ms or 0.05s; allowed is %s", yamlfile.Quote(text), allowed())
 		case d < low || d > high:
-			return 0, fmt.Errorf("%s is outside the allowed range of %s", quote(text), allowed())
+			return 0, fmt.Errorf("%s is outside the allowed range of %s", yamlfile.Quote(text), allowed())
 		case d%time.Microsecond != 0:
-			return 0, fmt.Errorf("%s is not a whole number of microseconds", quote(text))
+			return 0, fmt.Errorf("%s is not a whole number of microseconds", yamlfile.Quote(text))
 		}
 		return d, nil
 	}, formatDuration}
@@ -106,7 +91,7 @@ func keyword[V ~uint8](first V, names ...string) codec[V] {
 	return codec[V]{Keyword, func(text string) (V, error) {
 		i := slices.Index(names, strings.ToLower(strings.TrimSpace(text)))
 		if i < 0 {
-			return 0, fmt.Errorf("%s is not one of %s", quote(text), strings.Join(names, ", "))
+			return 0, fmt.Errorf("%s is not one of %s", yamlfile.Quote(text), strings.Join(names, ", "))
 		}
 		return first + V(i), nil
 	}, func(v V) string { return names[v-first] }}
@@ -129,7 +114,7 @@ func toggle() codec[Switch] {
 		case "false", "no", "off":
 			return Off, nil
 		}
-		return 0, fmt.Errorf("%s is neither true nor false", quote(text))
+		return 0, fmt.Errorf("%s is neither true nor false", yamlfile.Quote(text))
 	}, func(v Switch) string { return strconv.FormatBool(v == On) }}
 }
 
@@ -165,11 +150,11 @@ func address() codec[netip.Addr] {
 		addr, err := netip.ParseAddr(strings.TrimSpace(text))
 		addr = addr.Unmap()
 		if err != nil {
-			return addr, fmt.Errorf("%s is not an IPv4 or IPv6 address", quote(text))
+			return addr, fmt.Errorf("%s is not an IPv4 or IPv6 address", yamlfile.Quote(text))
 		}
 		if addr.WithZone("").IsUnspecified() || addr.IsMulticast() ||
 			addr == netip.AddrFrom4([4]byte{255, 255, 255, 255}) {
-			return netip.Addr{}, fmt.Errorf("%s is not a unicast address", quote(text))
+			return netip.Addr{}, fmt.Errorf("%s is not a unicast address", yamlfile.Quote(text))
 		}
 		return addr, nil
 	}, netip.Addr.String}
@@ -180,9 +165,9 @@ func prefix() codec[netip.Prefix] {
 		p, err := netip.ParsePrefix(strings.TrimSpace(text))
 		switch {
 		case err != nil || p.Addr().Is4In6():
-			return netip.Prefix{}, fmt.Errorf("%s is not a prefix such as 203.0.113.0/24", quote(text))
+			return netip.Prefix{}, fmt.Errorf("%s is not a prefix such as 203.0.113.0/24", yamlfile.Quote(text))
 		case p != p.Masked():
-			return netip.Prefix{}, fmt.Errorf("%s has bits set past its length; the prefix is %v", quote(text),
+			return netip.Prefix{}, fmt.Errorf("%s has bits set past its length; the prefix is %v", yamlfile.Quote(text),
 				p.Masked())
 		}
 		return p, nil
@@ -197,7 +182,7 @@ func unprintable(r rune) bool { return !unicode.IsPrint(r) || r == utf8.RuneErro
 func label(longest int) codec[string] {
 	return codec[string]{Text, func(text string) (string, error) {
 		if text == "" || len(text) > longest || strings.ContainsFunc(text, unprintable) || text == "*" {
-			return "", fmt.Errorf("%s is not printable text of 1 to %d bytes", quote(text), longest)
+			return "", fmt.Errorf("%s is not printable text of 1 to %d bytes", yamlfile.Quote(text), longest)
 		}
 		return text, nil
 	}, plain}
@@ -216,25 +201,41 @@ func device() codec[string] {
 		_, err := label(15).parse(name)
 		if err != nil || strings.ContainsAny(name, " /:") || name == "." || name == ".." {
 			return "", fmt.Errorf("%s is not a Linux name: 1 to 15 bytes, without spaces, slashes or colons",
-				quote(text))
+				yamlfile.Quote(text))
 		}
 		return name, nil
 	}, plain}
 }
 
+// splitPort takes apart CARD/NAME, which is a card's interface. One of this host's has no card.
+func splitPort(iface string) (card, name string, onCard bool) {
+	card, name, onCard = strings.Cut(iface, "/")
+	if !onCard {
+		return "", iface, false
+	}
+	return card, name, true
+}
+
+// CardOf returns the card that an interface is on, or "" for one of this host's.
+func CardOf(iface string) string {
+	card, _, _ := splitPort(iface)
+	return card
+}
+
 // port takes an interface's name, after that of its card and a slash if it has one.
 func port() codec[string] {
 	return codec[string]{Text, func(text string) (string, error) {
-		parts := strings.SplitN(text, "/", 2)
-		for i := range parts {
-			var err error
-			parts[i], err = device().parse(parts[i])
-			if err != nil {
-				return "", fmt.Errorf("%s is not NAME or CARD/NAME, each of 1 to 15 bytes without spaces or colons",
-					quote(text))
-			}
+		card, name, onCard := splitPort(text)
+		name, err := device().parse(name)
+		if onCard && err == nil {
+			card, err = device().parse(card)
+			name = card + "/" + name
 		}
-		return unique.Make(strings.Join(parts, "/")).Value(), nil // thousands of sessions may name it
+		if err != nil {
+			return "", fmt.Errorf("%s is not NAME or CARD/NAME, each of 1 to 15 bytes without spaces or colons",
+				yamlfile.Quote(text))
+		}
+		return unique.Make(name).Value(), nil // thousands of sessions may name it
 	}, plain}
 }
 

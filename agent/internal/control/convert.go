@@ -10,8 +10,8 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -19,7 +19,7 @@ import (
 // The API's enumerations are ours, shifted past their unspecified value.
 func toState(s wire.State) api.State { return api.State(s + 1) }
 
-func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
+func toSession(s *status.Status, verdict status.Verdict) *api.Session {
 	out := &api.Session{
 		Name: s.Name, Peer: s.Path.Peer.String(), Local: toAddress(s.Path.Local),
 		Interface: rpc.Text(s.Path.Interface), Member: rpc.Text(s.Path.Member),
@@ -54,8 +54,8 @@ func toSession(s *manager.Status, verdict manager.Verdict) *api.Session {
 
 // samplesFor returns the dropped packets that may explain sessions. It troubles no
 // backend if all are Up.
-func (s *Server) samplesFor(sessions []*manager.Status) (samples []hal.Sample) {
-	if !slices.ContainsFunc(sessions, func(session *manager.Status) bool { return session.State != wire.Up }) {
+func (s *Server) samplesFor(sessions []*status.Status) (samples []hal.Sample) {
+	if !slices.ContainsFunc(sessions, func(session *status.Status) bool { return session.State != wire.Up }) {
 		return nil
 	}
 	for _, usage := range s.manager.Usage() {
@@ -64,7 +64,7 @@ func (s *Server) samplesFor(sessions []*manager.Status) (samples []hal.Sample) {
 	return samples
 }
 
-func toHistory(history []manager.Transition) (out []*api.Transition) {
+func toHistory(history []status.Transition) (out []*api.Transition) {
 	for _, t := range history {
 		out = append(out, &api.Transition{
 			Time: toTime(t.Time), From: toState(t.From), To: toState(t.To), Reason: rpc.Text(t.Reason),

@@ -8,8 +8,8 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -22,7 +22,7 @@ type (
 
 // ListRoutes implements the RPC.
 func (s *Server) ListRoutes(_ *api.ListRoutesRequest, stream routeStream) error {
-	sessions := map[hal.Path]*manager.Status{}
+	sessions := map[hal.Path]*status.Status{}
 	for _, session := range s.manager.View().Sessions {
 		sessions[session.Path] = session
 	}
@@ -39,7 +39,7 @@ func (s *Server) ListRoutes(_ *api.ListRoutesRequest, stream routeStream) error 
 	return rpc.Status(err)
 }
 
-func toRoute(r track.RouteReport, session *manager.Status) *api.Route {
+func toRoute(r track.RouteReport, session *status.Status) *api.Route {
 	iface := r.Route.Interface
 	if r.Session.Peer == r.Route.Via && !r.Session.Multihop {
 		iface = cmp.Or(iface, r.Session.Interface)
@@ -55,7 +55,7 @@ func toRoute(r track.RouteReport, session *manager.Status) *api.Route {
 	}
 }
 
-func toRule(r track.RuleReport, session *manager.Status) *api.Rule {
+func toRule(r track.RuleReport, session *status.Status) *api.Rule {
 	return &api.Rule{
 		Priority: r.Rule.Priority,
 		From:     toPrefix(r.Rule.From),
@@ -70,7 +70,7 @@ func toRule(r track.RuleReport, session *manager.Status) *api.Rule {
 }
 
 // toTracking takes a nil session if there is none.
-func toTracking(o track.Outcome, session *manager.Status) *api.Tracking {
+func toTracking(o track.Outcome, session *status.Status) *api.Tracking {
 	out := &api.Tracking{Installed: o.Installed, Reason: rpc.Text(o.Reason), Peer: toAddress(o.Session.Peer)}
 	if session != nil {
 		out.State = toState(session.Shown())

@@ -8,6 +8,8 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
@@ -20,7 +22,7 @@ func (r *rig) selectProfiles(names ...string) {
 		entry, err := config.ParseSession(config.Values{"peer": gateway})
 		labtest.Must(r, err)
 		entry.Profile = name
-		claims.Put(i, manager.Request{Client: manager.Client{Name: "frr"}, Entry: entry})
+		claims.Put(i, plan.Request{Client: status.Client{Name: "frr"}, Entry: entry})
 	}
 }
 
@@ -45,16 +47,16 @@ func TestASessionListsItsProfiles(t *testing.T) {
 }
 
 func TestEachEndHasItsOwnCBit(t *testing.T) {
-	s := &manager.Status{Location: &hal.Location{}, Demand: &manager.Demand{}}
+	s := &status.Status{Location: &hal.Location{}, Demand: &status.Demand{}}
 	s.AdvertisedC = true
-	p := toSession(s, manager.Undecided).GetProtocol()
+	p := toSession(s, status.Undecided).GetProtocol()
 	if !p.GetControlPlaneIndependent() || p.RemoteControlPlaneIndependent != nil {
 		t.Errorf("before the peer is heard: %v", p)
 	}
 
 	s.AdvertisedC = false
 	s.Remote = wire.Packet{MyDiscriminator: 9, Flags: wire.ControlPlaneIndependent}
-	p = toSession(s, manager.Undecided).GetProtocol()
+	p = toSession(s, status.Undecided).GetProtocol()
 	if p.GetControlPlaneIndependent() || !p.GetRemoteControlPlaneIndependent() {
 		t.Errorf("with only the peer's bit set: %v", p)
 	}

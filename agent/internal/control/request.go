@@ -13,12 +13,14 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
+	grpcstatus "google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
@@ -52,9 +54,9 @@ func (s *Server) RequestSession(in *api.RequestSessionRequest, stream requestStr
 
 	ctx, cancel := context.WithCancelCause(stream.Context())
 	defer cancel(nil)
-	reports := queue.New[manager.Report](requestBacklog)
-	var last manager.Report
-	claims := manager.NewClaims(s.manager, func(_ struct{}, r manager.Report) {
+	reports := queue.New[status.Report](requestBacklog)
+	var last status.Report
+	claims := manager.NewClaims(s.manager, func(_ struct{}, r status.Report) {
 		switch {
 		case last.Status == nil && r.Err != nil:
 			cancel(refusal{r.Err})
@@ -69,7 +71,7 @@ func (s *Server) RequestSession(in *api.RequestSessionRequest, stream requestStr
 	err = sendReports(ctx, reports, stream)
 	if errors.As(err, &refusal{}) {
 		claims.Close(0)
-		return status.Error(codes.ResourceExhausted, err.Error())
+		return grpcstatus.Error(codes.ResourceExhausted, err.Error())
 	}
 	grace := s.store.Config().ClientGrace
 	if in.GetGrace() != nil {
@@ -83,12 +85,12 @@ func (s *Server) RequestSession(in *api.RequestSessionRequest, stream requestStr
 // later is told of a failure, and keeps its claim.
 type refusal struct{ error }
 
-func looksSame(a, b manager.Report) bool {
+func looksSame(a, b status.Report) bool {
 	return a.Verdict == b.Verdict && a.Status.Shown() == b.Status.Shown() && a.Status.Stale() == b.Status.Stale()
 }
 
 // sendReports returns once ctx has ended or the stream has failed.
-func sendReports(ctx context.Context, reports *queue.Queue[manager.Report], stream requestStream) error {
+func sendReports(ctx context.Context, reports *queue.Queue[status.Report], stream requestStream) error {
 	for {
 		batch, err := reports.Next(ctx)
 		if err != nil {
@@ -103,8 +105,8 @@ func sendReports(ctx context.Context, reports *queue.Queue[manager.Report], stre
 }
 
 // parseRequest validates a request as the file's sessions are validated.
-func parseRequest(in *api.RequestSessionRequest) (request manager.Request, err error) {
-	request.Client = manager.Client{Name: cmp.Or(in.GetClient(), "api"), Protocol: strings.ToUpper(in.GetProtocol())}
+func parseRequest(in *api.RequestSessionRequest) (request plan.Request, err error) {
+	request.Client = status.Client{Name: cmp.Or(in.GetClient(), "api"), Protocol: strings.ToUpper(in.GetProtocol())}
 	request.HoldDown = in.GetHoldDown().AsDuration()
 	if err := config.Label(request.Client.Name); err != nil {
 		return request, fmt.Errorf("client: %w", err)

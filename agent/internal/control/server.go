@@ -12,12 +12,14 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
+	grpcstatus "google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/internal/explain"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -64,7 +66,7 @@ func parseSelector(in *api.Selector) (s selector, err error) {
 	if in.GetLocal() != "" {
 		s.local, err = netip.ParseAddr(in.GetLocal())
 		if err != nil {
-			return s, status.Errorf(codes.InvalidArgument, "local: %q is not an IPv4 or IPv6 address", in.GetLocal())
+			return s, grpcstatus.Errorf(codes.InvalidArgument, "local: %q is not an IPv4 or IPv6 address", in.GetLocal())
 		}
 	}
 	if s.peer.Zone() != "" {
@@ -75,7 +77,7 @@ func parseSelector(in *api.Selector) (s selector, err error) {
 	return s, nil
 }
 
-func (s selector) matches(session *manager.Status) bool {
+func (s selector) matches(session *status.Status) bool {
 	return s.matchesPath(session.Name, session.Path)
 }
 
@@ -86,10 +88,10 @@ func (s selector) matchesPath(name string, p hal.Path) bool {
 		(s.vrf == "" || s.vrf == p.VRF || s.vrf == "default" && p.VRF == "")
 }
 
-func (s *Server) selected(sel selector) []*manager.Status {
+func (s *Server) selected(sel selector) []*status.Status {
 	sessions := s.manager.View().Sessions
-	sessions = slices.DeleteFunc(sessions, func(session *manager.Status) bool { return !sel.matches(session) })
-	slices.SortFunc(sessions, manager.Compare)
+	sessions = slices.DeleteFunc(sessions, func(session *status.Status) bool { return !sel.matches(session) })
+	slices.SortFunc(sessions, status.Compare)
 	return sessions
 }
 
@@ -114,7 +116,7 @@ func (s *Server) ListSessions(in *api.ListSessionsRequest, stream listStream) er
 				out := toSession(session, session.Verdict)
 				out.History = toHistory(session.History)
 				c, counted := counters[session.ID]
-				out.Explanation = rpc.Text(session.Explain(c, samples...))
+				out.Explanation = rpc.Text(explain.Session(session, c, samples...))
 				if counted {
 					out.Counters = toCounters(c)
 				}
@@ -196,7 +198,7 @@ func toChange(event manager.Event, sel selector) *api.Change {
 // Reload implements the RPC.
 func (s *Server) Reload(context.Context, *api.ReloadRequest) (*api.ReloadResponse, error) {
 	if err := errors.Join(s.reload(), s.store.Damage()); err != nil {
-		return nil, status.Error(codes.FailedPrecondition, err.Error())
+		return nil, grpcstatus.Error(codes.FailedPrecondition, err.Error())
 	}
 	return &api.ReloadResponse{Warnings: toTexts(s.store.Config().Warnings)}, nil
 }

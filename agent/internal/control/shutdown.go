@@ -9,12 +9,12 @@ import (
 	"strings"
 
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
+	grpcstatus "google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
@@ -23,7 +23,7 @@ func (s *Server) SetShutdown(_ context.Context, in *api.SetShutdownRequest) (*ap
 	asked := in.GetSelector().GetPeer()
 	name, err := s.change(in.GetSelector(), func(edit *config.Edit, sel selector) (string, error) {
 		name, err := s.staticName(edit, sel, asked)
-		switch status.Code(err) {
+		switch grpcstatus.Code(err) {
 		case codes.OK:
 			return name, s.setStaticShutdown(edit, name, in.GetShutdown())
 		case codes.NotFound, codes.FailedPrecondition:
@@ -39,7 +39,7 @@ func (s *Server) setStaticShutdown(edit *config.Edit, name string, shutdown bool
 	c := edit.Before()
 	session := c.Entry(config.Session, name)
 	if session == nil {
-		return status.Errorf(codes.NotFound, "session %q is not in effect", name)
+		return grpcstatus.Errorf(codes.NotFound, "session %q is not in effect", name)
 	}
 	path := session.Path
 	for _, running := range s.selected(selector{name: name}) {
@@ -60,7 +60,7 @@ func (s *Server) setStaticShutdown(edit *config.Edit, name string, shutdown bool
 // A drainable is a path that can be shut down. Its session is nil while nobody asks for one.
 type drainable struct {
 	path    hal.Path
-	session *manager.Status
+	session *status.Status
 }
 
 // setPathShutdown is for a session that is not static, and returns the name of its path.
@@ -81,7 +81,7 @@ func (s *Server) setPathShutdown(edit *config.Edit, sel selector, asked string, 
 	case shutdown:
 		return name, edit.SetShutdownOf(path, config.On)
 	case session != nil && session.ShutDownByClients:
-		return "", status.Errorf(codes.FailedPrecondition,
+		return "", grpcstatus.Errorf(codes.FailedPrecondition,
 			"the session with %q is shut down by its clients (%s) or their profile; enable it there first",
 			asked, strings.Join(session.ClientNames(), ", "))
 	case session != nil && c.Inherited(session.Path.Interface).Shutdown == config.On,
@@ -130,14 +130,14 @@ func (s *Server) drainables(c *config.Config, sel selector) map[string]drainable
 // lastingPath returns a session's path without what may change while its client is away:
 // the interface of a multihop session, and the local address unless only that tells it
 // from another of the peer's sessions.
-func lastingPath(session *manager.Status, ofPeer []*manager.Status) hal.Path {
+func lastingPath(session *status.Status, ofPeer []*status.Status) hal.Path {
 	path := session.Path
 	if path.Multihop {
 		path.Interface = ""
 	}
 	open := path
 	open.Local = netip.Addr{}
-	hasTwin := slices.ContainsFunc(ofPeer, func(other *manager.Status) bool {
+	hasTwin := slices.ContainsFunc(ofPeer, func(other *status.Status) bool {
 		return other != session && config.Overlap(open, other.Path)
 	})
 	if hasTwin {

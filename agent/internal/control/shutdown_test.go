@@ -13,7 +13,9 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
@@ -130,7 +132,7 @@ func TestEnableSaysWhenAClientWantsTheShutdown(t *testing.T) {
 		entry, err := config.ParseSession(config.Values{"peer": gateway, "shutdown": "true"})
 		labtest.Must(r, err)
 		claims := manager.NewClaims[int](r.manager, nil)
-		claims.Put(0, manager.Request{Client: manager.Client{Name: "frr"}, Entry: entry})
+		claims.Put(0, plan.Request{Client: status.Client{Name: "frr"}, Entry: entry})
 		r.expectStates(adminDown)
 		r.expectError(r.setShutdown(gateway, false), codes.FailedPrecondition, "its clients (frr)")
 	})
@@ -161,9 +163,9 @@ func TestEnableRefusesAClientsShutdownBehindAnother(t *testing.T) {
 				} else {
 					drained.Shutdown = config.On
 				}
-				client := manager.Client{Name: "frr"}
+				client := status.Client{Name: "frr"}
 				claims := manager.NewClaims[int](r.manager, nil)
-				claims.Put(0, manager.Request{Client: client, Entry: &drained})
+				claims.Put(0, plan.Request{Client: client, Entry: &drained})
 				r.expectStates(adminDown)
 				if test.byOperator {
 					labtest.Must(r, r.setShutdown(gateway, true))
@@ -172,7 +174,7 @@ func TestEnableRefusesAClientsShutdownBehindAnother(t *testing.T) {
 				r.expectError(r.setShutdown(gateway, false), codes.FailedPrecondition, "its clients (frr)")
 
 				// The refusal has changed nothing, so the other shutdown outlasts the client's.
-				claims.Put(0, manager.Request{Client: client, Entry: running})
+				claims.Put(0, plan.Request{Client: client, Entry: running})
 				r.expectStates(adminDown)
 				labtest.Must(r, r.setShutdown(gateway, false))
 				r.expectStates(up)

@@ -16,6 +16,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
@@ -169,7 +170,7 @@ func (b *simulatedBFDD) addLocked() *simulatedSession {
 func (b *simulatedBFDD) expectSessions(count int, multiplier uint8) {
 	b.Helper()
 	all := b.manager.View().Sessions
-	fitting := slices.DeleteFunc(slices.Clone(all), func(s *manager.Status) bool {
+	fitting := slices.DeleteFunc(slices.Clone(all), func(s *status.Status) bool {
 		return s.Config.Multiplier != multiplier
 	})
 	if len(all) != count || len(fitting) != count {

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -138,12 +138,12 @@ func (p sessionPayload) entry() (*config.Entry, error) {
 }
 
 // stateMessage tells bfdd what a session means for its protocols.
-func stateMessage(id uint32, s *manager.Status, verdict manager.Verdict) message {
+func stateMessage(id uint32, s *status.Status, verdict status.Verdict) message {
 	state := s.State
 	switch {
-	case verdict == manager.ShutDown:
+	case verdict == status.ShutDown:
 		state = wire.AdminDown // at either end, so that no adjacency drops
-	case verdict == manager.Failed && state == wire.Up:
+	case verdict == status.Failed && state == wire.Up:
 		state = wire.Down
 	}
 	r := s.Remote

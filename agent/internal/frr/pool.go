@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
@@ -54,7 +55,7 @@ func newPool(ctx context.Context, d *DataPlane) *pool {
 		sessions:  map[uint32]*session{},
 	}
 	p.ended, p.end = context.WithCancelCause(ctx)
-	p.claims = manager.NewClaims(d.manager, func(id uint32, r manager.Report) {
+	p.claims = manager.NewClaims(d.manager, func(id uint32, r status.Report) {
 		if !p.reports.Put(report{id, r}) {
 			p.end(errBehind)
 		}

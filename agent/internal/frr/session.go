@@ -7,7 +7,8 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
@@ -30,12 +31,12 @@ type session struct {
 	on      *connection // nil while it moves
 	refusal error
 	// told is the last report that bfdd was told of. Its Status is nil if there is none.
-	told manager.Report
+	told status.Report
 }
 
 type report struct {
 	id uint32
-	manager.Report
+	status.Report
 }
 
 func (p *pool) handle(c *connection, m message) error {
@@ -82,7 +83,7 @@ func (p *pool) add(c *connection, payload sessionPayload) error {
 	entry, err := payload.entry()
 	if err == nil {
 		p.setRefusal(s, nil)
-		p.claims.Put(payload.ID, manager.Request{Client: manager.Client{Name: "frr"}, Entry: entry})
+		p.claims.Put(payload.ID, plan.Request{Client: status.Client{Name: "frr"}, Entry: entry})
 		return nil
 	}
 	err = fmt.Errorf("bfdd's session with %v does not run: %w", payload.address(payload.Destination), err)
@@ -91,7 +92,7 @@ func (p *pool) add(c *connection, payload sessionPayload) error {
 	p.claims.Drop(payload.ID, 0)
 	if s.told.Status != nil {
 		// It has run until now. This is no failure of its path.
-		s.told.Verdict = manager.ShutDown
+		s.told.Verdict = status.ShutDown
 		s.sendState(payload.ID)
 	}
 	return nil
@@ -139,10 +140,10 @@ func (p *pool) counters(id uint32) hal.Counters {
 // tell passes a report on. bfdd knows no "undecided", and would take Down for a failure.
 func (p *pool) tell(r report) {
 	s := p.sessions[r.id]
-	if s == nil || s.on == nil || s.refusal != nil || r.Verdict == manager.Undecided {
+	if s == nil || s.on == nil || s.refusal != nil || r.Verdict == status.Undecided {
 		return
 	}
-	if s.told.Verdict == manager.Usable && r.Verdict == manager.Failed {
+	if s.told.Verdict == status.Usable && r.Verdict == status.Failed {
 		s.sendState(r.id) // so that the protocols see a change, whatever bfdd has told them since
 	}
 	s.told = r.Report

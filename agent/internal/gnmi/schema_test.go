@@ -9,7 +9,7 @@ import (
 	"github.com/openconfig/goyang/pkg/yang"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
@@ -80,17 +80,17 @@ func fullRecord(t *testing.T) *record {
 	entry.Path.Interface = "e"
 	entry.Path.Member = "m"
 	now := time.Now()
-	s := &manager.Status{
+	s := &status.Status{
 		Name:     "n",
 		Path:     entry.Path,
 		Location: &hal.Location{Backend: "b", Note: "n", Detail: "d", Stack: "s"},
 		AuthType: wire.KeyedSHA1,
-		Demand: &manager.Demand{
-			Clients:         []manager.Client{{Name: "c", Protocol: "BGP"}},
+		Demand: &status.Demand{
+			Clients:         []status.Client{{Name: "c", Protocol: "BGP"}},
 			Profiles:        []string{"p"},
 			UnknownProfiles: []string{"q"},
 		},
-		Tally: manager.Tally{Since: now, LastFailure: now},
+		Tally: status.Tally{Since: now, LastFailure: now},
 	}
 	s.Remote.MyDiscriminator = 1
 	return &record{

@@ -7,6 +7,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -21,7 +22,7 @@ type row struct {
 	keys   [2]string
 	config *config.Config
 	entry  *config.Entry
-	status *manager.Status
+	status *status.Status
 	usage  *hal.Usage
 	count  uint64
 }
@@ -79,12 +80,12 @@ type snapshot struct {
 	at     time.Time // when it was current
 	config *config.Config
 	// onInterface has the sessions that are listed under each interface.
-	onInterface map[string]map[wire.Discriminator]*manager.Status
+	onInterface map[string]map[wire.Discriminator]*status.Status
 }
 
 func (s *Server) newSnapshot(view manager.View) *snapshot {
 	snap := &snapshot{
-		Server: s, at: view.Time, config: view.Config, onInterface: map[string]map[wire.Discriminator]*manager.Status{},
+		Server: s, at: view.Time, config: view.Config, onInterface: map[string]map[wire.Discriminator]*status.Status{},
 	}
 	for _, status := range view.Sessions {
 		snap.apply(manager.Event{New: status})
@@ -92,12 +93,12 @@ func (s *Server) newSnapshot(view manager.View) *snapshot {
 	return snap
 }
 
-func interfaceOf(s *manager.Status) string {
+func interfaceOf(s *status.Status) string {
 	return cmp.Or(text(s.Path.Interface).text, withoutInterface)
 }
 
 // isListed is false until an ASIC has picked the discriminator that is the key.
-func isListed(s *manager.Status) bool { return s != nil && s.LocalDiscr != 0 }
+func isListed(s *status.Status) bool { return s != nil && s.LocalDiscr != 0 }
 
 func (snap *snapshot) apply(event manager.Event) {
 	snap.config = cmp.Or(event.Config, snap.config)
@@ -109,7 +110,7 @@ func (snap *snapshot) apply(event manager.Event) {
 	}
 	if s := event.New; isListed(s) {
 		if snap.onInterface[interfaceOf(s)] == nil {
-			snap.onInterface[interfaceOf(s)] = map[wire.Discriminator]*manager.Status{}
+			snap.onInterface[interfaceOf(s)] = map[wire.Discriminator]*status.Status{}
 		}
 		snap.onInterface[interfaceOf(s)][s.ID] = s
 	}
@@ -135,7 +136,7 @@ func (r *rowCollector) addInterface(id string) {
 	}
 }
 
-func (r *rowCollector) addPeer(s *manager.Status) {
+func (r *rowCollector) addPeer(s *status.Status) {
 	r.add(row{table: r.peers, keys: [2]string{interfaceOf(s), discriminator(s.LocalDiscr)}, status: s})
 }
 
@@ -145,9 +146,9 @@ func (r *rowCollector) addMember(path hal.Path) {
 	if path.Member == "" {
 		return
 	}
-	var first *manager.Status
+	var first *status.Status
 	for _, s := range r.onInterface[path.Interface] {
-		if s.Path.Member == path.Member && (first == nil || manager.Compare(s, first) < 0) {
+		if s.Path.Member == path.Member && (first == nil || status.Compare(s, first) < 0) {
 			first = s
 		}
 	}
@@ -211,7 +212,7 @@ func (snap *snapshot) read(sel selection) reading {
 	}
 	result := reading{rows: r.sorted()}
 	if sel.has(func(l *leaf) bool { return l.class == counter }) {
-		var sessions []*manager.Status
+		var sessions []*status.Status
 		for _, row := range result.rows {
 			if row.status != nil {
 				sessions = append(sessions, row.status)
@@ -224,12 +225,12 @@ func (snap *snapshot) read(sel selection) reading {
 
 // affectedRows returns the rows that an event can affect, where subject is its session
 // as this snapshot has it now, if it does.
-func (snap *snapshot) affectedRows(event manager.Event, subject *manager.Status, sel selection) reading {
+func (snap *snapshot) affectedRows(event manager.Event, subject *status.Status, sel selection) reading {
 	r := rowCollector{snapshot: snap, sel: sel}
 	if event.Config != nil {
 		r.addConfiguration()
 	}
-	for _, s := range [...]*manager.Status{event.Old, event.New} {
+	for _, s := range [...]*status.Status{event.Old, event.New} {
 		if s != nil {
 			r.addInterface(interfaceOf(s))
 			r.addMember(s.Path)

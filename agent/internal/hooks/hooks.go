@@ -14,6 +14,8 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -44,7 +46,7 @@ func New(m *manager.Manager, log *slog.Logger) *Hooks {
 func (h *Hooks) Configure(c *config.Config) {
 	previous := h.runners
 	h.runners = map[string]*runner{}
-	wanted := map[*runner]manager.Request{}
+	wanted := map[*runner]plan.Request{}
 	for _, hook := range c.Hooks {
 		key := fmt.Sprintf("%q %v %v %v %v %v",
 			hook.Command, hook.On, hook.Timeout, hook.HoldDown, hook.Request.Path, hook.Request.Settings)
@@ -57,9 +59,9 @@ func (h *Hooks) Configure(c *config.Config) {
 		}
 		h.runners[key] = r
 		if hook.Tracked() {
-			wanted[r] = manager.Request{
-				Client:   manager.Client{Name: "hook"},
-				Origin:   manager.Follower,
+			wanted[r] = plan.Request{
+				Client:   status.Client{Name: "hook"},
+				Origin:   plan.Follower,
 				Entry:    &r.hook.Request,
 				HoldDown: hook.HoldDown,
 			}
@@ -93,7 +95,7 @@ func (h *Hooks) Close() {
 
 // A change is one run's facts.
 type change struct {
-	session  *manager.Status
+	session  *status.Status
 	at       time.Time
 	from, to wire.State
 	reason   string
@@ -117,7 +119,7 @@ func (r *runner) followAll(ctx context.Context, feed *manager.Feed) {
 				continue
 			}
 			to := e.New.State
-			if e.New.Verdict == manager.ShutDown {
+			if e.New.Verdict == status.ShutDown {
 				to = wire.AdminDown // at either end, and never a failure
 			}
 			r.offer(change{session: e.New, at: e.Time, from: e.Old.State, to: to, reason: e.Reason()})
@@ -126,11 +128,11 @@ func (r *runner) followAll(ctx context.Context, feed *manager.Feed) {
 }
 
 // stateOf returns the state by which a hook knows a verdict.
-func stateOf(v manager.Verdict) wire.State {
+func stateOf(v status.Verdict) wire.State {
 	switch v {
-	case manager.Usable:
+	case status.Usable:
 		return wire.Up
-	case manager.ShutDown:
+	case status.ShutDown:
 		return wire.AdminDown
 	default:
 		return wire.Down
@@ -138,8 +140,8 @@ func stateOf(v manager.Verdict) wire.State {
 }
 
 // followVerdict runs a hook with a session on each new verdict.
-func (r *runner) followVerdict(report manager.Report) {
-	if report.Verdict == manager.Undecided || report.Verdict == r.verdict {
+func (r *runner) followVerdict(report status.Report) {
+	if report.Verdict == status.Undecided || report.Verdict == r.verdict {
 		return
 	}
 	s := report.Status

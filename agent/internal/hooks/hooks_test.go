@@ -15,6 +15,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
@@ -170,7 +171,7 @@ func TestASlowHookLosesItsOldestRuns(t *testing.T) {
 		}
 		r := h.newRunner(&config.Hook{Command: []string{"/slow"}})
 		for i := range 100 {
-			r.offer(change{session: &manager.Status{}, reason: fmt.Sprint(i)})
+			r.offer(change{session: &status.Status{}, reason: fmt.Sprint(i)})
 			synctest.Wait()
 		}
 		h.running.Wait()
@@ -183,7 +184,7 @@ func TestASlowHookLosesItsOldestRuns(t *testing.T) {
 func TestACommandGetsTextAsText(t *testing.T) {
 	const name = "$(reboot); `x` 'y'"
 	path := hal.Path{Peer: netip.MustParseAddr("192.0.2.2")}
-	c := change{session: &manager.Status{Name: name, Path: path}, to: wire.Up}
+	c := change{session: &status.Status{Name: name, Path: path}, to: wire.Up}
 	script := `echo "$BFD_STATE $BFD_PEER $BFD_SESSION [$BFD_LOCAL$HOME]"; exit 3`
 	err := execute(t.Context(), &config.Hook{Command: []string{"/bin/sh", "-c", script}, Timeout: time.Minute}, c)
 	if want := "exit status 3: up 192.0.2.2 " + name + " []"; fmt.Sprint(err) != want {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
@@ -26,8 +26,8 @@ var errTooSlow = errors.New("it is too slow, so a run that was waiting is droppe
 type runner struct {
 	*Hooks
 	hook    *config.Hook
-	stop    func()          // ends a hook without a session
-	verdict manager.Verdict // the last that a hook with a session was run for
+	stop    func()         // ends a hook without a session
+	verdict status.Verdict // the last that a hook with a session was run for
 
 	mu       sync.Mutex
 	runs     map[hal.Path][]change // has a key while that session is waiting or running

@@ -18,6 +18,8 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -159,7 +161,7 @@ func (l *LAGs) claimLocked(links []platform.Link) error {
 
 	var errs []error
 	sessions := map[hal.Path]*session{}
-	wanted := map[hal.Path]manager.Request{}
+	wanted := map[hal.Path]plan.Request{}
 	changed := false
 	for _, e := range l.entries {
 		lag := byName[e.Path.Interface]
@@ -181,7 +183,7 @@ func (l *LAGs) claimLocked(links []platform.Link) error {
 			s.lag = lag
 			s.member = member
 			sessions[own.Path] = s
-			wanted[own.Path] = manager.Request{Client: manager.Client{Name: "lag"}, Origin: manager.Static, Entry: &own}
+			wanted[own.Path] = plan.Request{Client: status.Client{Name: "lag"}, Origin: plan.Static, Entry: &own}
 		}
 	}
 	if changed || !maps.Equal(sessions, l.sessions) {

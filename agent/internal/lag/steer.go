@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -14,7 +14,7 @@ import (
 type session struct {
 	entry             *config.Entry // the configured one that it was made from
 	lag, member       platform.Link
-	verdict, standing manager.Verdict
+	verdict, standing status.Verdict
 
 	// wasAvoided is set if traffic kept off the member when the session began.
 	wasAvoided bool
@@ -36,13 +36,13 @@ const (
 // takes a member out (RFC 7130, Appendix A) nor puts a failed one back.
 func (s *session) fitness() fitness {
 	switch {
-	case s.verdict == manager.Usable:
+	case s.verdict == status.Usable:
 		return working
-	case s.standing == manager.Failed:
+	case s.standing == status.Failed:
 		return failed
-	case s.standing == manager.Usable:
+	case s.standing == status.Usable:
 		return untested
-	case s.wasAvoided, s.joined && s.verdict == manager.Undecided:
+	case s.wasAvoided, s.joined && s.verdict == status.Undecided:
 		return failed
 	}
 	return untested

@@ -1,9 +1,13 @@
 package manager
 
 import (
+	"slices"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/memo"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -22,53 +26,76 @@ func (m *Manager) adoptSurvivors() {
 	}
 }
 
+// adoptLate carries on a survivor that turned up after the start. Sessions that have its path
+// make way, unless one has a peer to lose.
+func (m *Manager) adoptLate(s hal.Session) {
+	if holder := m.entries[s.ID()]; holder != nil {
+		m.displace(holder)
+	}
+	var rivals []*entry
+	if p := m.peers[s.Path.Peer]; p != nil {
+		rivals = slices.DeleteFunc(slices.Clone(p.sessions), func(e *entry) bool {
+			return e.status.Path.Interface != s.Path.Interface || !plan.Overlap(e.status.Path, s.Path, m.host)
+		})
+	}
+	hasPeer := func(e *entry) bool { return e.phase != phaseLeaving && e.status.Heard && !e.status.Stale() }
+	if slices.ContainsFunc(rivals, hasPeer) {
+		hal.Dismiss(m.hal, s)
+		return
+	}
+	for _, e := range rivals {
+		m.displace(e)
+	}
+	m.adopt(s)
+}
+
+// displace ends a session in silence, since the survivor's peer would take its goodbye for the
+// survivor's. Its claims get the survivor, or another session.
+func (m *Manager) displace(e *entry) {
+	m.markChanged(m.peerOf(e.status.Path.Peer))
+	if e.phase != phaseLeaving {
+		m.remember(e.status.ForSuccessor())
+		m.delete(e, "a session has turned up that runs with its path or its discriminator")
+	}
+	e.dropGoodbye()
+	m.remove(e)
+}
+
 // adopt makes a session of a survivor. It goes on if it meets claims when its peer is
 // reconciled, and is deleted if not.
 func (m *Manager) adopt(s hal.Session) {
-	if m.entries[s.ID()] != nil {
-		s = m.withAlias(s)
-	}
-	memo, ok := decodeMemo(s)
-	if !ok || memo.Leaving || m.entries[s.ID()] != nil {
-		m.dismiss(s)
+	saved, ok := memo.Decode(s)
+	if !ok || saved.Leaving {
+		hal.Dismiss(m.hal, s)
 		return
 	}
-	e := &entry{phase: phaseAdopted, status: memo.status(s), epoch: s.Epoch}
-	e.settings = mergedSettings{claimedLocal: s.Path.Local, path: new(s.Path), survivorAuth: s.Auth.Type}
-	if s.HostStack {
-		e.settings.HostStack = config.On
-	}
+	e := &entry{phase: phaseAdopted, status: saved.Status(s), epoch: s.Epoch, settings: plan.OfSurvivor(s, saved.Fixed)}
 	e.status.DSCP = s.DSCP
-	if memo.Fixed {
-		e.settings.local = s.ID()
-	}
-	// The path may have died at any time since the memo was written, however recently.
-	now := time.Now()
-	e.adoptedAt = &now
+	c := causeNow("")
+	c.created = true
 	next := *e.status
-	next.Record.doubtedAt = now
-
+	next.Record.Doubt(c.At) // the path may have died at any time since the memo was written
 	p := m.peerOf(s.Path.Peer)
 	m.insert(p, e)
 	m.markChanged(p)
-	m.commit(e, &next, cause{at: now, created: true})
+	m.commit(e, &next, c)
 
-	if memo.Unsolicited {
+	if saved.Unsolicited {
 		m.unsolicited.resume(s.Path)
 	}
-	if memo.Dynamic && m.config.ClientGrace > 0 {
-		m.endClaim(m.addClaim(handoverRequest(s, memo, m.config), nil), m.config.ClientGrace)
+	if saved.Dynamic && m.config.ClientGrace > 0 {
+		m.endClaim(m.addClaim(handoverRequest(s, saved, m.config), nil), m.config.ClientGrace)
 	}
 }
 
 // handoverRequest asks for a survivor as it is, on behalf of clients that have yet to return.
-func handoverRequest(s hal.Session, m memo, c *config.Config) Request {
+func handoverRequest(s hal.Session, m memo.Memo, c *config.Config) plan.Request {
 	was := config.Settings{TX: m.Config.TX, RX: m.Config.RX, Multiplier: m.Multiplier, PadTo: s.PadTo, MinTTL: s.MinTTL}
 	if m.Passive {
 		was.Role = config.Passive
 	}
 	// The operator's shutdown is not the clients' wish, and has to end when it is undone.
-	inherited := c.Inherited(m.status(s).Path.Interface)
+	inherited := c.Inherited(m.Status(s).Path.Interface)
 	if m.Shutdown && c.ShutdownOf(s.Path) != config.On && inherited.Shutdown != config.On {
 		was.Shutdown = config.On
 	}
@@ -76,14 +103,20 @@ func handoverRequest(s hal.Session, m memo, c *config.Config) Request {
 		was.Independent = config.On
 	}
 	// The profile has the keys, without which the session would go on in the clear.
-	entry := &config.Entry{Path: s.Path, Profile: m.Profile.nameIn(c), Settings: was}
-	return Request{Client: Client{Name: "handover"}, Origin: byHandover, Entry: entry}
+	entry := &config.Entry{Path: s.Path, Profile: m.Profile.NameIn(c), Settings: was}
+	return plan.Request{Client: status.Client{Name: "handover"}, Origin: plan.ByHandover, Entry: entry}
 }
 
-// dismiss ends a survivor that cannot be carried on.
-func (m *Manager) dismiss(s hal.Session) {
-	// If its discriminator is taken, the HAL drops it for not being programmed.
-	if m.entries[s.ID()] == nil {
-		hal.Dismiss(m.hal, s)
-	}
+// AwaitClients sets how long, from now, adopted sessions go on waiting for the dynamic
+// clients of the last agent. Without it they wait for client-grace.
+func (m *Manager) AwaitClients(wait time.Duration) {
+	m.post(func() {
+		for _, p := range m.peers {
+			for _, c := range p.claims {
+				if c.Origin == plan.ByHandover && c.linger.isSet() {
+					m.endClaim(c, wait)
+				}
+			}
+		}
+	})
 }

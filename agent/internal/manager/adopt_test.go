@@ -1,15 +1,18 @@
 package manager
 
 import (
-	"encoding/binary"
 	"encoding/hex"
 	"net/netip"
+	"os"
 	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
@@ -17,11 +20,11 @@ import (
 
 func TestHandover(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		kept := r.hold(r.request(Static, "192.0.2.1"))
-		returns := r.hold(r.request(Dynamic, "192.0.2.3", "tx", "7ms"))
-		before := map[*client]*Status{}
+		kept := r.hold(r.request(plan.Static, "192.0.2.1"))
+		returns := r.hold(r.request(plan.Dynamic, "192.0.2.3", "tx", "7ms"))
+		before := map[*client]*status.Status{}
 		for _, c := range []*client{
-			kept, returns, r.hold(r.request(Static, "192.0.2.2")), r.hold(r.request(Dynamic, "192.0.2.4")),
+			kept, returns, r.hold(r.request(plan.Static, "192.0.2.2")), r.hold(r.request(plan.Dynamic, "192.0.2.4")),
 		} {
 			c.comeUp()
 			c.expire()
@@ -56,21 +59,21 @@ func TestASurvivorIsUndecidedUntilItHearsFromItsPeer(t *testing.T) {
 	}
 	for name, test := range map[string]struct {
 		then func(*client)
-		want []Verdict
+		want []status.Verdict
 	}{
-		"a packet":       {func(c *client) { c.hear(wire.Up) }, []Verdict{Undecided, Usable}},
-		"an old packet":  {old, []Verdict{Undecided}},
-		"a slow peer":    {func(*client) { pass(time.Minute) }, []Verdict{Undecided}},
-		"an expiry":      {(*client).expire, []Verdict{Undecided, Failed}},
-		"peer says Down": {func(c *client) { c.hear(wire.Down) }, []Verdict{Undecided, Failed}},
+		"a packet":       {func(c *client) { c.hear(wire.Up) }, []status.Verdict{status.Undecided, status.Usable}},
+		"an old packet":  {old, []status.Verdict{status.Undecided}},
+		"a slow peer":    {func(*client) { pass(time.Minute) }, []status.Verdict{status.Undecided}},
+		"an expiry":      {(*client).expire, []status.Verdict{status.Undecided, status.Failed}},
+		"peer says Down": {func(c *client) { c.hear(wire.Down) }, []status.Verdict{status.Undecided, status.Failed}},
 		"abandonment": {func(c *client) {
 			c.raise(hal.Event{Kind: hal.Abandoned, Epoch: 1})
-			pass(settleTime)
-		}, []Verdict{Undecided, Failed}},
+			pass(status.SettleTime)
+		}, []status.Verdict{status.Undecided, status.Failed}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			run(t, 9, "", func(r *rig) {
-				c := r.hold(r.request(Static, "192.0.2.2"))
+				c := r.hold(r.request(plan.Static, "192.0.2.2"))
 				c.comeUp()
 				c.hear(wire.Up)
 				r.restart(c)
@@ -86,17 +89,17 @@ func TestASurvivorIsUndecidedUntilItHearsFromItsPeer(t *testing.T) {
 
 func TestTheMemoHasTheVerdictOfItsOwnState(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.hold(r.request(Static, "192.0.2.2"))
+		c := r.hold(r.request(plan.Static, "192.0.2.2"))
 		c.comeUp()
 		c.hear(wire.Down)
 		r.restart(c)
-		c.expect(Failed)
+		c.expect(status.Failed)
 	})
 }
 
 func TestASurvivorKeepsTheSettingsOfTheInterfaceThatWasFound(t *testing.T) {
 	run(t, 9, "defaults: {shutdown: true}\ninterfaces: [{name: eth0, shutdown: false}]", func(r *rig) {
-		c := r.hold(r.request(Static, "192.0.2.2", "interface", ""))
+		c := r.hold(r.request(plan.Static, "192.0.2.2", "interface", ""))
 		c.comeUp()
 		r.Stop(true)
 		r.Manager = New(unlocated{r.fake}, r.View().Config, r.log)
@@ -122,7 +125,7 @@ func (unlocated) Events() <-chan hal.Event { return nil }
 
 func TestALateSurvivorTakesThePlaceOfTheSessionThatWaitedForItsCard(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.hold(r.request(Static, "192.0.2.2"))
+		c := r.hold(r.request(plan.Static, "192.0.2.2"))
 		c.comeUp()
 		survivor := c.programmed()
 		r.Stop(true)
@@ -132,7 +135,7 @@ func TestALateSurvivorTakesThePlaceOfTheSessionThatWaitedForItsCard(t *testing.T
 		r.fake.Raise(hal.Event{Kind: hal.Found, ID: survivor.ID(), Survivor: &survivor})
 		synctest.Wait()
 		c.hear(wire.Up)
-		c.expect(Undecided, Usable)
+		c.expect(status.Undecided, status.Usable)
 		if s := c.status(); s.ID != survivor.ID() || s.Ups != 1 || r.fake.Usage()[0].Sessions != 1 {
 			r.Errorf("the session is %+v", s)
 		}
@@ -141,7 +144,7 @@ func TestALateSurvivorTakesThePlaceOfTheSessionThatWaitedForItsCard(t *testing.T
 
 func TestANewSessionRemembersWhatTheLastOneKnew(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.hold(r.request(Follower, "192.0.2.2"))
+		c := r.hold(r.request(plan.Follower, "192.0.2.2"))
 		c.hear(wire.Init)
 		if all := r.ToRemember(); len(all) != 0 {
 			r.Errorf("a healthy session leaves %v", all)
@@ -153,12 +156,12 @@ func TestANewSessionRemembersWhatTheLastOneKnew(t *testing.T) {
 		r.open()
 		r.Remember(remembered)
 		c.claim()
-		other := r.hold(r.request(Follower, "192.0.2.2", "interface", "eth1"))
+		other := r.hold(r.request(plan.Follower, "192.0.2.2", "interface", "eth1"))
 		r.Start()
 		pass(time.Hour)
-		c.expect(ShutDown)
-		other.expect(Undecided, Failed)
-		if c.report().Standing != Usable || c.programmed().Packet.YourDiscriminator != 0 {
+		c.expect(status.ShutDown)
+		other.expect(status.Undecided, status.Failed)
+		if c.report().Standing != status.Usable || c.programmed().Packet.YourDiscriminator != 0 {
 			r.Errorf("the session is %+v", c.status())
 		}
 	})
@@ -167,29 +170,27 @@ func TestANewSessionRemembersWhatTheLastOneKnew(t *testing.T) {
 // These are memos as the first release wrote them, of a static session on eth0 at the default timers.
 const (
 	// Up, after a failure and then an AdminDown of the peer's.
-	memoV1Up = "010000000000000103010120c003180000000900002c48000f4240000003e80000000065746830000000000000" +
-		"00000000000000000000000000000000000000000000000000000bebc200000000000bebc200000000000bebc2" +
-		"00000000000bebc200000000000000000100000000000000030d234cd21d8478000d234ccf8dddca00"
+	memoV1Up = "../memo/testdata/v1-up.hex"
 	// Down since the peer said so. Its verdict is the one from before.
-	memoV1Failed = "0100000000000001030001204003180000000900002c48000f4240000003e80000000065746830000000000000" +
-		"00000000000000000000000000000000000000000000000000000bebc200000000000bebc200000000003b9aca" +
-		"00000000000bebc200000000000000000100000000000000010d234ccf8dddca000d234ccf8dddca00"
+	memoV1Failed = "../memo/testdata/v1-failed.hex"
 )
 
-func survivorWith(t *testing.T, memo string, state wire.State) hal.Session {
-	raw, err := hex.DecodeString(memo)
+func survivorWith(t *testing.T, file string, state wire.State) hal.Session {
+	digits, err := os.ReadFile(file)
+	labtest.Must(t, err)
+	raw, err := hex.DecodeString(strings.TrimSpace(string(digits)))
 	labtest.Must(t, err)
 	packet := wire.Packet{
 		State: state, DetectMult: 3, MyDiscriminator: 9000, YourDiscriminator: 9,
 		DesiredMinTx: 200 * time.Millisecond, RequiredMinRx: 200 * time.Millisecond,
 	}
 	path := hal.Path{Peer: netip.MustParseAddr("192.0.2.2"), Interface: "eth0"}
-	return hal.Session{Path: path, Packet: packet, SourcePort: firstPort, Memo: raw}
+	return hal.Session{Path: path, Packet: packet, SourcePort: 49152, Memo: raw}
 }
 
 func TestMemosOfVersion1AreCarriedOn(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.holdWithHoldDown(Follower, 8*time.Second)
+		c := r.holdWithHoldDown(plan.Follower, 8*time.Second)
 		r.Stop(true)
 		labtest.Must(r, r.fake.Close())
 		labtest.Must(r, r.fake.Program(survivorWith(t, memoV1Up, wire.Up)))
@@ -202,44 +203,18 @@ func TestMemosOfVersion1AreCarriedOn(t *testing.T) {
 			r.Errorf("the session is %+v", s)
 		}
 		c.hear(wire.Up)
-		c.expect(Undecided, Usable)
+		c.expect(status.Undecided, status.Usable)
 
 		r.Stop(true)
 		labtest.Must(r, r.fake.Program(survivorWith(t, memoV1Failed, wire.Down)))
 		r.restart(c)
-		c.expect(Failed)
+		c.expect(status.Failed)
 	})
-}
-
-func TestAMemoIsWrittenAsItIsRead(t *testing.T) {
-	m, ok := decodeMemo(survivorWith(t, memoV1Up, wire.Up))
-	m.Version = memoVersion
-	m.Lasting = Lasting{Standing: Failed, Probation: true, ProvenFor: 5, Served: true}
-	m.Profile = 9
-	want, err := binary.Append(nil, binary.BigEndian, m)
-	got := m.encode()
-	if !ok || err != nil || !slices.Equal(got, want) || len(got) > hal.MaxMemo {
-		t.Errorf("got %x, want %x (%v)", got, want, err)
-	}
-	if tail := hex.EncodeToString(got[len(memoV1Up)/2:]); tail != "0201000000000000000501"+"0000000000000009" {
-		t.Errorf("the head is followed by %s", tail)
-	}
-	if head := hex.EncodeToString(got[:len(memoV1Up)/2]); head != memoV1Up {
-		t.Errorf("the first release would read %s", head)
-	}
-	if later, ok := decodeMemo(hal.Session{Memo: append(slices.Clone(got), 7)}); !ok || later != m {
-		t.Errorf("a longer memo gives %+v", later)
-	}
-	for _, bad := range [][]byte{nil, got[:len(got)-1], append([]byte{99}, got[1:]...)} {
-		if _, ok := decodeMemo(hal.Session{Memo: bad}); ok {
-			t.Errorf("%x is taken for a memo", bad)
-		}
-	}
 }
 
 func TestAFailureFromBeforeTheStartReachesTheFeeds(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.hold(r.request(Static, "192.0.2.2"))
+		c := r.hold(r.request(plan.Static, "192.0.2.2"))
 		c.comeUp()
 		r.Stop(true)
 		c.expire()
@@ -257,14 +232,14 @@ func TestAFailureFromBeforeTheStartReachesTheFeeds(t *testing.T) {
 }
 
 func TestAFailureThatIsHeardOfAfterAShutdownStillCounts(t *testing.T) {
-	for age, want := range map[time.Duration]Verdict{2 * time.Second: Failed, 0: Usable} {
+	for age, want := range map[time.Duration]status.Verdict{2 * time.Second: status.Failed, 0: status.Usable} {
 		run(t, 9, "", func(r *rig) {
-			c := r.hold(r.request(Static, "192.0.2.2"))
+			c := r.hold(r.request(plan.Static, "192.0.2.2"))
 			c.comeUp()
-			c.change(r.request(Static, "192.0.2.2", "shutdown", "true"))
+			c.change(r.request(plan.Static, "192.0.2.2", "shutdown", "true"))
 			pass(time.Second)
 			c.raise(hal.Event{Kind: hal.Expired, Epoch: 1, Time: time.Now().Add(-age)})
-			if got := c.report(); got.Verdict != ShutDown || got.Standing != want {
+			if got := c.report(); got.Verdict != status.ShutDown || got.Standing != want {
 				r.Errorf("an expiry %v ago gives %v and %v", age, got.Verdict, got.Standing)
 			}
 		})
@@ -273,7 +248,7 @@ func TestAFailureThatIsHeardOfAfterAShutdownStillCounts(t *testing.T) {
 
 func TestAnInheritedShutdownIsNotTakenForAClientsWish(t *testing.T) {
 	run(t, 9, "interfaces: [{name: eth0, shutdown: true}]", func(r *rig) {
-		r.hold(r.request(Dynamic, "192.0.2.2")).locate(hal.Location{Backend: "fake", Durable: true, Interface: "eth0"})
+		r.hold(r.request(plan.Dynamic, "192.0.2.2")).locate(hal.Location{Backend: "fake", Durable: true, Interface: "eth0"})
 		r.restart()
 		enabled, err := config.Parse("f.yaml", nil)
 		labtest.Must(r, err)

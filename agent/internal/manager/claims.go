@@ -4,64 +4,18 @@ import (
 	"slices"
 	"time"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
-
-// Origin is where a claim comes from.
-type Origin uint8
-
-// The origins.
-const (
-	// Dynamic claims are made by other programs. After a handover their sessions
-	// wait for them to return.
-	Dynamic Origin = iota
-	// Static claims are sessions of the configuration. They speak for the operator.
-	Static
-	// Follower claims are the configuration's routes, rules and hooks.
-	Follower
-
-	byPeer     // a peer asked for an unsolicited session
-	byHandover // it stands in for the dynamic clients of an earlier agent
-)
-
-// A Request is what one claim asks for.
-type Request struct {
-	Client Client
-	Origin Origin
-	// Entry has the path and the settings. What it leaves unset is left to others.
-	Entry *config.Entry
-	// HoldDown is how long the session must stay Up after a failure before it is
-	// Usable for this claim.
-	HoldDown time.Duration
-}
-
-func (r Request) equal(other Request) bool {
-	sameEntry := *r.Entry == *other.Entry
-	other.Entry = r.Entry
-	return sameEntry && r == other
-}
-
-// A Report tells a client what its claim's session is like, and what that means.
-type Report struct {
-	// Status is never nil. Where Err is set it has only the path and the fault.
-	Status *Status
-	// Verdict is the session's, with this claim's hold-down applied.
-	Verdict Verdict
-	// Standing is the last verdict that called for action: Usable or Failed, or
-	// Undecided if there has been none. It outlasts AdminDown and restarts.
-	Standing Verdict
-	// Err says why the claim has no session. It is tried again until it has one.
-	Err error
-}
 
 // A claim is one client's wish for a session. Its request never changes: a client
 // that wants something else makes another claim in its place.
 type claim struct {
-	Request
+	plan.Request
 	// notify is nil if the client does not listen, or has gone.
-	notify func(Report)
-	told   Report
+	notify func(status.Report)
+	told   status.Report
 	// linger is set while the client has gone and may return, and ends the claim.
 	linger alarm
 	ended  bool // it goes when its peer is reconciled
@@ -69,8 +23,16 @@ type claim struct {
 
 func (c *claim) path() hal.Path { return c.Entry.Path }
 
+func requestsOf(claims []*claim) []*plan.Request {
+	requests := make([]*plan.Request, len(claims))
+	for i, c := range claims {
+		requests[i] = &c.Request
+	}
+	return requests
+}
+
 // tell passes a report on if it is news.
-func (c *claim) tell(r Report) {
+func (c *claim) tell(r status.Report) {
 	if r == c.told {
 		return
 	}
@@ -80,7 +42,7 @@ func (c *claim) tell(r Report) {
 	}
 }
 
-func (m *Manager) addClaim(request Request, notify func(Report)) *claim {
+func (m *Manager) addClaim(request plan.Request, notify func(status.Report)) *claim {
 	c := &claim{Request: request, notify: notify}
 	p := m.peerOf(c.path().Peer)
 	p.claims = append(p.claims, c)
@@ -108,7 +70,7 @@ func (m *Manager) endClaim(c *claim, grace time.Duration) {
 // Any goroutine may call its methods. They take effect in order, a moment later.
 type Claims[K comparable] struct {
 	manager *Manager
-	notify  func(K, Report)
+	notify  func(K, status.Report)
 
 	// These belong to the loop.
 	held    map[K]*claim
@@ -117,13 +79,13 @@ type Claims[K comparable] struct {
 
 // NewClaims returns an empty set. Notify, unless nil, gets a report for each new claim
 // and then each change. The loop calls it, so it must not block or call the manager.
-func NewClaims[K comparable](m *Manager, notify func(K, Report)) *Claims[K] {
+func NewClaims[K comparable](m *Manager, notify func(K, status.Report)) *Claims[K] {
 	return &Claims[K]{manager: m, notify: notify, held: map[K]*claim{}}
 }
 
 // Replace makes wanted the whole set, and leaves alone the claims that are the same.
 // The caller must not change wanted afterwards.
-func (s *Claims[K]) Replace(wanted map[K]Request) {
+func (s *Claims[K]) Replace(wanted map[K]plan.Request) {
 	s.manager.post(func() {
 		for key := range s.held {
 			if _, ok := wanted[key]; !ok {
@@ -132,7 +94,7 @@ func (s *Claims[K]) Replace(wanted map[K]Request) {
 		}
 		for key, request := range wanted {
 			old := s.held[key]
-			if old == nil || !old.equal(request) {
+			if old == nil || !old.Equal(request) {
 				s.put(key, request)
 			}
 		}
@@ -140,7 +102,7 @@ func (s *Claims[K]) Replace(wanted map[K]Request) {
 }
 
 // Put makes one claim, in place of any that has its key. A report always follows.
-func (s *Claims[K]) Put(key K, request Request) {
+func (s *Claims[K]) Put(key K, request plan.Request) {
 	s.manager.post(func() { s.put(key, request) })
 }
 
@@ -174,20 +136,20 @@ func (s *Claims[K]) Vouch(key K) {
 			return
 		}
 		e := m.entries[c.told.Status.ID]
-		if e == nil || !slices.Contains(e.claims, c) || e.status.Record.Standing != Undecided {
+		if e == nil || !slices.Contains(e.claims, c) || e.status.Record.Standing != status.Undecided {
 			return
 		}
 		next := *e.status
-		next.Record.Standing = Usable
-		m.commit(e, &next, cause{at: time.Now()})
+		next.Record.Standing = status.Usable
+		m.commit(e, &next, causeNow(""))
 	})
 }
 
 // Latest returns a claim's last report. Its Status is nil if there has been none.
-func (s *Claims[K]) Latest(key K) Report {
-	latest := make(chan Report, 1)
+func (s *Claims[K]) Latest(key K) status.Report {
+	latest := make(chan status.Report, 1)
 	s.manager.post(func() {
-		var r Report
+		var r status.Report
 		if c := s.held[key]; c != nil {
 			r = c.told
 		}
@@ -197,15 +159,15 @@ func (s *Claims[K]) Latest(key K) Report {
 	case r := <-latest:
 		return r
 	case <-s.manager.done:
-		return Report{}
+		return status.Report{}
 	}
 }
 
-func (s *Claims[K]) put(key K, request Request) {
+func (s *Claims[K]) put(key K, request plan.Request) {
 	s.drop(key, 0)
-	var notify func(Report)
+	var notify func(status.Report)
 	if s.notify != nil {
-		notify = func(r Report) { s.notify(key, r) }
+		notify = func(r status.Report) { s.notify(key, r) }
 	}
 	s.held[key] = s.manager.addClaim(request, notify)
 }
@@ -234,16 +196,16 @@ func supersededClaims(claims []*claim) (superseded []*claim) {
 			continue
 		}
 		replaces := func(c *claim) bool {
-			present := c.Origin == Dynamic && !c.linger.isSet()
-			if old.Origin == byHandover {
+			present := c.Origin == plan.Dynamic && !c.linger.isSet()
+			if old.Origin == plan.ByHandover {
 				// Another client may return before the one whose profile has the session's keys.
 				return present && (old.Entry.Profile == "" || old.Entry.Profile == c.Entry.Profile)
 			}
 			return present && old.Client == c.Client
 		}
 		later := claims[i+1:]
-		if old.Origin == byHandover {
-			later = claims // a card's survivor can turn up after its client
+		if old.Origin == plan.ByHandover {
+			later = claims // a survivor can turn up after its client
 		}
 		if slices.ContainsFunc(later, replaces) {
 			superseded = append(superseded, old)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
@@ -19,7 +20,7 @@ var ErrBehind = errors.New("the reader fell too far behind, and would have misse
 // An Event is a session that came, changed or went, or a new configuration.
 type Event struct {
 	Time     time.Time
-	Old, New *Status // Old is nil for a new session, and New for a deleted one
+	Old, New *status.Status // Old is nil for a new session, and New for a deleted one
 	Config   *config.Config
 }
 

@@ -3,12 +3,14 @@ package manager
 import (
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // A session that goes from Up to AdminDown says so only once a second after that, which is
 // later than its peer's detection time. So it repeats the news at once, or one lost packet
-// would turn it into a failure.
+// would turn it into a failure. The repeats are those of hal.DismissAll, which would hold up the
+// loop, and ends sessions that here go on.
 const (
 	goodbyeRepeats    = 2
 	longestGoodbyeGap = 20 * time.Millisecond
@@ -26,16 +28,15 @@ type goodbye struct {
 
 // sayGoodbye tells the peer AdminDown, and reports whether one may be listening.
 func (m *Manager) sayGoodbye(e *entry) (heard bool) {
-	neverRan := e.status.Stale() && !e.status.Heard // it has only waited for its card
+	neverRan := e.status.Stale() && !e.status.Heard // it has only waited for its backend
 	if e.status.Opaque || e.phase == phaseRefused || neverRan || e.endsInSilence() {
 		return false
 	}
 	last := *e.status
 	last.Config.Shutdown = true
 	last.Configure(last.Config)
-	plan := e.plan(&last)
-	plan.Memo = encodeMemo(e, &last, true)
-	if m.hal.Program(plan) != nil || !e.placed(&last) || !last.MaySend() {
+	err := m.hal.Program(e.program(&last, true))
+	if err != nil || !e.settings.Placed(&last) || !last.MaySend() {
 		return false
 	}
 	m.sendAdminDown(e, e.status, last.Packet())
@@ -44,7 +45,7 @@ func (m *Manager) sayGoodbye(e *entry) (heard bool) {
 
 // sendAdminDown sends the packet with which a session leaves its old state. If the peer may
 // be running its detection timer, repeats follow.
-func (m *Manager) sendAdminDown(e *entry, old *Status, packet wire.Packet) {
+func (m *Manager) sendAdminDown(e *entry, old *status.Status, packet wire.Packet) {
 	m.send(packet)
 	if old.State != wire.Up && old.State != wire.Init {
 		return
@@ -70,6 +71,12 @@ func (m *Manager) repeatGoodbye(e *entry) {
 	m.send(e.goodbye.packet)
 	e.goodbye.repeats--
 	if e.goodbye.repeats == 0 {
+		e.dropGoodbye()
+	}
+}
+
+func (e *entry) dropGoodbye() {
+	if e.goodbye != nil {
 		e.goodbye.alarm.cancel()
 		e.goodbye = nil
 	}

@@ -4,13 +4,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 func TestEveryGoodbyeIsRepeatedWithinThePeersDetectionTime(t *testing.T) {
 	const interval = 4 * time.Millisecond
-	request := func(r *rig, settings ...string) Request {
-		return r.request(Static, "192.0.2.2", append(settings, "tx", interval.String())...)
+	request := func(r *rig, settings ...string) plan.Request {
+		return r.request(plan.Static, "192.0.2.2", append(settings, "tx", interval.String())...)
 	}
 	for name, end := range map[string]func(*rig, *client){
 		"shutdown":              func(r *rig, c *client) { c.change(request(r, "shutdown", "true")) },

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -64,9 +66,9 @@ func TestWhichClaimsShareASession(t *testing.T) {
 			t.Run(fmt.Sprint(name, "/", staticFirst), func(t *testing.T) {
 				run(t, 9, "", func(r *rig) {
 					r.SetHost(testHost{test.bare})
-					requests := []Request{
-						r.request(Static, "192.0.2.2", pairs(test.static)...),
-						r.request(Follower, "192.0.2.2", pairs(test.follower)...),
+					requests := []plan.Request{
+						r.request(plan.Static, "192.0.2.2", pairs(test.static)...),
+						r.request(plan.Follower, "192.0.2.2", pairs(test.follower)...),
 					}
 					if !staticFirst {
 						slices.Reverse(requests)
@@ -87,11 +89,11 @@ func TestMendingAPathLeavesOneSession(t *testing.T) {
 	for _, mistake := range [][]string{{"interface", "eht0"}, {"local", "192.0.2.111"}, {"vrf", "red"}} {
 		run(t, 9, "", func(r *rig) {
 			r.SetHost(testHost{})
-			static := r.hold(r.request(Static, "192.0.2.2", mistake...))
-			route := r.hold(r.request(Follower, "192.0.2.2", "interface", ""))
+			static := r.hold(r.request(plan.Static, "192.0.2.2", mistake...))
+			route := r.hold(r.request(plan.Follower, "192.0.2.2", "interface", ""))
 			route.comeUp()
-			static.change(r.request(Static, "192.0.2.2"))
-			route.expect(Undecided, Usable)
+			static.change(r.request(plan.Static, "192.0.2.2"))
+			route.expect(status.Undecided, status.Usable)
 			if n := r.fake.Usage()[0].Sessions; n != 1 || static.status() != route.status() {
 				r.Errorf("after %v there are %d sessions", mistake, n)
 			}
@@ -102,8 +104,8 @@ func TestMendingAPathLeavesOneSession(t *testing.T) {
 func TestClaimsAreGroupedAgainWhenTheHostChanges(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
 		r.SetHost(testHost{bare: true})
-		static := r.hold(r.request(Static, "192.0.2.2", "interface", "eth1"))
-		route := r.hold(r.request(Follower, "192.0.2.2", "interface", ""))
+		static := r.hold(r.request(plan.Static, "192.0.2.2", "interface", "eth1"))
+		route := r.hold(r.request(plan.Follower, "192.0.2.2", "interface", ""))
 		before := route.status().ID
 		r.SetHost(testHost{})
 		synctest.Wait()
@@ -116,25 +118,25 @@ func TestClaimsAreGroupedAgainWhenTheHostChanges(t *testing.T) {
 func TestAProgramCannotMoveARoutesSession(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
 		r.SetHost(testHost{})
-		route := r.hold(r.request(Follower, "192.0.2.2", "interface", ""))
+		route := r.hold(r.request(plan.Follower, "192.0.2.2", "interface", ""))
 		route.locate(hal.Location{Interface: "eth0", Local: netip.MustParseAddr("192.0.2.1")})
 		route.hear(wire.Init)
-		r.hold(r.request(Dynamic, "192.0.2.2", "local", "192.0.2.11")).expect(Undecided)
-		r.hold(r.request(Dynamic, "192.0.2.2", "local", "192.0.2.1")).expect(Usable)
-		route.expect(Undecided, Usable)
+		r.hold(r.request(plan.Dynamic, "192.0.2.2", "local", "192.0.2.11")).expect(status.Undecided)
+		r.hold(r.request(plan.Dynamic, "192.0.2.2", "local", "192.0.2.1")).expect(status.Usable)
+		route.expect(status.Undecided, status.Usable)
 	})
 }
 
 func TestSessionsThatTurnOutToHaveOnePathBecomeOne(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
 		source := netip.MustParseAddr("192.0.2.11")
-		open := r.hold(r.request(Follower, "192.0.2.2", "interface", "", "multihop", "true"))
+		open := r.hold(r.request(plan.Follower, "192.0.2.2", "interface", "", "multihop", "true"))
 		open.locate(hal.Location{Local: netip.MustParseAddr("192.0.2.1")})
-		named := r.hold(r.request(Dynamic, "192.0.2.2", "interface", "", "multihop", "true", "local", source.String()))
+		named := r.hold(r.request(plan.Dynamic, "192.0.2.2", "interface", "", "multihop", "true", "local", source.String()))
 		named.hear(wire.Init)
 		open.locate(hal.Location{Local: source, Fault: hal.Duplicate})
-		open.expect(Undecided, Usable)
-		named.expect(Undecided, Usable)
+		open.expect(status.Undecided, status.Usable)
+		named.expect(status.Undecided, status.Usable)
 		if n := len(r.View().Sessions); n != 1 {
 			r.Errorf("there are %d sessions", n)
 		}
@@ -144,9 +146,9 @@ func TestSessionsThatTurnOutToHaveOnePathBecomeOne(t *testing.T) {
 func TestOnePeerOnThousandsOfLinks(t *testing.T) {
 	const links = 4000
 	run(t, links, "", func(r *rig) {
-		wanted := map[int]Request{}
+		wanted := map[int]plan.Request{}
 		for i := range links {
-			wanted[i] = r.request(Static, "fe80::1", "interface", fmt.Sprint("vlan", i))
+			wanted[i] = r.request(plan.Static, "fe80::1", "interface", fmt.Sprint("vlan", i))
 		}
 		r.Atomically(func() { NewClaims[int](r.Manager, nil).Replace(wanted) })
 		r.Stop(false)
@@ -159,9 +161,9 @@ func TestOnePeerOnThousandsOfLinks(t *testing.T) {
 func TestAHALThatKeepsFindingDuplicatesIsAskedAgainOnlyAfterAPause(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
 		source := netip.MustParseAddr("192.0.2.11")
-		open := r.hold(r.request(Follower, "192.0.2.2"))
+		open := r.hold(r.request(plan.Follower, "192.0.2.2"))
 		open.locate(hal.Location{Local: netip.MustParseAddr("192.0.2.1"), Fault: hal.Duplicate})
-		r.hold(r.request(Dynamic, "192.0.2.2", "local", source.String()))
+		r.hold(r.request(plan.Dynamic, "192.0.2.2", "local", source.String()))
 		open.locate(hal.Location{Local: source, Fault: hal.Duplicate})
 		for _, want := range []int{2, 1} {
 			if n := len(r.View().Sessions); n != want {

@@ -3,13 +3,15 @@ package manager
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 // logChange logs a change of state, or else of what keeps a session from running.
-func (m *Manager) logChange(old, next *Status) {
+func (m *Manager) logChange(old, next *status.Status) {
 	if old.State == next.State {
 		if old.Location.Detail != next.Location.Detail || old.Location.Note != next.Location.Note {
 			m.logLocation(next)
@@ -33,7 +35,7 @@ func (m *Manager) logChange(old, next *Status) {
 
 // logLocation logs what keeps a session from running, or from running where it ought
 // to. A neighbour is briefly unresolved for every new session, so that is left to Explain.
-func (m *Manager) logLocation(s *Status) {
+func (m *Manager) logLocation(s *status.Status) {
 	l := s.Location
 	switch {
 	case l.Fault != hal.NoFault && l.Fault != hal.NoNeighbor && l.Fault != hal.Stale:
@@ -43,12 +45,12 @@ func (m *Manager) logLocation(s *Status) {
 	}
 }
 
-func (m *Manager) logDeletion(s *Status, why string) {
+func (m *Manager) logDeletion(s *status.Status, why string) {
 	m.logSession(slog.LevelInfo, "session deleted", s, slog.String("reason", why))
 }
 
 // logSession logs a line that starts with what names the session.
-func (m *Manager) logSession(level slog.Level, message string, s *Status, more ...slog.Attr) {
+func (m *Manager) logSession(level slog.Level, message string, s *status.Status, more ...slog.Attr) {
 	attrs := make([]slog.Attr, 0, 10)
 	attrs = append(attrs, slog.String("peer", s.Path.Peer.String()))
 	names := [...][2]string{{"interface", s.Path.Interface}, {"member", s.Path.Member}, {"vrf", s.Path.VRF}}
@@ -70,5 +72,15 @@ func (m *Manager) warn(message string, err error) {
 	if time.Since(m.warnedAt) >= time.Second {
 		m.warnedAt = time.Now()
 		m.log.Warn(message, "error", err)
+	}
+}
+
+// logUnknownProfiles logs each name that is unknown in a session's next demand, and was not before.
+func (m *Manager) logUnknownProfiles(s *status.Status, next *status.Demand) {
+	for _, name := range next.UnknownProfiles {
+		if !slices.Contains(s.UnknownProfiles, name) {
+			m.logSession(slog.LevelWarn, "unknown profile: the session runs on the defaults until it is under profiles",
+				s, slog.String("profile", name))
+		}
 	}
 }

@@ -1,6 +1,10 @@
 package manager
 
-import "sync"
+import (
+	"sync"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
+)
 
 // A Mailbox keeps the latest report of each claim, for a client that acts on its own
 // goroutine and cares only for the present. Give its Put to NewClaims.
@@ -8,16 +12,16 @@ type Mailbox[K comparable] struct {
 	ready chan struct{}
 
 	mu     sync.Mutex
-	latest map[K]Report
+	latest map[K]status.Report
 }
 
 // NewMailbox returns an empty mailbox.
 func NewMailbox[K comparable]() *Mailbox[K] {
-	return &Mailbox[K]{ready: make(chan struct{}, 1), latest: map[K]Report{}}
+	return &Mailbox[K]{ready: make(chan struct{}, 1), latest: map[K]status.Report{}}
 }
 
 // Put keeps a report, in place of an earlier one of its claim. It never blocks.
-func (b *Mailbox[K]) Put(key K, r Report) {
+func (b *Mailbox[K]) Put(key K, r status.Report) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.latest[key] = r
@@ -31,10 +35,10 @@ func (b *Mailbox[K]) Put(key K, r Report) {
 func (b *Mailbox[K]) Ready() <-chan struct{} { return b.ready }
 
 // Take returns the reports that came since the last call.
-func (b *Mailbox[K]) Take() map[K]Report {
+func (b *Mailbox[K]) Take() map[K]status.Report {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	latest := b.latest
-	b.latest = map[K]Report{}
+	b.latest = map[K]status.Report{}
 	return latest
 }

@@ -1,9 +1,8 @@
 // Package manager is the one owner of all sessions.
 //
-// Clients say what they want as claims (claims.go). The sessions that ought to run
-// are a function of all claims and of the host (grouping.go, settings.go), and
-// reconcile.go applies the difference. What then happens to a session reads from
-// top to bottom in journey.go: event, machine, verdict, program, followers.
+// Clients say what they want as claims (claims.go). Package plan works out which sessions
+// those call for, and reconcile.go applies the difference. What then happens to a session
+// reads from top to bottom in journey.go: event, machine, verdict, program, followers.
 //
 // One goroutine, the loop, owns all of that and makes every call that changes the
 // HAL. Other goroutines post tasks to it. The manager's lock guards only what
@@ -17,6 +16,9 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/numbers"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -24,13 +26,8 @@ import (
 // ErrClosed is returned once the agent is stopping.
 var ErrClosed = errors.New("the agent is stopping")
 
-const (
-	// maxTasks is how many tasks may wait for the loop. Whoever posts more waits.
-	maxTasks = 256
-	// turnLength is how many events and tasks the loop takes in a row, and then how
-	// many peers it reconciles. So a large reload holds up no failure for long.
-	turnLength = 64
-)
+// maxTasks is how many tasks may wait for the loop. Whoever posts more waits.
+const maxTasks = 256
 
 // A Manager owns the sessions.
 type Manager struct {
@@ -44,14 +41,16 @@ type Manager struct {
 	events  <-chan hal.Event // nil until Start, so that every follower is there to hear them
 	stopped bool
 	config  *config.Config
-	host    Host
+	host    plan.Host
 	entries map[wire.Discriminator]*entry // those that are leaving too
 	peers   map[netip.Addr]*peer
-	ids     discriminators
-	ports   ports
+	ids     numbers.Discriminators
+	ports   numbers.Ports
+	// idsExhausted spares the search for goodbyes to cut short, until one could succeed again.
+	idsExhausted bool
 
-	lastDemand *Demand // for the next session to share
-	blank      Status  // has the Location and the Demand that new sessions start with
+	lastDemand *status.Demand // for the next session to share
+	blank      status.Status  // has the Location and the Demand that new sessions start with
 
 	changed     []*peer  // whose sessions have to be worked out again
 	openChanges int      // while there is one, the claims are incomplete and changed waits
@@ -64,12 +63,11 @@ type Manager struct {
 	duplicates map[netip.Addr]struct{} // peers that wait for the end of mergePause
 	mergePause alarm
 
-	expired       []*entry // in phaseExpired, oldest first
-	acknowledge   alarm
-	onMassFailure func() // may be nil
+	expired     []*entry // in phaseExpired, oldest first
+	acknowledge alarm
 
 	unsolicited unsolicited
-	remembered  map[netip.Addr][]Remembered
+	remembered  map[netip.Addr][]status.Remembered
 	forget      alarm
 	warnedAt    time.Time
 }
@@ -83,16 +81,16 @@ func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 		tasks:         make(chan func(), maxTasks),
 		done:          make(chan struct{}),
 		config:        c,
-		host:          unknownHost{},
+		host:          plan.UnknownHost{},
 		entries:       map[wire.Discriminator]*entry{},
 		peers:         map[netip.Addr]*peer{},
-		blank:         Status{Location: &hal.Location{}, Demand: &Demand{}},
-		lastDemand:    &Demand{},
+		blank:         status.Status{Location: &hal.Location{}, Demand: &status.Demand{}},
+		lastDemand:    &status.Demand{},
 		openChanges:   1, // until Start
 		hostDependent: map[*peer]struct{}{},
 		unserved:      map[*peer]error{},
 		duplicates:    map[netip.Addr]struct{}{},
-		remembered:    map[netip.Addr][]Remembered{},
+		remembered:    map[netip.Addr][]status.Remembered{},
 	}
 	m.board.init(c)
 	m.unsolicited.init(m)
@@ -101,29 +99,51 @@ func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 	return m
 }
 
+// loop takes events, tasks and changed peers by turns. So a large reload holds up no failure,
+// and a storm of failures no reload.
 func (m *Manager) loop() {
 	defer close(m.done)
+	always := make(chan struct{})
+	close(always)
 	for !m.stopped {
-		if m.openChanges > 0 || len(m.changed)+len(m.waiters) == 0 {
-			m.serveNext()
-			continue
+		var work <-chan struct{}
+		if m.hasWork() {
+			work = always
 		}
-		for i := 0; i < turnLength && !m.stopped && len(m.tasks)+len(m.events) > 0; i++ {
-			m.serveNext()
-		}
-		if !m.stopped && m.openChanges == 0 {
-			m.reconcileSome()
+		select {
+		case event := <-m.events:
+			m.takeEvent(event)
+		case task := <-m.tasks:
+			task()
+		case <-work:
+			m.work()
 		}
 	}
 }
 
-// serveNext waits for an event or a task, and deals with it.
-func (m *Manager) serveNext() {
-	select {
-	case event := <-m.events:
-		m.handle(event)
-	case task := <-m.tasks:
+func (m *Manager) hasWork() bool {
+	return !m.stopped && m.openChanges == 0 && len(m.changed)+len(m.waiters) > 0
+}
+
+// work reconciles one peer. The tasks that wait come first, since they may change it again.
+func (m *Manager) work() {
+	for waiting := len(m.tasks); waiting > 0 && m.hasWork(); waiting-- {
+		task := <-m.tasks
 		task()
+	}
+	if m.hasWork() {
+		m.reconcileNext()
+	}
+}
+
+func (m *Manager) takeEvent(event hal.Event) {
+	switch event.Kind {
+	case hal.Unmatched:
+		m.unsolicited.consider(event)
+	case hal.Found:
+		m.adoptLate(*event.Survivor)
+	default:
+		m.handle(event)
 	}
 }
 
@@ -186,7 +206,7 @@ func (m *Manager) Configure(c *config.Config) {
 			return
 		}
 		m.config = c
-		m.ids.mayHaveRoom()
+		m.idsExhausted = false
 		m.unsolicited.dropDisallowed()
 		for _, p := range m.peers {
 			m.markChanged(p)
@@ -195,14 +215,8 @@ func (m *Manager) Configure(c *config.Config) {
 	})
 }
 
-// OnMassFailure has f called when hundreds of sessions have expired at once, and more may
-// follow. The loop calls it, so it must not block.
-func (m *Manager) OnMassFailure(f func()) {
-	m.post(func() { m.onMassFailure = f })
-}
-
 // SetHost says what the host looks like. Call it again whenever that changes.
-func (m *Manager) SetHost(host Host) {
+func (m *Manager) SetHost(host plan.Host) {
 	m.post(func() {
 		m.host = host
 		for p := range m.hostDependent {
@@ -231,7 +245,7 @@ func (m *Manager) Stop(handover bool) {
 }
 
 // Counters reads the HAL's counters of sessions, by Status.ID.
-func (m *Manager) Counters(sessions ...*Status) map[wire.Discriminator]hal.Counters {
+func (m *Manager) Counters(sessions ...*status.Status) map[wire.Discriminator]hal.Counters {
 	ids := make([]wire.Discriminator, len(sessions))
 	for i, s := range sessions {
 		ids[i] = s.ID

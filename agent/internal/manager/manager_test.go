@@ -11,6 +11,9 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/explain"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/haltest"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -18,8 +21,8 @@ import (
 
 func TestClientsShareASession(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		slow := r.hold(r.request(Dynamic, "192.0.2.2", "tx", "1s", "rx", "20ms"))
-		fast := r.hold(r.request(Dynamic, "192.0.2.2", "tx", "50ms"))
+		slow := r.hold(r.request(plan.Dynamic, "192.0.2.2", "tx", "1s", "rx", "20ms"))
+		fast := r.hold(r.request(plan.Dynamic, "192.0.2.2", "tx", "50ms"))
 		id := slow.status().ID
 		s := fast.status()
 		if s.ID != id || s.Config.TX != 50*time.Millisecond || s.Config.RX != 20*time.Millisecond ||
@@ -46,7 +49,7 @@ func TestClientsShareASession(t *testing.T) {
 			r.Error("the deleted session stays in the HAL")
 		}
 		r.Stop(false)
-		if len(r.entries)+len(r.peers)+len(r.hostDependent)+r.ports.total > 0 {
+		if len(r.entries)+len(r.peers)+len(r.hostDependent)+r.ports.InUse() > 0 {
 			r.Errorf("sessions %v and peers %v are left", r.entries, r.peers)
 		}
 	})
@@ -54,33 +57,28 @@ func TestClientsShareASession(t *testing.T) {
 
 func TestAnAtomicChangeMovesASessionBetweenClients(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		first := r.hold(r.request(Static, "192.0.2.2"))
+		first := r.hold(r.request(plan.Static, "192.0.2.2"))
 		first.comeUp()
 		var second *client
 		r.Atomically(func() {
 			first.leave(0)
 			pass(time.Second)
-			second = r.hold(r.request(Follower, "192.0.2.2"))
+			second = r.hold(r.request(plan.Follower, "192.0.2.2"))
 		})
-		second.expect(Usable)
+		second.expect(status.Usable)
 	})
 }
 
 func TestAnExpiryIsAcknowledged(t *testing.T) {
 	run(t, 999, "", func(r *rig) {
-		massFailures := 0
-		r.OnMassFailure(func() { massFailures++ })
 		var clients []*client
-		for i := range 4*turnLength + 1 {
-			c := r.hold(r.request(Static, fmt.Sprintf("10.0.%d.%d", i>>8, i&255)))
+		for i := range 2*acknowledgeTurn + 1 {
+			c := r.hold(r.request(plan.Static, fmt.Sprintf("10.0.%d.%d", i>>8, i&255)))
 			c.hear(wire.Init)
 			c.expire()
 			clients = append(clients, c)
 		}
 		pass(time.Second)
-		if massFailures != 1 {
-			r.Errorf("%d mass failures were announced", massFailures)
-		}
 		for _, c := range clients {
 			if s := c.programmed(); s.Epoch != 1 || s.Packet.State != wire.Down {
 				r.Fatalf("a session is programmed as %+v", s)
@@ -93,7 +91,7 @@ func TestADiscriminatorIsNotUsedAgainSoon(t *testing.T) {
 	run(t, 9, "dynamic-discriminators: {min: 9000, max: 9002}", func(r *rig) {
 		seen := map[wire.Discriminator]bool{}
 		for range 3 {
-			c := r.hold(r.request(Dynamic, "192.0.2.2"))
+			c := r.hold(r.request(plan.Dynamic, "192.0.2.2"))
 			seen[c.status().ID] = true
 			c.leave(0)
 		}
@@ -105,11 +103,11 @@ func TestADiscriminatorIsNotUsedAgainSoon(t *testing.T) {
 
 func TestAClaimWithoutADiscriminatorIsToldAndTriedAgain(t *testing.T) {
 	run(t, 9, "dynamic-discriminators: {min: 9000, max: 9000}", func(r *rig) {
-		first := r.hold(r.request(Dynamic, "192.0.2.2"))
-		second := r.hold(r.request(Static, "192.0.2.3", "local-discriminator", "7"))
+		first := r.hold(r.request(plan.Dynamic, "192.0.2.2"))
+		second := r.hold(r.request(plan.Static, "192.0.2.3", "local-discriminator", "7"))
 		second.comeUp()
-		second.change(r.request(Static, "192.0.2.3"))
-		second.expect(Undecided, Usable, Failed)
+		second.change(r.request(plan.Static, "192.0.2.3"))
+		second.expect(status.Undecided, status.Usable, status.Failed)
 		for _, err := range []error{second.report().Err, r.Problem()} {
 			if !strings.Contains(fmt.Sprint(err), "dynamic-discriminators") {
 				r.Errorf("an exhausted range gives %v", err)
@@ -125,11 +123,11 @@ func TestAClaimWithoutADiscriminatorIsToldAndTriedAgain(t *testing.T) {
 
 func TestTwoSessionsSwapTheirDiscriminators(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		a := r.hold(r.request(Static, "192.0.2.2", "local-discriminator", "1"))
-		b := r.hold(r.request(Static, "192.0.2.3", "local-discriminator", "2"))
+		a := r.hold(r.request(plan.Static, "192.0.2.2", "local-discriminator", "1"))
+		b := r.hold(r.request(plan.Static, "192.0.2.3", "local-discriminator", "2"))
 		r.Atomically(func() {
-			a.change(r.request(Static, "192.0.2.2", "local-discriminator", "2"))
-			b.change(r.request(Static, "192.0.2.3", "local-discriminator", "1"))
+			a.change(r.request(plan.Static, "192.0.2.2", "local-discriminator", "2"))
+			b.change(r.request(plan.Static, "192.0.2.3", "local-discriminator", "1"))
 		})
 		if a.status().ID != 2 || b.status().ID != 1 || a.programmed().Path.Peer != a.status().Path.Peer {
 			r.Errorf("the sessions are %+v and %+v", a.status(), b.status())
@@ -141,12 +139,12 @@ func TestASessionHasALimitOfClients(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
 		var clients []*client
 		for range maxClaims + 1 {
-			clients = append(clients, r.hold(r.request(Dynamic, "192.0.2.2")))
+			clients = append(clients, r.hold(r.request(plan.Dynamic, "192.0.2.2")))
 		}
 		if err := clients[maxClaims].report().Err; !errors.Is(err, errTooManyClaims) || clients[0].report().Err != nil {
 			r.Errorf("the last client got %v", err)
 		}
-		if route := r.hold(r.request(Follower, "192.0.2.2")); route.report().Err != nil {
+		if route := r.hold(r.request(plan.Follower, "192.0.2.2")); route.report().Err != nil {
 			r.Error("programs have crowded out a route")
 		}
 	})
@@ -154,13 +152,13 @@ func TestASessionHasALimitOfClients(t *testing.T) {
 
 func TestAFullHALRefusesVisibly(t *testing.T) {
 	run(t, 1, "", func(r *rig) {
-		first := r.hold(r.request(Static, "192.0.2.2"))
-		second := r.hold(r.request(Static, "192.0.2.3"))
-		if why := second.status().Explain(hal.Counters{}); !strings.Contains(why, "no capacity left") {
+		first := r.hold(r.request(plan.Static, "192.0.2.2"))
+		second := r.hold(r.request(plan.Static, "192.0.2.3"))
+		if why := explain.Session(second.status(), hal.Counters{}); !strings.Contains(why, "no capacity left") {
 			r.Errorf("the explanation is %q", why)
 		}
-		pass(settleTime)
-		second.expect(Undecided, Failed)
+		pass(status.SettleTime)
+		second.expect(status.Undecided, status.Failed)
 		first.leave(0)
 		pass(retryTime)
 		if second.status().Location.Backend != "fake" {
@@ -217,7 +215,7 @@ func TestReadersDoNotWaitForTheHAL(t *testing.T) {
 		h := stuckHAL{haltest.NewFake(9), make(chan struct{})}
 		r := &rig{T: t, Manager: New(h, &config.Config{Discriminators: config.Range{Min: 9, Max: 9}}, slog.Default())}
 		r.Start()
-		r.hold(r.request(Static, "192.0.2.2"))
+		r.hold(r.request(plan.Static, "192.0.2.2"))
 		view, feed := r.Watch()
 		close(h.release)
 		events, err := feed.Next(t.Context())

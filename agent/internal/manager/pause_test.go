@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -24,7 +25,7 @@ func TestAFailureAfterAPauseSaysSoAndIsCounted(t *testing.T) {
 		{hal.Event{Kind: hal.Expired, Epoch: 1}, 0},
 	} {
 		run(t, 1, "", func(r *rig) {
-			client := r.hold(r.request(Static, "192.0.2.2"))
+			client := r.hold(r.request(plan.Static, "192.0.2.2"))
 			client.comeUp()
 			client.raise(c.event)
 			history := client.status().History

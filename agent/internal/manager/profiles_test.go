@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
@@ -34,7 +36,7 @@ func (c *client) expectTimers(tx, rx time.Duration, multiplier uint8) {
 }
 
 func TestAProfileComesBetweenASessionAndItsInterface(t *testing.T) {
-	for _, origin := range []Origin{Static, Dynamic} {
+	for _, origin := range []plan.Origin{plan.Static, plan.Dynamic} {
 		run(t, 9, withProfiles, func(r *rig) {
 			r.hold(r.request(origin, "192.0.2.3", "profile", "fast", "tx", "70ms")).expectTimers(70, 300, 4)
 			c := r.hold(r.request(origin, "192.0.2.2", "profile", "fast"))
@@ -42,14 +44,14 @@ func TestAProfileComesBetweenASessionAndItsInterface(t *testing.T) {
 			c.expectTimers(50, 300, 4)
 			r.reconfigure("profiles: [{name: fast, rx: 20ms, multiplier: 9}]")
 			c.expectTimers(200, 20, 9)
-			c.expect(Undecided, Usable)
+			c.expect(status.Undecided, status.Usable)
 		})
 	}
 }
 
 func TestAnUnknownProfileRunsOnTheDefaultsUntilItIsDefined(t *testing.T) {
 	run(t, 9, withProfiles, func(r *rig) {
-		c := r.hold(r.request(Dynamic, "192.0.2.2", "profile", "later"))
+		c := r.hold(r.request(plan.Dynamic, "192.0.2.2", "profile", "later"))
 		c.expectTimers(300, 300, 4)
 		if s := c.status(); !slices.Equal(s.UnknownProfiles, []string{"later"}) || s.Profiles != nil {
 			t.Errorf("the session is %+v", s)
@@ -64,11 +66,11 @@ func TestAnUnknownProfileRunsOnTheDefaultsUntilItIsDefined(t *testing.T) {
 
 func TestProfilesThatShareASession(t *testing.T) {
 	run(t, 9, withProfiles, func(r *rig) {
-		c := r.hold(r.request(Dynamic, "192.0.2.2", "profile", "off"))
-		c.expect(ShutDown)
-		r.hold(r.request(Dynamic, "192.0.2.2", "profile", "fast"))
-		r.hold(r.request(Dynamic, "192.0.2.2", "profile", "signed"))
-		c.expect(Undecided)
+		c := r.hold(r.request(plan.Dynamic, "192.0.2.2", "profile", "off"))
+		c.expect(status.ShutDown)
+		r.hold(r.request(plan.Dynamic, "192.0.2.2", "profile", "fast"))
+		r.hold(r.request(plan.Dynamic, "192.0.2.2", "profile", "signed"))
+		c.expect(status.Undecided)
 		c.expectTimers(50, 900, 4)
 		if s := c.programmed(); s.Auth.Type != wire.KeyedSHA1 || s.DSCP.Value() != 2 {
 			t.Errorf("the HAL has %+v", s)
@@ -78,10 +80,10 @@ func TestProfilesThatShareASession(t *testing.T) {
 
 func TestASurvivorKeepsItsProfileUntilItsClientReturns(t *testing.T) {
 	run(t, 9, withProfiles, func(r *rig) {
-		c := r.hold(r.request(Dynamic, "192.0.2.2", "profile", "signed"))
+		c := r.hold(r.request(plan.Dynamic, "192.0.2.2", "profile", "signed"))
 		c.comeUp()
 		r.restart()
-		r.hold(r.request(Dynamic, "192.0.2.2"))
+		r.hold(r.request(plan.Dynamic, "192.0.2.2"))
 		if s := c.programmed(); s.Auth.Type != wire.KeyedSHA1 || s.DSCP.Value() != 2 || s.Packet.State != wire.Up {
 			t.Errorf("the HAL has %+v", s)
 		}
@@ -95,7 +97,7 @@ func TestASurvivorKeepsItsProfileUntilItsClientReturns(t *testing.T) {
 
 func TestTheCBitIsSetOnlyWhereTheSessionOutlivesTheAgent(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.hold(r.request(Dynamic, "192.0.2.2", "control-plane-independent", "true"))
+		c := r.hold(r.request(plan.Dynamic, "192.0.2.2", "control-plane-independent", "true"))
 		expect := func(want bool) {
 			t.Helper()
 			s := c.programmed()
@@ -112,8 +114,8 @@ func TestTheCBitIsSetOnlyWhereTheSessionOutlivesTheAgent(t *testing.T) {
 		expect(false)
 		c.locate(hal.Location{Backend: "fake", Durable: true, Interface: "eth0"})
 		expect(true)
-		c.change(r.request(Dynamic, "192.0.2.2"))
+		c.change(r.request(plan.Dynamic, "192.0.2.2"))
 		expect(false)
-		c.expect(Undecided, Usable)
+		c.expect(status.Undecided, status.Usable)
 	})
 }

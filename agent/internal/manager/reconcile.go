@@ -6,8 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
-	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 const (
@@ -64,9 +65,9 @@ func (m *Manager) mergeDuplicates(addr netip.Addr) {
 	})
 }
 
-// reconcileSome takes one turn at the peers that have changed.
-func (m *Manager) reconcileSome() {
-	for range min(turnLength, len(m.changed)) {
+// reconcileNext takes the peer that has waited longest. After the last, a change is in effect.
+func (m *Manager) reconcileNext() {
+	if len(m.changed) > 0 {
 		p := m.changed[0]
 		m.changed = m.changed[1:]
 		p.changed = false
@@ -83,42 +84,67 @@ func (m *Manager) reconcileSome() {
 	m.waiters = nil
 }
 
+// A group is a plan.Group in the manager's terms.
+type group struct {
+	path   hal.Path
+	claims []*claim
+	keeps  *entry // nil if a session has to be made
+}
+
 // reconcile works out which sessions a peer's claims call for, and applies the difference.
 func (m *Manager) reconcile(p *peer) {
 	p.claims = slices.DeleteFunc(p.claims, func(c *claim) bool { return c.ended })
 	delete(m.unserved, p)
-	host := &watchedHost{Host: m.host}
-	groups := groupClaims(p.claims, p.sessions, host)
-	delete(m.hostDependent, p)
-	if host.asked {
-		m.hostDependent[p] = struct{}{}
-	}
+	groups := m.plan(p)
 	for _, g := range groups {
 		m.trim(p, g)
 	}
-	matches := matchSessions(groups, p.sessions, m.host)
 
 	// Sessions go before others come, which may need their paths and discriminators.
-	m.retireUnmatched(p, matches)
-	for i, e := range matches {
-		if e != nil && !e.hasDiscriminatorOf(*groups[i]) {
-			m.replace(e, "its discriminator changes")
-			matches[i] = nil
+	m.retireUnkept(p, groups)
+	for _, g := range groups {
+		if g.keeps != nil && !g.keeps.hasDiscriminatorOf(g) {
+			m.replace(g.keeps, "its discriminator changes")
+			g.keeps = nil
 		}
 	}
-	m.clearPaths(p, groups, matches)
-
-	for i, g := range groups {
-		if matches[i] != nil && matches[i].phase != phaseGone {
-			m.update(matches[i], *g)
-		} else if err := m.create(p, *g); err != nil {
-			m.refuseClaims(p, g.claims, err)
-		}
+	m.clearPaths(p, groups)
+	for _, g := range groups {
+		m.serve(p, g)
 	}
-
 	if len(p.claims)+len(p.sessions) == 0 && !p.changed {
 		delete(m.peers, p.addr)
 	}
+}
+
+// plan returns the groups of a peer's claims, and notes whether they depend on the host.
+func (m *Manager) plan(p *peer) (groups []*group) {
+	claimOf := make(map[*plan.Request]*claim, len(p.claims))
+	for _, c := range p.claims {
+		claimOf[&c.Request] = c
+	}
+	var running []*plan.Running
+	for _, e := range p.sessions {
+		if e.phase != phaseLeaving {
+			running = append(running, e.running())
+		}
+	}
+	planned, askedHost := plan.For(requestsOf(p.claims), running, m.host)
+	delete(m.hostDependent, p)
+	if askedHost {
+		m.hostDependent[p] = struct{}{}
+	}
+	for _, next := range planned {
+		g := &group{path: next.Path}
+		for _, request := range next.Requests {
+			g.claims = append(g.claims, claimOf[request])
+		}
+		if next.Keeps != nil {
+			g.keeps = m.entries[next.Keeps.Status.ID]
+		}
+		groups = append(groups, g)
+	}
+	return groups
 }
 
 // trim takes out of a group the claims whose clients have returned with new ones, and
@@ -132,22 +158,21 @@ func (m *Manager) trim(p *peer, g *group) {
 		return
 	}
 	// The configuration's claims are never the ones to give way.
-	slices.SortStableFunc(g.claims, func(a, b *claim) int { return firstIf(a.Origin != Dynamic, b.Origin != Dynamic) })
+	slices.SortStableFunc(g.claims, func(a, b *claim) int {
+		return plan.FirstIf(a.Origin != plan.Dynamic, b.Origin != plan.Dynamic)
+	})
 	m.refuseClaims(p, g.claims[maxClaims:], errTooManyClaims)
 	g.claims = g.claims[:maxClaims]
 }
 
-func (m *Manager) retireUnmatched(p *peer, matches []*entry) {
-	if len(matches) == 1 && len(p.sessions) == 1 && matches[0] != nil {
-		return
-	}
-	matched := make(map[*entry]bool, len(matches))
-	for _, e := range matches {
-		matched[e] = true
+func (m *Manager) retireUnkept(p *peer, groups []*group) {
+	kept := make(map[*entry]bool, len(groups))
+	for _, g := range groups {
+		kept[g.keeps] = true
 	}
 	for _, e := range slices.Clone(p.sessions) {
 		switch {
-		case matched[e] || e.phase == phaseLeaving:
+		case kept[e] || e.phase == phaseLeaving:
 		case e.phase == phaseAdopted:
 			m.retire(e, "it left the configuration while no agent ran it")
 		default:
@@ -158,32 +183,43 @@ func (m *Manager) retireUnmatched(p *peer, matches []*entry) {
 
 // clearPaths cuts short the goodbye of sessions whose path another is about to take,
 // since the two would contradict each other.
-func (m *Manager) clearPaths(p *peer, groups []*group, matches []*entry) {
-	var leaving pathIndex[*entry]
+func (m *Manager) clearPaths(p *peer, groups []*group) {
+	var leaving plan.Index[*entry]
 	for _, e := range p.sessions {
 		if e.phase == phaseLeaving {
-			leaving.add(e.status.Path, e)
+			leaving.Add(e.status.Path, e)
 		}
 	}
-	for i, g := range groups {
-		if matches[i] != nil && matches[i].serves(g.path) {
+	for _, g := range groups {
+		if g.keeps != nil && g.keeps.running().Serves(g.path) {
 			continue
 		}
-		for _, e := range leaving.candidates(g.path) {
-			if e.phase == phaseLeaving && overlap(e.status.Path, g.path, m.host) {
+		for _, e := range leaving.Candidates(g.path) {
+			if e.phase == phaseLeaving && plan.Overlap(e.status.Path, g.path, m.host) {
 				m.remove(e)
 			}
 		}
 	}
 }
 
+// serve gives a group the session that it keeps, or a new one.
+func (m *Manager) serve(p *peer, g *group) {
+	if g.keeps != nil && g.keeps.phase != phaseGone {
+		m.update(g.keeps, g)
+		return
+	}
+	if err := m.create(p, g); err != nil {
+		m.refuseClaims(p, g.claims, err)
+	}
+}
+
 // update has a running session follow its group.
-func (m *Manager) update(e *entry, g group) {
+func (m *Manager) update(e *entry, g *group) {
 	oldSettings := e.settings
 	sameClaims := slices.Equal(e.claims, g.claims)
 	next := *e.status
-	m.configure(e, g, &next)
-	if sameClaims && e.settings.equal(oldSettings) && next.equal(e.status) {
+	m.configure(e, g.path, g.claims, &next)
+	if sameClaims && e.settings.Equal(oldSettings) && next.Equal(e.status) {
 		return
 	}
 	reason := "enabled"
@@ -195,28 +231,20 @@ func (m *Manager) update(e *entry, g group) {
 	case next.Config.Shutdown:
 		reason = "shut down by the configuration"
 	}
-	m.commit(e, &next, cause{at: time.Now(), reason: reason})
+	m.commit(e, &next, causeNow(reason))
 }
 
-// refuseClaims tells claims that they have no session. Nothing watches their path, so
-// for their clients it has failed.
+// refuseClaims tells claims that they have no session.
 func (m *Manager) refuseClaims(p *peer, claims []*claim, err error) {
 	m.unserved[p] = err
 	for _, c := range claims {
 		if c.told.Err != nil {
 			continue
 		}
-		status := &Status{
-			Path:     c.path(),
-			Location: &hal.Location{Fault: hal.Refused, Detail: err.Error()},
-			Demand:   &Demand{},
-			Verdict:  Failed,
-			Tally:    Tally{Since: time.Now()},
-		}
-		status.State = wire.Down
 		m.log.Error("a client has no session, and will get one as soon as that is possible",
 			"client", c.Client.Name, "path", c.path().String(), "error", err)
-		c.tell(Report{Status: status, Verdict: Failed, Standing: Failed, Err: err})
+		unserved := status.Unserved(c.path(), err, time.Now())
+		c.tell(status.Report{Status: unserved, Verdict: status.Failed, Standing: status.Failed, Err: err})
 	}
 }
 

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/haltest"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -52,7 +54,7 @@ func (r *rig) restart(clients ...*client) {
 }
 
 // request asks for a session on eth0, unless settings say otherwise. An empty value leaves a key out.
-func (r *rig) request(origin Origin, peer string, settings ...string) Request {
+func (r *rig) request(origin plan.Origin, peer string, settings ...string) plan.Request {
 	values := config.Values{"peer": peer, "interface": "eth0"}
 	for pair := range slices.Chunk(settings, 2) {
 		values[pair[0]] = pair[1]
@@ -62,21 +64,21 @@ func (r *rig) request(origin Origin, peer string, settings ...string) Request {
 	}
 	e, err := config.ParseSession(values)
 	labtest.Must(r, err)
-	return Request{Client: Client{Name: fmt.Sprint(origin, settings)}, Origin: origin, Entry: e}
+	return plan.Request{Client: status.Client{Name: fmt.Sprint(origin, settings)}, Origin: origin, Entry: e}
 }
 
 // A client has one claim, and keeps what it is told.
 type client struct {
 	rig     *rig
-	request Request
+	request plan.Request
 	claims  *Claims[int]
 
 	mu       sync.Mutex
-	last     Report
-	verdicts []Verdict // each that differs from the one before
+	last     status.Report
+	verdicts []status.Verdict // each that differs from the one before
 }
 
-func (r *rig) hold(request Request) *client {
+func (r *rig) hold(request plan.Request) *client {
 	c := &client{rig: r, request: request}
 	c.claim()
 	synctest.Wait()
@@ -85,7 +87,7 @@ func (r *rig) hold(request Request) *client {
 
 func (c *client) claim() {
 	c.verdicts = nil
-	c.claims = NewClaims(c.rig.Manager, func(_ int, report Report) {
+	c.claims = NewClaims(c.rig.Manager, func(_ int, report status.Report) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.last = report
@@ -94,9 +96,9 @@ func (c *client) claim() {
 	c.claims.Put(0, c.request)
 }
 
-func (c *client) change(request Request) {
+func (c *client) change(request plan.Request) {
 	c.request = request
-	c.claims.Replace(map[int]Request{0: request})
+	c.claims.Replace(map[int]plan.Request{0: request})
 	synctest.Wait()
 }
 
@@ -105,16 +107,16 @@ func (c *client) leave(grace time.Duration) {
 	synctest.Wait()
 }
 
-func (c *client) report() Report {
+func (c *client) report() status.Report {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.last
 }
 
-func (c *client) status() *Status { return c.report().Status }
+func (c *client) status() *status.Status { return c.report().Status }
 
 // expect checks the verdicts that the client was given since the last call.
-func (c *client) expect(want ...Verdict) {
+func (c *client) expect(want ...status.Verdict) {
 	c.rig.Helper()
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -73,7 +75,7 @@ func (u *unsolicited) consider(event hal.Event) {
 func (m *Manager) hasSession(path hal.Path) bool {
 	p := m.peers[path.Peer]
 	return p != nil && slices.ContainsFunc(p.sessions, func(e *entry) bool {
-		return e.phase != phaseLeaving && overlap(e.status.Path, path, m.host)
+		return e.phase != phaseLeaving && plan.Overlap(e.status.Path, path, m.host)
 	})
 }
 
@@ -86,16 +88,16 @@ func (u *unsolicited) resume(path hal.Path) {
 
 func (u *unsolicited) add(path hal.Path) {
 	entry := &config.Entry{Path: path, Settings: config.Settings{Role: config.Passive}}
-	u.claims.put(path, Request{Client: Client{Name: "unsolicited"}, Origin: byPeer, Entry: entry})
+	u.claims.put(path, plan.Request{Client: status.Client{Name: "unsolicited"}, Origin: plan.ByPeer, Entry: entry})
 	u.deadlines[path] = &alarm{}
 	u.byInterface[path.Interface]++
 }
 
-func (u *unsolicited) follow(path hal.Path, r Report) {
+func (u *unsolicited) follow(path hal.Path, r status.Report) {
 	switch {
 	case r.Status.State == wire.Up:
 		u.deadlines[path].cancel()
-	case r.Status.peerShutDown() && r.Status.Heard, r.Err != nil:
+	case r.Status.PeerShutDown() && r.Status.Heard, r.Err != nil:
 		u.drop(path)
 	case !u.deadlines[path].isSet():
 		u.dropAfter(path, r.Status.DetectionTime())
@@ -129,5 +131,5 @@ func (u *unsolicited) drop(path hal.Path) {
 // endsInSilence reports whether the session is an unsolicited one that is not Up. Such a
 // session says nothing more when it is deleted (RFC 9468 §2).
 func (e *entry) endsInSilence() bool {
-	return len(e.claims) == 1 && e.claims[0].Origin == byPeer && e.status.State != wire.Up
+	return len(e.claims) == 1 && e.claims[0].Origin == plan.ByPeer && e.status.State != wire.Up
 }

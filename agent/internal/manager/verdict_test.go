@@ -4,11 +4,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-func (r *rig) holdWithHoldDown(origin Origin, holdDown time.Duration) *client {
+func (r *rig) holdWithHoldDown(origin plan.Origin, holdDown time.Duration) *client {
 	request := r.request(origin, "192.0.2.2")
 	request.HoldDown = holdDown
 	return r.hold(request)
@@ -16,24 +18,24 @@ func (r *rig) holdWithHoldDown(origin Origin, holdDown time.Duration) *client {
 
 func TestVerdictsAndHoldDown(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.holdWithHoldDown(Dynamic, time.Minute)
-		pass(settleTime - 1)
-		c.expect(Undecided)
+		c := r.holdWithHoldDown(plan.Dynamic, time.Minute)
+		pass(status.SettleTime - 1)
+		c.expect(status.Undecided)
 		pass(1)
 		c.hear(wire.Init)
 		c.hear(wire.AdminDown)
 		c.hear(wire.Init)
 		c.expire()
-		c.expect(Failed, Usable, ShutDown, Usable, Failed)
+		c.expect(status.Failed, status.Usable, status.ShutDown, status.Usable, status.Failed)
 
 		c.hear(wire.Init)
 		pass(time.Minute - 1)
 		c.expire()
 		c.hear(wire.Init)
 		pass(time.Minute - 1)
-		c.expect(Failed)
+		c.expect(status.Failed)
 		pass(1)
-		c.expect(Usable)
+		c.expect(status.Usable)
 		if s := c.status(); s.Failures != 2 || s.Ups != 4 {
 			r.Errorf("the session is %+v", s)
 		}
@@ -42,42 +44,42 @@ func TestVerdictsAndHoldDown(t *testing.T) {
 
 func TestEachClaimHasItsOwnHoldDown(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		short := r.holdWithHoldDown(Follower, time.Second)
-		long := r.holdWithHoldDown(Follower, time.Minute)
+		short := r.holdWithHoldDown(plan.Follower, time.Second)
+		long := r.holdWithHoldDown(plan.Follower, time.Minute)
 		short.comeUp()
 		short.expire()
 		short.hear(wire.Init)
 		pass(time.Second)
-		short.expect(Undecided, Usable, Failed, Usable)
-		long.expect(Undecided, Usable, Failed)
+		short.expect(status.Undecided, status.Usable, status.Failed, status.Usable)
+		long.expect(status.Undecided, status.Usable, status.Failed)
 	})
 }
 
 func TestAServedHoldDownStaysServed(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.holdWithHoldDown(Follower, 8*time.Second)
+		c := r.holdWithHoldDown(plan.Follower, 8*time.Second)
 		c.comeUp()
 		c.expire()
 		c.hear(wire.Init)
 		pass(10 * time.Second)
 		c.hear(wire.AdminDown)
 		c.hear(wire.Init)
-		c.expect(Undecided, Usable, Failed, Usable, ShutDown, Usable)
+		c.expect(status.Undecided, status.Usable, status.Failed, status.Usable, status.ShutDown, status.Usable)
 
 		r.restart(c)
 		c.hear(wire.Up)
-		c.expect(Undecided, Usable)
+		c.expect(status.Undecided, status.Usable)
 
 		longer := c.request
 		longer.HoldDown = time.Hour
 		c.change(longer)
-		c.expect(Usable)
+		c.expect(status.Usable)
 	})
 }
 
 func TestAHoldDownGoesOnAcrossARestart(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.holdWithHoldDown(Follower, 8*time.Second)
+		c := r.holdWithHoldDown(plan.Follower, 8*time.Second)
 		c.comeUp()
 		c.expire()
 		c.hear(wire.Init)
@@ -85,9 +87,9 @@ func TestAHoldDownGoesOnAcrossARestart(t *testing.T) {
 		r.restart(c)
 		c.hear(wire.Up)
 		pass(5*time.Second - 1)
-		c.expect(Undecided, Failed)
+		c.expect(status.Undecided, status.Failed)
 		pass(1)
-		c.expect(Usable)
+		c.expect(status.Usable)
 	})
 }
 
@@ -96,16 +98,16 @@ func TestAdminDownDoesNotWipeOutAFailure(t *testing.T) {
 	down := (*client).expire
 	for name, test := range map[string]struct {
 		before []func(*client)
-		want   Verdict
+		want   status.Verdict
 	}{
-		"never Up":  {nil, Undecided},
-		"Up":        {[]func(*client){up}, Usable},
-		"failed":    {[]func(*client){up, down}, Failed},
-		"held down": {[]func(*client){up, down, up}, Failed},
+		"never Up":  {nil, status.Undecided},
+		"Up":        {[]func(*client){up}, status.Usable},
+		"failed":    {[]func(*client){up, down}, status.Failed},
+		"held down": {[]func(*client){up, down, up}, status.Failed},
 	} {
 		t.Run(name, func(t *testing.T) {
 			run(t, 9, "", func(r *rig) {
-				c := r.holdWithHoldDown(Follower, time.Minute)
+				c := r.holdWithHoldDown(plan.Follower, time.Minute)
 				c.locate(hal.Location{Backend: "fake", Durable: true, Interface: "eth0"})
 				for _, step := range test.before {
 					step(c)
@@ -113,7 +115,7 @@ func TestAdminDownDoesNotWipeOutAFailure(t *testing.T) {
 				c.hear(wire.AdminDown)
 				pass(time.Hour)
 				r.restart(c)
-				if got := c.report(); got.Verdict != ShutDown || got.Standing != test.want {
+				if got := c.report(); got.Verdict != status.ShutDown || got.Standing != test.want {
 					r.Errorf("the verdict is %v, and the standing %v", got.Verdict, got.Standing)
 				}
 			})
@@ -123,26 +125,26 @@ func TestAdminDownDoesNotWipeOutAFailure(t *testing.T) {
 
 func TestAStaleSessionIsUndecidedForTheOrphanTimeout(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.hold(r.request(Static, "192.0.2.2"))
+		c := r.hold(r.request(plan.Static, "192.0.2.2"))
 		c.comeUp()
 		c.locate(hal.Location{Interface: "eth0", Fault: hal.Stale})
 		pass(time.Minute - 1)
-		c.expect(Undecided, Usable, Undecided)
+		c.expect(status.Undecided, status.Usable, status.Undecided)
 		pass(1)
-		c.expect(Failed)
+		c.expect(status.Failed)
 	})
 }
 
 func TestASessionThatWasStaleHasToHearFromItsPeer(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
-		c := r.hold(r.request(Static, "192.0.2.2"))
+		c := r.hold(r.request(plan.Static, "192.0.2.2"))
 		c.comeUp()
 		c.hear(wire.Up)
 		c.locate(hal.Location{Interface: "eth0", Fault: hal.Stale})
 		pass(time.Second)
 		c.locate(hal.Location{Interface: "eth0"})
-		c.expect(Undecided, Usable, Undecided)
+		c.expect(status.Undecided, status.Usable, status.Undecided)
 		c.hear(wire.Up)
-		c.expect(Usable)
+		c.expect(status.Usable)
 	})
 }

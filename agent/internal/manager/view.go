@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -14,7 +15,7 @@ import (
 type View struct {
 	Time     time.Time
 	Config   *config.Config
-	Sessions []*Status // in no order
+	Sessions []*status.Status // in no order
 	Totals   Totals
 }
 
@@ -33,7 +34,7 @@ type board struct {
 
 	mu       sync.Mutex
 	config   *config.Config
-	sessions map[wire.Discriminator]*Status
+	sessions map[wire.Discriminator]*status.Status
 	totals   Totals
 	problem  error
 	feeds    map[*Feed]struct{} // nil once the manager has stopped
@@ -42,7 +43,7 @@ type board struct {
 func (b *board) init(c *config.Config) {
 	b.rememberedChanged = make(chan struct{}, 1)
 	b.config = c
-	b.sessions = map[wire.Discriminator]*Status{}
+	b.sessions = map[wire.Discriminator]*status.Status{}
 	b.feeds = map[*Feed]struct{}{}
 }
 
@@ -54,7 +55,7 @@ func (m *Manager) View() View {
 }
 
 func (b *board) viewLocked() View {
-	sessions := slices.AppendSeq(make([]*Status, 0, len(b.sessions)), maps.Values(b.sessions))
+	sessions := slices.AppendSeq(make([]*status.Status, 0, len(b.sessions)), maps.Values(b.sessions))
 	return View{Time: time.Now(), Config: b.config, Totals: b.totals, Sessions: sessions}
 }
 
@@ -79,7 +80,7 @@ func (b *board) publishConfig(c *config.Config) {
 }
 
 // publishSession shows a session's new status, which is nil if it is deleted.
-func (b *board) publishSession(id wire.Discriminator, next *Status, at time.Time) {
+func (b *board) publishSession(id wire.Discriminator, next *status.Status, at time.Time) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	old := b.sessions[id]
@@ -95,7 +96,7 @@ func (b *board) publishSession(id wire.Discriminator, next *Status, at time.Time
 			b.totals.PausedFailures++
 		}
 	}
-	if toRemember(old) != toRemember(next) {
+	if old.ForNextAgent() != next.ForNextAgent() {
 		select {
 		case b.rememberedChanged <- struct{}{}:
 		default:

@@ -14,6 +14,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -22,7 +23,7 @@ import (
 type Manager interface {
 	View() manager.View
 	Usage() []hal.Usage
-	Counters(...*manager.Status) map[wire.Discriminator]hal.Counters
+	Counters(...*status.Status) map[wire.Discriminator]hal.Counters
 }
 
 // A Source is what the metrics are read from.
@@ -195,7 +196,7 @@ func labelsOf(p hal.Path) pathLabels {
 	}
 }
 
-func (s sink) sessions(all []*manager.Status, counters map[wire.Discriminator]hal.Counters) {
+func (s sink) sessions(all []*status.Status, counters map[wire.Discriminator]hal.Counters) {
 	seen := make(map[pathLabels]bool, len(all))
 	for _, session := range all {
 		// Two names that are not UTF-8 can give the same label, and a repeated series fails the whole scrape.
@@ -210,7 +211,7 @@ func (s sink) sessions(all []*manager.Status, counters map[wire.Discriminator]ha
 			state = -1
 		}
 		s.gauge(sessionState, state, labels...)
-		s.flag(sessionShutDown, session.Verdict == manager.ShutDown, labels...)
+		s.flag(sessionShutDown, session.Verdict == status.ShutDown, labels...)
 		s.counter(sessionFailures, session.Failures, labels...)
 		if c, ok := counters[session.ID]; ok {
 			s.counter(sessionSent, c.Sent, labels...)

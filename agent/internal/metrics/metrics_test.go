@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -27,17 +28,17 @@ func (a *fakeAgent) View() manager.View { return a.view }
 
 func (a *fakeAgent) Usage() []hal.Usage { return a.usage }
 
-func (a *fakeAgent) Counters(...*manager.Status) map[wire.Discriminator]hal.Counters {
+func (a *fakeAgent) Counters(...*status.Status) map[wire.Discriminator]hal.Counters {
 	a.counterReads++
 	return a.counters
 }
 
-func (a *fakeAgent) addSession(iface string, state wire.State) *manager.Status {
-	s := &manager.Status{
+func (a *fakeAgent) addSession(iface string, state wire.State) *status.Status {
+	s := &status.Status{
 		ID:       wire.Discriminator(len(a.view.Sessions) + 1),
 		Path:     hal.Path{Peer: netip.MustParseAddr("192.0.2.2"), Interface: iface},
 		Location: &hal.Location{},
-		Demand:   &manager.Demand{},
+		Demand:   &status.Demand{},
 	}
 	s.State = state
 	a.view.Sessions = append(a.view.Sessions, s)
@@ -85,7 +86,7 @@ func TestSessions(t *testing.T) {
 	a.view.Totals.Failures = 4
 	a.view.Totals.Entered[wire.Up] = 6
 	a.addSession("up", wire.Up).Failures = 2
-	a.addSession("shut", wire.Down).Verdict = manager.ShutDown
+	a.addSession("shut", wire.Down).Verdict = status.ShutDown
 	a.addSession("stale", wire.Up).Location.Fault = hal.Stale
 	a.expect(t, "/metrics", map[string]string{
 		`bfd_build_info{version="1.2"}`:       "1",

@@ -23,7 +23,6 @@ type Process struct {
 
 	output        *logWriter
 	stops, reload chan os.Signal
-	hurry         chan struct{}
 	locks         []io.Closer
 }
 
@@ -44,8 +43,6 @@ func Start(logFormat string) (*Process, error) {
 	signal.Notify(p.reload, syscall.SIGHUP)
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a log reader that goes must not end the agent
 	tune()
-	p.hurry = make(chan struct{}, 1)
-	go keepTuned(p.hurry)
 	return p, nil
 }
 

@@ -4,6 +4,8 @@ package static
 import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 )
 
 // Sessions holds a claim for each static session, by its name. Those that are micro-BFD
@@ -19,14 +21,14 @@ func New(m *manager.Manager) *Sessions {
 
 // Configure claims the sessions of a configuration, and no others.
 func (s *Sessions) Configure(c *config.Config) {
-	wanted := make(map[string]manager.Request, len(c.Sessions))
+	wanted := make(map[string]plan.Request, len(c.Sessions))
 	for _, e := range c.Sessions {
 		if c.Micro(e) {
 			continue
 		}
-		wanted[e.Name] = manager.Request{
-			Client: manager.Client{Name: "static"},
-			Origin: manager.Static,
+		wanted[e.Name] = plan.Request{
+			Client: status.Client{Name: "static"},
+			Origin: plan.Static,
 			Entry:  e,
 		}
 	}

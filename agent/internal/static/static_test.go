@@ -8,32 +8,33 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/haltest"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 // run gives a test a function that loads a file, and returns the sessions in order.
-func run(t *testing.T, test func(t *testing.T, fake *haltest.Fake, load func(string) []*manager.Status)) {
+func run(t *testing.T, test func(t *testing.T, fake *haltest.Fake, load func(string) []*status.Status)) {
 	synctest.Test(t, func(t *testing.T) {
 		fake := haltest.NewFake(9)
 		m := manager.New(fake, &config.Config{}, slog.New(slog.DiscardHandler))
 		m.Start()
 		defer m.Stop(false)
 		sessions := New(m)
-		test(t, fake, func(file string) []*manager.Status {
+		test(t, fake, func(file string) []*status.Status {
 			c, err := config.Parse("f.yaml", []byte(file))
 			labtest.Must(t, err)
 			m.Atomically(func() {
 				m.Configure(c)
 				sessions.Configure(c)
 			})
-			return slices.SortedFunc(slices.Values(m.View().Sessions), manager.Compare)
+			return slices.SortedFunc(slices.Values(m.View().Sessions), status.Compare)
 		})
 	})
 }
 
 func TestARenamedOrNarrowedSessionGoesOn(t *testing.T) {
-	run(t, func(t *testing.T, _ *haltest.Fake, load func(string) []*manager.Status) {
+	run(t, func(t *testing.T, _ *haltest.Fake, load func(string) []*status.Status) {
 		before := load("sessions: [{name: a, peer: 192.0.2.2}, {peer: 192.0.2.3}, {peer: 192.0.2.4}]")
 		after := load("sessions: [{name: b, peer: 192.0.2.2}, {peer: 192.0.2.3, interface: eth0}]")
 		if len(after) != 2 || after[0].ID != before[0].ID || after[0].Name != "b" || after[1].ID != before[1].ID {
@@ -43,7 +44,7 @@ func TestARenamedOrNarrowedSessionGoesOn(t *testing.T) {
 }
 
 func TestMicroBFDIsLeftToTheLAG(t *testing.T) {
-	run(t, func(t *testing.T, _ *haltest.Fake, load func(string) []*manager.Status) {
+	run(t, func(t *testing.T, _ *haltest.Fake, load func(string) []*status.Status) {
 		if all := load("sessions: [{peer: 192.0.2.2, interface: bond0, micro-bfd: true}]"); len(all) != 0 {
 			t.Errorf("there is %+v", all[0])
 		}
@@ -51,7 +52,7 @@ func TestMicroBFDIsLeftToTheLAG(t *testing.T) {
 }
 
 func TestASessionIsSentByTheRouteThatFollowsIt(t *testing.T) {
-	run(t, func(t *testing.T, fake *haltest.Fake, load func(string) []*manager.Status) {
+	run(t, func(t *testing.T, fake *haltest.Fake, load func(string) []*status.Status) {
 		const session = "sessions: [{name: far, peer: 198.51.100.9, multihop: true}]\n"
 		for _, via := range []string{"192.0.2.2", "192.0.3.2"} {
 			id := load(session + "routes: [{prefix: 0.0.0.0/0, session: far, via: " + via + "}]")[0].ID

@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/statefile"
 )
 
 const (
@@ -175,7 +176,7 @@ func (s *Store) Change(edit func(*config.Edit) error) error {
 		err = fmt.Errorf("%s would pass its limit of %d MiB", s.path, maxLayerSize>>20)
 	}
 	if err == nil {
-		err = WriteFile(s.path, append(data, '\n'), 0o600)
+		err = statefile.Write(s.path, append(data, '\n'), 0o600, statefile.PowerLoss)
 	}
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrStorage, err)
@@ -183,29 +184,4 @@ func (s *Store) Change(edit func(*config.Edit) error) error {
 	s.layer = layer
 	s.publishLocked(merged)
 	return nil
-}
-
-// WriteFile replaces a file so that a crash at any moment leaves the old content
-// or the new. On success the new content is on disk.
-func WriteFile(path string, data []byte, mode fs.FileMode) error {
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	temporary := path + ".new"
-	f, err := os.OpenFile(temporary, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, mode)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(data)
-	err = errors.Join(err, f.Sync(), f.Close())
-	if err == nil {
-		err = os.Rename(temporary, path)
-	}
-	if err != nil {
-		_ = os.Remove(temporary) // the next write starts afresh anyway
-		return err
-	}
-	return dir.Sync()
 }

@@ -2,7 +2,7 @@ package track
 
 import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
@@ -15,13 +15,13 @@ type gate struct {
 
 // gateState is the part of a report that routes and rules act on.
 type gateState struct {
-	verdict, standing manager.Verdict
+	verdict, standing status.Verdict
 	path              hal.Path // with the parts that were found
 	fault             hal.Fault
 }
 
 // note takes in a report, and tells whether that is a change.
-func (g *gate) note(r manager.Report) bool {
+func (g *gate) note(r status.Report) bool {
 	state := gateState{verdict: r.Verdict, standing: r.Standing, path: r.Status.Path, fault: r.Status.Location.Fault}
 	changed := state != g.gateState
 	g.gateState = state
@@ -41,11 +41,11 @@ func (g *gate) wants(present bool, policy config.AdminDownPolicy, probe func() l
 		return false
 	}
 	switch g.verdict {
-	case manager.Usable:
+	case status.Usable:
 		return true
-	case manager.Failed:
+	case status.Failed:
 		return false
-	case manager.Undecided:
+	case status.Undecided:
 		return present // so a restart withdraws nothing
 	default:
 	}
@@ -53,11 +53,11 @@ func (g *gate) wants(present bool, policy config.AdminDownPolicy, probe func() l
 	// AdminDown says nothing about the path, so it puts back nothing that had failed, and
 	// installs nothing that never worked. A route has no hello of its own to tell it more
 	// (RFC 5882 §3.2), unless it probes its next hop.
-	if present && g.standing == manager.Undecided {
-		g.standing = manager.Usable // since whoever put it into the kernel had seen it work
+	if present && g.standing == status.Undecided {
+		g.standing = status.Usable // since whoever put it into the kernel had seen it work
 		g.vouch()
 	}
-	if g.standing != manager.Usable || policy == config.Withdraw {
+	if g.standing != status.Usable || policy == config.Withdraw {
 		return false
 	}
 	if policy == config.Keep {

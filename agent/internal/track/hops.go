@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -39,13 +39,13 @@ func (k *kernel) appendChange(changes []platform.RouteChange, d *destination) []
 
 // wantedHop returns a route's next hop, and whether that belongs among the installed ones.
 func (k *kernel) wantedHop(r route, installed []platform.NextHop) (platform.NextHop, bool) {
-	if r.gate != nil && r.gate.verdict == manager.Failed {
+	if r.gate != nil && r.gate.verdict == status.Failed {
 		return platform.NextHop{}, false
 	}
 	hop, link := k.resolve(r)
 	at := slices.IndexFunc(installed, func(other platform.NextHop) bool { return sameHop(hop, other) })
 	present := at >= 0
-	if present && link.Index == 0 && r.Interface == "" && r.gate != nil && r.gate.verdict == manager.Undecided {
+	if present && link.Index == 0 && r.Interface == "" && r.gate != nil && r.gate.verdict == status.Undecided {
 		// Its session has yet to say which link it is on, and the last agent knew.
 		hop = installed[at]
 		link, _ = k.network.Link(hop.Link)

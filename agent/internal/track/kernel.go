@@ -19,14 +19,14 @@ type destination struct {
 	routes []route
 }
 
-// kernel makes the kernel's tables follow a plan.
+// kernel makes the kernel's tables follow what is wanted.
 type kernel struct {
 	router  Router
 	network Network
 	prober  prober
 	log     *slog.Logger
 
-	plan         plan
+	wanted       wanted
 	destinations map[platform.RouteKey]*destination // replaced, never changed
 	dependents   map[*gate][]*destination
 
@@ -71,12 +71,12 @@ func (k *kernel) follow(moved []*gate) error {
 	return errors.Join(k.applyRoutes(changes), k.applyRules(false))
 }
 
-// group sorts the plan's routes by key, which depends on their VRFs' tables.
+// group sorts the wanted routes by key, which depends on their VRFs' tables.
 func (k *kernel) group() map[platform.RouteKey]*destination {
 	k.destinations = map[platform.RouteKey]*destination{}
 	k.dependents = map[*gate][]*destination{}
 	k.refusals = nil // the audit that follows meets those that still hold
-	for _, r := range k.plan.routes {
+	for _, r := range k.wanted.routes {
 		table, ok := k.tableOf(r)
 		if !ok {
 			continue
@@ -113,14 +113,14 @@ func (k *kernel) mayHaveLostRoutes() bool {
 	return false
 }
 
-// readRoutes subscribes to the plan's routes and rules, and then reads our routes.
+// readRoutes subscribes to the wanted routes and rules, and then reads our routes.
 func (k *kernel) readRoutes() error {
 	k.trusted = false
 	var prefixes []netip.Prefix
-	for _, r := range k.plan.routes {
+	for _, r := range k.wanted.routes {
 		prefixes = append(prefixes, r.Prefix)
 	}
-	if err := k.router.FollowOnly(prefixes, len(k.plan.rules) > 0); err != nil {
+	if err := k.router.FollowOnly(prefixes, len(k.wanted.rules) > 0); err != nil {
 		return err
 	}
 	k.readAt = time.Now()
@@ -150,7 +150,7 @@ func (k *kernel) noteLinks(hops []platform.NextHop) {
 	}
 }
 
-// audit mends every difference between the kernel's tables and the plan as last grouped.
+// audit mends every difference between the kernel's tables and what is wanted, as last grouped.
 func (k *kernel) audit() error {
 	if !k.trusted || k.mayHaveLostRoutes() {
 		if err := k.readRoutes(); err != nil {
@@ -178,7 +178,7 @@ func (k *kernel) audit() error {
 
 // clear removes all our routes and rules.
 func (k *kernel) clear() error {
-	k.plan = plan{}
+	k.wanted = wanted{}
 	k.trusted = false
 	k.group()
 	return k.audit()
@@ -189,7 +189,7 @@ func (k *kernel) clear() error {
 func (k *kernel) applyRules(thorough bool) error {
 	var list []platform.Rule
 	wanted := map[platform.Rule]bool{}
-	for _, r := range k.plan.rules {
+	for _, r := range k.wanted.rules {
 		if r.gate.wants(k.rules[r.Rule], r.onAdminDown, func() liveness { return k.prober.ofSession(r.gate) }) {
 			list = append(list, r.Rule)
 			wanted[r.Rule] = true

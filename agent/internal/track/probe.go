@@ -4,10 +4,10 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -65,7 +65,7 @@ func (p *prober) ofHop(g *gate, via netip.Addr, link platform.Link) liveness {
 
 // ofSession is ofHop for a rule, which has no next hop but its session's peer.
 func (p *prober) ofSession(g *gate) liveness {
-	onCard := strings.Contains(g.path.Interface, "/")
+	onCard := config.CardOf(g.path.Interface) != ""
 	switch {
 	case g.linkLost():
 		return dead
@@ -109,7 +109,7 @@ func (p *prober) busy() bool { return len(p.targets) > 0 }
 // poll asks the next hops that are due, and returns the gates of those that have changed.
 func (p *prober) poll() (moved []*gate) {
 	for key, t := range p.targets {
-		maps.DeleteFunc(t.gates, func(g *gate, _ bool) bool { return g.verdict != manager.ShutDown })
+		maps.DeleteFunc(t.gates, func(g *gate, _ bool) bool { return g.verdict != status.ShutDown })
 		if len(t.gates) == 0 {
 			delete(p.targets, key)
 			continue

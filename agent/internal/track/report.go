@@ -10,6 +10,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -44,10 +45,10 @@ type RuleReport struct {
 
 // Report calls send with batches of next hops, and then of rules, in the configuration's order.
 func (t *Tracker) Report(ctx context.Context, send func([]RouteReport, []RuleReport) error) error {
-	var p plan
+	var p wanted
 	for current := false; !current; {
 		err := t.query(ctx, func(k *kernel) {
-			p = k.plan
+			p = k.wanted
 			current = t.next.Load() == nil // or else a reload has yet to be taken in
 		})
 		if err != nil {
@@ -144,7 +145,7 @@ func (k *kernel) reportRoute(r route) RouteReport {
 		report.Reason = fmt.Sprintf("interface %s is down", link.Name)
 	case obstacle != "":
 		report.Reason = obstacle
-		report.Failed = r.gate.verdict == manager.Failed
+		report.Failed = r.gate.verdict == status.Failed
 	case link.Index == 0:
 		report.Reason = "no interface that is up leads to the next hop"
 	case k.refusals[key] != nil:
@@ -163,8 +164,8 @@ func (k *kernel) reportRule(r rule) RuleReport {
 		report.Installed = true
 	case obstacle != "":
 		report.Reason = obstacle
-		report.Failed = r.gate.verdict == manager.Failed
-	case k.complaint != "" && r.gate.verdict == manager.Usable:
+		report.Failed = r.gate.verdict == status.Failed
+	case k.complaint != "" && r.gate.verdict == status.Usable:
 		report.Reason = "the kernel refuses it: " + k.complaint
 	default:
 		report.Reason = r.gate.lastObstacle(r.onAdminDown)
@@ -180,15 +181,15 @@ func (g *gate) obstacle(policy config.AdminDownPolicy) string {
 		return ""
 	case g.addressLost():
 		return "its session has no address or route to send by"
-	case g.verdict == manager.Usable:
+	case g.verdict == status.Usable:
 		return ""
-	case g.verdict == manager.Failed:
+	case g.verdict == status.Failed:
 		return "its session is down"
-	case g.verdict == manager.Undecided:
+	case g.verdict == status.Undecided:
 		return "its session has yet to come Up"
 	case policy == config.Withdraw:
 		return "its session is shut down, and on-admin-down is withdraw"
-	case g.standing != manager.Usable:
+	case g.standing != status.Usable:
 		return "its session is shut down, and was not working before that"
 	}
 	return ""
@@ -196,7 +197,7 @@ func (g *gate) obstacle(policy config.AdminDownPolicy) string {
 
 // lastObstacle is the reason that remains when there is no other.
 func (g *gate) lastObstacle(policy config.AdminDownPolicy) string {
-	if g != nil && g.verdict == manager.ShutDown && policy == config.Probe {
+	if g != nil && g.verdict == status.ShutDown && policy == config.Probe {
 		return "its session is shut down, and the next hop has no carrier or does not answer ARP or ND"
 	}
 	return notYet

@@ -138,17 +138,17 @@ func (t *Tracker) run() {
 			moved = k.prober.poll()
 		}
 
-		// Reports are taken first, so that none is newer than the plan.
+		// Reports are taken first, so that none is newer than the configuration.
 		reports := t.reports.Take()
 		c := t.next.Swap(nil)
 		if c != nil {
-			k.plan = newPlan(c, k.plan, t.claims.Vouch)
+			k.wanted = newWanted(c, k.wanted, t.claims.Vouch)
 			k.trusted = false
 			audit = true
 		}
-		moved = append(moved, k.plan.note(reports)...)
+		moved = append(moved, k.wanted.note(reports)...)
 
-		// A failure does not wait for an audit, unless the plan is new and needs one.
+		// A failure does not wait for an audit, unless the configuration is new and needs one.
 		var err error
 		if c == nil {
 			err = k.follow(moved)
@@ -170,7 +170,7 @@ func (t *Tracker) run() {
 		}
 		switch {
 		case auditDue != nil:
-		case (doubted || hostChanged) && !k.plan.empty():
+		case (doubted || hostChanged) && !k.wanted.empty():
 			auditDue = time.After(rest)
 		case err != nil:
 			auditDue = time.After(max(rest, retryPause))

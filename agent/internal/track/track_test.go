@@ -13,6 +13,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
@@ -151,7 +152,7 @@ func TestAdminDownPutsBackNothingThatHadFailed(t *testing.T) {
 			r.after(condition{Cut: true}, time.Second)
 			r.after(condition{Cut: true, ShutDown: true}, time.Second)
 			r.after(condition{ShutDown: true}, time.Minute)
-			if verdict := r.manager.View().Sessions[0].Verdict; verdict != manager.ShutDown {
+			if verdict := r.manager.View().Sessions[0].Verdict; verdict != status.ShutDown {
 				r.Errorf("the verdict is %v", verdict)
 			}
 			r.expectBoth("under "+policy, false)

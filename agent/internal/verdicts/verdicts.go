@@ -20,6 +20,8 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/statefile"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -39,7 +41,7 @@ type storedFile struct {
 	Sessions []storedSession `json:"sessions"`
 }
 
-// A storedSession is a manager.Remembered.
+// A storedSession is a status.Remembered.
 type storedSession struct {
 	Peer         netip.Addr         `json:"peer"`
 	Local        netip.Addr         `json:"local,omitzero"`
@@ -59,7 +61,7 @@ type File struct {
 	path    string
 	manager *manager.Manager
 	log     *slog.Logger
-	stored  []manager.Remembered // what the file has
+	stored  []status.Remembered // what the file has
 	done    chan struct{}
 	running sync.WaitGroup
 }
@@ -135,7 +137,7 @@ func (f *File) save() bool {
 	return true
 }
 
-func write(path string, all []manager.Remembered) error {
+func write(path string, all []status.Remembered) error {
 	if len(all) == 0 {
 		if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 			return err
@@ -164,14 +166,10 @@ func write(path string, all []manager.Remembered) error {
 	}
 	// It is not synced, which would leave a crash of the agent many milliseconds in which to
 	// lose the change. After a loss of power without the file, routes wait for their sessions.
-	temporary := path + ".new"
-	if err := os.WriteFile(temporary, append(data, '\n'), 0o600); err != nil {
-		return err
-	}
-	return os.Rename(temporary, path)
+	return statefile.Write(path, append(data, '\n'), 0o600, statefile.Crash)
 }
 
-func read(path string) ([]manager.Remembered, error) {
+func read(path string) ([]status.Remembered, error) {
 	file, err := os.Open(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -188,22 +186,22 @@ func read(path string) ([]manager.Remembered, error) {
 		return nil, fmt.Errorf("its format version is %d, and this agent reads version %d",
 			content.Version, formatVersion)
 	}
-	var all []manager.Remembered
+	var all []status.Remembered
 	for _, s := range content.Sessions {
 		all = append(all, s.remembered())
 	}
 	return all, nil
 }
 
-func (s storedSession) remembered() manager.Remembered {
-	r := manager.Remembered{
+func (s storedSession) remembered() status.Remembered {
+	r := status.Remembered{
 		Path: hal.Path{
 			Peer: s.Peer, Local: s.Local, Interface: s.Interface, Member: s.Member, VRF: s.VRF, Multihop: s.Multihop,
 		},
-		Lasting:      manager.Lasting{Probation: s.Probation, ProvenFor: s.ProvenFor, Served: s.Served},
+		Lasting:      status.Lasting{Probation: s.Probation, ProvenFor: s.ProvenFor, Served: s.Served},
 		PeerShutDown: s.PeerShutDown,
 	}
-	for _, v := range []manager.Verdict{manager.Usable, manager.Failed} {
+	for _, v := range []status.Verdict{status.Usable, status.Failed} {
 		if s.Standing == v.String() {
 			r.Standing = v
 		}

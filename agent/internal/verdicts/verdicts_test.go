@@ -12,7 +12,9 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
@@ -25,7 +27,7 @@ func start(t *testing.T, w *simtest.World, dir string, log *slog.Logger) (m *man
 	m = manager.New(hold, c, slog.New(slog.DiscardHandler))
 	file := Open(dir, m, log)
 	entry := &config.Entry{Path: hal.Path{Peer: simtest.Peer(0)}}
-	manager.NewClaims[int](m, nil).Put(0, manager.Request{Entry: entry})
+	manager.NewClaims[int](m, nil).Put(0, plan.Request{Entry: entry})
 	m.Start()
 	file.Follow()
 	simtest.Pass(10 * time.Second)
@@ -50,7 +52,7 @@ func TestAPeerThatStoppedIsRememberedUntilItIsBack(t *testing.T) {
 
 		m, stop := start(t, w, dir, slog.Default())
 		defer stop()
-		if s := m.View().Sessions[0]; s.Verdict != manager.ShutDown || s.Record.Standing != manager.Usable {
+		if s := m.View().Sessions[0]; s.Verdict != status.ShutDown || s.Record.Standing != status.Usable {
 			t.Errorf("the session is %+v", s)
 		}
 		w.Set(0, simtest.Condition{})
@@ -89,7 +91,7 @@ func TestVersion1IsReadAndWrittenAsEver(t *testing.T) {
 	const golden = "testdata/verdicts-v1.json"
 	all, err := read(golden)
 	labtest.Must(t, err)
-	if len(all) != 2 || all[0].PeerShutDown != 100 || all[1].Standing != manager.Failed || all[1].Path.VRF != "red" {
+	if len(all) != 2 || all[0].PeerShutDown != 100 || all[1].Standing != status.Failed || all[1].Path.VRF != "red" {
 		t.Fatalf("it reads as %+v", all)
 	}
 	path := filepath.Join(t.TempDir(), fileName)

@@ -156,8 +156,8 @@ const (
 	stateAdminDown state = 8
 )
 
-// A status is the answer to a registration.
-type status struct {
+// An answer is the status that a registration is told.
+type answer struct {
 	state    state
 	peerCBit bool
 }
@@ -173,7 +173,7 @@ func (r release) replayRequest() message { return r.relayed(0, r.replay, nil) }
 
 // statusMessage answers a registration. Every daemon gets it, and applies it to each of
 // its sessions that the addresses and the interface fit. Zeros fit any.
-func (r release) statusMessage(k key, ifindex int, s status) message {
+func (r release) statusMessage(k key, ifindex int, s answer) message {
 	b := binary.BigEndian.AppendUint32(nil, uint32(ifindex))
 	b = appendPrefix(b, k.peer)
 	b = binary.BigEndian.AppendUint32(b, uint32(s.state))

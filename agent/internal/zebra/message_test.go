@@ -53,7 +53,7 @@ func TestStockValuesAskForNothing(t *testing.T) {
 
 func TestAStatusIsEncoded(t *testing.T) {
 	k := key{vrf: 5, peer: netip.MustParseAddr("fe80::2"), local: netip.IPv6Unspecified()}
-	got := releases[1].statusMessage(k, 3, status{state: stateDown, peerCBit: true}).appendTo(nil)
+	got := releases[1].statusMessage(k, 3, answer{state: stateDown, peerCBit: true}).appendTo(nil)
 	want := fromHex("003c fe 06 00000005 001e  0000001a 00000003 0a fe800000000000000000000000000002 80 00000002" +
 		"0a 00000000000000000000000000000000 80 01 00")
 	if !bytes.Equal(got, want) {

@@ -8,6 +8,8 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 )
 
 const (
@@ -28,7 +30,7 @@ const (
 
 // A daemon is a process of FRR's that uses BFD.
 type daemon struct {
-	client manager.Client
+	client status.Client
 	// visible is set if the agent can see the process, and so can tell when it has ended.
 	visible bool
 	// awaySince is when the wait for the daemon began. It is zero once the daemon has
@@ -42,7 +44,7 @@ type record struct {
 	registration
 	refused bool
 	ifindex int    // the last that its interface had
-	told    status // since it was last registered
+	told    answer // since it was last registered
 }
 
 // A registry holds a claim for each registration. It outlasts connections, since the
@@ -104,7 +106,7 @@ func (r *registry) register(next registration, vrfs map[vrfID]string) error {
 		err = fmt.Errorf("zebra has not named VRF %d", next.vrf)
 	}
 	if err == nil {
-		r.claims.Put(next.key, manager.Request{Client: d.client, Entry: entry})
+		r.claims.Put(next.key, plan.Request{Client: d.client, Entry: entry})
 		return nil
 	}
 	rec.refused = true

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -65,17 +65,17 @@ func (r registration) entry(vrf string) (*config.Entry, error) {
 
 // statusOf returns what a report means to a daemon, or false while there is nothing to
 // say: a daemon that has been told Up, even by an earlier agent, takes Down for a failure.
-func statusOf(r manager.Report) (s status, decided bool) {
+func statusOf(r status.Report) (s answer, decided bool) {
 	s.peerCBit = r.Status.Remote.Flags.Has(wire.ControlPlaneIndependent)
 	switch r.Verdict {
-	case manager.Usable:
+	case status.Usable:
 		s.state = stateUp
-	case manager.Failed:
+	case status.Failed:
 		s.state = stateDown
-	case manager.ShutDown:
+	case status.ShutDown:
 		s.state = stateAdminDown
 	default:
-		return status{}, false
+		return answer{}, false
 	}
 	return s, true
 }
@@ -87,9 +87,9 @@ var protocols = map[string]string{
 }
 
 // clientOf names a daemon, whose program may be unknown.
-func clientOf(pid processID, program string) manager.Client {
+func clientOf(pid processID, program string) status.Client {
 	if program == "" {
-		return manager.Client{Name: "frr-pid-" + strconv.FormatUint(uint64(pid), 10)}
+		return status.Client{Name: "frr-pid-" + strconv.FormatUint(uint64(pid), 10)}
 	}
-	return manager.Client{Name: "frr-" + program, Protocol: protocols[program]}
+	return status.Client{Name: "frr-" + program, Protocol: protocols[program]}
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
@@ -350,7 +351,7 @@ func (r *rig) expect(want ...string) {
 func (r *rig) expectClients(want ...string) {
 	r.Helper()
 	var got []string
-	for _, s := range slices.SortedFunc(slices.Values(r.manager.View().Sessions), manager.Compare) {
+	for _, s := range slices.SortedFunc(slices.Values(r.manager.View().Sessions), status.Compare) {
 		got = append(got, strings.Join(s.ClientNames(), " "))
 	}
 	if !slices.Equal(got, want) {

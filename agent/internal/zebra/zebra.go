@@ -20,6 +20,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
@@ -40,7 +41,7 @@ var errBFDD = errors.New("bfdd runs beside the agent, and the two would contradi
 
 type report struct {
 	key key
-	manager.Report
+	status.Report
 }
 
 // A Client is the agent's side of zebra.
@@ -67,7 +68,7 @@ func ForAdoption(c *config.Config) *config.Config {
 // daemon that has ended.
 func New(host Host, m *manager.Manager, grace func() time.Duration, log *slog.Logger) *Client {
 	c := &Client{manager: m, reports: queue.New[report](maxReports)}
-	claims := manager.NewClaims(m, func(k key, r manager.Report) {
+	claims := manager.NewClaims(m, func(k key, r status.Report) {
 		if !c.reports.Put(report{k, r}) {
 			c.overflowed.Store(true)
 		}

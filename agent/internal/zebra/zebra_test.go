@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -304,7 +304,7 @@ profiles: [{name: fast, tx: 210ms, control-plane-independent: true}]`
 		expect := func() {
 			t.Helper()
 			var got []string
-			for _, s := range slices.SortedFunc(slices.Values(r.manager.View().Sessions), manager.Compare) {
+			for _, s := range slices.SortedFunc(slices.Values(r.manager.View().Sessions), status.Compare) {
 				p := s.Packet()
 				independent := p.Flags.Has(wire.ControlPlaneIndependent)
 				got = append(got, fmt.Sprint(p.DesiredMinTx, p.RequiredMinRx, p.DetectMult, independent))
@@ -329,11 +329,11 @@ profiles: [{name: fast, tx: 210ms, control-plane-independent: true}]`
 
 // bgpd reads the bit only with a change of state, so it has to come with the Down.
 func TestThePeersCBitOutlastsItsSession(t *testing.T) {
-	s := &manager.Status{}
+	s := &status.Status{}
 	s.Remote.Flags = wire.ControlPlaneIndependent
 	s.Expire()
-	got, _ := statusOf(manager.Report{Status: s, Verdict: manager.Failed})
-	if got != (status{state: stateDown, peerCBit: true}) {
+	got, _ := statusOf(status.Report{Status: s, Verdict: status.Failed})
+	if got != (answer{state: stateDown, peerCBit: true}) {
 		t.Errorf("got %+v", got)
 	}
 }

@@ -74,7 +74,8 @@ static __always_inline bool sign(struct session *s, union message *m, __u64 now)
 		return true;
 	}
 	bool reusable = !is_meticulous(type);
-	if (reusable && now < s->signed_at + SIGNATURE_LIFE && same_control(&m->control, &s->last_signed.control)) {
+	bool signed_lately = now < s->signed_at + SIGNATURE_LIFE;
+	if (reusable && signed_lately && same_control(&m->control, &s->last_signed.control)) {
 		*m = s->last_signed;
 		return true;
 	}
@@ -105,7 +106,8 @@ static __always_inline bool in_window(const struct session *s, const union messa
 
 	if (now >= s->sequence.known_until)
 		return true;
-	return ahead <= 3 * m->control.multiplier && (ahead || !is_meticulous(m->auth_type));
+	bool repeated = !ahead && is_meticulous(m->auth_type);
+	return !repeated && ahead <= 3 * m->control.multiplier;
 }
 
 /* Moves the window to an authentic packet, until twice the detection time has passed. */

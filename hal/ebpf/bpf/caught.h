@@ -9,7 +9,7 @@ struct caught {
 	__u8 ethernet[16]; /* the kernel takes the input for a frame; all zeros is one of no protocol */
 	struct path_key key;
 	union message message;
-	__u64 time; /* of arrival */
+	__u64 time, alive_at; /* as inhouse.Caught */
 	__u32 vrf;
 	__u16 length; /* of the UDP payload */
 	__u8 ttl;
@@ -28,10 +28,15 @@ static __always_inline __u32 receive_caught(struct __sk_buff *skb)
 		return 0;
 
 	struct datagram d = {.udp_len = sizeof(struct udphdr) + in.length, .ttl = in.ttl};
-	enum discard reason = validate(s, &d, &in.message, in.time);
-	if (reason != ACCEPTED)
-		discard(s, reason, in.time);
-	else if (in.time >= s->last_rx) /* or else a later one has overtaken it */
-		accept(s, &in.message.control, in.time);
+	enum discard reason = validate(s, &d, &in.message, in.alive_at);
+	bool overtaken = in.time < s->last_rx; /* by a packet that says what is true now */
+
+	if (reason != ACCEPTED) {
+		discard(s, reason, in.alive_at);
+	} else {
+		s->watch_from = MAX(s->watch_from, in.alive_at);
+		if (!overtaken)
+			accept(s, &in.message.control, in.time);
+	}
 	return bpf_ntohl(s->program.packet.my_discriminator);
 }

@@ -79,6 +79,13 @@ static __always_inline bool parse_ipv6(struct __sk_buff *skb, struct datagram *d
 	return option.nexthdr == IPPROTO_UDP;
 }
 
+static __always_inline bool parse_ip(struct __sk_buff *skb, struct datagram *d)
+{
+	if (skb->protocol == bpf_htons(ETH_P_IP))
+		return parse_ipv4(skb, d);
+	return skb->protocol == bpf_htons(ETH_P_IPV6) && parse_ipv6(skb, d);
+}
+
 /* Set in bfd_vrfs for a port of a bridge or LAG. It matches no VRF: which one a packet
  * is in shows only once it has reached the master.
  */
@@ -98,8 +105,7 @@ static __always_inline bool parse(struct __sk_buff *skb, struct datagram *d)
 
 	if (skb->vlan_present && skb->vlan_tci & 0xfff)
 		return false; /* the VLAN's own interface will see it */
-	if (!(skb->protocol == bpf_htons(ETH_P_IP) ? parse_ipv4(skb, d)
-						   : skb->protocol == bpf_htons(ETH_P_IPV6) && parse_ipv6(skb, d)))
+	if (!parse_ip(skb, d))
 		return false;
 	if (load(skb, d->udp_at, &udp))
 		return false;
@@ -164,11 +170,17 @@ static __always_inline void load_message(struct __sk_buff *skb, const struct dat
 		bpf_skb_load_bytes(skb, at + sizeof(m->control), m->bytes + sizeof(m->control), last + 1);
 }
 
-static __always_inline bool checksums_hold(struct __sk_buff *skb, const struct datagram *d, const union message *m)
+static __always_inline bool ipv4_checksum_holds(struct __sk_buff *skb, const struct datagram *d)
 {
 	__u32 ip_len = d->udp_at - d->ip_at;
+	bool has_options = ip_len != sizeof(struct iphdr);
 
-	if (!d->key.ipv6 && (ip_len == sizeof(struct iphdr) ? fold(d->ip_sum) : sum_piece(skb, d->ip_at, ip_len)) != 0xffff)
+	return (has_options ? sum_piece(skb, d->ip_at, ip_len) : fold(d->ip_sum)) == 0xffff;
+}
+
+static __always_inline bool checksums_hold(struct __sk_buff *skb, const struct datagram *d, const union message *m)
+{
+	if (!d->key.ipv6 && !ipv4_checksum_holds(skb, d))
 		return false;
 	if (!d->checksum)
 		return !d->key.ipv6;

@@ -22,6 +22,45 @@ static __always_inline __u32 rotate(__u32 x, int n)
 /* Keeps the compiler from holding words in registers that it would only have to spill. */
 #define keep_in_memory(words) asm volatile("" : : "r"(words) : "memory")
 
+/* Returns word i of a block past a message of so many words: a marker, zeros, and at one place
+ * the length in bits.
+ */
+static __always_inline __u32 padding(int i, int words, __u32 marker, int length_at)
+{
+	if (i == words)
+		return marker;
+	return i == length_at ? words * 32 : 0;
+}
+
+static __always_inline __u32 md5_mix(int round, __u32 b, __u32 c, __u32 d)
+{
+	switch (round) {
+	case 0:
+		return d ^ (b & (c ^ d));
+	case 1:
+		return c ^ (d & (b ^ c));
+	case 2:
+		return b ^ c ^ d;
+	default:
+		return c ^ (b | ~d);
+	}
+}
+
+/* With the round's constant. */
+static __always_inline __u32 sha1_mix(int round, __u32 b, __u32 c, __u32 d)
+{
+	switch (round) {
+	case 0:
+		return (d ^ (b & (c ^ d))) + 0x5a827999;
+	case 1:
+		return (b ^ c ^ d) + 0x6ed9eba1;
+	case 2:
+		return ((b & c) | (d & (b | c))) + 0x8f1bbcdc;
+	default:
+		return (b ^ c ^ d) + 0xca62c1d6;
+	}
+}
+
 /* These two put the digest of m in the place of the key that it has there. */
 
 __noinline int md5_in_place(union message *m)
@@ -37,6 +76,7 @@ __noinline int md5_in_place(union message *m)
 		0x6fa87e4f, 0xfe2ce6e0, 0xa3014314, 0x4e0811a1, 0xf7537e82, 0xbd3af235, 0x2ad7d2bb, 0xeb86d391,
 	};
 	const int shifts[4][4] = {{7, 12, 17, 22}, {5, 9, 14, 20}, {4, 11, 16, 23}, {6, 10, 15, 21}};
+	const int first_word[4] = {0, 1, 5, 0}, word_step[4] = {1, 5, 3, 7};
 	const __u32 start[4] = {0x67452301, 0xefcdab89, 0x98badcfe, 0x10325476};
 	const int words = (DIGEST_AT + MD5_LEN) / 4;
 	__u32 a = start[0], b = start[1], c = start[2], d = start[3];
@@ -45,9 +85,9 @@ __noinline int md5_in_place(union message *m)
 		return 0;
 #pragma unroll
 	for (int t = 0; t < 64; t++) {
-		__u32 mixed = t < 16 ? d ^ (b & (c ^ d)) : t < 32 ? c ^ (d & (b ^ c)) : t < 48 ? b ^ c ^ d : c ^ (b | ~d);
-		int i = (t < 16 ? t : t < 32 ? 5 * t + 1 : t < 48 ? 3 * t + 5 : 7 * t) % 16;
-		__u32 word = i < words ? little_endian(m->words32[i]) : i == words ? 0x80 : i == 14 ? words * 32 : 0;
+		__u32 mixed = md5_mix(t / 16, b, c, d);
+		int i = (first_word[t / 16] + word_step[t / 16] * t) % 16;
+		__u32 word = i < words ? little_endian(m->words32[i]) : padding(i, words, 0x80, 14);
 		__u32 next = b + rotate(a + mixed + sines[t] + word, shifts[t / 16][t % 4]);
 
 		a = d;
@@ -77,15 +117,12 @@ __noinline int sha1_in_place(union message *m)
 		__u32 word;
 
 		if (t < 16)
-			word = t < words ? bpf_ntohl(m->words32[t]) : t == words ? 0x80000000 : t == 15 ? words * 32 : 0;
+			word = t < words ? bpf_ntohl(m->words32[t]) : padding(t, words, 0x80000000, 15);
 		else
 			word = rotate(schedule[(t - 3) % 16] ^ schedule[(t - 8) % 16] ^ schedule[(t - 14) % 16] ^
 				      schedule[t % 16], 1);
 		schedule[t % 16] = word;
-		__u32 mixed = t < 20   ? (d ^ (b & (c ^ d))) + 0x5a827999
-			      : t < 40 ? (b ^ c ^ d) + 0x6ed9eba1
-			      : t < 60 ? ((b & c) | (d & (b | c))) + 0x8f1bbcdc
-				       : (b ^ c ^ d) + 0xca62c1d6;
+		__u32 mixed = sha1_mix(t / 20, b, c, d);
 		__u32 next = rotate(a, 5) + mixed + e + word;
 
 		e = d;

@@ -14,7 +14,7 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-/* Slots come in chunks, which the agent adds as it needs them. Also in ../chunks.go. */
+/* Slots come in chunks, which the agent adds as it needs them. Also in ../../internal/growmap. */
 #define GROUP_SIZE 32
 #define CHUNK_GROUPS 32
 #define CHUNK_SIZE (CHUNK_GROUPS * GROUP_SIZE)
@@ -176,7 +176,7 @@ struct session {
 	__u8 farewells;
 	__u8 pad[2];
 	__u64 last_tx, next_tx, sent, sent_at;
-	__u64 watch_from; /* when the detection time was last set or shortened */
+	__u64 watch_from; /* the detection time counts from this, if it is after last_rx */
 
 	__u64 stretch; /* the detection time by the last packet alone; under the lock */
 	struct program program;

@@ -15,7 +15,9 @@ static __always_inline struct session *session_in(__u32 slot, const struct path_
 {
 	struct session *s = session_at(slot);
 
-	return s && same_destination(&s->program.key, path) && !s->farewells ? s : NULL;
+	if (!s || s->farewells)
+		return NULL;
+	return same_destination(&s->program.key, path) ? s : NULL;
 }
 
 static __always_inline struct session *session_by_path(const struct path_key *path)
@@ -53,7 +55,9 @@ static __always_inline bool in_scope(const struct session *s, const struct path_
 		return true;
 	if (path->port != PORT_SINGLE_HOP)
 		return false;
-	return (vrf ? *vrf : vrf_of(path->scope)) == (vrf_of(s->program.key.scope) & ~PORT_FLAG);
+	__u32 packets_vrf = vrf ? *vrf : vrf_of(path->scope);
+	__u32 sessions_vrf = vrf_of(s->program.key.scope) & ~PORT_FLAG;
+	return packets_vrf == sessions_vrf;
 }
 
 /* On a point-to-point link any source address will do (RFC 5881 §6). A session there
@@ -76,5 +80,7 @@ static __always_inline struct session *find_session(const struct path_key *path,
 	if (s && in_scope(s, path, vrf))
 		return s;
 	s = session_by_path(path);
-	return s || c->your_discriminator ? s : session_by_link(path);
+	if (s || c->your_discriminator)
+		return s;
+	return session_by_link(path);
 }

@@ -162,11 +162,13 @@ static __always_inline void note_stall(struct clock *clock, __u64 length, bool t
 
 static __always_inline void note_lateness(struct clock *clock, enum token_kind kind)
 {
-	__u64 late = clock->wake_by && clock->now > clock->wake_by ? clock->now - clock->wake_by : 0;
+	bool is_late = clock->wake_by && clock->now > clock->wake_by;
+	bool token_lost = kind != SLEPT && kind != RAN;
+	__u64 late = is_late ? clock->now - clock->wake_by : 0;
 	__u32 bucket = 0;
 
 	if (late > STALL_LIMIT)
-		note_stall(clock, late, kind != SLEPT && kind != RAN);
+		note_stall(clock, late, token_lost);
 	if (kind != SLEPT)
 		return;
 	while (bucket < LATENESS_BUCKETS - 1 && late > (125 * US) << bucket)
@@ -195,10 +197,11 @@ static __always_inline void pass(struct __sk_buff *skb, struct clock *clock, con
 	if (clock->now - began > LONGEST_PASS)
 		note_stall(clock, clock->now - began, false);
 
+	bool work_left = backlog || clock->cursor < clock->groups || clock->next <= clock->now;
 	/* After a send the token goes round once more, so that no other CPU can
 	 * take over and overtake frames that are still queued on this one.
 	 */
-	if (backlog || clock->sends || clock->cursor < clock->groups || clock->next <= clock->now) {
+	if (work_left || clock->sends) {
 		clock->sends_in_run += clock->sends;
 		if (clock->sends_in_run >= LONG_RUN && clock->sends >= SENDS_PER_PASS)
 			keep_going(skb, clock, agent->shaper);
@@ -210,6 +213,16 @@ static __always_inline void pass(struct __sk_buff *skb, struct clock *clock, con
 		clock->sends_in_run = 0;
 		clock->wake_by = 0;
 	}
+}
+
+/* While a token goes round unshaped, any other frame is a duplicate, unless that one is lost. */
+static __always_inline bool is_the_token(const struct token *token, const struct clock *clock)
+{
+	bool overdue = clock->now > clock->wake_by + LOST_AFTER;
+
+	if (token->kind == RAN)
+		return token->generation == clock->generation;
+	return !clock->running || overdue;
 }
 
 static __always_inline void on_token(struct __sk_buff *skb)
@@ -232,8 +245,7 @@ static __always_inline void on_token(struct __sk_buff *skb)
 		clock->woke = clock->now;
 		clock->alarm_at = 0;
 	}
-	if (token.kind == RAN ? token.generation == clock->generation
-			      : !clock->running || clock->now > clock->wake_by + LOST_AFTER) {
+	if (is_the_token(&token, clock)) {
 		note_lateness(clock, token.kind);
 		pass(skb, clock, agent);
 	}

@@ -10,7 +10,10 @@ static __always_inline void note_pause(__u64 end, __u64 length)
 {
 	struct pause *pause = element(&bfd_pause, 0);
 
-	if (!pause || (length < pause->length && end <= pause->end + PAUSE_MEMORY))
+	if (!pause)
+		return;
+	bool last_is_recent = end <= pause->end + PAUSE_MEMORY;
+	if (last_is_recent && length < pause->length)
 		return;
 	pause->end = end;
 	pause->length = length;

@@ -34,7 +34,8 @@ static __always_inline enum discard validate(struct session *s, const struct dat
 		return BAD_LENGTH;
 	if (c->version_diag >> 5 != 1)
 		return BAD_VERSION;
-	if (c->length < sizeof(*c) + (c->state_flags & FLAG_AUTH ? 2 : 0) || c->length > payload)
+	__u32 shortest = sizeof(*c) + (c->state_flags & FLAG_AUTH ? 2 : 0);
+	if (c->length < shortest || c->length > payload)
 		return BAD_LENGTH;
 	if (!c->multiplier)
 		return ZERO_MULTIPLIER;
@@ -95,8 +96,10 @@ static __always_inline enum news note_packet_locked(struct session *s, struct ev
 		latch_locked(s, RECEIVED, now);
 		return FAILURE;
 	}
-	if ((latched(s) && s->report != REPORTED) || s->outstanding >= RAISE_BURST ||
-	    s->raise_clock > now + RAISE_BURST * RAISE_EVERY)
+	bool failure_comes_first = latched(s) && s->report != REPORTED;
+	bool too_many = s->outstanding >= RAISE_BURST;
+	bool too_fast = s->raise_clock > now + RAISE_BURST * RAISE_EVERY;
+	if (failure_comes_first || too_many || too_fast)
 		return NO_NEWS;
 	s->last = *c;
 	s->outstanding++;
@@ -140,7 +143,9 @@ static __always_inline void suspect_pause(const struct session *s, const struct 
 	__u64 silence = now - MIN(s->last_rx, now);
 
 	/* That is half as long again as the peer's interval. */
-	if (s->steady && 2 * silence * s->last.multiplier > 3 * s->program.detection)
+	bool peer_is_late = 2 * silence * s->last.multiplier > 3 * s->program.detection;
+
+	if (s->steady && peer_is_late)
 		note_pause(now, MIN(silence, now - MIN(clock->wake_by, now)));
 }
 

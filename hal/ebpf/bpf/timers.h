@@ -69,11 +69,45 @@ static __always_inline void set_diagnostic(union control *c, __u8 diagnostic)
 	c->version_diag = (c->version_diag & 0xe0) | diagnostic;
 }
 
+/* Returns what a session repeats while it is latched. The twin of ../../internal/latch. */
+static __always_inline union control latched_packet(const struct session *s)
+{
+	union control c = s->program.fallback;
+
+	if (s->failure.kind == RECEIVED) {
+		set_diagnostic(&c, DIAG_NEIGHBOR_DOWN);
+		c.your_discriminator = s->failure.packet.my_discriminator;
+	}
+	return c;
+}
+
+/* Reports whether a session has a peer to bid farewell. A passive one that waits has none. */
+static __always_inline bool owes_farewell(const struct session *s)
+{
+	bool knows_peer = s->program.packet.your_discriminator;
+
+	if (!latched(s))
+		return knows_peer || s->program.window.earliest;
+	if (s->failure.kind == ABANDONED)
+		return s->farewells > 0;
+	return s->program.fallback_window.earliest > 0;
+}
+
+/* Returns the time from one farewell to the next. */
+static __always_inline __u64 farewell_gap(const struct session *s)
+{
+	bool peer_is_timing = s->failure.kind == ABANDONED && state_of(&s->program.packet) >= INIT;
+	__u64 quarter_interval = s->program.window.earliest / 3; /* a window opens at three quarters */
+
+	if (!peer_is_timing || s->farewells >= QUICK_FAREWELLS)
+		return SECOND;
+	return quarter_interval ? MIN(quarter_interval, LONGEST_FAREWELL_GAP) : LONGEST_FAREWELL_GAP;
+}
+
 /* With no agent left, says AdminDown a few times and falls silent. */
 static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock, struct session *s, struct lock *lock)
 {
-	bool may_send = !latched(s) ? s->program.packet.your_discriminator || s->program.window.earliest
-				    : s->failure.kind == ABANDONED ? s->farewells > 0 : s->program.fallback_window.earliest > 0;
+	bool may_send = owes_farewell(s);
 	union control c = s->program.fallback;
 
 	bpf_spin_lock(&lock->spin);
@@ -81,6 +115,7 @@ static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock,
 		latch_locked(s, ABANDONED, clock->now);
 	bpf_spin_unlock(&lock->spin);
 	report_failure(s, lock);
+
 	if (!may_send || s->farewells >= FAREWELLS) {
 		s->farewells = FAREWELLS;
 		return NEVER;
@@ -91,10 +126,7 @@ static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock,
 	if (s->failure.kind == ABANDONED)
 		c.your_discriminator = s->program.packet.your_discriminator;
 	transmit(skb, s, &c);
-	if (s->farewells >= QUICK_FAREWELLS || s->failure.kind != ABANDONED || state_of(&s->program.packet) < INIT)
-		return clock->now + SECOND;
-	/* A window opens at three quarters of its interval. */
-	return clock->now + MIN(s->program.window.earliest / 3 ?: NEVER, LONGEST_FAREWELL_GAP);
+	return clock->now + farewell_gap(s);
 }
 
 /* Does what is due for a session, and returns when to come again. */
@@ -114,11 +146,7 @@ static __always_inline __u64 run_timers(struct __sk_buff *skb, struct clock *clo
 			s->last_tx = 0;
 			plan_tx(s, clock->now);
 		}
-		c = s->program.fallback;
-		if (s->failure.kind == RECEIVED) {
-			set_diagnostic(&c, DIAG_NEIGHBOR_DOWN);
-			c.your_discriminator = s->failure.packet.my_discriminator;
-		}
+		c = latched_packet(s);
 	}
 	if (s->next_tx <= clock->now) {
 		transmit(skb, s, &c);
@@ -139,8 +167,9 @@ static __always_inline void install(struct session *s, struct lock *lock, const 
 	bool fresh = !old->packet.my_discriminator;
 	bool new_state = !fresh && state_of(&p->packet) != state_of(&old->packet);
 	bool new_path = p->ifindex && !old->ifindex;
-	bool replan = fresh || new_state || latched(s) || !p->ifindex != !old->ifindex ||
-		      p->window.earliest != old->window.earliest || p->window.width != old->window.width;
+	bool lost_path = !p->ifindex && old->ifindex;
+	bool new_window = p->window.earliest != old->window.earliest || p->window.width != old->window.width;
+	bool replan = fresh || new_state || latched(s) || new_path || lost_path || new_window;
 
 	if (new_state)
 		s->last_tx = clock->now;
@@ -163,7 +192,8 @@ static __always_inline void install(struct session *s, struct lock *lock, const 
 		s->last_verified = (union message){};
 	}
 	s->program = *p;
-	if (fresh || (__s32)(s->failures - p->epoch) <= 0) {
+	bool acknowledged = (__s32)(s->failures - p->epoch) <= 0;
+	if (fresh || acknowledged) {
 		s->failures = p->epoch;
 		s->announced = false;
 		s->farewells = 0;

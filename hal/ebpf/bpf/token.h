@@ -89,7 +89,9 @@ static __always_inline void keep_going(struct __sk_buff *skb, struct clock *cloc
 
 static __always_inline bool token_is_lost(const struct clock *clock, __u64 now)
 {
-	return clock->wake_by && now >= clock->wake_by + LOST_AFTER && now >= clock->seeded_at + LOST_AFTER;
+	bool overdue = clock->wake_by && now >= clock->wake_by + LOST_AFTER;
+
+	return overdue && now >= clock->seeded_at + LOST_AFTER;
 }
 
 /* Makes a seed of a received packet, whose IP header is at ip_at. It goes in by the

@@ -99,7 +99,8 @@ __noinline int transmit(struct __sk_buff *skb, struct session *s, const union co
 	clock->sends++;
 	if (p->auth_type && !sign(s, &m, clock->now))
 		return 0;
-	if (p->key.ipv6 ? write_frame(skb, p, &m, IPV6_HEADERS) : write_frame(skb, p, &m, IPV4_HEADERS))
+	long failed = p->key.ipv6 ? write_frame(skb, p, &m, IPV6_HEADERS) : write_frame(skb, p, &m, IPV4_HEADERS);
+	if (failed)
 		return 0;
 	skb->priority = PRIORITY_CONTROL;
 	if (bpf_clone_redirect(skb, p->ifindex, 0) == 0) {

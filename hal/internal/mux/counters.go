@@ -9,14 +9,6 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// lastCounters returns a session's counters without waiting for a card.
-func (p *place) lastCounters(id wire.Discriminator) hal.Counters {
-	if p.card != nil {
-		return p.card.LastCounters(id)
-	}
-	return p.Counters([]wire.Discriminator{id})[id]
-}
-
 // addCounters returns the counters of a session that ran in one place and then
 // in another. LongestSilence belongs to the present detection timer alone.
 func addCounters(earlier, later hal.Counters) hal.Counters {
@@ -45,53 +37,61 @@ func (s *session) withEarlier(counters hal.Counters) hal.Counters {
 	return addCounters(s.past.counters, counters)
 }
 
+// A reading is one session's part in a call of Counters.
+type reading struct {
+	session *session
+	past    *past // as it was when its home was asked
+	wireID  wire.Discriminator
+}
+
 // Counters implements hal.HAL. It asks the places side by side, and outside the lock.
 func (m *Mux) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
-	byHome, pastsBefore := m.groupByHome(ids)
 	all := make(map[wire.Discriminator]hal.Counters, len(ids))
-	var allMu sync.Mutex
 	var asking sync.WaitGroup
-	for home, ids := range byHome {
-		asking.Go(func() {
-			counters := home.Counters(ids)
-			allMu.Lock()
-			defer allMu.Unlock()
-			maps.Copy(all, counters)
-		})
+	for home, readings := range m.readingsByHome(ids) {
+		asking.Go(func() { m.read(home, readings, all) })
 	}
 	asking.Wait()
-
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for id, before := range pastsBefore {
-		s := m.sessions[id]
-		if s == nil || s.past == nil {
-			continue
-		}
-		if s.past != before {
-			all[id] = s.withEarlier(s.home.lastCounters(id)) // it moved while its place was asked
-		} else if counters, ok := all[id]; ok {
-			all[id] = s.withEarlier(counters)
-		}
-	}
 	return all
 }
 
-// groupByHome sorts sessions by place, and returns the past of each.
-func (m *Mux) groupByHome(ids []wire.Discriminator) (map[*place][]wire.Discriminator, map[wire.Discriminator]*past) {
+func (m *Mux) readingsByHome(ids []wire.Discriminator) map[*place][]reading {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	byHome := map[*place][]wire.Discriminator{}
-	pasts := map[wire.Discriminator]*past{}
+	byHome := map[*place][]reading{}
 	for _, id := range ids {
-		if home := m.homeLocked(id); home != nil {
-			byHome[home] = append(byHome[home], id)
+		s := m.sessions[id]
+		if s == nil {
+			continue
 		}
-		if s := m.sessions[id]; s != nil {
-			pasts[id] = s.past
+		wireID, ok := s.home.wireID(s)
+		if ok {
+			byHome[s.home] = append(byHome[s.home], reading{s, s.past, wireID})
 		}
 	}
-	return byHome, pasts
+	return byHome
+}
+
+// read asks one place, and enters its answers into all under the lock.
+func (m *Mux) read(home *place, readings []reading, all map[wire.Discriminator]hal.Counters) {
+	ids := make([]wire.Discriminator, len(readings))
+	for i, r := range readings {
+		ids[i] = r.wireID
+	}
+	answers := home.Counters(ids)
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, r := range readings {
+		s := r.session
+		counters, counted := answers[r.wireID]
+		switch {
+		case s.past != r.past: // it moved while its place was asked
+			all[s.id] = s.withEarlier(s.home.lastCounters(s))
+		case counted:
+			all[s.id] = s.withEarlier(counters)
+		}
+	}
 }
 
 // Usage implements hal.HAL. The host's backends come first, then the cards by name.

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // A report is an event of a place. Without a place, it says that the note of the
@@ -56,34 +57,53 @@ func (m *Mux) dispatch() {
 			return
 		case r = <-m.inbox:
 		}
-		event, needed := m.handle(r)
-		if !needed {
-			continue
+		m.mu.Lock()
+		event, needed := m.handleLocked(r)
+		if needed {
+			m.outlet.loadLocked(event)
 		}
-		select {
-		case <-m.ctx.Done():
-			return
-		case m.events <- event:
+		m.mu.Unlock()
+		if needed {
+			m.outlet.pass(m.ctx, event)
 		}
 	}
 }
 
-// handle takes in one report, and returns the event to pass up, if there is one.
-func (m *Mux) handle(r report) (event hal.Event, needed bool) {
+// handleLocked takes in one report, and returns the event to pass up, if there is one.
+func (m *Mux) handleLocked(r report) (event hal.Event, needed bool) {
 	event = r.event
-	if event.Kind == hal.Unmatched || event.Kind == hal.Found {
+	switch {
+	case r.from == nil:
+		return m.repeatLocationLocked(event.ID)
+	case event.Kind == hal.Found && r.from.card != nil:
+		event.Survivor = new(m.offerLocked(r.from, *event.Survivor))
+		event.ID = event.Survivor.ID()
+		return event, true
+	case event.Kind == hal.Found, event.Kind == hal.Unmatched:
 		return event, true
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	s := m.sessions[event.ID]
+	s := m.sessionOfLocked(r.from, event)
+	if s == nil {
+		return event, false
+	}
+	event = s.forAgent(event)
+	survivor := m.offers[s.id]
+	if s == survivor && event.Kind == hal.Reset {
+		delete(m.offers, s.id)
+		delete(s.home.onCard, s.onWire)
+		return event, true // for a session that was making way, and has to be programmed again
+	}
+	if survivor != nil {
+		return event, false // the id is between two sessions
+	}
+	return m.handleLiveLocked(s, r.from, event)
+}
+
+// handleLiveLocked takes in an event of a session that the agent has.
+func (m *Mux) handleLiveLocked(s *session, from *place, event hal.Event) (_ hal.Event, needed bool) {
 	switch {
-	case s == nil:
-		return event, r.from != nil && r.from == m.homeLocked(event.ID)
-	case r.from == nil:
-		return m.repeatLocationLocked(s)
-	case r.from != s.home:
-		return event, s.hasLeft(r.from) && m.handleLateLocked(s, event)
+	case from != s.home:
+		return event, s.hasLeft(from) && m.handleLateLocked(s, event)
 	case event.Kind == hal.PathChanged:
 		return m.handleLocationLocked(s, event)
 	case s.isNewFailure(event):
@@ -109,8 +129,9 @@ func (m *Mux) handleLateLocked(s *session, event hal.Event) bool {
 	s.failureMoved = true
 	// After an error here, the agent's answer to the event places the session again.
 	program := s.programFor(s.home)
-	if s.home.Program(program) == nil && program.Interval != 0 {
-		_ = s.home.Send(program.Packet)
+	err := s.home.program(s, program)
+	if err == nil && program.Interval != 0 {
+		_ = s.home.send(s, program.Packet)
 	}
 	return true
 }
@@ -119,7 +140,7 @@ func (m *Mux) handleLateLocked(s *session, event hal.Event) bool {
 // best place. If it moves, the agent hears only from the new place.
 func (m *Mux) handleLocationLocked(s *session, event hal.Event) (hal.Event, bool) {
 	if event.Location.Fault == hal.Refused && m.hasFallback(s.home) {
-		err := m.placeLocked(s, nil)
+		err := m.placeLocked(s)
 		if err != nil {
 			event.Location = new(*event.Location)
 			event.Location.Detail = err.Error()
@@ -141,9 +162,9 @@ func (m *Mux) handleLocationLocked(s *session, event hal.Event) (hal.Event, bool
 }
 
 // repeatLocationLocked returns a session's last location, with its present note.
-func (m *Mux) repeatLocationLocked(s *session) (hal.Event, bool) {
-	id := s.id
-	if m.secondBest[id] != s || s.location == nil {
+func (m *Mux) repeatLocationLocked(id wire.Discriminator) (hal.Event, bool) {
+	s := m.secondBest[id]
+	if s == nil || s.location == nil {
 		return hal.Event{}, false
 	}
 	location := *s.location // the agent has the old one

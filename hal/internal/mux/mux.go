@@ -2,7 +2,7 @@
 // best place that takes it, and moves it when that place changes.
 //
 // A place is one of the host's backends, which have an order of preference, or a
-// card. A session whose interface is CARD/NAME can run only on that card.
+// card. A session whose interface is a card's Port can run only on that card.
 //
 // One lock covers every call that changes a backend, so each backend sees one
 // caller at a time. Nothing under that lock waits for a card. Each place has a
@@ -20,31 +20,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// eventBuffer is small, so that a backlog stays in the backends, which know what
-// they may drop.
-const eventBuffer = 32
-
-// A Backend is what the multiplexer needs of every place. Its methods are those
-// of hal.HAL.
-type Backend interface {
-	Capabilities() hal.Capabilities
-	Program(hal.Session) error
-	Send(wire.Packet) error
-	Remove(wire.Discriminator) error
-	Counters([]wire.Discriminator) map[wire.Discriminator]hal.Counters
-	Usage() []hal.Usage
-}
-
-// A Card is a Backend on another box. Only Counters and Usage may wait for it.
-// Whoever adds a card also closes it.
-type Card interface {
-	Backend
-	// LastCounters returns what Counters last gave for a session.
-	LastCounters(wire.Discriminator) hal.Counters
-	// NextEvents waits for events. It returns none once ctx has ended, or the
-	// card is closed and has no more.
-	NextEvents(ctx context.Context) []hal.Event
-}
+// inboxSize is small, so that a backlog stays in the backends.
+const inboxSize = 32
 
 // A Host is the backends of this box. The multiplexer closes them in the order of
 // the fields, so one may rely on those after it.
@@ -62,13 +39,6 @@ type Host struct {
 	AcceptsUnmatched func(hal.Path) bool
 }
 
-// A place is a Backend with an identity.
-type place struct {
-	Backend
-	card Card   // nil on the host
-	name string // of the card
-}
-
 // A Mux is a hal.HAL and a hal.Adopter.
 type Mux struct {
 	host       Host
@@ -77,7 +47,7 @@ type Mux struct {
 	log        *slog.Logger
 
 	inbox  chan report
-	events chan hal.Event
+	outlet *outlet
 	review chan struct{} // asks for a look at the sessions in secondBest
 
 	ctx     context.Context
@@ -88,7 +58,10 @@ type Mux struct {
 	cards      map[string]*place
 	sessions   map[wire.Discriminator]*session
 	secondBest map[wire.Discriminator]*session // those that a better backend refused
-	survivors  []hal.Session
+	survivors  []hal.Session                   // of the host, until the agent asks for them
+	// offers are the cards' survivors that the agent has yet to program.
+	offers      map[wire.Discriminator]*session
+	lastSpareID wire.Discriminator
 }
 
 // New returns a multiplexer without cards.
@@ -96,22 +69,23 @@ func New(host Host, log *slog.Logger) *Mux {
 	m := &Mux{
 		host:       host,
 		log:        log,
-		inbox:      make(chan report, eventBuffer),
-		events:     make(chan hal.Event, eventBuffer),
+		inbox:      make(chan report, inboxSize),
+		outlet:     newOutlet(),
 		review:     make(chan struct{}, 1),
 		cards:      map[string]*place{},
 		sessions:   map[wire.Discriminator]*session{},
 		secondBest: map[wire.Discriminator]*session{},
+		offers:     map[wire.Discriminator]*session{},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
 	for _, backend := range host.Backends {
-		p := &place{Backend: backend}
+		p := newHostPlace(backend)
 		m.hostPlaces = append(m.hostPlaces, p)
 		m.enterSurvivors(p)
 		m.running.Go(func() { m.readHost(p, backend.Events()) })
 	}
 	if host.Listener != nil {
-		m.listener = &place{Backend: host.Listener}
+		m.listener = newHostPlace(host.Listener)
 		if host.ListenerTakes != nil {
 			m.hostPlaces = append(m.hostPlaces, m.listener)
 			m.enterSurvivors(m.listener)
@@ -121,6 +95,19 @@ func New(host Host, log *slog.Logger) *Mux {
 	m.running.Go(m.dispatch)
 	m.running.Go(m.reviewPlaces)
 	return m
+}
+
+// Over returns a multiplexer for cards to join, over a host's HAL or over none. That of
+// package auto is one already, and another on top would keep a second copy of each session.
+func Over(local hal.HAL, log *slog.Logger) *Mux {
+	switch local := local.(type) {
+	case *Mux:
+		return local
+	case nil:
+		return New(Host{}, log)
+	default:
+		return New(Host{Backends: []hal.HAL{local}}, log)
+	}
 }
 
 // enterSurvivors has to come before any event of the place is read.
@@ -136,9 +123,8 @@ func (m *Mux) enterSurvivors(p *place) {
 			continue
 		}
 		m.survivors = append(m.survivors, survivor)
-		s := &session{home: p}
+		s := &session{id: survivor.ID(), onWire: survivor.ID(), home: p}
 		s.update(survivor)
-		s.release()
 		m.sessions[s.id] = s
 	}
 }
@@ -147,7 +133,7 @@ func (m *Mux) enterSurvivors(p *place) {
 func (m *Mux) AddCard(name string, card Card) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	p := &place{Backend: card, card: card, name: name}
+	p := &place{Backend: card, card: card, name: name, onCard: map[wire.Discriminator]*session{}}
 	m.cards[name] = p
 	m.running.Go(func() { m.readCard(p) })
 }
@@ -182,49 +168,40 @@ func (m *Mux) Capabilities() hal.Capabilities {
 func (m *Mux) Program(program hal.Session) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	s := m.sessions[program.ID()]
-	if s == nil {
-		s = &session{}
-		m.sessions[program.ID()] = s
-	}
-	return m.programLocked(s, program)
+	s := m.sessionForLocked(program)
+	s.update(program)
+	return m.placeLocked(s)
 }
 
 // Send implements hal.HAL.
 func (m *Mux) Send(p wire.Packet) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if s := m.sessions[p.MyDiscriminator]; s != nil && s.failureMoved && p.State > wire.Down {
+	s := m.sessions[p.MyDiscriminator]
+	switch {
+	case s == nil && len(m.hostPlaces) > 0:
+		return m.hostPlaces[0].Send(p) // which has the words for an unknown session
+	case s == nil, s.failureMoved && p.State > wire.Down:
 		return nil
 	}
-	if home := m.homeLocked(p.MyDiscriminator); home != nil {
-		return home.Send(p)
-	}
-	return nil
+	return s.home.send(s, p)
 }
 
-// Remove implements hal.HAL.
+// Remove implements hal.HAL. No event of the session follows it.
 func (m *Mux) Remove(id wire.Discriminator) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	home := m.homeLocked(id)
-	m.forgetLocked(id)
-	if home == nil {
-		return nil
-	}
-	return m.vacateLocked(home, id)
+	m.outlet.recallLocked(id)
+	return m.removeLocked(id)
 }
 
-// homeLocked returns the place of a session. The best of the host's backends,
-// if there is any, answers for unknown sessions.
-func (m *Mux) homeLocked(id wire.Discriminator) *place {
-	if s := m.sessions[id]; s != nil {
-		return s.home
+func (m *Mux) removeLocked(id wire.Discriminator) error {
+	s := m.sessions[id]
+	if s == nil {
+		return nil
 	}
-	if len(m.hostPlaces) > 0 {
-		return m.hostPlaces[0]
-	}
-	return nil
+	m.forgetLocked(id)
+	return m.vacateLocked(s)
 }
 
 func (m *Mux) forgetLocked(id wire.Discriminator) {
@@ -233,7 +210,7 @@ func (m *Mux) forgetLocked(id wire.Discriminator) {
 }
 
 // Events implements hal.HAL.
-func (m *Mux) Events() <-chan hal.Event { return m.events }
+func (m *Mux) Events() <-chan hal.Event { return m.outlet.events }
 
 // Survivors implements hal.Adopter, for the host's sessions.
 func (m *Mux) Survivors() []hal.Session {

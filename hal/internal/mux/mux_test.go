@@ -37,14 +37,25 @@ func (b *backend) set(refusal error, received uint64) {
 }
 
 func (b *backend) Program(s hal.Session) error {
+	if err := b.Offer(s, nil); err != nil {
+		return errors.Join(err, b.Remove(s.ID()))
+	}
+	return nil
+}
+
+func (b *backend) Offer(s hal.Session, _ func() wire.Sequence) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.paths = append(b.paths, s.Path)
 	if err := errors.Join(b.refusal, hal.Capabilities{Name: "test", Features: b.features}.Check(s)); err != nil {
-		return errors.Join(err, b.Remove(s.ID()))
+		return err
 	}
 	return b.Fake.Program(s)
 }
+
+func (*backend) Sequence(wire.Discriminator) wire.Sequence { return wire.Sequence{} }
+func (*backend) Resuming(wire.Discriminator) bool          { return false }
+func (*backend) Adopt(wire.Discriminator)                  {}
 
 func (b *backend) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
 	b.mu.Lock()
@@ -121,12 +132,16 @@ func (r *rig) program(s hal.Session) []hal.Event {
 }
 
 func (r *rig) events() []hal.Event {
-	synctest.Wait()
 	var all []hal.Event
-	for len(r.mux.Events()) > 0 {
-		all = append(all, <-r.mux.Events())
+	for {
+		synctest.Wait()
+		select {
+		case event := <-r.mux.Events():
+			all = append(all, event)
+		default:
+			return all
+		}
 	}
-	return all
 }
 
 // expectIn checks that a session is in one place and no other, and returns it.

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -26,7 +25,8 @@ func isRefusal(err error) bool {
 
 // candidatesLocked returns the places to offer a session to, the best one first.
 func (m *Mux) candidatesLocked(s *session) []*place {
-	name, _, onCard := strings.Cut(s.recall().Path.Interface, "/")
+	name := ParsePort(s.program.Path.Interface).Card
+	onCard := name != ""
 	switch {
 	case !onCard && len(m.hostPlaces) > 0:
 		if i := slices.Index(m.hostPlaces, s.home); i > 0 && !s.mayMoveUp() {
@@ -44,27 +44,21 @@ func (m *Mux) candidatesLocked(s *session) []*place {
 }
 
 // placeLocked programs a session into the best place that takes it. After an
-// error no place runs it. HomeErr, unless nil, is what its home has said to TryProgram.
-func (m *Mux) placeLocked(s *session, homeErr error) error {
+// error no place runs it.
+func (m *Mux) placeLocked(s *session) error {
 	candidates := m.candidatesLocked(s)
-	// A backend that refuses a session forgets all about it, so that is read first.
-	var carried belongings
-	if s.home != nil && (len(candidates) != 1 || candidates[0] != s.home) {
-		carried = s.belongings()
-	}
 	var err error
 	for _, p := range candidates {
 		if p == m.listener && !m.listenerTakes(s, err) {
 			break
 		}
-		switch {
-		case p != s.home:
-			err = m.moveLocked(s, p, carried)
-		case homeErr != nil:
-			err = homeErr
-			_ = p.Remove(s.id) // the first error says more
-		default:
-			err = p.Program(s.programFor(p))
+		if p.card != nil {
+			m.seatLocked(s, p)
+		}
+		if p == s.home {
+			err = p.program(s, s.programFor(p))
+		} else {
+			err = m.moveLocked(s, p)
 		}
 		if err == nil {
 			m.rankLocked(s)
@@ -79,25 +73,10 @@ func (m *Mux) placeLocked(s *session, homeErr error) error {
 	}
 	if len(candidates) == 0 {
 		err = fmt.Errorf("interface %q is %w: it is on no card of the configuration",
-			s.recall().Path.Interface, hal.ErrUnsupported)
+			s.program.Path.Interface, hal.ErrUnsupported)
 	}
 	m.dropLocked(s, candidates)
 	return err
-}
-
-// programLocked places a session with a new program. Mostly it is in the best place, which
-// takes it again. That needs neither a copy of the program nor the readings that a move does.
-func (m *Mux) programLocked(s *session, program hal.Session) error {
-	var homeErr error
-	if s.released() && s.home == m.hostPlaces[0] && s.path() == program.Path {
-		homeErr = s.holder().TryProgram(program)
-		if homeErr == nil {
-			s.acknowledge(program.Epoch)
-			return nil
-		}
-	}
-	s.update(program)
-	return m.placeLocked(s, homeErr)
 }
 
 // listenerTakes reports whether the listener may run a session that the backends
@@ -120,23 +99,15 @@ func (m *Mux) dropLocked(s *session, candidates []*place) {
 
 // moveLocked starts a session in a new place, and only then ends it in its old
 // one. Sending twice for a moment is harmless.
-func (m *Mux) moveLocked(s *session, to *place, carried belongings) error {
-	program := s.programFor(to)
-	// A backend holds on to the interface and source that it has. So it is first
-	// given those that the peer knows, where a new search might find others.
-	if found := s.foundPath(); found != program.Path && program.Packet.State == wire.Up && to.card == nil {
-		pinned := program
-		pinned.Path = found
-		if err := to.programFrom(pinned, carried.sequence); err != nil {
-			return err
-		}
-	}
-	if err := to.programFrom(program, carried.sequence); err != nil {
+func (m *Mux) moveLocked(s *session, to *place) error {
+	err := to.start(s)
+	if err != nil {
+		_ = to.remove(s) // the first error says more
 		return err
 	}
 	if s.home != nil {
+		s.recordMove()
 		m.leaveLocked(s)
-		s.recordMove(carried.counters)
 		s.location = nil
 		s.failureMoved = s.latched()
 	}
@@ -144,19 +115,33 @@ func (m *Mux) moveLocked(s *session, to *place, carried belongings) error {
 	return nil
 }
 
+// start programs a session that is new to p. A backend holds on to the interface and source
+// that it has. So it is first given those that the peer knows, where a new search might find others.
+func (p *place) start(s *session) error {
+	program := s.programFor(p)
+	pinned := program
+	pinned.Path = s.foundPath()
+	if pinned.Path != program.Path && program.Packet.State == wire.Up && p.card == nil {
+		if err := p.program(s, pinned); err != nil {
+			return err
+		}
+	}
+	return p.program(s, program)
+}
+
 // leaveLocked takes a session out of its home, where no caller waits for the outcome.
 func (m *Mux) leaveLocked(s *session) {
-	if err := m.vacateLocked(s.home, s.id); err != nil {
+	if err := m.vacateLocked(s); err != nil {
 		m.log.Warn("cannot remove a session from its last backend", "discriminator", s.id, "error", err)
 	}
 }
 
-// vacateLocked removes a session from p, whose room another session may want.
-func (m *Mux) vacateLocked(p *place, id wire.Discriminator) error {
-	if m.hasFallback(p) {
+// vacateLocked removes a session from its home, whose room another session may want.
+func (m *Mux) vacateLocked(s *session) error {
+	if m.hasFallback(s.home) {
 		m.requestReview()
 	}
-	return p.Remove(id)
+	return s.home.remove(s)
 }
 
 // hasFallback reports whether a session that p refuses has somewhere else to go.
@@ -167,7 +152,6 @@ func (m *Mux) hasFallback(p *place) bool {
 
 // rankLocked records whether a session that has just been placed is in its best place.
 func (m *Mux) rankLocked(s *session) {
-	s.release()
 	if slices.Index(m.hostPlaces, s.home) > 0 {
 		m.secondBest[s.id] = s
 		if s.note == "" {
@@ -194,16 +178,14 @@ func (m *Mux) moveUpLocked(s *session) {
 	if m.secondBest[s.id] != s || !s.mayMoveUp() {
 		return
 	}
-	carried := s.belongings()
 	for _, p := range m.hostPlaces[:slices.Index(m.hostPlaces, s.home)] {
-		err := m.moveLocked(s, p, carried)
+		err := m.moveLocked(s, p)
 		if err == nil {
 			m.rankLocked(s)
 			return
 		}
 		s.note = err.Error()
 	}
-	s.release()
 }
 
 func (m *Mux) requestReview() {

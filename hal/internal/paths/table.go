@@ -61,14 +61,19 @@ type Table struct {
 	keyFreed   bool // a Duplicate may have its path to itself now
 }
 
-// NewTable returns an empty table that reports path changes to events. A backend
-// without hal.FeatureHostStack is taken for an ASIC, to which IPsec policy does not apply.
+// NewTable returns an empty table that reports path changes to events.
 func NewTable(c hal.Capabilities, network *platform.Network, engine Engine, events chan<- hal.Event) *Table {
-	var h host = network
-	if c.Features&hal.FeatureHostStack == 0 {
-		h = asicHost{h}
-	}
-	return newTable(c, h, func() watcher { return network.WatchWithoutRoutes() }, engine, events)
+	return newTable(c, network, watchersOf(network), engine, events)
+}
+
+// NewASICTable is NewTable for a backend whose packets never touch the host's stack, and so
+// are under no IPsec policy.
+func NewASICTable(c hal.Capabilities, network *platform.Network, engine Engine, events chan<- hal.Event) *Table {
+	return newTable(c, asicHost{network}, watchersOf(network), engine, events)
+}
+
+func watchersOf(network *platform.Network) func() watcher {
+	return func() watcher { return network.WatchWithoutRoutes() }
 }
 
 func newTable(c hal.Capabilities, h host, watch func() watcher, engine Engine, events chan<- hal.Event) *Table {
@@ -111,6 +116,25 @@ func (t *Table) Program(s hal.Session) error {
 		_ = t.removeLocked(e) // the first error says more
 	}
 	return err
+}
+
+// Offer is Program, but after an error the session stays until it is removed.
+func (t *Table) Offer(s hal.Session) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.programLocked(s)
+}
+
+// Programmed returns a session as it was last programmed.
+func (t *Table) Programmed(id wire.Discriminator) (hal.Session, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	e := t.entries[id]
+	if e == nil {
+		return hal.Session{}, false
+	}
+	s, err := t.engine.Installed(e)
+	return s, err == nil
 }
 
 // programLocked leaves a session as it was if it is refused.

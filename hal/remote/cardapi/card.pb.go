@@ -510,7 +510,8 @@ type Session struct {
 	PeerDiscriminator  uint32                 `protobuf:"varint,10,opt,name=peer_discriminator,json=peerDiscriminator,proto3" json:"peer_discriminator,omitempty"`
 	MinTtl             uint32                 `protobuf:"varint,11,opt,name=min_ttl,json=minTtl,proto3" json:"min_ttl,omitempty"`
 	PadTo              uint32                 `protobuf:"varint,12,opt,name=pad_to,json=padTo,proto3" json:"pad_to,omitempty"`
-	// As on the wire. The first key signs.
+	// As on the wire. The first key signs. A program with the auth_type that the
+	// session has, and without keys, keeps the keys that it has.
 	AuthType uint32 `protobuf:"varint,13,opt,name=auth_type,json=authType,proto3" json:"auth_type,omitempty"`
 	Keys     []*Key `protobuf:"bytes,14,rep,name=keys,proto3" json:"keys,omitempty"`
 	// The first 131 bytes of the memo, which every controller can read.

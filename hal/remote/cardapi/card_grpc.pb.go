@@ -41,6 +41,9 @@ type CardClient interface {
 	// metadata "bfd-standby", it also answers so until it has been without such a
 	// controller for 750 ms from the first of those calls. On any other card a new
 	// call replaces the old.
+	//
+	// A call that is replaced ends with ABORTED and the message "another controller
+	// has attached", by which its controller knows to wait before it asks again.
 	Attach(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Command, Report], error)
 	GetCounters(ctx context.Context, in *GetCountersRequest, opts ...grpc.CallOption) (*GetCountersResponse, error)
 	GetUsage(ctx context.Context, in *GetUsageRequest, opts ...grpc.CallOption) (*GetUsageResponse, error)
@@ -100,6 +103,9 @@ type CardServer interface {
 	// metadata "bfd-standby", it also answers so until it has been without such a
 	// controller for 750 ms from the first of those calls. On any other card a new
 	// call replaces the old.
+	//
+	// A call that is replaced ends with ABORTED and the message "another controller
+	// has attached", by which its controller knows to wait before it asks again.
 	Attach(grpc.BidiStreamingServer[Command, Report]) error
 	GetCounters(context.Context, *GetCountersRequest) (*GetCountersResponse, error)
 	GetUsage(context.Context, *GetUsageRequest) (*GetUsageResponse, error)

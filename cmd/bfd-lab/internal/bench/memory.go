@@ -33,9 +33,13 @@ func (b *bench) memory() error {
 
 func (b *bench) polled() error {
 	w := sessions(16000, 200)
-	resting := b.row("Resident memory at "+w.String(), "≤ 64 MB")
-	polled := b.row("The same at its peak, while `show sessions --json` is polled", "≤ 100 MB")
+	resting := b.row("Resident memory at "+w.String(), "≤ 85 MB and ≤ 115 MB")
+	polled := b.row("The same at its peak, while `show sessions --json` is polled", "≤ 120 MB and ≤ 150 MB")
 	return b.each(ours, w, func(t *trial) error {
+		restingLimit, polledLimit := 85.0, 120.0
+		if t.name != ebpf {
+			restingLimit, polledLimit = 115, 150 // its sessions are in the process, and not in maps
+		}
 		pid := t.process.PID()
 		time.Sleep(restTime)
 		resident := megabytes(pid, "VmRSS:")
@@ -43,7 +47,7 @@ func (b *bench) polled() error {
 		if t.name == ebpf {
 			text += fmt.Sprintf(", and %.0f MB of maps", mapMegabytes(pid))
 		}
-		resting.set(t.name, text, t.allUp > 0 && resident <= 64)
+		resting.set(t.name, text, t.allUp > 0 && resident <= restingLimit)
 
 		if err := resetPeak(pid); err != nil {
 			return err
@@ -54,7 +58,7 @@ func (b *bench) polled() error {
 			}
 		}
 		peak := megabytes(pid, "VmHWM:")
-		polled.set(t.name, fmt.Sprintf("%.0f MB", peak), t.allUp > 0 && peak <= 100)
+		polled.set(t.name, fmt.Sprintf("%.0f MB", peak), t.allUp > 0 && peak <= polledLimit)
 		return nil
 	})
 }

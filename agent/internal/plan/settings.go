@@ -1,0 +1,147 @@
+package plan
+
+import (
+	"cmp"
+	"net/netip"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// Settings are what the claims of one session ask for together.
+type Settings struct {
+	config.Settings
+	// path is for the HAL. It is the group's, with the local address that the interface's
+	// settings give. The group's own is claimedLocal. It may be a claim's, so it never changes.
+	path         *hal.Path
+	claimedLocal netip.Addr
+	// LocalDiscriminator and remote are zero unless they are configured.
+	LocalDiscriminator, remote wire.Discriminator
+	// heldAuth is the type with which a survivor signs until it meets its claims.
+	// Only the backend has the keys.
+	heldAuth wire.AuthType
+	// minTTLConfigured says that the operator asks for a minimum TTL, and not only a client.
+	minTTLConfigured bool
+	// allShutDown says that every claim asks for a shutdown, itself or through its profile.
+	allShutDown bool
+	// LeadingProfile gives the settings that cannot be merged.
+	LeadingProfile string
+	name           string // of the static session, if there is one
+}
+
+// ClaimedPath returns the group's path.
+func (s *Settings) ClaimedPath() hal.Path {
+	path := *s.path
+	path.Local = s.claimedLocal
+	return path
+}
+
+// sharedPath returns the group's path, without a copy if a claim has the same.
+func (g *Group) sharedPath() *hal.Path {
+	for _, c := range g.Requests {
+		if c.Entry.Path == g.Path {
+			return &c.Entry.Path
+		}
+	}
+	return new(g.Path)
+}
+
+// Merge merges a group's claims. The fastest timers asked for win, and the
+// largest padding (RFC 9764 §4.2). A claim asks for what its profile has too. What nobody
+// asks for comes from the interface that the session is on, or from the defaults.
+func Merge(g *Group, found *hal.Location, c *config.Config) Settings {
+	s := Settings{claimedLocal: g.Path.Local, path: g.sharedPath()}
+	iface := cmp.Or(g.Path.Interface, found.Interface)
+	inherited := c.Inherited(iface)
+	entry := c.Entry(config.Interface, iface)
+	if entry != nil && entry.Path.Local.BitLen() == g.Path.Peer.BitLen() {
+		s.path = new(g.Path)
+		s.path.Local = cmp.Or(g.Path.Local, entry.Path.Local)
+	}
+
+	s.minTTLConfigured = inherited.MinTTL > 1
+	s.allShutDown = true
+	for _, request := range g.Requests {
+		asked := request.Entry.Or(c.Profile(request.Entry.Profile))
+		if request.Origin == Static {
+			asked = asked.Or(inherited)
+			s.Auth = asked.Auth
+			s.Shutdown = asked.Shutdown
+			s.DSCP = asked.DSCP
+			s.HostStack = asked.HostStack
+			s.LocalDiscriminator = request.Entry.LocalDiscriminator
+			s.remote = request.Entry.RemoteDiscriminator
+		}
+		s.TX = least(s.TX, asked.TX)
+		s.RX = least(s.RX, asked.RX)
+		s.Multiplier = least(s.Multiplier, asked.Multiplier)
+		s.Role = least(s.Role, asked.Role)
+		s.PadTo = max(s.PadTo, asked.PadTo)
+		s.MinTTL = max(s.MinTTL, asked.MinTTL)
+		s.Independent = max(s.Independent, asked.Independent)
+		isClient := request.Origin == Dynamic || request.Origin == ByHandover
+		inProfile := c.Profile(request.Entry.Profile).MinTTL > 1
+		s.minTTLConfigured = s.minTTLConfigured || inProfile || asked.MinTTL > 1 && !isClient
+		s.allShutDown = s.allShutDown && asked.Shutdown == config.On
+	}
+	if s.allShutDown {
+		s.Shutdown = config.On
+	}
+	s.LeadingProfile = leadingProfile(g.Requests, c)
+	profile := c.Profile(s.LeadingProfile)
+	if profile.Shutdown == config.On {
+		profile.Shutdown = 0 // which takes all claims
+	}
+	s.Settings = s.Or(profile).Or(inherited)
+	if !g.Path.Multihop {
+		s.MinTTL = 0
+	}
+	s.name = staticName(g.Requests)
+	s.obeyOperator(found, c)
+	return s
+}
+
+// obeyOperator applies what the operator has said about the path that a session was found on.
+// A shutdown overrides every client. To enable undoes only what the session inherits.
+func (s *Settings) obeyOperator(found *hal.Location, c *config.Config) {
+	position := c.ShutdownOf(s.pathAt(found))
+	switch {
+	case position == config.On:
+		s.Shutdown = config.On
+	case position == config.Off && s.name == "" && !s.allShutDown:
+		s.Shutdown = config.Off
+	}
+}
+
+// OfSurvivor returns the settings of a survivor that has yet to meet its claims. Fixed says that
+// its discriminator was configured.
+func OfSurvivor(survivor hal.Session, fixed bool) Settings {
+	s := Settings{claimedLocal: survivor.Path.Local, path: new(survivor.Path), heldAuth: survivor.Auth.Type}
+	if survivor.HostStack {
+		s.HostStack = config.On
+	}
+	if fixed {
+		s.LocalDiscriminator = survivor.ID()
+	}
+	return s
+}
+
+// pathAt returns the path, with what it leaves open as it was found.
+func (s *Settings) pathAt(found *hal.Location) hal.Path {
+	return FillIn(*s.path, hal.Path{Interface: found.Interface, VRF: found.VRF, Local: found.Local})
+}
+
+// least returns the smaller of two values, of which zero means unset.
+func least[V cmp.Ordered](a, b V) V {
+	return min(cmp.Or(a, b), cmp.Or(b, a))
+}
+
+// Equal compares settings by their values.
+func (s Settings) Equal(other Settings) bool {
+	sameAuth := s.Auth == other.Auth || s.Auth.Wire().Equal(other.Auth.Wire())
+	other.Auth = s.Auth
+	samePath := *s.path == *other.path
+	other.path = s.path
+	return sameAuth && samePath && s == other
+}

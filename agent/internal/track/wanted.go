@@ -1,0 +1,127 @@
+package track
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/platform"
+)
+
+var (
+	routeClient = status.Client{Name: "route", Protocol: "STATIC"}
+	ruleClient  = status.Client{Name: "rule"}
+)
+
+// A claimKey is all that a route or rule asks of its session. Those that ask the same
+// share a claim.
+type claimKey struct {
+	client   status.Client
+	path     hal.Path
+	settings config.Settings
+	holdDown time.Duration
+}
+
+func keyOf(client status.Client, target *config.Target) claimKey {
+	return claimKey{client, target.Request.Path, target.Request.Settings, target.HoldDown}
+}
+
+// claimsOf returns the claims of a configuration's routes and rules.
+func claimsOf(c *config.Config) map[claimKey]plan.Request {
+	claims := map[claimKey]plan.Request{}
+	add := func(client status.Client, target *config.Target) {
+		key := keyOf(client, target)
+		if _, known := claims[key]; known || !target.Tracked() {
+			return
+		}
+		entry := &config.Entry{Path: key.path, Settings: key.settings}
+		claims[key] = plan.Request{Client: client, Origin: plan.Follower, Entry: entry, HoldDown: key.holdDown}
+	}
+	for _, r := range c.Routes {
+		add(routeClient, &r.Target)
+	}
+	for _, r := range c.Rules {
+		add(ruleClient, &r.Target)
+	}
+	return claims
+}
+
+// wanted has a configuration's routes and rules, each with its gate.
+type wanted struct {
+	routes []route
+	rules  []rule
+	gates  map[claimKey]*gate
+}
+
+type route struct {
+	*config.Route
+	gate *gate // nil for a next hop that is always there
+}
+
+type rule struct {
+	platform.Rule
+	onAdminDown config.AdminDownPolicy
+	gate        *gate
+}
+
+// newWanted returns what a configuration wants. It takes over the gates of the last one
+// that it still needs, since their claims go on and are not reported again.
+func newWanted(c *config.Config, last wanted, vouch func(claimKey)) wanted {
+	p := wanted{gates: map[claimKey]*gate{}}
+	gateOf := func(client status.Client, target *config.Target) *gate {
+		if !target.Tracked() {
+			return nil
+		}
+		key := keyOf(client, target)
+		if p.gates[key] == nil {
+			p.gates[key] = last.gates[key]
+		}
+		if p.gates[key] == nil {
+			p.gates[key] = &gate{vouch: func() { vouch(key) }}
+		}
+		return p.gates[key]
+	}
+	for _, r := range c.Routes {
+		p.routes = append(p.routes, route{r, gateOf(routeClient, &r.Target)})
+	}
+	for _, r := range c.Rules {
+		p.rules = append(p.rules, rule{kernelRule(r), r.OnAdminDown, gateOf(ruleClient, &r.Target)})
+	}
+	return p
+}
+
+func (p wanted) empty() bool { return len(p.routes)+len(p.rules) == 0 }
+
+// note gives gates their reports, and returns those for which that is a change.
+func (p wanted) note(reports map[claimKey]status.Report) (moved []*gate) {
+	for key, report := range reports {
+		g := p.gates[key]
+		if g != nil && g.note(report) {
+			moved = append(moved, g)
+		}
+	}
+	return moved
+}
+
+func kernelRule(r *config.Rule) platform.Rule {
+	selective := func(p netip.Prefix) netip.Prefix {
+		if p.Bits() == 0 {
+			return netip.Prefix{}
+		}
+		return p
+	}
+	return platform.Rule{
+		IPv6:     r.IPv6(),
+		Priority: r.Priority,
+		Table:    r.Table,
+		From:     selective(r.From),
+		To:       selective(r.To),
+		Input:    r.Input,
+		Output:   r.Output,
+		Mark:     r.Mark,
+		MarkMask: r.MarkMask,
+	}
+}

@@ -1,0 +1,36 @@
+//go:build vm
+
+package e2e
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/bfd-agent/bfd-agent/agent/api"
+)
+
+// pauseRequest, as a line on the console, has .ci/vm stop QEMU for 4 s.
+const pauseRequest = "Pause the machine."
+
+// This test is not parallel, since the pause would fail the sessions of any other.
+func TestAPausedHostSaysSoInVM(t *testing.T) {
+	var agents []daemon
+	for _, hal := range []string{"ebpf", "software"} {
+		r := newSerialRig(t, hal)
+		a := r.agent(slowTimers+toFar, "--metrics-listen", "127.0.0.1:9340")
+		r.peer(slowTimers + toNear)
+		a.steady("")
+		agents = append(agents, a)
+	}
+	// The peers stand still too, and would be heard again in time.
+	for _, a := range agents {
+		a.r.run(a.r.far, "tc qdisc add dev eth0 root pfifo limit 0")
+	}
+	fmt.Println(pauseRequest)
+	for _, a := range agents {
+		a.awaitThat("", "failed once", func(s *api.Session) bool { return s.GetFailures() == 1 })
+		a.r.awaitOutput(a.Process, "after this host was paused for at least ")
+		_, metrics := a.r.get("http://127.0.0.1:9340/metrics")
+		a.r.contains(metrics, "bfd_host_paused_failures_total 1\n")
+	}
+}

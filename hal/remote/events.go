@@ -1,0 +1,117 @@
+package remote
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
+)
+
+// This file is the way of a card's events to the multiplexer.
+
+// receive takes in one event that came over l.
+func (c *card) receive(l *link, in *cardapi.Event) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.link == l {
+		c.receiveLocked(in, false)
+	}
+}
+
+// receiveLocked takes in an event. Held says that it came with a session that the card holds.
+func (c *card) receiveLocked(in *cardapi.Event, held bool) {
+	event, valid := fromEvent(in)
+	if !valid {
+		return
+	}
+	if event.Kind == hal.Unmatched {
+		event.Path.Interface = c.portName(event.Path.Interface)
+		c.raiseLocked(event)
+		return
+	}
+	if l := event.Location; l != nil {
+		if l.Interface != "" {
+			l.Interface = c.portName(l.Interface)
+		}
+		l.Backend = strings.TrimSuffix(c.name+"/"+l.Backend, "/")
+		l.Durable = true
+	}
+	s := c.sessionLocked(event.ID)
+	if held && event.Time.Before(s.madeAt) {
+		event.Time = s.madeAt // over days the card's clock drifts from ours
+	}
+	s.digest.add(event, s.onCard.Epoch)
+	if s.phase == running || s.phase == refused {
+		c.passUpLocked(s, event)
+	}
+}
+
+// passUpLocked raises an event of a wanted session.
+func (c *card) passUpLocked(s *session, event hal.Event) {
+	raised := c.raiseLocked(event)
+	if !raised || event.Location == nil {
+		return
+	}
+	s.location = *event.Location
+	if s.location.Fault == hal.Refused {
+		c.advanceLocked(s, cardRefused)
+	} else {
+		c.advanceLocked(s, cardLocated)
+	}
+}
+
+// raiseLocked queues an event for the agent, and reports whether there was room.
+// If not, the link is made anew, and reconciling raises again what matters.
+func (c *card) raiseLocked(event hal.Event) bool {
+	if c.events.Put(event) {
+		return true
+	}
+	if c.link != nil {
+		c.link.fail(errBacklog)
+	}
+	return false
+}
+
+func (c *card) NextEvents(ctx context.Context) []hal.Event {
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-c.ctx.Done():
+			return c.events.Take()
+		case <-c.events.Ready():
+		}
+		events := c.events.Take()
+		if len(events) > 0 {
+			return events
+		}
+	}
+}
+
+func (c *card) reportLocationLocked(s *session, location hal.Location) {
+	c.passUpLocked(s, hal.Event{Kind: hal.PathChanged, ID: s.id, Time: time.Now(), Location: &location})
+}
+
+// reportStaleLocked tells the agent, once, why it cannot know a session's state.
+func (c *card) reportStaleLocked(s *session) {
+	location := s.location
+	detail := "card " + c.name + " is out of reach"
+	if errors.Is(c.absence, errStandby) {
+		detail = "another controller has card " + c.name + ", and this one is its standby"
+	}
+	if location.Fault == hal.Stale && location.Detail == detail {
+		return
+	}
+	location.Backend = backendName(c.name)
+	location.Durable = true
+	location.Fault = hal.Stale
+	location.Detail = detail
+	c.reportLocationLocked(s, location)
+}
+
+func (c *card) reportResetLocked(s *session) {
+	c.raiseLocked(hal.Event{Kind: hal.Reset, ID: s.id, Time: time.Now()})
+}
