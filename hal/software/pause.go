@@ -28,48 +28,53 @@ type thread interface {
 	queued() time.Duration
 }
 
-// A round is one turn of the loop, by when its sleep began, was to end, and did end.
-type round struct{ slept, due, woke pace.Instant }
 
 // A pauseWatch tells a pause of the whole host from other reasons for which the loop is
 // late. The kernel knows of those: the thread ran, or waited for a CPU, or blocked once
 // more than it meant to, as it does when the process is stopped or frozen. Time that the
 // kernel cannot account for is time in which it did not run either.
+//
+// Work and sleep are judged apart. Go's scheduler often blocks the thread at work for a
+// moment, which says nothing about the sleep that follows.
 type pauseWatch struct {
 	thread thread
 	last   pace.Pause
 
-	woke     pace.Instant // when the previous round ended, and blocks and ran were read
-	blocks   int64
-	ran      time.Duration
-	queued   time.Duration
-	queuedAt pace.Instant
+	checkedAt pace.Instant // when blocks and ran were read
+	blocks    int64
+	ran       time.Duration
+	queued    time.Duration
+	queuedAt  pace.Instant
 }
 
-func (w *pauseWatch) check(r round) {
+// afterWork judges the time since the loop woke.
+func (w *pauseWatch) afterWork(now pace.Instant) { w.check(now, now-w.checkedAt, 0) }
+
+// afterSleep judges a sleep that began with afterWork, and was due to end at a time.
+func (w *pauseWatch) afterSleep(due, woke pace.Instant) {
+	slept := w.checkedAt
+	var meantToBlock int64
+	if due > slept && woke-slept > shortestSleep {
+		meantToBlock = 1
+	}
+	w.check(woke, woke-max(due, slept), meantToBlock)
+}
+
+func (w *pauseWatch) check(now, late pace.Instant, meantToBlock int64) {
 	before := *w
-	w.woke = r.woke
+	w.checkedAt = now
 	w.blocks, w.ran = w.thread.usage()
-	awake := r.slept - before.woke
-	overslept := max(r.woke-max(r.due, r.slept), 0)
-	late := awake + overslept
-	if late < shortestPause && r.woke < w.queuedAt+queuedEvery {
+	if late < shortestPause && now < w.queuedAt+queuedEvery {
 		return
 	}
 	w.queued = w.thread.queued()
-	w.queuedAt = r.woke
-
-	// A sleep that was cut short may not have blocked at all.
-	var meantToBlock int64
-	if r.woke-r.slept > shortestSleep && r.due > r.slept && r.woke >= r.due {
-		meantToBlock = 1
-	}
-	if before.woke == 0 || late < shortestPause || w.blocks-before.blocks > meantToBlock {
+	w.queuedAt = now
+	if before.checkedAt == 0 || w.blocks-before.blocks > meantToBlock {
 		return
 	}
 	unexplained := time.Duration(late) - (w.ran - before.ran) - (w.queued - before.queued)
 	if pace.Instant(unexplained) >= shortestPause {
-		w.last.Note(pace.Pause{End: r.woke, Length: unexplained})
+		w.last.Note(pace.Pause{End: now, Length: unexplained})
 	}
 }
 

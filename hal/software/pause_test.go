@@ -19,33 +19,37 @@ func (f *fakeThread) queued() time.Duration         { return f.waited }
 
 func TestOnlyTimeThatTheKernelCannotAccountForIsAPause(t *testing.T) {
 	const late = 400 * time.Millisecond
-	const start = pace.Instant(time.Hour)
-	const due = start + pace.Instant(interval)
-	const woke = due + pace.Instant(late)
-	asleep := round{slept: start, due: due, woke: woke}
-	atWork := round{slept: start + pace.Instant(late), due: woke, woke: start + pace.Instant(late)}
-	slowPoll := atWork
-	slowPoll.woke += 2 * shortestSleep
+	// A part of a round has the thread's account at its end.
+	type part struct {
+		late time.Duration
+		fakeThread
+	}
+	once := fakeThread{blocks: 1}
+	twice := fakeThread{blocks: 2}
 	for _, c := range []struct {
-		name  string
-		round round
-		since fakeThread
-		want  time.Duration
+		name        string
+		work, sleep part
+		want        time.Duration
 	}{
-		{"paused while asleep", asleep, fakeThread{blocks: 1}, late},
-		{"paused while at work", atWork, fakeThread{}, late},
-		{"stopped while asleep", asleep, fakeThread{blocks: 2}, 0},
-		{"stopped while at work", atWork, fakeThread{blocks: 1}, 0},
-		{"stopped before a slow poll", slowPoll, fakeThread{blocks: 1}, 0},
-		{"kept from the CPU", asleep, fakeThread{blocks: 1, waited: late}, 0},
-		{"overloaded", atWork, fakeThread{ran: late}, 0},
-		{"punctual", round{slept: start, due: due, woke: due}, fakeThread{blocks: 1}, 0},
+		{"paused while asleep", part{}, part{late, once}, late},
+		{"paused while asleep, after yielding to Go's scheduler", part{0, once}, part{late, twice}, late},
+		{"paused while at work", part{late: late}, part{0, once}, late},
+		{"stopped while asleep", part{}, part{late, twice}, 0},
+		{"stopped while at work", part{late, once}, part{0, twice}, 0},
+		{"kept from the CPU", part{}, part{late, fakeThread{blocks: 1, waited: late}}, 0},
+		{"overloaded", part{late, fakeThread{ran: late}}, part{0, fakeThread{blocks: 1, ran: late}}, 0},
+		{"punctual", part{}, part{0, once}, 0},
 	} {
+		const start = pace.Instant(time.Hour)
 		thread := &fakeThread{}
 		w := pauseWatch{thread: thread}
-		w.check(round{slept: start, due: start, woke: start})
-		*thread = c.since
-		w.check(c.round)
+		w.afterSleep(start, start)
+		slept := start + pace.Instant(c.work.late)
+		*thread = c.work.fakeThread
+		w.afterWork(slept)
+		due := slept + pace.Instant(interval)
+		*thread = c.sleep.fakeThread
+		w.afterSleep(due, due+pace.Instant(c.sleep.late))
 		if w.last.Length != c.want {
 			t.Errorf("%s: the pause is %v, want %v", c.name, w.last.Length, c.want)
 		}

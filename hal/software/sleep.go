@@ -21,6 +21,7 @@ const (
 // sleep waits until next, or a command, or a packet that cannot wait.
 func (l *loop) sleep(next pace.Instant) {
 	now := pace.Now()
+	l.pauses.afterWork(now)
 	next = l.in.Until(now, next)
 	l.sleeping.Store(true)
 	if len(l.commands) == 0 && next > now {
@@ -34,7 +35,7 @@ func (l *loop) sleep(next pace.Instant) {
 
 	woke := pace.Now()
 	l.noteLateness(woke, woke-max(next, l.now))
-	l.pauses.check(round{slept: now, due: next, woke: woke})
+	l.pauses.afterSleep(next, woke)
 	l.now = woke
 }
 
