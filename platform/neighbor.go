@@ -79,7 +79,8 @@ func (n *Network) absorbNeighborLocked(m syscall.NetlinkMessage) (key NeighborKe
 	}
 	key.Link = int(header.Ifindex)
 	state := header.State
-	neighbor := Neighbor{static: state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || header.Flags&unix.NTF_EXT_LEARNED != 0}
+	learnedElsewhere := header.Flags&unix.NTF_EXT_LEARNED != 0
+	neighbor := Neighbor{static: state&(unix.NUD_PERMANENT|unix.NUD_NOARP) != 0 || learnedElsewhere}
 	resolved := false
 	for kind, value := range attributes(rest) {
 		switch kind {

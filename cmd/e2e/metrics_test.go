@@ -72,5 +72,6 @@ func TestMetricsAndHealth(t *testing.T) {
 func TestAlertRules(t *testing.T) {
 	r := newRig(t, "software")
 	labtest.NeedPrograms(t, "promtool")
-	r.run(r.near, "promtool check rules ../bfd-agent/packaging/alerts.yaml", "promtool test rules ../bfd-agent/packaging/alerts_test.yaml")
+	r.run(r.near, "promtool check rules ../bfd-agent/packaging/alerts.yaml",
+		"promtool test rules ../bfd-agent/packaging/alerts_test.yaml")
 }

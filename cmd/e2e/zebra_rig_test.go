@@ -280,7 +280,10 @@ func (f *fabric) awaitReturn() {
 	f.Helper()
 	for client := range strings.FieldsSeq(strings.Join(f.clients, " ")) {
 		protocol := strings.TrimSuffix(strings.TrimPrefix(client, "frr-"), "d")
-		f.ours.await(adjacency{daemon: "zebra", command: "show zebra client", up: "Client: " + protocol + " "}, 1)
+		f.eventually(client+" to return", func() bool {
+			time.Sleep(100 * time.Millisecond) // vtysh is slow to start
+			return slices.Contains(strings.Fields(f.ours.ask("zebra", "show zebra client summary")), protocol)
+		})
 	}
 	time.Sleep(replayTime + time.Second)
 }

@@ -199,7 +199,9 @@ func TestSequenceNumbersAreTakenAndGiven(t *testing.T) {
 	key.Scope = link.Index
 	for range 2 {
 		padded := append(far.Append(nil, news, r.session.Auth), 0xff, 0xff)
-		if !r.Receive(&inhouse.Caught{Key: key, Link: link.Index, TTL: 255, Payload: padded, At: pace.Now(), AliveAt: pace.Now()}) {
+		now := pace.Now()
+		taken := r.Receive(&inhouse.Caught{Key: key, Link: link.Index, TTL: 255, Payload: padded, At: now, AliveAt: now})
+		if !taken {
 			t.Fatal("a packet has found no session")
 		}
 	}

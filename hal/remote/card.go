@@ -111,9 +111,9 @@ func (c *card) sessionLocked(id wire.Discriminator) *session {
 	return &session{id: id}
 }
 
-// advanceLocked is the one place where a phase changes. It returns the phase before.
-func (c *card) advanceLocked(s *session, t trigger) (before phase) {
-	before = s.phase
+// advanceLocked is the one place where a phase changes.
+func (c *card) advanceLocked(s *session, t trigger) {
+	before := s.phase
 	s.phase = before.after(t)
 	if s.phase != before {
 		s.since = time.Now()
@@ -126,7 +126,6 @@ func (c *card) advanceLocked(s *session, t trigger) (before phase) {
 	if before.isSurvivor() && s.phase == absent {
 		c.reportResetLocked(s)
 	}
-	return before
 }
 
 // A refusal is a card's, in its words.

@@ -48,15 +48,17 @@ func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
 		"on another member":           {micro, peerUp, on(eth1), wire.UnknownDiscriminator},
 		"routed":                      {nil, peerUp, ttl(254), wire.BadTTL},
 		"damaged":                     {nil, peerUp, func(a *sockets.Arrival) { a.Corrupt = true }, wire.BadChecksum},
-		"short":                       {nil, peerUp, func(a *sockets.Arrival) { a.Payload = a.Payload[:23] }, wire.BadLength},
-		"of another peer":             {otherPeer, peerUp, nil, wire.WrongDiscriminator},
-		"unsigned":                    {signed, peerUp, nil, wire.AuthMismatch},
-		"multihop on any link":        {multihop, peerUp, on(eth1), wire.Accepted},
-		"multihop at the least TTL":   {multihop, peerUp, ttl(250), wire.Accepted},
-		"multihop from too far":       {multihop, peerUp, ttl(249), wire.BadTTL},
-		"multihop in another VRF":     {multihop, peerUp, on(eth2), wire.UnknownDiscriminator},
-		"multihop on a VRF's link":    {multihopInRed, peerUp, on(eth2), wire.Accepted},
-		"multihop on the VRF itself":  {multihopInRed, peerUp, on(red), wire.Accepted},
+		"short": {
+			nil, peerUp, func(a *sockets.Arrival) { a.Payload = a.Payload[:23] }, wire.BadLength,
+		},
+		"of another peer":            {otherPeer, peerUp, nil, wire.WrongDiscriminator},
+		"unsigned":                   {signed, peerUp, nil, wire.AuthMismatch},
+		"multihop on any link":       {multihop, peerUp, on(eth1), wire.Accepted},
+		"multihop at the least TTL":  {multihop, peerUp, ttl(250), wire.Accepted},
+		"multihop from too far":      {multihop, peerUp, ttl(249), wire.BadTTL},
+		"multihop in another VRF":    {multihop, peerUp, on(eth2), wire.UnknownDiscriminator},
+		"multihop on a VRF's link":   {multihopInRed, peerUp, on(eth2), wire.Accepted},
+		"multihop on the VRF itself": {multihopInRed, peerUp, on(red), wire.Accepted},
 	} {
 		r := newRig(t)
 		if test.session != nil {

@@ -257,7 +257,8 @@ func (e *Edit) Unset(kind Kind, name string, keys ...string) error {
 		if _, set := e.layer.of(kind)[name][key]; set {
 			delete(e.values(kind, name), key)
 		} else if e.InFile(kind, name, key) {
-			return fmt.Errorf("%s of %v %s is set in %s, and %w", key, kind, yamlfile.Quote(name), e.file.File, ErrInFile)
+			return fmt.Errorf("%s of %v %s is set in %s, and %w",
+				key, kind, yamlfile.Quote(name), e.file.File, ErrInFile)
 		}
 	}
 	return nil
@@ -274,8 +275,8 @@ func (e *Edit) InFile(kind Kind, name, key string) bool {
 func (e *Edit) Replace(kind Kind, name string, values Values) error {
 	for _, f := range kind.fields()[1:] {
 		if _, given := values[f.Key]; !given && !f.Secret && e.InFile(kind, name, f.Key) {
-			return fmt.Errorf("replacing %v %s would delete its %s, which is set in %s, and %w", kind, yamlfile.Quote(name),
-				f.Key, e.file.File, ErrInFile)
+			return fmt.Errorf("replacing %v %s would delete its %s, which is set in %s, and %w",
+				kind, yamlfile.Quote(name), f.Key, e.file.File, ErrInFile)
 		}
 	}
 	signs := values["auth-type"] != "" && !strings.EqualFold(values["auth-type"], wire.NoAuth.String())
@@ -286,8 +287,8 @@ func (e *Edit) Replace(kind Kind, name string, values Values) error {
 // Delete removes an entry. Deleting one that is absent succeeds.
 func (e *Edit) Delete(kind Kind, name string) error {
 	if entry := e.file.Entry(kind, name); entry != nil {
-		return fmt.Errorf("%v %s is defined on line %d of %s, and %w", kind, yamlfile.Quote(name), entry.line, e.file.File,
-			ErrInFile)
+		return fmt.Errorf("%v %s is defined on line %d of %s, and %w",
+			kind, yamlfile.Quote(name), entry.line, e.file.File, ErrInFile)
 	}
 	delete(e.layer.of(kind), name)
 	return nil

@@ -29,9 +29,11 @@ func readMapping[T any](r *reader, n *yaml.Node, t *T, all fields[T], more neste
 			}
 			r.Add(p.Line, err)
 		case yamlfile.IsNull(p.Value):
-			r.Add(p.Line, fmt.Errorf("%s has no value%s", p.Key, yamlfile.AdviceFor(p.Key, "starts with # or is ~ or null")))
+			advice := yamlfile.AdviceFor(p.Key, "starts with # or is ~ or null")
+			r.Add(p.Line, fmt.Errorf("%s has no value%s", p.Key, advice))
 		case p.Value.Kind != yaml.ScalarNode && f.Type != List:
-			r.Add(p.Line, fmt.Errorf("%s takes a single value%s", p.Key, yamlfile.AdviceFor(p.Key, "has brackets or a colon")))
+			advice := yamlfile.AdviceFor(p.Key, "has brackets or a colon")
+			r.Add(p.Line, fmt.Errorf("%s takes a single value%s", p.Key, advice))
 		default:
 			if err := f.parse(t, strings.Join(r.Scalars(p.Value, p.Key), ",")); err != nil {
 				r.Add(p.Value.Line, fmt.Errorf("%s: %w", p.Key, err))

@@ -136,9 +136,8 @@ func (t *Target) resolve(c *Config) []error {
 	case s == nil:
 		return []error{fmt.Errorf("there is no session named %s", yamlfile.Quote(t.Session))}
 	case c.Micro(s):
-		return []error{
-			fmt.Errorf("session %s is micro-BFD, which steers its LAG and cannot be followed", yamlfile.Quote(t.Session)),
-		}
+		return []error{fmt.Errorf("session %s is micro-BFD, which steers its LAG and cannot be followed",
+			yamlfile.Quote(t.Session))}
 	}
 	t.Request.Path = s.Path
 	return nil

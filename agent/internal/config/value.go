@@ -68,7 +68,8 @@ func duration(low, high time.Duration) codec[time.Duration] {
 		d, err := time.ParseDuration(compact)
 		switch {
 		case err != nil:
-			return 0, fmt.Errorf("%s is not a duration such as 50ms or 0.05s; allowed is %s", yamlfile.Quote(text), allowed())
+			return 0, fmt.Errorf("%s is not a duration such as 50ms or 0.05s; allowed is %s",
+				yamlfile.Quote(text), allowed())
 		case d < low || d > high:
 			return 0, fmt.Errorf("%s is outside the allowed range of %s", yamlfile.Quote(text), allowed())
 		case d%time.Microsecond != 0:

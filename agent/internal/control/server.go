@@ -66,7 +66,8 @@ func parseSelector(in *api.Selector) (s selector, err error) {
 	if in.GetLocal() != "" {
 		s.local, err = netip.ParseAddr(in.GetLocal())
 		if err != nil {
-			return s, grpcstatus.Errorf(codes.InvalidArgument, "local: %q is not an IPv4 or IPv6 address", in.GetLocal())
+			return s, grpcstatus.Errorf(codes.InvalidArgument, "local: %q is not an IPv4 or IPv6 address",
+				in.GetLocal())
 		}
 	}
 	if s.peer.Zone() != "" {

@@ -248,7 +248,8 @@ func TestAFailureThatIsHeardOfAfterAShutdownStillCounts(t *testing.T) {
 
 func TestAnInheritedShutdownIsNotTakenForAClientsWish(t *testing.T) {
 	run(t, 9, "interfaces: [{name: eth0, shutdown: true}]", func(r *rig) {
-		r.hold(r.request(plan.Dynamic, "192.0.2.2")).locate(hal.Location{Backend: "fake", Durable: true, Interface: "eth0"})
+		location := hal.Location{Backend: "fake", Durable: true, Interface: "eth0"}
+		r.hold(r.request(plan.Dynamic, "192.0.2.2")).locate(location)
 		r.restart()
 		enabled, err := config.Parse("f.yaml", nil)
 		labtest.Must(r, err)

@@ -132,7 +132,8 @@ func TestSessionsThatTurnOutToHaveOnePathBecomeOne(t *testing.T) {
 		source := netip.MustParseAddr("192.0.2.11")
 		open := r.hold(r.request(plan.Follower, "192.0.2.2", "interface", "", "multihop", "true"))
 		open.locate(hal.Location{Local: netip.MustParseAddr("192.0.2.1")})
-		named := r.hold(r.request(plan.Dynamic, "192.0.2.2", "interface", "", "multihop", "true", "local", source.String()))
+		named := r.hold(r.request(plan.Dynamic, "192.0.2.2",
+			"interface", "", "multihop", "true", "local", source.String()))
 		named.hear(wire.Init)
 		open.locate(hal.Location{Local: source, Fault: hal.Duplicate})
 		open.expect(status.Undecided, status.Usable)

@@ -6,12 +6,11 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
-	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
-func onCard(id wire.Discriminator) hal.Session {
-	s := upSession(id)
+func onCard() hal.Session {
+	s := upSession(1)
 	s.Path.Interface = "pe1/eth0"
 	return s
 }
@@ -28,7 +27,7 @@ func (r *rig) find(survivor hal.Session) hal.Session {
 }
 
 func TestNoEventReachesTheNextHolderOfADiscriminator(t *testing.T) {
-	for name, s := range map[string]hal.Session{"host": upSession(1), "card": onCard(1)} {
+	for name, s := range map[string]hal.Session{"host": upSession(1), "card": onCard()} {
 		withRig(t, func(r *rig) {
 			home := map[string]*backend{"host": r.kernel, "card": r.card}[name]
 			r.program(s)
@@ -57,7 +56,7 @@ func TestAPacketFromJustBeforeItsSessionComesUpAgain(t *testing.T) {
 func TestASurvivorTakesTheDiscriminatorOfASessionWithoutAPeer(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.program(upSession(1))
-		survivor := r.find(onCard(1))
+		survivor := r.find(onCard())
 		r.kernel.Raise(hal.Event{Kind: hal.Expired, ID: 1, Epoch: 8})
 		events := r.events()
 		if survivor.ID() != 1 || len(events) > 0 {
@@ -74,7 +73,7 @@ func TestASurvivorKeepsOnlyOnTheWireTheDiscriminatorOfASessionWithAPeer(t *testi
 		r.program(upSession(1))
 		r.kernel.Raise(hal.Event{Kind: hal.Received, ID: 1, Epoch: 7})
 		r.events()
-		survivor := r.find(onCard(1))
+		survivor := r.find(onCard())
 		r.expectNote(r.program(survivor), "on the wire is 1")
 		r.card.set(nil, 4)
 		r.expectReceived(survivor.ID(), 4)
@@ -82,7 +81,7 @@ func TestASurvivorKeepsOnlyOnTheWireTheDiscriminatorOfASessionWithAPeer(t *testi
 
 		// Once it is free here, a new session can have it on the same card.
 		labtest.Must(r, r.mux.Remove(1))
-		third := onCard(1)
+		third := onCard()
 		third.Path.Peer = third.Path.Peer.Next()
 		r.expectNote(r.program(third), "on the wire is")
 		held, _ := r.card.Session(1)

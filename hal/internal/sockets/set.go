@@ -104,7 +104,8 @@ func (set *Set) Cover(id wire.Discriminator, from, to paths.Route) error {
 }
 
 func (set *Set) follow(
-	ids map[wire.Discriminator]struct{}, group func(paths.Route) socketGroup, id wire.Discriminator, from, to paths.Route,
+	ids map[wire.Discriminator]struct{}, group func(paths.Route) socketGroup,
+	id wire.Discriminator, from, to paths.Route,
 ) (err error) {
 	if from.Key == to.Key && from.Table == to.Table {
 		return nil

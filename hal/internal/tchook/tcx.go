@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ClassicVariable, if set in the environment, has a kernel with tcx treated as one
+// ClassicVariable names an environment variable that has a kernel with tcx treated as one
 // without. It is for tests.
 const ClassicVariable = "BFD_TEST_CLASSIC_TC"
 
