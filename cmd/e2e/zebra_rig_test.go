@@ -100,15 +100,17 @@ func (s suite) agent(config string) daemon {
 	return s.r.agent(config, "--frr-zebra", "unix:"+s.Socket(), "--metrics-listen", "127.0.0.1:9340")
 }
 
-var (
-	adjacencyChange = regexp.MustCompile(`(?m)^.*(ADJCHANGE|AdjChg).*$`)
-	adjacencyLoss   = regexp.MustCompile(`ADJCHANGE: neighbor .* Down|Full -> |from Up to Down`)
-)
+var adjacencyLoss = regexp.MustCompile(`ADJCHANGE: neighbor .* Down|Full -> |from Up to Down`)
 
 // changes returns what the daemons have logged of their adjacencies.
 func (s suite) changes() (all []string) {
 	for _, p := range s.daemons {
-		all = append(all, adjacencyChange.FindAllString(p.Output(), -1)...)
+		// Under the race detector a regular expression takes many seconds over a long log.
+		for line := range strings.SplitSeq(p.Output(), "\n") {
+			if strings.Contains(line, "ADJCHANGE") || strings.Contains(line, "AdjChg") {
+				all = append(all, line)
+			}
+		}
 	}
 	slices.Sort(all)
 	return all

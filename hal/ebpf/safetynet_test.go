@@ -6,6 +6,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/inhouse"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
+	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
@@ -14,7 +15,11 @@ func TestADownThatWasOvertakenInTheStackFailsNothing(t *testing.T) {
 	r := newRig(t, wire.Up, Options{})
 	r.start()
 	id := r.session.ID()
-	route := r.net.routes[id]
+	var route paths.Route
+	labtest.Must(t, r.With(id, func(e *paths.Entry) error {
+		route = e.Route()
+		return nil
+	}))
 	down := r.session.Expect
 	down.State = wire.Down
 	catchDown := func(arrived pace.Instant) {
