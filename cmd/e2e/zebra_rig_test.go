@@ -89,9 +89,17 @@ func (s suite) ask(daemon string, commands ...string) string {
 	return out
 }
 
+// configure waits while mgmtd has the configuration locked, as it does to serve a daemon that has just started.
 func (s suite) configure(daemon string, lines ...string) {
 	s.r.Helper()
-	s.ask(daemon, append([]string{"configure"}, lines...)...)
+	s.r.eventually(daemon+" to unlock its configuration", func() bool {
+		_, err := s.Ask(daemon, append([]string{"configure"}, lines...)...)
+		if err != nil && strings.Contains(err.Error(), "could not lock") {
+			return false
+		}
+		s.r.must(err)
+		return true
+	})
 }
 
 // agent starts an agent in the place of the suite's bfdd.
