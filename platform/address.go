@@ -17,6 +17,8 @@ type Address struct {
 	Subnet netip.Prefix // on a point-to-point link, the far end
 	// Deprecated is set for an IPv6 address that the kernel avoids as a source.
 	Deprecated bool
+	// Temporary is set for an IPv6 address that the kernel made for privacy, and will replace.
+	Temporary bool
 	// rank orders IPv6 addresses, which the kernel lists newest first: by age, with
 	// temporary ones last.
 	rank uint64
@@ -174,6 +176,7 @@ func parseAddress(b []byte) (a Address, usable bool) {
 			a.rank = uint64(header.Flags&unix.IFA_F_TEMPORARY)<<32 | uint64(times.Cstamp)
 		}
 	}
+	a.Temporary = ipv6 && header.Flags&unix.IFA_F_TEMPORARY != 0
 	a.Deprecated = ipv6 && header.Flags&unix.IFA_F_DEPRECATED != 0
 	return a, header.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0
 }

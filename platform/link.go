@@ -3,6 +3,7 @@ package platform
 import (
 	"iter"
 	"maps"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -22,7 +23,12 @@ type Link struct {
 	Ethernet, Loopback, PointToPoint bool
 	NoARP                            bool
 	Enabled, Carrier                 bool
+
+	altnames string // with a zero byte before each
 }
+
+// Names returns the link's name, and then its altnames.
+func (l Link) Names() []string { return strings.Split(l.Name+l.altnames, "\x00") }
 
 type linkTable struct {
 	byIndex map[int]Link
@@ -35,7 +41,7 @@ func (n *Network) Link(index int) (Link, bool) {
 	return link, ok
 }
 
-// LinkByName returns the interface with that name.
+// LinkByName returns the interface with that name or altname.
 func (n *Network) LinkByName(name string) (Link, bool) {
 	table := n.links.Load()
 	link, ok := table.byIndex[table.byName[name]]
@@ -69,7 +75,7 @@ func (t *linkTable) clone() *linkTable {
 
 // replace applies what compare has returned.
 func (t *linkTable) replace(before, after Link) {
-	if before.Name != after.Name || before.Master != after.Master {
+	if before.Name != after.Name || before.altnames != after.altnames || before.Master != after.Master {
 		t.byName = nil
 	}
 	if after.Index == 0 {
@@ -86,7 +92,9 @@ func (t *linkTable) index() {
 	}
 	t.byName = make(map[string]int, len(t.byIndex))
 	for index, link := range t.byIndex {
-		t.byName[link.Name] = index
+		for _, name := range link.Names() {
+			t.byName[name] = index
+		}
 		link.VRF = 0
 		if t.byIndex[link.Master].Kind == "vrf" {
 			link.VRF = link.Master
@@ -120,6 +128,8 @@ func parseLink(header unix.IfInfomsg, b []byte) Link {
 			}
 		case unix.IFLA_LINKINFO:
 			link.parseInfo(value)
+		case unix.IFLA_PROP_LIST:
+			link.parseProperties(value)
 		}
 	}
 	return link
@@ -132,6 +142,14 @@ func (l *Link) parseInfo(b []byte) {
 			l.Kind = unix.ByteSliceToString(value)
 		case kind == unix.IFLA_INFO_DATA && l.Kind == "vrf":
 			l.Table = uint32Of(attribute(value, unix.IFLA_VRF_TABLE))
+		}
+	}
+}
+
+func (l *Link) parseProperties(b []byte) {
+	for kind, value := range attributes(b) {
+		if kind == unix.IFLA_ALT_IFNAME {
+			l.altnames += "\x00" + unix.ByteSliceToString(value)
 		}
 	}
 }

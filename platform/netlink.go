@@ -158,21 +158,23 @@ func GrowBuffers(fd, size int) {
 	}
 }
 
-// dump lists the kernel's objects of one kind. It tries again if they changed
-// while being listed.
+// dump lists the kernel's objects of one kind, for a caller that has subscribed to their changes.
+//
+// A listing that a change interrupts may lack an object that did not change. If every attempt is
+// interrupted, it returns them all: each lacks other objects, and the news of what has gone follows.
 func dump(get, answer int, header nl.NetlinkRequestData) (messages []syscall.NetlinkMessage, err error) {
-	const attempts = 20
+	const attempts = 8
 	for range attempts {
+		earlier := len(messages)
 		request := newRequest(get, unix.NLM_F_DUMP, header)
-		messages = messages[:0]
 		err = request.ExecuteIter(unix.NETLINK_ROUTE, 0, func(data []byte) bool {
 			header := syscall.NlMsghdr{Type: uint16(answer), Flags: unix.NLM_F_MULTI}
 			messages = append(messages, syscall.NetlinkMessage{Header: header, Data: data})
 			return true
 		})
 		if !errors.Is(err, nl.ErrDumpInterrupted) {
-			break
+			return messages[earlier:], err
 		}
 	}
-	return messages, err
+	return messages, nil
 }

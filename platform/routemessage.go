@@ -28,27 +28,48 @@ func routeRequest(kind, flags int, key RouteKey, hops []NextHop) *nl.NetlinkRequ
 	dst := key.Prefix.Addr()
 	header := &nl.RtMsg{RtMsg: unix.RtMsg{
 		Family: family(dst.Is6()), Dst_len: uint8(key.Prefix.Bits()),
-		Protocol: routeProtocol, Scope: unix.RT_SCOPE_UNIVERSE, Type: unix.RTN_UNICAST,
+		Protocol: routeProtocol, Scope: unix.RT_SCOPE_NOWHERE, Type: unix.RTN_UNICAST,
 	}}
 	request := newRequest(kind, flags, header, addressAttribute(unix.RTA_DST, dst),
 		uint32Attribute(unix.RTA_TABLE, key.Table), uint32Attribute(unix.RTA_PRIORITY, key.Metric))
-	switch len(hops) {
-	case 0:
-	case 1:
-		header.Flags = uint32(hops[0].flags())
-		request.AddData(hops[0].gateway(dst))
-		request.AddData(uint32Attribute(unix.RTA_OIF, uint32(hops[0].Link)))
-	default:
-		multipath := nl.NewRtAttr(unix.RTA_MULTIPATH, nil)
-		for _, hop := range hops {
-			multipath.AddChild(&nl.RtNexthop{
-				RtNexthop: unix.RtNexthop{Flags: hop.flags(), Ifindex: int32(hop.Link)},
-				Children:  []nl.NetlinkRequestData{hop.gateway(dst)},
-			})
-		}
-		request.AddData(multipath)
+	if len(hops) == 0 {
+		return request
 	}
+	first := hops[0]
+	adding := kind == unix.RTM_NEWROUTE
+	if adding {
+		header.Scope = scopeOf(hops)
+	}
+	if adding && first.Source.IsValid() {
+		request.AddData(addressAttribute(unix.RTA_PREFSRC, first.Source))
+	}
+	// Only a list of next hops has a place for weights.
+	if len(hops) > 1 || adding && first.Weight != 0 {
+		request.AddData(multipathAttribute(dst, hops))
+		return request
+	}
+	header.Flags = uint32(first.flags())
+	request.Data = append(request.Data, first.gateway(dst)...)
+	request.AddData(uint32Attribute(unix.RTA_OIF, uint32(first.Link)))
 	return request
+}
+
+func scopeOf(hops []NextHop) uint8 {
+	if len(hops) == 1 && !hops[0].Via.IsValid() {
+		return unix.RT_SCOPE_LINK
+	}
+	return unix.RT_SCOPE_UNIVERSE
+}
+
+func multipathAttribute(dst netip.Addr, hops []NextHop) *nl.RtAttr {
+	multipath := nl.NewRtAttr(unix.RTA_MULTIPATH, nil)
+	for _, hop := range hops {
+		multipath.AddChild(&nl.RtNexthop{
+			RtNexthop: unix.RtNexthop{Flags: hop.flags(), Ifindex: int32(hop.Link), Hops: uint8(max(hop.Weight-1, 0))},
+			Children:  hop.gateway(dst),
+		})
+	}
+	return multipath
 }
 
 func (h NextHop) flags() uint8 {
@@ -58,14 +79,17 @@ func (h NextHop) flags() uint8 {
 	return 0
 }
 
-// gateway returns the attribute that names the next hop in a route to dst.
-func (h NextHop) gateway(dst netip.Addr) *nl.RtAttr {
-	if dst.Is4() && h.Via.Is6() {
+// gateway returns the attribute that names the gateway in a route to dst, if there is one.
+func (h NextHop) gateway(dst netip.Addr) []nl.NetlinkRequestData {
+	switch {
+	case !h.Via.IsValid():
+		return nil
+	case dst.Is4() && h.Via.Is6():
 		via := netlink.Via{AddrFamily: unix.AF_INET6, Addr: h.Via.AsSlice()}
 		encoded, _ := via.Encode() // into memory, which cannot fail
-		return nl.NewRtAttr(unix.RTA_VIA, encoded)
+		return []nl.NetlinkRequestData{nl.NewRtAttr(unix.RTA_VIA, encoded)}
 	}
-	return addressAttribute(unix.RTA_GATEWAY, h.Via)
+	return []nl.NetlinkRequestData{addressAttribute(unix.RTA_GATEWAY, h.Via)}
 }
 
 // gatewayOf reads an RTA_GATEWAY or an RTA_VIA.
@@ -78,12 +102,14 @@ func gatewayOf(kind uint16, value []byte) netip.Addr {
 	return addrOf(via.Addr)
 }
 
-func parseRoute(b []byte) (key RouteKey, hops []NextHop, ours bool) {
+// parseRoute returns zero for a route of another family than IP's.
+func parseRoute(b []byte) (route Route) {
 	header, rest := decode[unix.RtMsg](b)
 	if !isIP(header.Family) {
-		return key, nil, false
+		return route
 	}
 	single := NextHop{OnLink: header.Flags&unix.RTNH_F_ONLINK != 0}
+	var source netip.Addr
 	dst := netip.IPv4Unspecified()
 	if header.Family == unix.AF_INET6 {
 		dst = netip.IPv6Unspecified()
@@ -93,22 +119,26 @@ func parseRoute(b []byte) (key RouteKey, hops []NextHop, ours bool) {
 		case unix.RTA_DST:
 			dst, _ = netip.AddrFromSlice(value)
 		case unix.RTA_TABLE:
-			key.Table = uint32Of(value)
+			route.Table = uint32Of(value)
 		case unix.RTA_PRIORITY:
-			key.Metric = uint32Of(value)
+			route.Metric = uint32Of(value)
+		case unix.RTA_PREFSRC:
+			source = addrOf(value)
 		case unix.RTA_GATEWAY, unix.RTA_VIA:
 			single.Via = gatewayOf(kind, value)
 		case unix.RTA_OIF:
 			single.Link = int(uint32Of(value))
 		case unix.RTA_MULTIPATH:
-			hops = parseHops(value)
+			route.Hops = parseHops(value)
 		}
 	}
-	if len(hops) == 0 {
-		hops = []NextHop{single}
+	if len(route.Hops) == 0 {
+		route.Hops = []NextHop{single}
 	}
-	key.Prefix = netip.PrefixFrom(dst, int(header.Dst_len))
-	return key, hops, header.Protocol == routeProtocol
+	route.Hops[0].Source = source
+	route.Prefix = netip.PrefixFrom(dst, int(header.Dst_len))
+	route.Ours = header.Protocol == routeProtocol
+	return route
 }
 
 func parseHops(b []byte) (hops []NextHop) {
@@ -119,6 +149,9 @@ func parseHops(b []byte) (hops []NextHop) {
 			return slices.Clip(hops)
 		}
 		hop := NextHop{Link: int(header.Ifindex), OnLink: header.Flags&unix.RTNH_F_ONLINK != 0}
+		if header.Hops > 0 {
+			hop.Weight = int(header.Hops) + 1
+		}
 		for kind, value := range attributes(rest[:length]) {
 			if kind == unix.RTA_GATEWAY || kind == unix.RTA_VIA {
 				hop.Via = gatewayOf(kind, value)

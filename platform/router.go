@@ -20,11 +20,26 @@ type RouteKey struct {
 	Table, Metric uint32
 }
 
-// A NextHop is a gateway. With Link zero, the kernel finds the interface.
+// A NextHop is a gateway, or without Via a link alone. With Link zero, the kernel finds the interface.
 type NextHop struct {
 	Via    netip.Addr
 	Link   int
 	OnLink bool // Via is on Link, though in none of its subnets
+	// Weight is its share of the route's traffic, from 2 to 256, or zero for 1. The kernel tells
+	// it only of a route with several next hops.
+	Weight int
+	// Source, unless zero, is the address that this host prefers to send from. The next hops
+	// of an IPv4 route share one, which is the first's.
+	Source netip.Addr
+}
+
+// A Route is one entry of the kernel's tables. Several may have one key. The kernel lists as one
+// entry the IPv6 routes that have a key and gateways, whoever has added each.
+type Route struct {
+	RouteKey
+	Hops []NextHop
+	// Ours is set by List if the route bears our mark. In IPv6 that holds for its first next hop alone.
+	Ours bool
 }
 
 // A RouteChange gives a route its next hops. With none, the route is deleted.
@@ -37,7 +52,7 @@ type RouteChange struct {
 }
 
 // A Router reads and writes the routes and rules that bear our mark, and no
-// others. One goroutine at a time may use it.
+// others. One goroutine at a time may use it, and any other may call List.
 type Router struct {
 	fd      int
 	port    uint32 // that of fd, whose changes are no news
@@ -109,8 +124,8 @@ func (r *Router) follow(changed func(RouteKey)) {
 		for _, m := range messages {
 			switch m.Header.Type {
 			case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
-				if key, _, _ := parseRoute(m.Data); key.Prefix.IsValid() {
-					changed(key)
+				if route := parseRoute(m.Data); route.Prefix.IsValid() {
+					changed(route.RouteKey)
 				}
 			case unix.RTM_DELRULE:
 				changed(RouteKey{})
@@ -120,11 +135,13 @@ func (r *Router) follow(changed func(RouteKey)) {
 }
 
 // Routes returns our routes.
+//
+// Deprecated: It cannot tell our IPv6 next hops from another program's. Use List.
 func (r *Router) Routes() (map[RouteKey][]NextHop, error) {
 	routes := map[RouteKey][]NextHop{}
 	return routes, r.dump(unix.RTM_GETROUTE, unix.RtMsg{Protocol: routeProtocol}, func(data []byte) {
-		if key, hops, ours := parseRoute(data); ours && key.Prefix.IsValid() {
-			routes[key] = append(routes[key], hops...)
+		if route := parseRoute(data); route.Ours {
+			routes[route.RouteKey] = append(routes[route.RouteKey], route.Hops...)
 		}
 	})
 }
@@ -169,8 +186,43 @@ func (r *Router) receive(buf []byte, flags int) ([]syscall.NetlinkMessage, error
 }
 
 // Change carries out changes, each in one step, and returns an error or nil for each.
+//
+// Deprecated: The kernel replaces a route by its key, whoever owns it. Use Add and Delete.
 func (r *Router) Change(changes []RouteChange) []error {
 	return r.request(len(changes), func(i int) *nl.NetlinkRequest { return changes[i].request() })
+}
+
+// Add adds routes, each behind those that have its key, and returns an error or nil for each.
+// The error is EEXIST if that very route is there, or in IPv6 anybody's with that next hop.
+func (r *Router) Add(routes []Route) []error {
+	return r.requestEach(unix.RTM_NEWROUTE, unix.NLM_F_CREATE|unix.NLM_F_APPEND, routes)
+}
+
+// Check returns for each IPv4 route why Add would refuse it, or nil. It changes nothing.
+func (r *Router) Check(routes []Route) []error {
+	// The kernel judges a route before it finds that it may neither make one nor replace one.
+	errs := r.requestEach(unix.RTM_NEWROUTE, unix.NLM_F_EXCL, routes)
+	for i, err := range errs {
+		if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EEXIST) {
+			errs[i] = nil
+		}
+	}
+	return errs
+}
+
+// Delete deletes routes of ours, and returns an error or nil for each. That is ESRCH if there
+// was none. In IPv6 it deletes the next hops that it is given.
+//
+// In IPv4 it deletes our oldest route with the key whose next hops are the first of those given.
+// If one is given, that is any which starts with it. The metric 0 matches any, the lowest first.
+func (r *Router) Delete(routes []Route) []error {
+	return r.requestEach(unix.RTM_DELROUTE, 0, routes)
+}
+
+func (r *Router) requestEach(kind, flags int, routes []Route) []error {
+	return r.request(len(routes), func(i int) *nl.NetlinkRequest {
+		return routeRequest(kind, flags, routes[i].RouteKey, routes[i].Hops)
+	})
 }
 
 // request sends n messages, many in one system call. The kernel works through

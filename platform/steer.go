@@ -125,7 +125,7 @@ func divert(member, to int) error {
 	if redirect, _ := diversion(member); redirect != nil && redirect.RedirIndex == to {
 		return nil
 	}
-	if err := Undivert(member); err != nil {
+	if err := Readmit(member); err != nil {
 		return err
 	}
 	if _, err := AddClsact(member); err != nil {
@@ -154,11 +154,15 @@ func divert(member, to int) error {
 	return nil
 }
 
-// Undivert lets a member carry its own traffic again.
-func Undivert(member int) error {
+// Readmit lets a member carry its own traffic again. The qdisc that held its filters stays, since
+// the kernel drops an interface's frames for a moment when that goes.
+func Readmit(member int) error {
 	redirect, ours := diversion(member)
 	if !ours {
-		return ReleaseClsact(member, false)
+		return nil
+	}
+	if redirect != nil && redirect.Priority == priorityOwner {
+		markClsact(member)
 	}
 	for _, priority := range []uint16{priorityOwner, priorityRedirect, priorityPass} {
 		err := netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: egressFilter(member, priority), FilterType: "u32"})
@@ -166,5 +170,13 @@ func Undivert(member int) error {
 			return fmt.Errorf("remove a tc filter from interface %d: %w", member, err)
 		}
 	}
-	return ReleaseClsact(member, redirect != nil && redirect.Priority == priorityOwner)
+	return nil
+}
+
+// Undivert is Readmit, and removes that qdisc too if Steer made it.
+func Undivert(member int) error {
+	if err := Readmit(member); err != nil {
+		return err
+	}
+	return ReleaseClsact(member, false)
 }
