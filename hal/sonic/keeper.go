@@ -5,6 +5,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -27,12 +28,14 @@ type keeper struct {
 	byKey     map[key]*session
 	// awaited has the keys of an earlier agent's sessions, during the grace time.
 	awaited map[key]bool
-	// inherited has the same keys, for as long as those sessions run.
-	inherited map[key]bool
-	again     map[key]bool // to look at in a moment
-	intruded  map[key]bool // that another program has set, since the last pass
-	restarts  coldRestarts
-	isPort    func(paths.Route) bool
+	// inherited has the same keys with their marks, for as long as those sessions run.
+	inherited map[key]string
+	// findsNextHops is set once orchagent has made a session that is byNextHop.
+	findsNextHops bool
+	again         map[key]bool // to look at in a moment
+	intruded      map[key]bool // that another program has set, since the last pass
+	restarts      coldRestarts
+	isPort        func(paths.Route) bool
 }
 
 func newKeeper(b *backend, grace time.Duration) *keeper {
@@ -41,7 +44,7 @@ func newKeeper(b *backend, grace time.Duration) *keeper {
 		graceEnds: time.Now().Add(grace),
 		sessions:  map[wire.Discriminator]*session{},
 		byKey:     map[key]*session{},
-		inherited: map[key]bool{},
+		inherited: map[key]string{},
 		again:     map[key]bool{},
 		intruded:  map[key]bool{},
 		isPort:    b.isPort,
@@ -105,7 +108,7 @@ func (k *keeper) takeChanges(keys map[key]bool) {
 func (k *keeper) assign(s *session, keys map[key]bool) {
 	old := s.key
 	oldFields := s.fields
-	s.describe(k.needsPort(s))
+	s.describe(k.tieOf(s))
 	if s.fields != oldFields {
 		s.settledAt = time.Now().Add(settleTime)
 	}
@@ -127,16 +130,30 @@ func (k *keeper) release(s *session, old key, keys map[key]bool) {
 	}
 }
 
-// needsPort reports whether a session has to be tied to its port, which some ASICs refuse.
-func (k *keeper) needsPort(s *session) bool {
-	if s.Path.Multihop || !k.isPort(s.route) {
-		return false
+// tieOf returns how a session has to be tied to its interface, which some ASICs refuse.
+func (k *keeper) tieOf(s *session) tie {
+	isPort := k.isPort(s.route)
+	// One that runs so stays so, since another request would flap it.
+	running := k.inherited[s.tiedKey()]
+	if s.shown && s.key == s.tiedKey() {
+		running = s.fields
 	}
-	// One that runs so stays so, since a new key would flap it.
-	runsTied := k.inherited[s.tiedKey()] || s.shown && s.key == s.tiedKey()
 	rival := k.byKey[s.routedKey()]
-	sharesPeer := rival != nil && rival != s && rival.route.Interface != s.route.Interface
-	return s.Path.Peer.IsLinkLocalUnicast() || runsTied || sharesPeer && s.Path.Interface != ""
+	sharesPeer := rival != nil && rival != s && rival.route.Interface != s.route.Interface && s.Path.Interface != ""
+	linkLocal := s.Path.Peer.IsLinkLocalUnicast()
+	mustBeTied := linkLocal && s.Path.Peer.Is6() || isPort && (linkLocal || sharesPeer)
+	hasMAC := strings.Contains(running, macKey)
+	switch {
+	case s.Path.Multihop || running == "" && !mustBeTied:
+		return byRoutes
+	case !isPort:
+		return byNextHop
+	case s.needsMAC, hasMAC && strings.HasSuffix(running, s.macField()), hasMAC && s.route.Fault != hal.NoFault:
+		return byMAC
+	case running != "", k.findsNextHops, s.isByNextHop():
+		return byNextHop // if its peer's MAC has changed, it has to be made again in any case
+	}
+	return byMAC // which every orchagent takes
 }
 
 func (k *keeper) pass(ctx context.Context, keys map[key]bool, all bool) {
@@ -185,12 +202,12 @@ func (k *keeper) look(ctx context.Context, keys map[key]bool, all bool) (map[key
 		if first || time.Now().After(k.graceEnds) {
 			k.awaited = map[key]bool{}
 		}
-		for name := range marked {
+		for name, mark := range marked {
 			ours := key(name)
 			keys[ours] = true
 			if first {
 				k.awaited[ours] = true
-				k.inherited[ours] = true
+				k.inherited[ours] = mark
 			}
 		}
 		for _, s := range k.sessions {

@@ -54,7 +54,7 @@ func TestKeysAndFields(t *testing.T) {
 		},
 	} {
 		k := newTestKeeper()
-		k.inherited[test.inherited] = true
+		k.inherited[test.inherited] = tied
 		s := newSession("Ethernet0")
 		s.Path.Peer = netip.MustParseAddr(test.peer)
 		s.route.Fault = test.fault
@@ -319,7 +319,7 @@ func TestAnEarlierAgentsSessionKeepsItsKeyWhileItRuns(t *testing.T) {
 	withBench(t, func(b *bench) {
 		tied := b.session.tiedKey()
 		b.keeper.awaited = map[key]bool{tied: true}
-		b.keeper.inherited[tied] = true
+		b.keeper.inherited[tied] = asked + b.session.macField()
 		b.keeper.assign(b.session, b.keeper.again)
 		b.step(running(wire.Up), "", "") // whose mark is not what we would ask for
 		b.expectTold(wire.Up, hal.NoFault)
@@ -387,5 +387,90 @@ func TestABadDatabaseConfiguration(t *testing.T) {
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s gives %v", content, err)
 		}
+	}
+}
+
+func TestACreateThatIsRefusedIsRepeatedEverMoreSeldom(t *testing.T) {
+	withBench(t, func(b *bench) {
+		taken := observation{mark: b.session.fields, applied: entry}
+		trouble := ""
+		for _, seconds := range []time.Duration{10, 20, 40, 80, 160, 320, 640, 1280, 2560, 3600, 3600} {
+			b.step(observation{}, "set", trouble)
+			trouble = troubleNotMade
+			time.Sleep(createWait + (seconds-1)*time.Second)
+			b.step(taken, "", trouble)
+			time.Sleep(time.Second)
+			b.step(taken, "delete", trouble)
+			b.step(observation{mark: deleting}, "unmark", trouble)
+		}
+		b.step(observation{}, "set", trouble)
+		b.step(running(wire.Up), "", "")
+		if b.session.pause != 0 {
+			t.Errorf("after a success the pause is %v", b.session.pause)
+		}
+	})
+}
+
+// linkLocal makes the bench's session one with a link-local peer, and asks for it.
+func (b *bench) linkLocal(onPort bool) {
+	b.keeper.isPort = func(paths.Route) bool { return onPort }
+	b.session.Path.Peer = netip.MustParseAddr("fe80::2")
+	b.keeper.assign(b.session, b.keeper.again)
+	time.Sleep(settleTime)
+	b.step(observation{}, "set", "")
+}
+
+// made is the bench's session as it was last asked for, and Up.
+func (b *bench) made() observation {
+	seen := running(wire.Up)
+	seen.mark = b.session.fields
+	seen.applied = nil
+	return seen
+}
+
+func (b *bench) expectMAC(when string, want bool) {
+	b.Helper()
+	if s := b.session; strings.Contains(s.fields, "dst_mac") != want || s.key != "default:Ethernet0:fe80::2" {
+		b.Errorf("%s it asks for %q with %q", when, s.key, s.fields)
+	}
+}
+
+func TestALinkLocalPeerOnALAGIsLeftToOrchagent(t *testing.T) {
+	withBench(t, func(b *bench) {
+		b.linkLocal(false)
+		b.expectMAC("on a LAG", false)
+		time.Sleep(createWait)
+		b.step(observation{mark: b.session.fields, applied: entry}, "", troubleTooOld)
+	})
+}
+
+func TestAPeerWhoseMACChanges(t *testing.T) {
+	for _, newer := range []bool{true, false} {
+		withBench(t, func(b *bench) {
+			changeMAC := func() {
+				b.session.route.PeerMAC[5]++
+				b.keeper.assign(b.session, b.keeper.again)
+				time.Sleep(settleTime)
+			}
+			b.linkLocal(true)
+			b.expectMAC("at first", true)
+			first := b.made()
+			b.step(first, "", "")
+			changeMAC()
+			b.step(first, "delete", "")
+			b.step(observation{mark: deleting}, "unmark", "")
+			b.step(observation{}, "set", "")
+			b.expectMAC("after the change", false)
+			if !newer {
+				time.Sleep(createWait)
+				b.step(observation{mark: b.session.fields, applied: entry}, "", "")
+				b.expectMAC("of an older orchagent", true)
+				return
+			}
+			second := b.made()
+			b.step(second, "", "")
+			changeMAC()
+			b.step(second, "", "")
+		})
 	}
 }

@@ -9,8 +9,10 @@ const (
 	// createWait is how long orchagent may take to show a session that it has
 	// taken. It says nothing if it fails.
 	createWait = 3 * time.Second
-	// retryPause is the pause before such a session is asked for again.
-	retryPause = 10 * time.Second
+	// retryPause is the pause before such a session is asked for again. It doubles each time, up to
+	// longestRetryPause, since syncd writes a dump for each create that the ASIC refuses.
+	retryPause        = 10 * time.Second
+	longestRetryPause = time.Hour
 	// ownerWait lets another program that has deleted its session make it again.
 	ownerWait = time.Second
 )
@@ -20,6 +22,7 @@ const (
 	troubleForeign   = "another program has this session in APPL_DB, and orchagent has not made it"
 	troubleNotTaken  = "orchagent has not taken the request from APPL_DB, so it may not be running"
 	troubleNotMade   = "orchagent took the request and made no session; SONiC's syslog says why"
+	troubleTooOld    = "orchagent made no session; a link-local peer on a LAG or VLAN needs one of August 2026 or later"
 	troubleRestarted = "swss is starting, so the session is asked for after its ports are made, and a pause"
 	troubleSoftware  = "the ASIC has no BFD offload, so orchagent has put the session into its software table, " +
 		softwareTable + ", which reports no state; use another --hal"
@@ -87,10 +90,10 @@ func (s *step) create() {
 	if s.owner != nobody {
 		s.progress = progress{}
 	}
-	if s.trouble != troubleNotMade {
+	if s.trouble != s.whyNotMade() {
 		s.trouble = ""
 	}
-	wasInherited := s.keeper.inherited[s.key]
+	_, wasInherited := s.keeper.inherited[s.key]
 	delete(s.keeper.inherited, s.key)
 	switch {
 	case s.fields == "":
@@ -140,6 +143,7 @@ func (s *step) maintain() {
 		if seen.hasRow() && s.fields != "" {
 			s.keeper.log.Warn("SONiC cannot change a session, so it is made again, which flaps it", "peer", s.Path.Peer)
 		}
+		s.pause = 0
 		s.ask(deleting)
 	case s.fields == "": // its client has yet to return
 	case !seen.hasEntry() && !seen.hasRow() && (s.shown || s.gap.isOpen()):
@@ -151,7 +155,10 @@ func (s *step) maintain() {
 		s.followRow(seen)
 		if !s.shown {
 			s.awaitRow()
+			return
 		}
+		s.pause = 0
+		s.keeper.findsNextHops = s.keeper.findsNextHops || s.isByNextHop()
 	}
 }
 
@@ -170,10 +177,26 @@ func (s *step) awaitRow() {
 	case s.trouble == troubleNotTaken: // it has been taken just now
 		s.trouble = ""
 		s.askedAt = time.Now()
-	case waited < createWait+retryPause:
-		s.trouble = troubleNotMade
+	case s.mayNeedMAC():
+		s.needsMAC = true
+		s.keeper.assign(s.session, s.keeper.again)
+	case waited < createWait+max(s.pause, retryPause):
+		s.trouble = s.whyNotMade()
 	default:
-		s.trouble = troubleNotMade
+		s.trouble = s.whyNotMade()
+		s.pause = min(2*max(s.pause, retryPause), longestRetryPause)
 		s.ask(deleting)
 	}
+}
+
+// mayNeedMAC reports whether a request that orchagent made nothing of can be put as older ones take it.
+func (s *step) mayNeedMAC() bool {
+	return s.isByNextHop() && !s.needsMAC && !s.keeper.findsNextHops && s.keeper.isPort(s.route)
+}
+
+func (s *step) whyNotMade() string {
+	if s.isByNextHop() && !s.keeper.findsNextHops {
+		return troubleTooOld
+	}
+	return troubleNotMade
 }

@@ -20,6 +20,10 @@ type session struct {
 	// hadEntry says that APPL_DB has had the key. A row that outlasts that is left over,
 	// and says nothing of the path.
 	hadEntry bool
+	pause    time.Duration // before the next attempt, once one has been repeated
+	tie      tie
+	// needsMAC says that orchagent has made nothing of the session without its peer's MAC.
+	needsMAC bool
 	progress
 
 	// What was last reported.
@@ -35,6 +39,21 @@ type progress struct {
 	trouble string
 	gap     gap
 }
+
+// A tie is how a request says where its packets go.
+type tie uint8
+
+const (
+	// byRoutes leaves the port and the neighbour to the ASIC.
+	byRoutes tie = iota
+	// byMAC names a physical port and the peer's MAC.
+	byMAC
+	// byNextHop names an interface of any kind, on which orchagent follows the neighbour. Those from
+	// before August 2026 ignore such a request, without asking the ASIC.
+	byNextHop
+)
+
+func (s *session) isByNextHop() bool { return s.tie == byNextHop }
 
 // An owner is whose entry APPL_DB had when we last looked.
 type owner uint8
@@ -58,11 +77,12 @@ func (s *session) tiedKey() key {
 
 // describe works out the session's key and fields. While its path has a fault it
 // keeps the last ones, and the ASIC judges the path.
-func (s *session) describe(tied bool) {
+func (s *session) describe(how tie) {
 	r := s.route
-	if !r.Key.Valid() || r.Fault != hal.NoFault && (tied || r.Fault != hal.NoNeighbor) {
+	if !r.Key.Valid() || r.Fault != hal.NoFault && (how == byMAC || r.Fault != hal.NoNeighbor) {
 		return
 	}
+	s.tie = how
 	role := "async_active"
 	if s.Passive {
 		role = "async_passive"
@@ -74,11 +94,17 @@ func (s *session) describe(tied bool) {
 	if s.DSCP != (hal.DSCP{}) {
 		s.fields += fmt.Sprintf(" tos %d", s.DSCP.Value()<<2)
 	}
-	if tied {
+	if how != byRoutes {
 		s.key = s.tiedKey()
-		s.fields += " dst_mac " + net.HardwareAddr(r.PeerMAC[:]).String()
+	}
+	if how == byMAC {
+		s.fields += s.macField()
 	}
 }
+
+const macKey = " dst_mac "
+
+func (s *session) macField() string { return macKey + net.HardwareAddr(s.route.PeerMAC[:]).String() }
 
 // note says in what the session differs from what was asked for.
 func (s *session) note(row fields) string {

@@ -149,15 +149,10 @@ func refusal(i hal.Intent) error {
 	return fmt.Errorf("%s is %w by the sonic HAL", what, hal.ErrUnsupported)
 }
 
-func (b *backend) Admit(r paths.Route) error {
-	if r.Key.Peer.IsLinkLocalUnicast() && r.Key.Peer.Is6() && !b.isPort(r) {
-		return fmt.Errorf("a link-local peer on a LAG or VLAN is %w by the sonic HAL", hal.ErrUnsupported)
-	}
-	return nil
-}
+func (b *backend) Admit(paths.Route) error { return nil }
 
-// isPort reports whether a route leaves by a physical port. orchagent can send by
-// no other kind of interface, and would give the ASIC a null port.
+// isPort reports whether a route leaves by a physical port. Given a MAC, orchagent can
+// send by no other kind of interface, and would give the ASIC a null port.
 func (b *backend) isPort(r paths.Route) bool {
 	link, _ := b.network.Link(r.Link)
 	return !slices.Contains([]string{"team", "bond", "bridge", "vlan"}, link.Kind)
