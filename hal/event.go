@@ -70,6 +70,9 @@ type Location struct {
 	VRF               string
 	Local             netip.Addr
 	LocalMAC, PeerMAC [6]byte // zero if unknown, or not Ethernet
+	// NextHop is Session.NextHop with the interface that was found. For a single-hop session
+	// it is the gateway of the route to a peer that is in no subnet of Interface.
+	NextHop NextHop
 
 	Fault  Fault
 	Detail string // the fault in words

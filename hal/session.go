@@ -135,7 +135,7 @@ func (s Session) validate() error {
 	case s.Path.Local.IsValid() && s.Path.Local.Is4() != s.Path.Peer.Is4():
 		return fmt.Errorf("%v and %v are of different address families", s.Path.Local, s.Path.Peer)
 	case max(len(s.Path.Interface), len(s.Path.Member), len(s.Path.VRF)) > maxName:
-		return fmt.Errorf("%v has a name longer than %d bytes", s.Path, maxName)
+		return fmt.Errorf("%v has a name longer than %d bytes, which is no interface's altname", s.Path, maxName)
 	case len(s.NextHop.Interface) > maxName:
 		return fmt.Errorf("the next hop's interface %q is longer than %d bytes", s.NextHop.Interface, maxName)
 	case s.Interval < 0 || s.FallbackInterval < 0 || s.DetectionTime < 0:

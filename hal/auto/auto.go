@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/ebpf"
@@ -88,7 +89,8 @@ func fromNeighbor(network *platform.Network, path hal.Path) bool {
 	var ours, numbered bool
 	for a := range network.Owners(path.Local) {
 		ours = true
-		numbered = numbered || a.Link == link.Index
+		hasSubnet := a.Subnet != netip.PrefixFrom(a.Addr, a.Addr.BitLen())
+		numbered = numbered || a.Link == link.Index && hasSubnet
 	}
 	for a := range network.Facing(path.Peer) {
 		if a.Link == link.Index {

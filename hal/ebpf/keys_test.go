@@ -200,7 +200,8 @@ func TestSequenceNumbersAreTakenAndGiven(t *testing.T) {
 	for range 2 {
 		padded := append(far.Append(nil, news, r.session.Auth), 0xff, 0xff)
 		now := pace.Now()
-		taken := r.Receive(&inhouse.Caught{Key: key, Link: link.Index, TTL: 255, Payload: padded, At: now, AliveAt: now})
+		caught := inhouse.Caught{Key: key, Link: link.Index, TTL: 255, Payload: padded, At: now, AliveAt: now}
+		taken := r.Receive(&caught)
 		if !taken {
 			t.Fatal("a packet has found no session")
 		}

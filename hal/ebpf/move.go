@@ -60,7 +60,7 @@ func (b *backend) firstSequence(s hal.Session) bpfSequence {
 	}
 	if from.ReceivedKnown {
 		first.LastAccepted = from.Received
-		first.KnownUntil = uint64(pace.Now()) + 2*uint64(s.DetectionTime)
+		first.KnownUntil = uint64(pace.Now()) + uint64(wire.SequenceMemory(s.DetectionTime))
 	}
 	return first
 }

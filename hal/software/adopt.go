@@ -17,8 +17,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-// parkTime is how long Detach waits for the peers' answers.
-const parkTime = 700 * time.Millisecond
+// parkTime is how long Detach waits for the peers' answers, the last of which need a round trip.
+const parkTime = time.Duration(pollTime) + 150*time.Millisecond
 
 // A Handover says how sessions get from one process to the next.
 type Handover struct {
@@ -212,7 +212,7 @@ func (s *session) awaitsKeys() bool { return s.handover.stage == dormant && s.ha
 
 func (s *session) save(now pace.Instant) savedSession {
 	saved := savedSession{
-		Until: s.peerWaitsUntil(now), PeerAwayUntil: s.peerAwayUntil(),
+		Until: s.peerWaitsUntil(now), PeerAwayUntil: s.peerAwayUntil(), Silence: s.silence(now),
 		Path: s.Path, NextHop: s.NextHop, SourcePort: s.SourcePort, PadTo: s.PadTo,
 		Packet: s.Packet, Fallback: s.Fallback, Expect: s.Expect,
 		Interval: s.Interval, FallbackInterval: s.FallbackInterval, DetectionTime: s.DetectionTime,
@@ -221,10 +221,6 @@ func (s *session) save(now pace.Instant) savedSession {
 		Authenticated: s.Auth.Type != wire.NoAuth || s.awaitsKeys(),
 		Sequence:      s.authenticator.Sequence(),
 		Counters:      s.counters.save(),
-	}
-	// A peer that has not slowed down will have left the window of sequence numbers.
-	if s.handover.stage == noHandover || s.handover.stage == slowing {
-		saved.Sequence.ReceivedKnown = false
 	}
 	if f := s.failure; f != nil {
 		saved.Failure = &savedFailure{
@@ -249,7 +245,10 @@ func (saved *savedSession) program() hal.Session {
 // session returns a dormant session, for the loop to install its program in.
 func (saved *savedSession) session() *session {
 	s := &session{
-		handover: handover{stage: dormant, until: saved.Until, peerAwayUntil: saved.PeerAwayUntil},
+		handover: handover{
+			stage: dormant, until: saved.Until, peerAwayUntil: saved.PeerAwayUntil, silence: saved.Silence,
+			allowance: allowanceFor(saved.Packet, saved.Expect),
+		},
 		hadKeys:  saved.Authenticated,
 		failures: saved.Epoch,
 	}

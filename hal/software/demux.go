@@ -23,7 +23,7 @@ type demux struct {
 	byID    map[wire.Discriminator]*session
 	byKey   map[paths.Key]*session
 	// byLink has the sessions of point-to-point links under a key without the
-	// peer, since any source address will do there (RFC 5881 §6).
+	// peer, since any source address will do there to start one (RFC 5881 §6).
 	byLink map[paths.Key]*session
 }
 
@@ -75,7 +75,7 @@ func (d *demux) find(p wire.Packet, key paths.Key) (*session, wire.Discard) {
 	if s := d.byKey[key]; s != nil {
 		return s, wire.Accepted
 	}
-	if s := d.byLink[anySource(key)]; s != nil {
+	if s := d.byLink[anySource(key)]; s != nil && s.Packet.State != wire.Up {
 		return s, wire.Accepted
 	}
 	return nil, wire.NoSession
@@ -150,10 +150,15 @@ func (s *session) check(p wire.Packet, a *sockets.Arrival) wire.Discard {
 	case a.At >= s.resyncAt:
 		s.authenticator.Resynchronize()
 	}
-	discard := s.authenticator.Verify(a.Payload, s.Auth)
+	var discard wire.Discard
+	if s.hadKeys && s.lastRX == 0 {
+		discard = s.verifyAfterAbsence(p, a)
+	} else {
+		discard = s.authenticator.Verify(a.Payload, s.Auth)
+	}
 	if discard == wire.Accepted {
 		detection := time.Duration(p.DetectMult) * max(p.DesiredMinTx, s.Packet.RequiredMinRx)
-		s.resyncAt = a.AliveAt + 2*pace.Instant(detection)
+		s.resyncAt = a.AliveAt + pace.Instant(wire.SequenceMemory(detection))
 		s.shareSequence()
 	}
 	return discard

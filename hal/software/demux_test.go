@@ -27,6 +27,10 @@ func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
 	ttl := func(ttl uint8) func(*sockets.Arrival) { return func(a *sockets.Arrival) { a.TTL = ttl } }
 	micro := func(e *entry) { e.Route.Key.Port = hal.PortMicro }
 	pointToPoint := func(e *entry) { e.Route.PointToPoint = true }
+	starting := func(e *entry) {
+		pointToPoint(e)
+		e.Session.Packet.State = wire.Down
+	}
 	otherPeer := func(e *entry) { e.Session.PeerDiscriminator = farID + 1 }
 	signed := func(e *entry) {
 		e.Session.Auth = wire.Auth{Type: wire.SimplePassword, Keys: []wire.Key{{Secret: "sesame"}}}
@@ -40,7 +44,8 @@ func TestEachPacketIsAcceptedOrDiscardedByReason(t *testing.T) {
 		"by discriminator":            {nil, peerUp, stranger, wire.Accepted},
 		"by path":                     {nil, peerDown, nil, wire.Accepted},
 		"from a stranger":             {nil, peerDown, stranger, wire.NoSession},
-		"from anyone, point-to-point": {pointToPoint, peerDown, stranger, wire.Accepted},
+		"from anyone, point-to-point": {starting, peerDown, stranger, wire.Accepted},
+		"the same, once it is Up":     {pointToPoint, peerDown, stranger, wire.NoSession},
 		"on another link":             {nil, peerUp, on(eth1), wire.Accepted},
 		"by path on another link":     {nil, peerDown, on(eth1), wire.NoSession},
 		"in another VRF":              {nil, peerUp, on(eth2), wire.UnknownDiscriminator},

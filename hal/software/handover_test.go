@@ -16,7 +16,15 @@ func withFlags(p wire.Packet, flags wire.Flags) wire.Packet {
 
 func (r *rig) park() {
 	r.loop.parkAll()
-	r.pass(time.Millisecond)
+	r.pass(interval)
+}
+
+// passHearing lets time pass while the peer sends its periodic packets.
+func (r *rig) passHearing(d time.Duration) {
+	for range d / interval {
+		r.pass(interval)
+		r.receive(peerUp)
+	}
 }
 
 // next returns the rig of the next process, which has restored the session some time later.
@@ -53,19 +61,47 @@ func TestParkingPollsUntilTheFinalAndThenConfirms(t *testing.T) {
 	r.program()
 	r.park()
 	long := slowed(r.entry.Session.Packet)
-	r.pass(2 * detection)
+	r.passHearing(2 * interval)
 	if r.lastSent() != withFlags(long, wire.Poll) || r.loop.unparked.Load() != 1 {
 		t.Fatalf("without a Final it says %+v", r.lastSent())
 	}
+	before := len(r.sent)
+	r.receive(withFlags(peerUp, wire.Final))
+	r.passHearing(5 * interval)
+	if len(r.sent) != before+confirmations || r.lastSent() != long || r.loop.unparked.Load() != 0 {
+		t.Errorf("after the Final it says %+v", r.sent[before:])
+	}
+	r.expectNoExtraPacket()
 	r.receive(withFlags(peerUp, wire.Poll))
 	if r.lastSent() != withFlags(long, wire.Final) {
 		t.Errorf("a Poll is answered with %+v", r.lastSent())
 	}
-	before := len(r.sent)
-	r.receive(withFlags(peerUp, wire.Final))
-	r.pass(time.Duration(confirmGap))
-	if len(r.sent) != before+confirmations || r.lastSent() != long || r.loop.unparked.Load() != 0 {
-		t.Errorf("after the Final it says %+v", r.sent[before:])
+}
+
+// expectNoExtraPacket checks that all which was sent was periodic (RFC 5880 §6.5).
+func (r *rig) expectNoExtraPacket() {
+	r.Helper()
+	for i := 1; i < len(r.sent); i++ {
+		if gap := time.Duration(r.sent[i].at - r.sent[i-1].at); gap < r.entry.Session.Interval*3/4 {
+			r.Errorf("packet %d, %+v, comes after %v", i, r.sent[i], gap)
+		}
+	}
+}
+
+func TestPollsKeepToTheIntervalUnlessThatOutlastsTheProcess(t *testing.T) {
+	for every, polls := range map[time.Duration]int{300 * time.Millisecond: 3, time.Second: 1, time.Minute: 5} {
+		r := newRig(t)
+		r.entry.Session.Interval = every
+		r.entry.Session.DetectionTime = time.Hour
+		r.program()
+		r.loop.parkAll()
+		r.pass(time.Duration(pollTime))
+		if len(r.sent) <= polls || !r.lastSent().Flags.Has(wire.Poll) {
+			t.Errorf("at %v it sends %+v", every, r.sent)
+		}
+		if every <= time.Second {
+			r.expectNoExtraPacket()
+		}
 	}
 }
 
@@ -127,7 +163,7 @@ func TestASurvivorWithoutAnAnswerFails(t *testing.T) {
 	r.program()
 	n := r.next(time.Second)
 	n.wake()
-	n.pass(time.Duration(resumeTime) - time.Microsecond)
+	n.pass(2*time.Second - time.Microsecond)
 	n.expectNoEvent()
 	n.pass(time.Microsecond)
 	n.expectEvents(1, hal.Expired)
@@ -149,33 +185,125 @@ func TestASurvivorWaitsForAPeerThatRestartsToo(t *testing.T) {
 	n.expectEvents(1, hal.Expired)
 }
 
-func TestASurvivorHearsAPeerThatHasLeftTheWindow(t *testing.T) {
-	auth := wire.Auth{Type: wire.MeticulousKeyedSHA1, Keys: []wire.Key{{ID: 1, Secret: "sesame"}}}
-	var peer wire.Authenticator
-	answer := func(r *rig) {
-		final := r.arrival(peerUp)
-		final.Payload = peer.Append(nil, withFlags(peerUp, wire.Final), auth)
-		r.loop.deliver(final)
-	}
+func TestRestartsDoNotKeepADeadSessionAlive(t *testing.T) {
+	const life = 200 * time.Millisecond
 	r := newRig(t)
-	r.entry.Session.Auth = auth
+	r.program()
+	for listened := time.Duration(0); len(r.events) == 0; listened += life {
+		if listened > 2*time.Second {
+			t.Fatal("it is still Up")
+		}
+		r = r.next(time.Second)
+		r.wake()
+		r.pass(life)
+	}
+	r.expectEvents(1, hal.Expired)
+}
+
+func TestPeriodicPacketsProveThePathOfAPeerThatCannotAnswer(t *testing.T) {
+	r := newRig(t)
 	r.program()
 	r.park()
-	answer(r)
-	for range 100 {
-		peer.Append(nil, peerUp, auth) // which nobody hears
+	if asked := r.lastSent().RequiredMinRx; asked != r.entry.Session.Packet.RequiredMinRx {
+		t.Errorf("the peer is asked to send every %v", asked)
 	}
 	n := r.next(time.Second)
-	n.entry.Session.Auth = auth
+	n.wake()
+	n.passHearing(time.Minute)
+	n.expectNoEvent()
+	n.expectNoExtraPacket()
+	n.pass(detection)
+	n.expectEvents(1, hal.Expired)
+}
+
+// A signer is the peer of a session with meticulous keys.
+type signer struct {
+	wire.Authenticator
+	auth wire.Auth
+}
+
+// signedSurvivor returns a session that has been away for 3 s, its peer, and what that sent before.
+func signedSurvivor(t *testing.T) (n *rig, peer *signer, recording [][]byte) {
+	peer = &signer{auth: wire.Auth{Type: wire.MeticulousKeyedSHA1, Keys: []wire.Key{{ID: 1, Secret: "sesame"}}}}
+	r := newRig(t)
+	r.entry.Session.Auth = peer.auth
+	r.entry.Session.Packet.RequiredMinRx = interval
+	r.program()
+	for range 100 {
+		recording = append(recording, peer.send(r, peerUp))
+		r.pass(interval)
+	}
+	r.loop.parkAll()
+	peer.Verify(r.sent[len(r.sent)-1].payload, peer.auth)
+	for range 30 {
+		peer.Append(nil, peerUp, peer.auth) // which nobody hears
+	}
+	n = r.next(3 * time.Second)
+	n.entry.Session.Auth = peer.auth
 	n.program()
 	n.wake()
-	for range 2 * resumeTime / pollRetry {
-		n.pass(time.Duration(pollRetry))
-		answer(n)
+	return n, peer, recording
+}
+
+func (s *signer) send(to *rig, p wire.Packet) []byte {
+	payload := s.Append(nil, p, s.auth)
+	to.replay(payload)
+	return payload
+}
+
+func (r *rig) replay(payload []byte) {
+	a := r.arrival(peerUp)
+	a.Payload = payload
+	r.loop.deliver(a)
+}
+
+func TestASignedSurvivorStaysInItsPeersWindow(t *testing.T) {
+	for _, c := range []struct {
+		name       string
+		lost, mute int // of our first packets
+	}{
+		{name: "at once"},
+		{name: "ten are lost", lost: 10},
+		{name: "nearly all of the wait is lost", lost: 70},
+		{name: "the peer cannot answer", mute: 300},
+		{name: "both", lost: 10, mute: 60},
+	} {
+		n, peer, _ := signedSurvivor(t)
+		givesUpAt := n.loop.now + pace.Instant(handoverWait-3*time.Second)
+		seen := 0
+		for range 5000 {
+			for ; seen < len(n.sent); seen++ {
+				p := n.sent[seen]
+				if seen < c.lost || peer.Verify(p.payload, peer.auth) != wire.Accepted {
+					continue
+				}
+				givesUpAt = p.at + pace.Instant(3*max(p.DesiredMinTx, interval))
+				if p.Flags.Has(wire.Poll) && seen >= c.mute {
+					peer.send(n, withFlags(peerUp, wire.Final))
+				}
+			}
+			if n.loop.now >= givesUpAt {
+				t.Fatalf("%s: the peer gives up after packet %d", c.name, seen)
+			}
+			if n.loop.now%pace.Instant(interval) == 0 {
+				peer.send(n, peerUp)
+			}
+			n.pass(interval / 10)
+		}
+		if n.session.failure != nil || n.session.handover.stage != noHandover {
+			t.Errorf("%s: it is in stage %d, with the failure %+v", c.name, n.session.handover.stage, n.session.failure)
+		}
+		n.expectNoExtraPacket()
 	}
-	if n.session.failure != nil || n.session.resuming.Load() {
-		t.Errorf("it is in stage %d, with the failure %+v", n.session.handover.stage, n.session.failure)
+}
+
+func TestARecordingKeepsNoSurvivorUp(t *testing.T) {
+	n, _, recording := signedSurvivor(t)
+	for _, payload := range recording[:20] {
+		n.replay(payload)
+		n.pass(interval)
 	}
+	n.expectEvents(1, hal.Expired)
 }
 
 func TestAFailureDuringAHandoverReachesTheNextAgent(t *testing.T) {

@@ -56,6 +56,7 @@ type loop struct {
 	now        pace.Instant
 	heardUntil pace.Instant // all that arrived before this has been read
 	graceUntil pace.Instant // expiries wait for this, after a stall
+	pollsEnd   pace.Instant // see pollTime
 	pauses     pauseWatch
 	clock      pace.Converter
 	random     *rand.PCG
@@ -182,6 +183,7 @@ func (l *loop) execute(c command) {
 		l.wake(c.session)
 	case c.session != nil:
 		if c.session.handover.stage != dormant && (c.session.failure == nil || c.send.State <= wire.Down) {
+			c.session.handover.renumberAt = 0 // a stalled Poll must not repeat this packet's number
 			l.transmit(c.session, c.send)
 		}
 	default:

@@ -56,7 +56,7 @@ func (b *backend) Sequence(id wire.Discriminator) (sequence wire.Sequence) {
 func (b *backend) Offer(program hal.Session, from func() wire.Sequence) error {
 	id := program.ID()
 	if from != nil && b.find(id) == nil {
-		s := &session{resyncAt: pace.Now() + 2*pace.Instant(program.DetectionTime)}
+		s := &session{resyncAt: pace.Now() + pace.Instant(wire.SequenceMemory(program.DetectionTime))}
 		s.continueSequence(from())
 		b.add(id, s)
 	}

@@ -28,7 +28,6 @@ type thread interface {
 	queued() time.Duration
 }
 
-
 // A pauseWatch tells a pause of the whole host from other reasons for which the loop is
 // late. The kernel knows of those: the thread ran, or waited for a CPU, or blocked once
 // more than it meant to, as it does when the process is stopped or frozen. Time that the

@@ -3,6 +3,7 @@ package software
 import (
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -61,14 +62,19 @@ type entry struct {
 
 type sentPacket struct {
 	wire.Packet
-	at pace.Instant
+	at      pace.Instant
+	payload []byte // if it is signed
 }
 
 // A recorder is the loop's outbox.
 type recorder struct{ rig *rig }
 
 func (r recorder) Add(_ []byte, _ platform.Headers, payload []byte, _ sockets.Tally) bool {
-	r.rig.sent = append(r.rig.sent, sentPacket{wire.Decode(payload), r.rig.loop.now})
+	sent := sentPacket{Packet: wire.Decode(payload), at: r.rig.loop.now}
+	if len(payload) > wire.PacketLen {
+		sent.payload = slices.Clone(payload)
+	}
+	r.rig.sent = append(r.rig.sent, sent)
 	return false
 }
 

@@ -90,7 +90,9 @@ func (l *loop) dispatch(a *sockets.Arrival) {
 func (l *loop) handBack(a *sockets.Arrival) bool {
 	offload := l.net.offload.Load()
 	id := yourDiscriminator(a.Payload)
-	if offload == nil || a.Corrupt || a.Foreign || l.demux.byID[id] != nil {
+	own := l.demux.byID[id]
+	listensHere := own != nil && own.DetectionTime != 0 // or else it may only be sending for the other backend
+	if offload == nil || a.Corrupt || a.Foreign || listensHere {
 		return false
 	}
 	key := l.keyOf(a)

@@ -51,6 +51,7 @@ type savedHeader struct {
 type savedSession struct {
 	Until         pace.Instant // when its peer stops waiting
 	PeerAwayUntil pace.Instant // how long its peer has asked it to wait
+	Silence       pace.Instant // how long it had not heard its peer
 
 	Path                                      hal.Path
 	NextHop                                   hal.NextHop
@@ -120,12 +121,6 @@ func bootID() (string, error) {
 	return strings.TrimSpace(string(text)), err
 }
 
-func timeSuspended() time.Duration {
-	var sinceBoot unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &sinceBoot) // this clock always exists
-	return time.Duration(sinceBoot.Nano() - int64(pace.Now()))
-}
-
 // create opens the file, with mode 0600. It needs no temporary name: nobody reads it before this
 // process has ended, and what a crash leaves of it is found damaged and ignored.
 func (f handoverFile) create() (*os.File, error) {
@@ -141,7 +136,7 @@ func (f handoverFile) create() (*os.File, error) {
 func (f handoverFile) write(file *os.File, count int, sessions iter.Seq[savedSession]) error {
 	boot, err := bootID()
 	if err == nil {
-		err = encodeSaved(file, boot, savedHeader{Sessions: count, Suspended: timeSuspended()}, sessions)
+		err = encodeSaved(file, boot, savedHeader{Sessions: count, Suspended: pace.Suspended()}, sessions)
 	}
 	err = errors.Join(err, file.Close())
 	if err != nil {
@@ -168,7 +163,7 @@ func (f handoverFile) take() ([]savedSession, error) {
 	if err != nil {
 		return nil, err
 	}
-	return decodeSaved(io.LimitReader(file, maxSavedSize), boot, timeSuspended())
+	return decodeSaved(io.LimitReader(file, maxSavedSize), boot, pace.Suspended())
 }
 
 // removeLitter removes the files of namespaces for which no process came.

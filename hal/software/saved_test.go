@@ -87,6 +87,7 @@ func firstSaved() savedSession {
 // A field that is added later reads as zero from this file, and has to be cleared in want.
 func TestAFileOfVersion1IsReadWhole(t *testing.T) {
 	want := firstSaved()
+	want.Silence = 0
 	stored, err := os.ReadFile("testdata/handover-v1")
 	if err != nil {
 		t.Fatal(err)
@@ -133,7 +134,7 @@ func TestFilesThatAreIgnored(t *testing.T) {
 	}
 	encode := func(boot string, until pace.Instant) string {
 		var text strings.Builder
-		if err := encodeOne(&text, boot, timeSuspended(), savedSession{Until: until}); err != nil {
+		if err := encodeOne(&text, boot, pace.Suspended(), savedSession{Until: until}); err != nil {
 			t.Fatal(err)
 		}
 		return text.String()

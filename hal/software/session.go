@@ -174,6 +174,7 @@ func (l *loop) visit(s *session) pace.Instant {
 		next = l.now + reportRetry
 	}
 	if s.nextTX <= l.now {
+		l.beforeSending(s)
 		l.transmit(s, s.periodicPacket())
 		s.lastTX = l.now
 		l.planTX(s)
@@ -189,7 +190,7 @@ func (l *loop) checkDetection(s *session) pace.Instant {
 	if s.DetectionTime == 0 || s.failure != nil {
 		return never
 	}
-	deadline := max(s.deadline(), s.handover.earliestExpiry(l.now))
+	deadline := max(s.deadline(), s.handover.until)
 	switch {
 	case deadline > l.now+pace.LongestTickGap:
 		return pace.TickBefore(deadline)

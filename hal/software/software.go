@@ -15,6 +15,7 @@ package software
 
 import (
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -35,6 +36,9 @@ type backend struct {
 	events   chan hal.Event
 	features hal.Features // beyond those that it always has
 
+	done    chan struct{}
+	running sync.WaitGroup
+
 	mu       sync.RWMutex
 	sessions map[wire.Discriminator]*session
 }
@@ -54,6 +58,7 @@ func open(network *platform.Network, log *slog.Logger, features hal.Features) (*
 	b := &backend{
 		events:   make(chan hal.Event, paths.EventQueue),
 		features: features,
+		done:     make(chan struct{}),
 		sessions: map[wire.Discriminator]*session{},
 	}
 	var err error
@@ -68,7 +73,34 @@ func open(network *platform.Network, log *slog.Logger, features hal.Features) (*
 	}
 	b.Table = paths.NewTable(b.Capabilities(), network, b, b.events)
 	go b.loop.run()
+	b.running.Go(func() { b.followVRFs(network) })
 	return b, nil
+}
+
+// followVRFs listens in each VRF, until Stop.
+func (b *backend) followVRFs(network *platform.Network) {
+	watcher := network.WatchWithoutRoutes()
+	defer watcher.Close()
+	isVRF := func(link platform.Link) bool { return link.Kind == "vrf" }
+	b.sockets.ListenInVRFs(network.Links())
+	for {
+		select {
+		case <-b.done:
+			return
+		case <-watcher.Ready():
+		}
+		changes := watcher.Take()
+		if changes.Links && !changes.Itemized || slices.ContainsFunc(changes.ChangedLinks, isVRF) {
+			b.sockets.ListenInVRFs(network.Links())
+		}
+	}
+}
+
+// Stop ends the goroutines that follow the host. The loop goes on.
+func (b *backend) Stop() {
+	close(b.done)
+	b.running.Wait()
+	b.Table.Stop()
 }
 
 func (b *backend) Capabilities() hal.Capabilities {

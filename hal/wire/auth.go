@@ -179,7 +179,8 @@ func (s *Authenticator) Verify(payload []byte, auth Auth) Discard {
 	}
 	seq := binary.BigEndian.Uint32(packet[sequenceAt:])
 	meticulous := auth.Type == MeticulousKeyedMD5 || auth.Type == MeticulousKeyedSHA1
-	if ahead := seq - s.rcvSeq; s.seqKnown && (ahead > 3*uint32(packet[2]) || meticulous && ahead == 0) {
+	ahead := seq - s.rcvSeq
+	if s.seqKnown && (ahead > SequenceWindow(packet[2]) || meticulous && ahead == 0) {
 		return AuthReplay
 	}
 	sum := digest(auth.Type, packet, secret)
@@ -192,7 +193,7 @@ func (s *Authenticator) Verify(payload []byte, auth Auth) Discard {
 }
 
 // Resynchronize accepts any sequence number next. Call it once nothing has been
-// accepted for twice the detection time (RFC 5880 §6.8.1).
+// accepted for SequenceMemory.
 func (s *Authenticator) Resynchronize() { s.seqKnown = false }
 
 // digest hashes the start of packet with the padded secret in the digest's place.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "datagram.h"
+#include "failure.h"
 
 /* Compares the local address and the port. The peer's address may change. */
 static __always_inline bool same_destination(const struct path_key *a, const struct path_key *b)
@@ -60,15 +61,16 @@ static __always_inline bool in_scope(const struct session *s, const struct path_
 	return packets_vrf == sessions_vrf;
 }
 
-/* On a point-to-point link any source address will do (RFC 5881 §6). A session there
- * is also indexed without its peer.
+/* On a point-to-point link any source address will do to start a session (RFC 5881 §6).
+ * One there is also indexed without its peer.
  */
 static __always_inline struct session *session_by_link(const struct path_key *path)
 {
 	struct path_key any_source = *path;
 
 	__builtin_memset(any_source.peer, 0, sizeof(any_source.peer));
-	return session_by_path(&any_source);
+	struct session *s = session_by_path(&any_source);
+	return s && state_of(&s->program.packet) != UP ? s : NULL;
 }
 
 /* Returns the session that a packet names, or else the one on whose path it came. */

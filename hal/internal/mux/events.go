@@ -28,12 +28,19 @@ func (m *Mux) readHost(p *place, events <-chan hal.Event) {
 		case <-m.ctx.Done():
 			return
 		case event := <-events:
-			accepts := m.host.AcceptsUnmatched
-			if event.Kind != hal.Unmatched || accepts == nil || accepts(*event.Path) {
+			switch {
+			case needsStandIn(event):
+				m.readAhead(p, event, events)
+			case m.isWanted(event):
 				m.submit(report{p, event})
 			}
 		}
 	}
+}
+
+func (m *Mux) isWanted(event hal.Event) bool {
+	accepts := m.host.AcceptsUnmatched
+	return event.Kind != hal.Unmatched || accepts == nil || accepts(*event.Path)
 }
 
 func (m *Mux) readCard(p *place) {
@@ -102,6 +109,9 @@ func (m *Mux) handleLocked(r report) (event hal.Event, needed bool) {
 // handleLiveLocked takes in an event of a session that the agent has.
 func (m *Mux) handleLiveLocked(s *session, from *place, event hal.Event) (_ hal.Event, needed bool) {
 	switch {
+	case s.standIn != nil && from == s.standIn.place && event.Kind == hal.PathChanged:
+		s.standIn.location = event.Location
+		return event, false
 	case from != s.home:
 		return event, s.hasLeft(from) && m.handleLateLocked(s, event)
 	case event.Kind == hal.PathChanged:

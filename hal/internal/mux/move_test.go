@@ -128,3 +128,36 @@ func TestAnErrorOfTheBestBackendIsNotTriedAway(t *testing.T) {
 		}
 	})
 }
+
+func TestASilencedSessionIsSentForUntilItHasMoved(t *testing.T) {
+	for _, outcome := range []string{"moved", "removed", "taken back"} {
+		withRig(t, func(r *rig) {
+			s := upSession(1)
+			r.program(s)
+			r.events()
+			if outcome != "taken back" {
+				r.kernel.set(errTunnel, 0)
+			}
+			silenced := &hal.Location{Fault: hal.Refused, Stack: "an IPsec policy covers it"}
+			r.kernel.Raise(hal.Event{Kind: hal.PathChanged, ID: 1, Location: silenced})
+			synctest.Wait()
+			standIn, held := r.software.Session(1)
+			if !held || standIn.DetectionTime != 0 || standIn.Interval != s.Interval {
+				t.Fatalf("at once software has %+v", standIn)
+			}
+			if outcome == "removed" {
+				labtest.Must(t, r.mux.Remove(1))
+			}
+			time.Sleep(standInLull + reviewRest)
+			events := r.events()
+			got, held := r.software.Session(1)
+			if held != (outcome == "moved") {
+				t.Errorf("%s, software has %+v", outcome, got)
+			}
+			if held && (!reflect.DeepEqual(got, s) || len(events) != 1 ||
+				events[0].Location.Note != errTunnel.Error()) {
+				t.Errorf("software has %+v, and the agent gets %+v", got, events)
+			}
+		})
+	}
+}

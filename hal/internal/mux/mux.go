@@ -201,6 +201,7 @@ func (m *Mux) removeLocked(id wire.Discriminator) error {
 		return nil
 	}
 	m.forgetLocked(id)
+	s.endStandIn(false)
 	return m.vacateLocked(s)
 }
 

@@ -61,6 +61,7 @@ func (m *Mux) placeLocked(s *session) error {
 			err = m.moveLocked(s, p)
 		}
 		if err == nil {
+			s.endStandIn(true)
 			m.rankLocked(s)
 			return nil
 		}
@@ -75,6 +76,7 @@ func (m *Mux) placeLocked(s *session) error {
 		err = fmt.Errorf("interface %q is %w: it is on no card of the configuration",
 			s.program.Path.Interface, hal.ErrUnsupported)
 	}
+	s.endStandIn(false)
 	m.dropLocked(s, candidates)
 	return err
 }

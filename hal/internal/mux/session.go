@@ -17,8 +17,9 @@ type session struct {
 
 	program hal.Session // as the agent last gave it
 	home    *place
-	past    *past  // nil until it has moved
-	note    string // why a better backend refused it
+	past    *past    // nil until it has moved
+	standIn *standIn // nil unless it is about to move
+	note    string   // why a better backend refused it
 
 	// What was last passed up. Location is nil until home has located the present path.
 	location *hal.Location
@@ -99,8 +100,11 @@ func (s *session) programFor(p *place) hal.Session {
 // foundPath returns the session's path with what its home has found filled in.
 func (s *session) foundPath() hal.Path {
 	path := s.program.Path
-	if s.location != nil && s.location.Local.IsValid() {
-		path.Local = s.location.Local
+	if s.location == nil || !s.location.Local.IsValid() {
+		return path
+	}
+	path.Local = s.location.Local
+	if !s.location.NextHop.Via.IsValid() { // or else a route has chosen the interface, and will again
 		path.Interface = s.location.Interface
 	}
 	return path

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// An Instant is a reading of CLOCK_MONOTONIC, the clock of the kernel programs.
+// An Instant is a reading of the host's CLOCK_MONOTONIC, the clock of the kernel programs.
 type Instant int64
 
 // Now reads the clock. It goes by way of package time, which reads the same clock
@@ -32,6 +32,7 @@ func findOrigin() (best Converter) {
 			best = Converter{instant: Instant(ts.Nano()), time: before}
 		}
 	}
+	best.instant -= Instant(namespaceOffset("monotonic"))
 	return best
 }
 

@@ -19,7 +19,7 @@ func anchorOf(e *Entry) string {
 	path := e.Addressing().Path
 	route := e.Route()
 	mayMove := path.Interface == "" && (!e.holds() || route.Fault != hal.NoFault)
-	if path.Multihop || path.Member != "" || route.usesRoutes || route.borrowsSource || mayMove {
+	if path.Multihop || path.Member != "" || route.usesRoutes || route.spansLinks || mayMove {
 		return unanchored
 	}
 	return route.Interface
@@ -94,7 +94,9 @@ func (t *Table) refreshAffected(changes platform.Changes) {
 	addresses := map[netip.Addr]bool{}
 	for _, link := range changes.ChangedLinks {
 		links[link.Index] = true
-		names[link.Name] = true
+		for _, name := range link.Names() {
+			names[name] = true
+		}
 	}
 	for _, a := range changes.ChangedAddresses {
 		links[a.Link] = true
@@ -114,6 +116,22 @@ func (t *Table) refreshAffected(changes platform.Changes) {
 	})
 	for name := range names {
 		t.forAnchored(name, t.refreshLocked)
+	}
+	for addr := range addresses {
+		t.refreshPeersAt(addr)
+	}
+}
+
+// refreshPeersAt resolves the sessions whose peer's address the host may just have taken, on any link.
+func (t *Table) refreshPeersAt(addr netip.Addr) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	links := map[int]bool{}
+	for a := range t.host.Facing(addr) {
+		links[a.Link] = true
+	}
+	for link := range links {
+		t.refreshNeighborLocked(platform.NeighborKey{Link: link, Addr: addr})
 	}
 }
 

@@ -26,6 +26,8 @@ const (
 	// routeRest is the least pause between passes that routes cause, so that a
 	// stream of BGP updates costs a bounded share of a core.
 	routeRest = 10 * time.Millisecond
+	// retriesEach is about how many sessions look for a lost route again in one solicitInterval.
+	retriesEach = 256
 )
 
 // A watcher is the part of a platform.Watcher that a Table needs.
@@ -43,6 +45,7 @@ func (t *Table) follow(watcher watcher) {
 	defer tick.Stop()
 	var routesDue <-chan time.Time
 	rest := routeRest
+	ticks := 0
 	for {
 		select {
 		case <-t.done:
@@ -50,7 +53,9 @@ func (t *Table) follow(watcher watcher) {
 		case <-t.reports.Ready():
 			t.report()
 		case <-tick.C:
+			ticks++
 			t.forEach(func(e *Entry) {
+				t.retryLocked(e, ticks)
 				t.expireHoldLocked(e)
 				t.solicitLocked(e)
 				t.queueReportLocked(e)
@@ -127,6 +132,24 @@ func (t *Table) refreshLocked(e *Entry) {
 		route.Fault = hal.Refused
 		route.Detail = err.Error()
 		_ = t.installLocked(e, s, route) // the report is what matters
+	}
+}
+
+// retryLocked takes a session's turn at looking for a way that it has not found. What the kernel
+// answers can change without any news.
+func (t *Table) retryLocked(e *Entry, ticks int) {
+	turns := 1 + len(t.entries)/retriesEach
+	if e.state == wire.Up || e.Slot%turns != ticks%turns {
+		return
+	}
+	route := e.Route()
+	path := e.Addressing().Path
+	gaveUpOnPeer := !path.Multihop && path.Interface != "" && route.NextHop.Via.IsValid()
+	if gaveUpOnPeer {
+		_ = t.impatient.Solicit(platform.NeighborKey{Link: route.Link, Addr: path.Peer}) // as good as no answer
+	}
+	if gaveUpOnPeer || route.usesRoutes && (route.Fault == hal.NoRoute || route.Fault == hal.NoAddress) {
+		t.refreshLocked(e)
 	}
 }
 

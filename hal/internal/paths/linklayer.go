@@ -63,10 +63,24 @@ func (r *resolver) addNeighbor(link platform.Link) {
 	if route.PeerMAC != [6]byte{} || route.Stack != "" && !unanswered && !route.lostNeighbor {
 		return
 	}
-	r.fail(hal.NoNeighbor, "neighbor %v on %s is unresolved: it does not answer ARP or ND", key.Addr, link.Name)
+	r.fail(hal.NoNeighbor, "neighbor %v on %s is unresolved: it does not answer ARP or ND%s",
+		key.Addr, link.Name, r.whereElse(link, key.Addr))
 	// A session that hears nothing goes Down and stays there, whatever its peer says.
 	// A blind one has no right to solicit, and so has to be able to answer its peer.
 	if route.lostNeighbor && !route.need.blind {
 		route.Key = Key{}
 	}
+}
+
+// whereElse words it if a neighbour is in a subnet of another link, and in none of this one.
+func (r *resolver) whereElse(link platform.Link, neighbor netip.Addr) string {
+	if r.facingAddress(link, neighbor).Addr.IsValid() {
+		return ""
+	}
+	for a := range r.host.Facing(neighbor) {
+		if other, _ := r.host.Link(a.Link); r.inVRF(a.Link) && !neighbor.IsLinkLocalUnicast() {
+			return ", and its subnet is on " + other.Name
+		}
+	}
+	return ""
 }

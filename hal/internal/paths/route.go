@@ -1,6 +1,7 @@
 package paths
 
 import (
+	"cmp"
 	"iter"
 	"net/netip"
 	"time"
@@ -56,12 +57,15 @@ type Route struct {
 	// PointToPoint is set for a single-hop path with only one possible sender.
 	PointToPoint bool
 
-	usesRoutes    bool       // the routing table had a say
-	borrowsSource bool       // it is single-hop, from an address of another link
-	undecided     bool       // a lookup had no answer, so the rest may be wrong; see errBusy
-	lostNeighbor  bool       // nextHop was resolved, and has since failed to answer
-	nextHop       netip.Addr // to be resolved on Link, or invalid
-	need          stackNeed
+	usesRoutes   bool       // the routing table had a say
+	spansLinks   bool       // it is single-hop, and an address of another link had a say
+	undecided    bool       // a lookup had no answer, so the rest may be wrong; see errBusy
+	lostNeighbor bool       // nextHop was resolved, and has since failed to answer
+	nextHop      netip.Addr // to be resolved on Link, or invalid
+	need         stackNeed
+	// lostGateway is the last next hop of a multihop session that has no route, while that is
+	// unresolved. IPv6 passes over a route whose gateway does not answer.
+	lostGateway platform.NeighborKey
 }
 
 // Flow returns the addressing of the session's packets.
@@ -75,8 +79,9 @@ func (r Route) Flow(s Addressing) platform.Flow {
 	}
 }
 
+// neighbor returns the entry that the route depends on, which may be invalid.
 func (r Route) neighbor() platform.NeighborKey {
-	return platform.NeighborKey{Link: r.Link, Addr: r.nextHop}
+	return cmp.Or(r.lostGateway, platform.NeighborKey{Link: r.Link, Addr: r.nextHop})
 }
 
 // withoutFound returns r with no found source or interface. It keeps what is known of
@@ -84,6 +89,6 @@ func (r Route) neighbor() platform.NeighborKey {
 func (r Route) withoutFound() Route {
 	return Route{
 		Location: hal.Location{PeerMAC: r.PeerMAC},
-		Link:     r.Link, nextHop: r.nextHop, lostNeighbor: r.lostNeighbor,
+		Link:     r.Link, nextHop: r.nextHop, lostNeighbor: r.lostNeighbor, lostGateway: r.lostGateway,
 	}
 }

@@ -17,7 +17,7 @@ func (r *resolver) keepSource() {
 
 // sourceOnLink picks the source for a peer on link. That is the interface's only
 // address if it is in the peer's subnet (RFC 5881 §6). Wherever there is a choice, the
-// kernel makes it: it knows which are deprecated, temporary or secondary, and a route's src.
+// kernel makes it: it knows which are deprecated or secondary, and a route's src.
 func (r *resolver) sourceOnLink(link platform.Link) netip.Addr {
 	peer := r.path.Peer
 	for a := range r.host.Owners(r.last.Local) {
@@ -32,7 +32,7 @@ func (r *resolver) sourceOnLink(link platform.Link) netip.Addr {
 	hop, err := r.lookupPeer(link.Index)
 	wrongScope := hop.Source.Is6() && hop.Source.IsLinkLocalUnicast() != peer.IsLinkLocalUnicast()
 	// The session takes no route by a gateway, and so not its source either.
-	detour := hop.Gateway.IsValid() && hop.Gateway != peer && facing.Addr.IsValid()
+	detour := isByRouter(hop, peer) && facing.Addr.IsValid()
 	if err != nil || wrongScope || detour {
 		return facing.Addr
 	}
@@ -40,17 +40,33 @@ func (r *resolver) sourceOnLink(link platform.Link) netip.Addr {
 	if r.last.Key.Scope == link.Index && r.last.Key.Valid() && r.owns(r.last.Local) {
 		return r.last.Local
 	}
-	return cmp.Or(hop.Source, facing.Addr)
+	return cmp.Or(r.stable(hop.Source), facing.Addr)
+}
+
+// stable returns source, or in place of a temporary address, which no peer can know, the one
+// that it was made beside.
+func (r *resolver) stable(source netip.Addr) netip.Addr {
+	for a := range r.host.Owners(source) {
+		if !a.Temporary {
+			continue
+		}
+		for other := range r.host.Facing(source) {
+			if other.Link == a.Link && !other.Temporary {
+				return other.Addr
+			}
+		}
+	}
+	return source
 }
 
 // facingAddress returns link's first address whose subnet holds neighbor, if any. A
-// deprecated one is the last resort.
+// deprecated or temporary one is the last resort.
 func (r *resolver) facingAddress(link platform.Link, neighbor netip.Addr) (found platform.Address) {
 	for a := range r.host.Facing(neighbor) {
 		if a.Link != link.Index {
 			continue
 		}
-		if !a.Deprecated {
+		if !a.Deprecated && !a.Temporary {
 			return a
 		}
 		found = cmp.Or(found, a)
@@ -61,7 +77,7 @@ func (r *resolver) facingAddress(link platform.Link, neighbor netip.Addr) (found
 // sourceByGateway picks the source as the kernel would for a route to the peer
 // by that gateway. It cannot ask, because there may be no such route.
 //
-// IPv4 takes an address in the gateway's subnet. Otherwise a deprecated address
+// IPv4 takes an address in the gateway's subnet. Otherwise a deprecated or temporary address
 // goes last, one of link goes before any other in the VRF, and then IPv6 takes the
 // one that is most like the peer's (RFC 6724 §5, rules 3, 5 and 8).
 func (r *resolver) sourceByGateway(link platform.Link, gateway netip.Addr) netip.Addr {
@@ -85,7 +101,7 @@ func (r *resolver) sourceByGateway(link platform.Link, gateway netip.Addr) netip
 		if a.Link == link.Index {
 			score += onLinkScore
 		}
-		if !a.Deprecated {
+		if !a.Deprecated && !a.Temporary {
 			score += 2 * onLinkScore
 		}
 		if score > bestScore {
@@ -111,18 +127,26 @@ func (r *resolver) inVRF(index int) bool {
 	return link.VRF == r.route.Table && link.Kind != "vrf" || link.Index == r.route.Table
 }
 
+// counts reports whether one of the host's addresses is in the route's VRF, and on its interface if it is link-local.
+func (r *resolver) counts(a platform.Address) bool {
+	link, _ := r.host.Link(a.Link)
+	return r.inVRF(a.Link) && (!isScoped(a.Addr) || link.Name == r.route.Interface)
+}
+
+func isScoped(addr netip.Addr) bool { return addr.Is6() && addr.IsLinkLocalUnicast() }
+
 // owns reports whether addr is this host's, in the route's VRF.
 func (r *resolver) owns(addr netip.Addr) bool {
-	scoped := addr.Is6() && addr.IsLinkLocalUnicast()
 	for a := range r.host.Owners(addr) {
-		link, _ := r.host.Link(a.Link)
-		if r.inVRF(a.Link) && (!scoped || link.Name == r.route.Interface) {
-			if !r.path.Multihop && link.Name != r.route.Interface {
-				r.route.borrowsSource = true
-			}
-			return true
+		if !r.counts(a) {
+			continue
 		}
+		link, _ := r.host.Link(a.Link)
+		if !r.path.Multihop && link.Name != r.route.Interface {
+			r.route.spansLinks = true
+		}
+		return true
 	}
 	hop, err := r.noteBusy(r.host.Lookup(addr, netip.Addr{}, r.route.Table))
-	return err == nil && hop.Local && !scoped
+	return err == nil && hop.Local && !isScoped(addr)
 }

@@ -44,6 +44,7 @@ type Set struct {
 	mu         sync.Mutex
 	sockets    map[socketGroup][]*socket
 	users      map[socketGroup]int
+	vrfs       map[int]bool // that have sockets even without a session
 	known      map[wire.Discriminator]struct{}
 	covered    map[wire.Discriminator]struct{} // as known, for the safety net
 	steering   *time.Timer
@@ -59,6 +60,7 @@ func Listen(links Links, reader func(func(*Reader)), log *slog.Logger) (*Set, er
 		reader:  reader,
 		sockets: map[socketGroup][]*socket{},
 		users:   map[socketGroup]int{},
+		vrfs:    map[int]bool{},
 		known:   map[wire.Discriminator]struct{}{},
 		covered: map[wire.Discriminator]struct{}{},
 	}
@@ -193,7 +195,10 @@ func (set *Set) steer() {
 	defer set.mu.Unlock()
 	set.steering = nil
 	filter := steeringFilter(slices.AppendSeq(slices.Collect(maps.Keys(set.known)), maps.Keys(set.covered)))
-	for _, sockets := range set.sockets {
+	for group, sockets := range set.sockets {
+		if set.vrfs[group.vrf] && set.users[group] == 1 {
+			continue // it has no session
+		}
 		for _, s := range sockets {
 			if !s.strays || s.foreign || s.zeroChecksums {
 				continue

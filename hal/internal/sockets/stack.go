@@ -35,7 +35,7 @@ func NewStackPath(r paths.Route, s paths.Addressing) StackPath {
 	path := StackPath{from: flow.Src, to: flow.Dst, device: r.Link, class: flow.TrafficClass()}
 	switch {
 	case !s.Path.Multihop:
-		path.onLink = true
+		path.onLink = !r.NextHop.Via.IsValid()
 	case !s.NextHop.Via.IsValid():
 		path.device = r.Table
 	case r.ToGateway(s):
@@ -130,7 +130,7 @@ func (p StackPath) bind(fd int) (err error) {
 		if !errors.Is(err, unix.EADDRINUSE) {
 			break
 		}
-		port = firstSourcePort + (port+1)%sourcePorts
+		port = max(firstSourcePort+(port+1)%sourcePorts, firstSourcePort+1) // tcpdump misreads the first
 	}
 	return err
 }
