@@ -8,12 +8,14 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/frr"
+	"github.com/bfd-agent/bfd-agent/agent/internal/gateways"
 	"github.com/bfd-agent/bfd-agent/agent/internal/hooks"
 	"github.com/bfd-agent/bfd-agent/agent/internal/lag"
 	"github.com/bfd-agent/bfd-agent/agent/internal/static"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/agent/internal/verdicts"
 	"github.com/bfd-agent/bfd-agent/agent/internal/zebra"
+	"github.com/bfd-agent/bfd-agent/platform"
 )
 
 // startFollowers has the configuration claim its sessions, and starts the manager.
@@ -30,16 +32,7 @@ func (d *daemon) startFollowers(k kernel) error {
 	d.atStop(func(bool) { commands.Close() })
 	sessions := static.New(d.manager)
 
-	stop := k.follow(func() {
-		d.manager.SetHost(host{k.network})
-		tracker.HostChanged()
-		lags.HostChanged()
-	})
-	d.atStop(func(bool) { stop() })
-	d.manager.SetHost(host{k.network})
-
-	remembered := verdicts.Open(d.StateDir, d.manager, d.log)
-	d.store.Follow(func(c *config.Config) {
+	configure := func(c *config.Config) {
 		d.manager.Atomically(func() {
 			d.manager.Configure(c)
 			sessions.Configure(c)
@@ -47,7 +40,25 @@ func (d *daemon) startFollowers(k kernel) error {
 			tracker.Configure(c)
 			commands.Configure(c)
 		})
+	}
+	openRouter := func(changed func(platform.RouteKey)) (gateways.Router, error) { return k.openRouter(changed) }
+	finder, err := gateways.New(k.network, openRouter, configure, d.log)
+	if err != nil {
+		return err
+	}
+	d.atStop(func(bool) { finder.Close() })
+
+	stop := k.follow(func() {
+		d.manager.SetHost(host{k.network})
+		finder.HostChanged()
+		tracker.HostChanged()
+		lags.HostChanged()
 	})
+	d.atStop(func(bool) { stop() })
+	d.manager.SetHost(host{k.network})
+
+	remembered := verdicts.Open(d.StateDir, d.manager, d.log)
+	d.store.Follow(finder.Configure)
 	d.manager.Start()
 	remembered.Follow()
 	d.atStop(func(bool) { remembered.Close() })

@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"iter"
 	"net/netip"
 	"sync"
 
@@ -13,16 +12,11 @@ import (
 
 // A kernel is what the followers need of Linux.
 type kernel struct {
-	network    network
+	network    track.Network
 	openRouter track.OpenRouter
 	lags       lag.Kernel
 	// follow calls changed after each change of links or addresses, until stop is called.
 	follow func(changed func()) (stop func())
-}
-
-type network interface {
-	track.Network
-	Owners(netip.Addr) iter.Seq[platform.Address]
 }
 
 func linuxKernel(n *platform.Network) kernel {
@@ -35,7 +29,12 @@ func linuxKernel(n *platform.Network) kernel {
 }
 
 // A host is the plan.Host of a network.
-type host struct{ network network }
+type host struct{ network track.Network }
+
+func (h host) RealName(iface string) (string, bool) {
+	link, exists := h.network.LinkByName(iface)
+	return link.Name, exists
+}
 
 func (h host) VRF(iface string) (string, bool) {
 	link, exists := h.network.LinkByName(iface)

@@ -177,7 +177,29 @@ func (g *gateway) sessions() (least, most int) {
 	return most, most
 }
 
-var sharedPrefix = netip.MustParsePrefix("203.0.113.0/24")
+var (
+	sharedPrefix  = netip.MustParsePrefix("203.0.113.0/24")
+	sharedPrefix6 = netip.MustParsePrefix("2001:db8::/32")
+)
+
+// namesSession reports whether the gateway's route follows its static session by name.
+func (g *gateway) namesSession() bool {
+	return g.route == bySession && g.static != noSession && !g.atRunTime && !g.static.wrong()
+}
+
+// hop6 is hop for the IPv6 route. The gateways have no BFD in that family, so it goes only
+// through those whose next hop needs no session of its own.
+func (g *gateway) hop6() maybe {
+	if g.namesSession() || g.route == withoutBFD {
+		return g.hop()
+	}
+	return no
+}
+
+// mayMove reports whether all that is wanted of the gateway would follow it to another link.
+func (g *gateway) mayMove() bool {
+	return g.static <= peerOnly && g.route != byViaAndInterface && g.route != withoutBFD && !g.client
+}
 
 func (g *gateway) sessionName() string { return fmt.Sprint("s", g.n) }
 
@@ -224,14 +246,17 @@ func fileOf(gateways []*gateway) string {
 			terms += ", hold-down: " + holdDown.String()
 		}
 		route := fmt.Sprintf("{prefix: %v, via: %v", sharedPrefix, simtest.Peer(g.n))
+		route6 := fmt.Sprintf("{prefix: '%v', via: '%v'", sharedPrefix6, simtest.Peer6(g.n))
 		switch {
 		case g.route == noRoute:
 		case g.route == withoutBFD:
-			routes = append(routes, route+", interface: "+simtest.Name(g.n)+", bfd: false}")
+			rest := ", interface: " + simtest.Name(g.n) + ", bfd: false}"
+			routes = append(routes, route+rest, route6+rest)
 		case g.route == byViaAndInterface:
 			routes = append(routes, route+", interface: "+simtest.Name(g.n)+terms+"}")
-		case g.route == bySession && inFile && !g.static.wrong():
-			routes = append(routes, route+", session: "+g.sessionName()+terms+"}")
+		case g.namesSession():
+			rest := ", session: " + g.sessionName() + terms + "}"
+			routes = append(routes, route+rest, route6+rest)
 		default:
 			routes = append(routes, route+terms+"}")
 		}

@@ -7,8 +7,10 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
+	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 // checkReport judges what the client is told, at that moment.
@@ -32,7 +34,7 @@ func (w *walk) concernsLocked(n int) bool { return w.subject == n || w.subject =
 func (w *walk) checkHop(via netip.Addr, joins bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	n := int(via.As4()[2])
+	n := simtest.LinkOf(via)
 	g := w.gateways[n]
 	unwatched := g.route == withoutBFD || g.policy == "keep" && g.verdicts()[0] == status.ShutDown
 	switch {
@@ -47,10 +49,17 @@ func (w *walk) checkHop(via netip.Addr, joins bool) {
 
 // settle lets the agent come to rest, and compares it with the model.
 func (w *walk) settle() {
-	simtest.Pass(calm)
+	simtest.Pass(calm / 2)
+	listings := w.world.Dumps()
+	simtest.Pass(calm / 2)
+	if more := w.world.Dumps() - listings; more > 2 { // a probe may have ended, and changed a route
+		w.Errorf("the routes were listed %d times more", more)
+	}
+	w.checkRoutes()
 	view := w.daemon.manager.View()
 	backend := w.world.Sessions()
 	hops := w.world.Hops(sharedPrefix)
+	hops6 := w.world.Hops(sharedPrefix6)
 	rules := w.world.Rules()
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -65,6 +74,7 @@ func (w *walk) settle() {
 		}
 		w.checkSessionsLocked(g, view.Sessions)
 		w.expect(g.hop(), slices.Contains(hops, simtest.Peer(g.n)), "the next hop", g)
+		w.expect(g.hop6(), slices.Contains(hops6, simtest.Peer6(g.n)), "the IPv6 next hop", g)
 		hasRule := slices.ContainsFunc(rules, func(r platform.Rule) bool { return r.Table == uint32(10+g.n) })
 		if g.rule {
 			w.expect(g.carries(), hasRule, "the rule", g)
@@ -81,6 +91,29 @@ func (w *walk) settle() {
 	if len(backend) > 0 {
 		w.Errorf("the backend has sessions that the agent does not know: %v", backend)
 	}
+}
+
+// checkRoutes checks that each next hop is on its gateway's link, and that the agent knows whether
+// its IPv4 route is in use.
+func (w *walk) checkRoutes() {
+	for _, route := range w.world.Routes(true) {
+		for _, hop := range route.Hops {
+			for a := range w.world.Facing(hop.Via) {
+				if a.Link != hop.Link {
+					w.Errorf("the next hop %+v is not on link %d", hop, a.Link)
+				}
+			}
+		}
+	}
+	shadowed := w.world.Shadowed(sharedPrefix)
+	labtest.Must(w, w.daemon.tracker.Report(w.Context(), func(routes []track.RouteReport, _ []track.RuleReport) error {
+		for _, r := range routes {
+			if r.Installed && r.Route.Prefix == sharedPrefix && (r.ShadowedBy != "") != shadowed {
+				w.Errorf("it is %v that the route is shadowed, and the agent says %+v", shadowed, r.Outcome)
+			}
+		}
+		return nil
+	}))
 }
 
 func (w *walk) expect(want maybe, got bool, what string, g *gateway) {

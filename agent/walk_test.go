@@ -15,6 +15,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/lag"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
@@ -31,9 +33,9 @@ import (
 var seeds = flag.Int("seeds", 60, "how many random walks the agent takes; a chassis takes a twelfth as many")
 
 const (
-	gateways  = 3
-	walkSteps = 40
-	holdDown  = 8 * time.Second
+	gatewayCount = 3
+	walkSteps    = 40
+	holdDown     = 8 * time.Second
 	// calm is enough for a handshake and a hold-down, or for probes to give up.
 	calm = 20 * time.Second
 )
@@ -72,8 +74,8 @@ type walk struct {
 	gateways []*gateway
 	subject  int // the gateway that this step is about, or -1
 	// notBefore is when each gateway's hold-down can be over at the earliest.
-	notBefore [gateways]time.Time
-	told      [gateways]status.Verdict // the client's last
+	notBefore [gatewayCount]time.Time
+	told      [gatewayCount]status.Verdict // the client's last
 }
 
 type lockedText struct {
@@ -94,11 +96,12 @@ func (l *lockedText) String() string {
 }
 
 func newWalk(t *testing.T, seed uint64) *walk {
-	w := &walk{T: t, random: rand.New(rand.NewPCG(seed, 0)), world: simtest.New(t, gateways), subject: everybody}
+	w := &walk{T: t, random: rand.New(rand.NewPCG(seed, 0)), world: simtest.New(t, gatewayCount), subject: everybody}
 	w.stateDir = memoryDir(t)
 	w.world.Durable = seed%3 != 0
+	w.world.ListTime = time.Duration(seed%4) * 30 * time.Millisecond
 	w.world.WatchHops(w.checkHop)
-	for n := range gateways {
+	for n := range gatewayCount {
 		w.gateways = append(w.gateways, &gateway{n: n, wants: wants{route: byVia, policy: "probe"}})
 	}
 	w.start()
@@ -107,7 +110,7 @@ func newWalk(t *testing.T, seed uint64) *walk {
 }
 
 // everybody is the subject of a step that concerns all gateways.
-const everybody = gateways
+const everybody = gatewayCount
 
 // memoryDir returns a directory in which writing costs no wait for a disk, if there is such a place.
 func memoryDir(t *testing.T) string {
@@ -155,7 +158,7 @@ func (w *walk) start() {
 	d.atStop(d.manager.Stop)
 	w.daemon = d
 	w.hold = hold
-	w.change(func() { w.told = [gateways]status.Verdict{} })
+	w.change(func() { w.told = [gatewayCount]status.Verdict{} })
 	w.client = manager.NewClaims(d.manager, func(n int, r status.Report) {
 		if hold.Attached() {
 			w.checkReport(n, r)
@@ -190,14 +193,14 @@ func (w *walk) finish() {
 }
 
 func (w *walk) step() {
-	g := w.gateways[w.random.IntN(gateways)]
+	g := w.gateways[w.random.IntN(gatewayCount)]
 	w.change(func() { w.subject = g.n })
-	var flaps [gateways]int
+	var flaps [gatewayCount]int
 	for n := range flaps {
 		flaps[n] = w.world.Flaps(n)
 	}
 	onTheWire := true
-	switch w.random.IntN(10) {
+	switch w.random.IntN(13) {
 	case 0, 1:
 		w.edit(g)
 	case 2:
@@ -212,6 +215,10 @@ func (w *walk) step() {
 		simtest.Pass(w.pause(2 * time.Second))
 		w.start()
 		onTheWire = w.world.Durable
+	case 8, 9:
+		w.meddle(g)
+	case 10:
+		w.move(g)
 	default:
 		onTheWire = w.crash(g)
 	}
@@ -332,6 +339,42 @@ func (w *walk) set(g *gateway, c simtest.Condition) {
 	})
 	w.note("set %d %+v", g.n, c)
 	w.world.Set(g.n, c)
+}
+
+// meddle has another program change a route with one of our prefixes, and perhaps with our metric.
+func (w *walk) meddle(g *gateway) {
+	w.change(func() { w.subject = -1 })
+	key := platform.RouteKey{Prefix: sharedPrefix, Table: unix.RT_TABLE_MAIN, Metric: uint32(w.random.IntN(2))}
+	router := simtest.Peer(g.n).Next()
+	if w.toss() {
+		key.Prefix = sharedPrefix6
+		key.Metric = config.DefaultIPv6Metric - uint32(w.random.IntN(2))
+		router = simtest.Peer6(g.n).Next()
+	}
+	route := platform.Route{RouteKey: key, Hops: []platform.NextHop{{Via: router, Link: g.n + 1}}}
+	action := w.random.IntN(5)
+	w.note("another program, action %d with %v", action, route)
+	switch action {
+	case 0, 1:
+		w.world.AddRoute(route, action == 0)
+	case 2:
+		w.world.ReplaceRoute(route)
+	default:
+		w.world.DeleteRoutes(action == 3)
+	}
+}
+
+// move takes a gateway's subnet to another link, and back.
+func (w *walk) move(g *gateway) {
+	if !g.mayMove() {
+		return
+	}
+	c := g.Condition
+	c.Moved = true
+	w.set(g, c)
+	w.settle()
+	c.Moved = false
+	w.set(g, c)
 }
 
 // crash kills the agent, perhaps with a cut at any moment from before that to the next

@@ -9,13 +9,14 @@
 package api
 
 import (
+	reflect "reflect"
+	sync "sync"
+	unsafe "unsafe"
+
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	durationpb "google.golang.org/protobuf/types/known/durationpb"
 	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
-	reflect "reflect"
-	sync "sync"
-	unsafe "unsafe"
 )
 
 const (
@@ -1887,10 +1888,12 @@ func (x *ListRoutesResponse) GetRules() []*Rule {
 
 // One next hop of a static route.
 type Route struct {
-	state  protoimpl.MessageState `protogen:"open.v1"`
-	Prefix string                 `protobuf:"bytes,1,opt,name=prefix,proto3" json:"prefix,omitempty"`
-	Via    string                 `protobuf:"bytes,2,opt,name=via,proto3" json:"via,omitempty"`
-	// As configured, or else that of its session.
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// These are the words default and dhcp while the gateway is not known. Via is
+	// empty for a route by its interface alone.
+	Prefix string `protobuf:"bytes,1,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	Via    string `protobuf:"bytes,2,opt,name=via,proto3" json:"via,omitempty"`
+	// As configured, or else the one that was found.
 	Interface string `protobuf:"bytes,3,opt,name=interface,proto3" json:"interface,omitempty"`
 	Vrf       string `protobuf:"bytes,4,opt,name=vrf,proto3" json:"vrf,omitempty"`
 	// Zero while its VRF does not exist.
@@ -2092,12 +2095,14 @@ func (x *Rule) GetTracking() *Tracking {
 type Tracking struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Installed bool                   `protobuf:"varint,1,opt,name=installed,proto3" json:"installed,omitempty"`
-	// Why it is not installed.
+	// Why it is not installed, or is not in use.
 	Reason string `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
 	// Empty if it follows no session.
 	Peer string `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
 	// Unset if there is no session.
-	State         State `protobuf:"varint,4,opt,name=state,proto3,enum=bfdagent.control.v1.State" json:"state,omitempty"`
+	State State `protobuf:"varint,4,opt,name=state,proto3,enum=bfdagent.control.v1.State" json:"state,omitempty"`
+	// Another program's route that the kernel prefers to this one, if there is one.
+	ShadowedBy    string `protobuf:"bytes,5,opt,name=shadowed_by,json=shadowedBy,proto3" json:"shadowed_by,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2158,6 +2163,13 @@ func (x *Tracking) GetState() State {
 		return x.State
 	}
 	return State_STATE_UNSPECIFIED
+}
+
+func (x *Tracking) GetShadowedBy() string {
+	if x != nil {
+		return x.ShadowedBy
+	}
+	return ""
 }
 
 type ListConfigRequest struct {
@@ -2587,12 +2599,14 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x06fwmark\x18\x06 \x01(\rR\x06fwmark\x12\x16\n" +
 	"\x06fwmask\x18\a \x01(\rR\x06fwmask\x12\x14\n" +
 	"\x05table\x18\b \x01(\rR\x05table\x129\n" +
-	"\btracking\x18\t \x01(\v2\x1d.bfdagent.control.v1.TrackingR\btracking\"\x86\x01\n" +
+	"\btracking\x18\t \x01(\v2\x1d.bfdagent.control.v1.TrackingR\btracking\"\xa7\x01\n" +
 	"\bTracking\x12\x1c\n" +
 	"\tinstalled\x18\x01 \x01(\bR\tinstalled\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\x12\n" +
 	"\x04peer\x18\x03 \x01(\tR\x04peer\x120\n" +
-	"\x05state\x18\x04 \x01(\x0e2\x1a.bfdagent.control.v1.StateR\x05state\"'\n" +
+	"\x05state\x18\x04 \x01(\x0e2\x1a.bfdagent.control.v1.StateR\x05state\x12\x1f\n" +
+	"\vshadowed_by\x18\x05 \x01(\tR\n" +
+	"shadowedBy\"'\n" +
 	"\x11ListConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"\x80\x01\n" +
 	"\x12ListConfigResponse\x12\x12\n" +

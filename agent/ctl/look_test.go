@@ -112,7 +112,7 @@ func TestRoutesAndConfigAsJSON(t *testing.T) {
 	}}
 	for command, want := range map[string]string{
 		"routes": `{"routes":[{"prefix":"0.0.0.0/0","via":"192.0.2.2","interface":"","vrf":"","table":254,"metric":0,` +
-			`"installed":true,"reason":"","peer":null,"state":null}],"rules":[]}`,
+			`"shadowed_by":null,"installed":true,"reason":"","peer":null,"state":null}],"rules":[]}`,
 		"config": `{"file":"f","entries":[{"section":"defaults","name":"","settings":{"auth-secret":` +
 			`{"value":null,"source":"file","line":2,"inherited_from":null}}}],"warnings":[]}`,
 	} {

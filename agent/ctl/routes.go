@@ -23,12 +23,13 @@ type routesJSON struct {
 }
 
 type routeJSON struct {
-	Prefix    string  `json:"prefix"`
-	Via       string  `json:"via"`
-	Interface string  `json:"interface"`
-	VRF       string  `json:"vrf"`
-	Table     *uint32 `json:"table"`
-	Metric    uint32  `json:"metric"`
+	Prefix     string  `json:"prefix"`
+	Via        string  `json:"via"`
+	Interface  string  `json:"interface"`
+	VRF        string  `json:"vrf"`
+	Table      *uint32 `json:"table"`
+	Metric     uint32  `json:"metric"`
+	ShadowedBy *string `json:"shadowed_by"`
 	trackingJSON
 }
 
@@ -101,8 +102,8 @@ func (s screen) printRoutes(routes []*api.Route) {
 	rows := [][]string{{"Prefix", "Via", "Interface", "Table", "Metric", "State", "Installed"}}
 	for _, r := range routes {
 		rows = append(rows, []string{
-			r.GetPrefix(), r.GetVia(), orDash(r.GetInterface()), tableName(r.GetTable()), number(r.GetMetric()),
-			stateTitles[r.GetTracking().GetState()], "",
+			r.GetPrefix(), orDash(r.GetVia()), orDash(r.GetInterface()), tableName(r.GetTable()),
+			number(r.GetMetric()), stateTitles[r.GetTracking().GetState()], "",
 		})
 	}
 	rows, dropped := fit(rows, s.width, "Metric", "Table", "Interface", "State")
@@ -137,10 +138,13 @@ func (s screen) printRules(rules []*api.Rule) {
 }
 
 func installedText(t *api.Tracking) string {
-	if t.GetInstalled() {
-		return "yes"
+	switch {
+	case !t.GetInstalled():
+		return "no: " + t.GetReason()
+	case t.GetReason() != "":
+		return "yes, but " + t.GetReason()
 	}
-	return "no: " + t.GetReason()
+	return "yes"
 }
 
 func tableName(table uint32) string {
@@ -190,7 +194,7 @@ func toRoutesJSON(all *api.ListRoutesResponse) routesJSON {
 	for _, r := range all.GetRoutes() {
 		out.Routes = append(out.Routes, routeJSON{
 			r.GetPrefix(), r.GetVia(), r.GetInterface(), r.GetVrf(), nilIfZero(r.GetTable()), r.GetMetric(),
-			toTrackingJSON(r.GetTracking()),
+			nilIfZero(r.GetTracking().GetShadowedBy()), toTrackingJSON(r.GetTracking()),
 		})
 	}
 	for _, r := range all.GetRules() {

@@ -110,6 +110,9 @@ func TestMicroBFDInVM(t *testing.T) {
 				l.eventually("the member to be used again", func() bool {
 					return !strings.Contains(l.run(l.near, "tc filter show dev "+member+" egress"), "mirred")
 				})
+				if c.mode == "balance-rr" { // to remove it would drop frames
+					l.contains(l.run(l.near, "tc qdisc show dev "+member), "clsact")
+				}
 			}
 			if c.mode == "balance-rr" {
 				l.contains(a.validate(), `"micro-bfd-session":[{"member-interface":"m0"`)

@@ -23,6 +23,8 @@ var (
 	walkSteps = flag.Int("walk.steps", 20, "how many steps TestARandomWalk takes")
 )
 
+const farPrefix6 = "2001:db8:9::/48"
+
 // A walkGateway is one of three routers that run FRR, with what the walk has done to it.
 type walkGateway struct {
 	frr
@@ -34,6 +36,7 @@ type walkGateway struct {
 	session                  string // the keys of its static session in the file, if it has one
 	added                    bool   // it has a static session that was added at run time
 	policy                   string
+	rival                    bool // another program has routes with our prefixes and metrics by its link
 
 	// toldShutDown says that AdminDown is the last that the agent heard from it, and worked
 	// that its path was usable when it was last usable or failed.
@@ -100,6 +103,7 @@ func TestARandomWalk(t *testing.T) {
 			w.expectKept(others, changes())
 		}
 		w.agent.stop(syscall.SIGTERM)
+		w.expectRivals()
 		r.expectClean(r.near)
 	})
 }
@@ -111,13 +115,14 @@ func (w *walk) file() string {
 			sessions += fmt.Sprintf("  - {peer: %s, %s, shutdown: %v}\n", g.address(), g.session, g.shutDown)
 		}
 		routes += fmt.Sprintf("  - {prefix: %s, via: %s, on-admin-down: %s}\n", farPrefix, g.address(), g.policy)
+		routes += fmt.Sprintf("  - {prefix: '%s', via: 'fe80::%d%%%s', bfd: false}\n", farPrefix6, 1+g.n, g.link())
 	}
 	return timers + "orphan-timeout: 3s\nsessions:\n" + sessions + "routes:\n" + routes
 }
 
 // step does one thing to a gateway or to the agent, and says what.
 func (w *walk) step(g *walkGateway) string {
-	switch w.random.IntN(10) {
+	switch w.random.IntN(13) {
 	case 0, 1:
 		return w.edit(g)
 	case 2:
@@ -134,8 +139,65 @@ func (w *walk) step(g *walkGateway) string {
 		time.Sleep(time.Duration(w.random.Int64N(int64(2 * detection))))
 		w.agent.start()
 		return "crash, " + what
+	case 5, 6:
+		return w.meddle(g)
+	case 7:
+		return w.move(g)
 	}
 	return w.disturb(g)
+}
+
+// meddle has another program add, replace or delete routes with our prefixes and metrics.
+func (w *walk) meddle(g *walkGateway) string {
+	if g.linkDown || g.noAddress {
+		return w.disturb(g)
+	}
+	verb := "del"
+	if !g.rival {
+		verb = []string{"prepend", "append", "replace"}[w.random.IntN(3)]
+	}
+	if verb == "replace" {
+		w.dropRivals(w.gateways...) // which would be left to chance
+	}
+	w.run(w.near, g.rivalCommands(verb)...)
+	g.rival = !g.rival
+	return "another program's " + verb
+}
+
+func (g *walkGateway) rivalCommands(verb string) []string {
+	return []string{
+		fmt.Sprintf("ip route %s %s via 10.0.%d.77 proto static", verb, farPrefix, g.n),
+		fmt.Sprintf("ip -6 route %s %s via fe80::77 dev %s proto static", verb, farPrefix6, g.link()),
+	}
+}
+
+// dropRivals deletes the other program's routes by gateways' links, before the kernel would.
+func (w *walk) dropRivals(gateways ...*walkGateway) {
+	for _, g := range gateways {
+		if g.rival {
+			w.run(w.near, g.rivalCommands("del")...)
+		}
+		g.rival = false
+	}
+}
+
+// move takes a gateway's subnet to another link, which also leads to the gateway, and back.
+func (w *walk) move(g *walkGateway) string {
+	if g.session != "" || g.added || g.verdict() != api.Verdict_VERDICT_USABLE {
+		return w.disturb(g)
+	}
+	w.dropRivals(g)
+	w.run(w.near, "ip link add spare link "+g.link()+" up type macvlan")
+	for _, links := range [][2]string{{g.link(), "spare"}, {"spare", g.link()}} {
+		w.run(w.near, "ip address add "+g.source()+"/24 dev "+links[1],
+			"ip address del "+g.source()+"/24 dev "+links[0])
+		w.run(g.Host, "ip neigh flush all")
+		w.awaitOutputOf("ip route show proto 181", "via "+g.address()+" dev "+links[1])
+		w.agent.awaitThat(g.address(), "on "+links[1],
+			func(s *api.Session) bool { return s.GetInterface() == links[1] })
+	}
+	w.run(w.near, "ip link del spare")
+	return "move"
 }
 
 // awaitSaved waits out the moment between a peer's AdminDown, or its return, and the agent's
@@ -211,10 +273,12 @@ func (w *walk) disturb(g *walkGateway) string {
 	unheard := !g.peerShutDown && g.verdict() != api.Verdict_VERDICT_USABLE
 	switch {
 	case fault == &g.linkDown:
+		w.dropRivals(g)
 		g.linkDown = !g.linkDown
 		w.must(w.near.SetUp(g.link(), !g.linkDown))
 		return fmt.Sprint("link down ", g.linkDown)
 	case fault == &g.noAddress && !g.mistyped():
+		w.dropRivals(g)
 		g.noAddress = !g.noAddress
 		verb := map[bool]string{true: "del", false: "add"}[g.noAddress]
 		w.run(w.near, "ip address "+verb+" "+g.source()+"/24 dev "+g.link())
@@ -232,7 +296,7 @@ func (w *walk) disturb(g *walkGateway) string {
 
 // liveHops returns the route's next hops in order. Linux keeps those of a link that is down, as dead.
 func (w *walk) liveHops() (hops []string) {
-	for line := range strings.Lines(w.run(w.near, "ip route show "+farPrefix)) {
+	for line := range strings.Lines(w.run(w.near, "ip route show proto 181 "+farPrefix)) {
 		if match := gateway.FindStringSubmatch(line); match != nil && !strings.Contains(line, "dead") {
 			hops = append(hops, match[1])
 		}
@@ -262,19 +326,51 @@ func (w *walk) settle() {
 	w.eventually("the route to go via "+strings.Join(want, " and "), func() bool {
 		return slices.Equal(w.liveHops(), want)
 	})
+	for _, g := range w.gateways {
+		w.eventually(fmt.Sprint("the IPv6 next hop of gateway ", g.n), func() bool {
+			return slices.Contains(w.gatewaysOf(farPrefix6), fmt.Sprint("fe80::", 1+g.n)) != g.linkDown
+		})
+	}
+	w.expectRivals()
+}
+
+func (w *walk) gatewaysOf(selector string) []string { return w.rig.gateways(selector) }
+
+// expectRivals checks that the other program's routes are as it left them.
+func (w *walk) expectRivals() {
+	w.Helper()
+	routes := w.run(w.near, "ip route show "+farPrefix) + w.run(w.near, "ip -6 route show "+farPrefix6)
+	for _, g := range w.gateways {
+		has4 := strings.Contains(routes, fmt.Sprintf("via 10.0.%d.77", g.n))
+		has6 := strings.Contains(routes, "via fe80::77 dev "+g.link())
+		if has4 != g.rival || has6 != g.rival {
+			w.Errorf("it is %v that the other program has routes by gateway %d, and they are:\n%s", g.rival, g.n,
+				routes)
+		}
+	}
 }
 
 func (w *walk) hopsOtherThan(g *walkGateway) []string {
 	return slices.DeleteFunc(w.liveHops(), func(hop string) bool { return hop == g.address() })
 }
 
-// expectKept checks that the route had the hops throughout some changes.
+// expectKept checks that some route of ours had each of the hops throughout some changes. A route is
+// added before its predecessor is deleted.
 func (w *walk) expectKept(hops []string, changes string) {
 	w.Helper()
-	for change := range strings.Lines(changes) {
-		for _, hop := range hops {
-			if strings.HasPrefix(change, "Deleted") || !strings.Contains(change, "via "+hop) {
+	for _, hop := range hops {
+		routes := 1
+		for change := range strings.Lines(changes) {
+			switch {
+			case !strings.Contains(change, "via "+hop+" "):
+			case strings.HasPrefix(change, "Deleted"):
+				routes--
+			default:
+				routes++
+			}
+			if routes == 0 {
 				w.Errorf("next hop %s, a bystander, was withdrawn:\n%s", hop, changes)
+				return
 			}
 		}
 	}

@@ -83,10 +83,11 @@ func TestATunnelOutlivesTheAgent(t *testing.T) {
 	})
 }
 
-func TestAnySourceWillDoInATunnel(t *testing.T) {
+func TestAnySourceWillDoInATunnelWithOneFarEnd(t *testing.T) {
 	r := newRig(t, "ebpf")
 	labtest.Tunnel(r, r.near, r.far, "tun0")
-	r.tunnelSessions("tun0", "tun0", 1)
+	r.must(r.near.AddAddresses("tun0", "10.1.0.1/30"), r.far.AddAddresses("tun0", "10.1.0.2/30"),
+		r.far.AddAddresses("lo", "10.1.1.2/32"))
 	a := r.agent(timers + "sessions: [{peer: 10.1.0.2, interface: tun0, role: passive}]")
 	r.peer(timers + "sessions: [{peer: 10.1.0.1, local: 10.1.1.2, interface: tun0}]")
 	a.awaitThat("", "hearing its peer", func(s *api.Session) bool { return s.GetState() != down })

@@ -73,3 +73,9 @@ func TestTunnelsOutliveTheAgentInVM(t *testing.T) {
 	a.neverFlapped("")
 	peer.neverFlapped("")
 }
+
+func TestAWireGuardHubInVM(t *testing.T) {
+	r := newRig(t, "ebpf")
+	r.wireGuard("wg0")
+	r.testHub("wg0", slowTimers)
+}

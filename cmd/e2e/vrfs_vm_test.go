@@ -62,3 +62,18 @@ func TestVRFsAndVLANsInVM(t *testing.T) {
 		r.awaitRoute("203.0.113.0/24 table 20", far4)
 	})
 }
+
+func TestAVRFThatIsNewAndThenDownInVM(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		a := r.agent(slowTimers + "interfaces: [{name: eth0, unsolicited: {from: [192.0.2.0/24]}}]")
+		r.run(r.near, "ip link add red up type vrf table 10", "ip link set eth0 master red")
+		r.peer(slowTimers + toNear)
+		if s := a.steady(far4); s.GetVrf() != "red" {
+			r.Errorf("the session is %v", s)
+		}
+		r.run(r.near, "ip link set red down")
+		r.awaitOutput(a.Process, `from=up to=down reason="VRF red is down"`)
+		r.run(r.near, "ip link set red up")
+		a.await(far4, up)
+	})
+}

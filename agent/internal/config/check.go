@@ -111,7 +111,7 @@ func (r *registry) addSession(e *Entry) error {
 		return fmt.Errorf("this session repeats the path of %s", other.origin(c.File))
 	}
 	if e.Profile != "" && c.profiles[e.Profile] == nil {
-		return fmt.Errorf("there is no profile named %s under profiles", yamlfile.Quote(e.Profile))
+		return errNoProfile(e.Profile)
 	}
 	if c.Micro(e) && c.Effective(e).HostStack == On {
 		return errors.New("micro-bfd cannot go through the host's stack, which does not send by one member; " +
@@ -137,6 +137,10 @@ func (r *registry) addSession(e *Entry) error {
 		r.enter(e)
 	}
 	return nil
+}
+
+func errNoProfile(name string) error {
+	return fmt.Errorf("there is no profile named %s under profiles", yamlfile.Quote(name))
 }
 
 var anyLocal = netip.IPv6Unspecified()

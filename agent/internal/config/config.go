@@ -58,6 +58,7 @@ type Config struct {
 	fileWarnings []string
 
 	profiles, interfaces, sessions map[string]*Entry
+	aliased                        map[string]*Entry             // see WithRealNames
 	nextHops                       map[string]hal.NextHop        // by session
 	shutdowns                      map[netip.Addr][]PathShutdown // by peer
 
@@ -140,22 +141,14 @@ const (
 	Withdraw                            // it goes
 )
 
-// A Route is one next hop of a static route.
-type Route struct {
-	Prefix      netip.Prefix
-	Via         netip.Addr
-	Interface   string
-	VRF         string
-	Table       uint32 // zero for the main table, or that of the VRF
-	Metric      uint32
-	BFD         Switch
-	OnAdminDown AdminDownPolicy
-	Target
+// A StopPolicy says what becomes of a route or rule when the agent stops for good. Unset, it is removed.
+type StopPolicy uint8
 
-	line int
-	// written is a route that names a session, before it took anything from that session.
-	written *Route
-}
+// The policies.
+const (
+	RemoveAtStop StopPolicy = iota + 1
+	KeepAtStop
+)
 
 // A Rule is a policy routing rule.
 type Rule struct {
@@ -165,6 +158,7 @@ type Rule struct {
 	Mark, MarkMask uint32
 	Table          uint32
 	OnAdminDown    AdminDownPolicy
+	OnStop         StopPolicy
 	Target
 	line int
 }

@@ -65,7 +65,7 @@ func (c *Config) Describe(foundOn map[string]string) iter.Seq[Description] {
 			}),
 			describeEach(c.Shutdowns(), describeShutdown),
 			describeEach(c.Routes, func(r *Route) Description {
-				return describeFollower("routes", r.Prefix.String(), r, routeFields, &r.Target, r.line)
+				return describeFollower("routes", r.PrefixText(), r, routeFields, &r.Target, r.line)
 			}),
 			describeEach(c.Rules, func(r *Rule) Description {
 				return describeFollower("rules", fmt.Sprint(r.Priority), r, ruleFields, &r.Target, r.line)

@@ -155,3 +155,25 @@ func distance(a, b string) int {
 	}
 	return d[len(a)][len(b)]
 }
+
+// orWord lets a field also take a word, which sets a flag in place of its value.
+func (f field[T]) orWord(word string, flag func(*T) *bool) field[T] {
+	byValue := f
+	f.parse = func(t *T, text string) error {
+		*flag(t) = strings.EqualFold(strings.TrimSpace(text), word)
+		if *flag(t) {
+			return nil
+		}
+		if err := byValue.parse(t, text); err != nil {
+			return fmt.Errorf("%w, nor the word %s", err, word)
+		}
+		return nil
+	}
+	f.format = func(t *T) string {
+		if *flag(t) {
+			return word
+		}
+		return byValue.format(t)
+	}
+	return f
+}

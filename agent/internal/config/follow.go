@@ -3,7 +3,6 @@ package config
 import (
 	"cmp"
 	"fmt"
-	"net/netip"
 	"slices"
 	"strings"
 
@@ -25,7 +24,7 @@ func (c *Config) findNextHops() {
 	var sessions []string
 	for _, r := range c.Routes {
 		path := r.Request.Path
-		sameFamily := r.Via.Is4() == path.Peer.Is4() || r.Prefix.Addr().Is4() == path.Peer.Is4()
+		sameFamily := r.testedHop().Via.Is4() == path.Peer.Is4() || r.Prefix.Addr().Is4() == path.Peer.Is4()
 		if r.Session == "" || !path.Multihop || r.VRF != path.VRF || !sameFamily {
 			continue
 		}
@@ -47,16 +46,12 @@ func (c *Config) findNextHops() {
 	for _, session := range sessions {
 		routes := examples[session]
 		if len(routes) == 1 {
-			c.nextHops[session] = hal.NextHop{Via: routes[0].Via, Interface: routes[0].Interface}
+			c.nextHops[session] = routes[0].testedHop()
 			continue
 		}
 		var hops []string
 		for _, r := range routes {
-			hop := r.Via.String()
-			if r.Interface != "" {
-				hop += "@" + r.Interface
-			}
-			hops = append(hops, fmt.Sprintf("%s on line %d", hop, r.line))
+			hops = append(hops, fmt.Sprintf("%s on line %d", r.hopText(), r.line))
 		}
 		warnings.Add(routes[0].line, fmt.Errorf(
 			"the routes that follow session %s have different next hops (%s), so it is tested through "+
@@ -66,33 +61,16 @@ func (c *Config) findNextHops() {
 	c.Warnings = slices.Concat(c.fileWarnings, warnings.Lines())
 }
 
+// testedHop returns where the route's multihop session has to send. Without a gateway that is
+// to its peer on the route's interface, as the route's own packets would go. So a session whose
+// gateway is not known yet does not come Up by another uplink.
+func (r *Route) testedHop() hal.NextHop {
+	return hal.NextHop{Via: cmp.Or(r.Via, r.Request.Path.Peer), Interface: r.Interface}
+}
+
 // mayShareNextHop takes an interface that is left out to match any.
 func (r *Route) mayShareNextHop(other *Route) bool {
 	return r.Via == other.Via && (r.Interface == other.Interface || r.Interface == "" || other.Interface == "")
-}
-
-// A destination is what the next hops of one kernel route have in common.
-type destination struct {
-	prefix        netip.Prefix
-	vrf           string
-	table, metric uint32
-}
-
-// A routeTable gathers next hops, and refuses those that do not fit together.
-type routeTable map[destination][]*Route
-
-func (t routeTable) add(r *Route) error {
-	key := destination{r.Prefix, r.VRF, r.Table, r.Metric}
-	for _, other := range t[key] {
-		if other.Via == r.Via && other.Interface == r.Interface {
-			return fmt.Errorf("the route to %v via %v is repeated; it is also on line %d", r.Prefix, r.Via, other.line)
-		}
-	}
-	if len(t[key]) == maxNextHops {
-		return fmt.Errorf("%v has more next hops than the limit of %d", r.Prefix, maxNextHops)
-	}
-	t[key] = append(t[key], r)
-	return nil
 }
 
 // outdated reports whether t names a session that is no longer as t found it.
@@ -153,15 +131,4 @@ func (c *Config) retarget() map[string]error {
 	c.findNextHops()
 	c.warnOfSmallRange()
 	return invalid
-}
-
-// enter finishes a route and, if it is valid, adds it to a table.
-func (r *Route) enter(c *Config, table routeTable) []error {
-	if errs := r.finish(c); len(errs) > 0 {
-		return errs
-	}
-	if err := table.add(r); err != nil {
-		return []error{err}
-	}
-	return nil
 }

@@ -38,21 +38,10 @@ var (
 		newField("session", "", label(128), func(t *Target) *string { return &t.Session }),
 		newField("hold-down", "", duration(0, MaxHoldDown), func(t *Target) *time.Duration { return &t.HoldDown }),
 	}, liftFields(sessionFields, func(t *Target) *Entry { return &t.Request },
-		"local", "tx", "rx", "multiplier", "peer", "interface", "vrf", "multihop"))
+		"local", "tx", "rx", "multiplier", "profile", "peer", "interface", "vrf", "multihop"))
 
 	adminDownPolicy = keyword(Probe, "probe", "keep", "withdraw")
-
-	routeFields = slices.Concat(fields[Route]{
-		newField("prefix", "", prefix(), func(r *Route) *netip.Prefix { return &r.Prefix }),
-		newField("via", "", address(), func(r *Route) *netip.Addr { return &r.Via }),
-		newField("interface", "", device(), func(r *Route) *string { return &r.Interface }),
-		newField("vrf", "", device(), func(r *Route) *string { return &r.VRF }),
-		newField("table", "", table(), func(r *Route) *uint32 { return &r.Table }),
-		newField("metric", "", number[uint32](0, math.MaxUint32), func(r *Route) *uint32 { return &r.Metric }),
-		newField("bfd", "", toggle(), func(r *Route) *Switch { return &r.BFD }),
-		newField("on-admin-down", "", adminDownPolicy, func(r *Route) *AdminDownPolicy { return &r.OnAdminDown }),
-	}, liftFields(targetFields, func(r *Route) *Target { return &r.Target },
-		"session", "hold-down", "local", "tx", "rx", "multiplier"))
+	stopPolicy      = keyword(RemoveAtStop, "remove", "keep")
 
 	ruleFields = slices.Concat(fields[Rule]{
 		newField("priority", "", number[uint32](1, math.MaxUint32), func(r *Rule) *uint32 { return &r.Priority }),
@@ -64,6 +53,7 @@ var (
 		newField("fwmask", "", number[uint32](1, math.MaxUint32), func(r *Rule) *uint32 { return &r.MarkMask }),
 		newField("table", "", table(), func(r *Rule) *uint32 { return &r.Table }),
 		newField("on-admin-down", "", adminDownPolicy, func(r *Rule) *AdminDownPolicy { return &r.OnAdminDown }),
+		newField("on-stop", "", stopPolicy, func(r *Rule) *StopPolicy { return &r.OnStop }),
 	}, liftFields(targetFields, func(r *Rule) *Target { return &r.Target }, targetFields.keys()...))
 
 	hookFields = slices.Concat(fields[Hook]{
@@ -126,9 +116,9 @@ func passwordHash() codec[wire.Secret] {
 // resolve makes t's Request valid, from the session that it names if it does.
 func (t *Target) resolve(c *Config) []error {
 	if t.Session == "" {
-		return t.Request.finish(Session)
+		return append(t.Request.finish(Session), t.checkProfile(c)...)
 	}
-	if t.Request.Settings != (Settings{}) || t.Request.Path != (Entry{}).Path {
+	if t.asksForSession() {
 		return []error{errors.New("session names a static session, so the session's own settings belong there")}
 	}
 	s := c.sessions[t.Session]
@@ -143,59 +133,14 @@ func (t *Target) resolve(c *Config) []error {
 	return nil
 }
 
-func (r *Route) finish(c *Config) []error {
-	if r.Session != "" {
-		written := *r
-		r.written = &written
+// asksForSession reports whether t has any setting of a session of its own.
+func (t *Target) asksForSession() bool { return t.Request != Entry{} }
+
+func (t *Target) checkProfile(c *Config) []error {
+	if name := t.Request.Profile; name != "" && c.profiles[name] == nil {
+		return []error{errNoProfile(name)}
 	}
-	if r.BFD == Off && r.OnAdminDown != 0 {
-		return []error{errors.New("a route with bfd: false has no session, and so takes no on-admin-down")}
-	}
-	r.OnAdminDown = cmp.Or(r.OnAdminDown, Probe)
-	if !r.Prefix.IsValid() {
-		return []error{errors.New("a route needs a prefix")}
-	}
-	if err := takeZone(&r.Via, &r.Interface); err != nil {
-		return []error{err}
-	}
-	if r.VRF == "default" {
-		r.VRF = ""
-	}
-	var errs []error
-	switch p := &r.Request.Path; {
-	case r.BFD == Off && (r.Session != "" || r.HoldDown != 0 || r.Request.Settings != Settings{}):
-		return []error{errors.New("a route with bfd: false takes no session or timers")}
-	case r.Session != "":
-		errs = r.resolve(c)
-		if !r.Via.IsValid() && !p.Multihop && CardOf(p.Interface) == "" {
-			if r.Interface != "" && p.Interface != "" && r.Interface != p.Interface {
-				return []error{fmt.Errorf("the route's interface is %s, and its session's %s; give via too",
-					r.Interface, p.Interface)}
-			}
-			r.Via = p.Peer
-			r.Interface = cmp.Or(r.Interface, p.Interface)
-			r.VRF = cmp.Or(r.VRF, p.VRF)
-		}
-	case r.Via.IsValid() && r.BFD != Off:
-		p.Peer = r.Via
-		p.Interface = r.Interface
-		p.VRF = r.VRF
-		errs = r.resolve(c)
-	}
-	switch {
-	case len(errs) > 0:
-	case !r.Via.IsValid():
-		errs = append(errs, errors.New("a route needs via, its next hop"))
-	case r.Via.Is4() && r.Prefix.Addr().Is6():
-		errs = append(errs, fmt.Errorf("prefix %v and next hop %v are of different address families; "+
-			"only an IPv4 prefix can have a next hop of the other", r.Prefix, r.Via))
-	case r.Via.Is6() && r.Via.IsLinkLocalUnicast() && r.Interface == "":
-		errs = append(errs, errors.New("a link-local next hop needs an interface"))
-	}
-	if r.Metric == 0 && r.Prefix.Addr().Is6() {
-		r.Metric = 1024 // what the kernel would make of it
-	}
-	return errs
+	return nil
 }
 
 func (r *Rule) finish(c *Config) []error {
@@ -223,7 +168,7 @@ func (h *Hook) finish(c *Config) (errs []error) {
 	if h.Timeout == 0 {
 		h.Timeout = 10 * time.Second
 	}
-	if h.Session != "" || h.HoldDown != 0 || h.Request.Settings != (Settings{}) || h.Request.Path != (Entry{}).Path {
+	if h.Session != "" || h.HoldDown != 0 || h.asksForSession() {
 		errs = append(errs, h.resolve(c)...)
 	}
 	return errs

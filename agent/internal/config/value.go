@@ -14,7 +14,6 @@ import (
 	"unique"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
-	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -126,26 +125,6 @@ func boolean() codec[bool] {
 	}, strconv.FormatBool}
 }
 
-// A DSCP is a code point that may be unset, since 0 is one too.
-type DSCP struct {
-	hal.DSCP // the default while it is unset
-	set      bool
-}
-
-// SetDSCP returns a DSCP that is set.
-func SetDSCP(d hal.DSCP) DSCP { return DSCP{d, true} }
-
-func codePoint() codec[DSCP] {
-	plain := number[uint8](0, hal.MaxDSCP)
-	return codec[DSCP]{Number, func(text string) (DSCP, error) {
-		value, err := plain.parse(text)
-		if err != nil {
-			return DSCP{}, err
-		}
-		return SetDSCP(hal.NewDSCP(value)), nil
-	}, func(d DSCP) string { return plain.format(d.Value()) }}
-}
-
 func address() codec[netip.Addr] {
 	return codec[netip.Addr]{Text, func(text string) (netip.Addr, error) {
 		addr, err := netip.ParseAddr(strings.TrimSpace(text))
@@ -196,13 +175,18 @@ func Label(text string) error {
 }
 
 // device takes a name that Linux allows an interface.
-func device() codec[string] {
+func device() codec[string] { return linuxName(15) }
+
+// deviceOrAltname also takes the longer names that an interface can have beside its own.
+func deviceOrAltname() codec[string] { return linuxName(maxAltname) }
+
+func linuxName(longest int) codec[string] {
 	return codec[string]{Text, func(text string) (string, error) {
 		name := strings.TrimSpace(text)
-		_, err := label(15).parse(name)
+		_, err := label(longest).parse(name)
 		if err != nil || strings.ContainsAny(name, " /:") || name == "." || name == ".." {
-			return "", fmt.Errorf("%s is not a Linux name: 1 to 15 bytes, without spaces, slashes or colons",
-				yamlfile.Quote(text))
+			return "", fmt.Errorf("%s is not a Linux name: 1 to %d bytes, without spaces, slashes or colons",
+				yamlfile.Quote(text), longest)
 		}
 		return name, nil
 	}, plain}
@@ -227,14 +211,18 @@ func CardOf(iface string) string {
 func port() codec[string] {
 	return codec[string]{Text, func(text string) (string, error) {
 		card, name, onCard := splitPort(text)
-		name, err := device().parse(name)
+		names := deviceOrAltname()
+		if onCard {
+			names = device()
+		}
+		name, err := names.parse(name)
 		if onCard && err == nil {
 			card, err = device().parse(card)
 			name = card + "/" + name
 		}
 		if err != nil {
-			return "", fmt.Errorf("%s is not NAME or CARD/NAME, each of 1 to 15 bytes without spaces or colons",
-				yamlfile.Quote(text))
+			return "", fmt.Errorf("%s is not NAME or CARD/NAME, each of 1 to 15 bytes without spaces or colons, "+
+				"nor an altname of up to %d", yamlfile.Quote(text), maxAltname)
 		}
 		return unique.Make(name).Value(), nil // thousands of sessions may name it
 	}, plain}

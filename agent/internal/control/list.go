@@ -1,7 +1,6 @@
 package control
 
 import (
-	"cmp"
 	"net/netip"
 
 	"google.golang.org/grpc"
@@ -40,14 +39,10 @@ func (s *Server) ListRoutes(_ *api.ListRoutesRequest, stream routeStream) error 
 }
 
 func toRoute(r track.RouteReport, session *status.Status) *api.Route {
-	iface := r.Route.Interface
-	if r.Session.Peer == r.Route.Via && !r.Session.Multihop {
-		iface = cmp.Or(iface, r.Session.Interface)
-	}
 	return &api.Route{
-		Prefix:    r.Route.Prefix.String(),
-		Via:       r.Route.Via.String(),
-		Interface: rpc.Text(iface),
+		Prefix:    r.Route.PrefixText(),
+		Via:       r.Route.ViaText(),
+		Interface: rpc.Text(r.Interface),
 		Vrf:       r.Route.VRF,
 		Table:     r.Table,
 		Metric:    r.Route.Metric,
@@ -71,7 +66,10 @@ func toRule(r track.RuleReport, session *status.Status) *api.Rule {
 
 // toTracking takes a nil session if there is none.
 func toTracking(o track.Outcome, session *status.Status) *api.Tracking {
-	out := &api.Tracking{Installed: o.Installed, Reason: rpc.Text(o.Reason), Peer: toAddress(o.Session.Peer)}
+	out := &api.Tracking{
+		Installed: o.Installed, Reason: rpc.Text(o.Reason), ShadowedBy: rpc.Text(o.ShadowedBy),
+		Peer: toAddress(o.Session.Peer),
+	}
 	if session != nil {
 		out.State = toState(session.Shown())
 	}

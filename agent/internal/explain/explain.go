@@ -31,6 +31,8 @@ func Session(of *status.Status, c hal.Counters, samples ...hal.Sample) string {
 	// A drop counts as evidence while it is recent, and nothing valid came since.
 	dropping := time.Since(c.LastDropped) < 10*time.Second && c.LastDropped.After(c.LastReceived)
 	switch {
+	case s.Location.Fault != hal.NoFault && e.misaddressed != nil:
+		return "Nothing can be sent: " + s.Location.Detail + ". " + s.explainMisaddressed(e.misaddressed)
 	case s.Location.Fault != hal.NoFault:
 		return "Nothing can be sent: " + s.Location.Detail + "." + s.explainStranger(e.stranger)
 	case s.Opaque:
@@ -47,7 +49,16 @@ func Session(of *status.Status, c hal.Counters, samples ...hal.Sample) string {
 	case s.Heard:
 		return s.explainUnheard()
 	}
-	return s.explainSilence(c) + s.explainStranger(e.stranger) + s.suspects() + s.reversePath()
+	return s.explainSilence(c) + s.router() + s.explainStranger(e.stranger) + s.suspects() + s.reversePath()
+}
+
+// router is for a single-hop session whose peer is in no subnet of this host's.
+func (s subject) router() string {
+	via := s.Location.NextHop.Via
+	if s.Path.Multihop || !via.IsValid() {
+		return ""
+	}
+	return fmt.Sprintf(" The route to the peer is via %v: a peer beyond that router needs multihop.", via)
 }
 
 // reversePath is for a session that receives through the stack, and whose own routes

@@ -27,10 +27,10 @@ func (s subject) mismatchOf(sample *hal.Sample) (m mismatch) {
 	if at.VRF != s.Path.VRF {
 		m |= otherVRF
 	}
-	if at.Local != s.Path.Local {
+	if s.Path.Local.IsValid() && at.Local != s.Path.Local {
 		m |= otherDestination
 	}
-	if !s.Path.Multihop && at.Interface != s.Path.Interface && at.Interface != s.Path.Member {
+	if s.Path.Interface != "" && at.Interface != s.Path.Interface && at.Interface != s.Path.Member {
 		m |= otherInterface
 	}
 	if at.Peer != s.Path.Peer {
@@ -61,6 +61,8 @@ func (s subject) gatherEvidence(c hal.Counters, samples []hal.Sample) (e evidenc
 			if s.mayBeFromPeer(sample, m) && (e.misaddressed == nil || m < s.mismatchOf(e.misaddressed)) {
 				e.misaddressed = sample
 			}
+		case !s.Path.Local.IsValid() || !s.Path.Multihop && s.Path.Interface == "":
+			// Too little is known of where the peer's packets would come.
 		case m == otherSource, m == otherSource|otherDestination && !s.Path.Multihop:
 			if e.stranger == nil || s.likeness(sample) > s.likeness(e.stranger) {
 				e.stranger = sample

@@ -48,8 +48,8 @@ func (h *Hooks) Configure(c *config.Config) {
 	h.runners = map[string]*runner{}
 	wanted := map[*runner]plan.Request{}
 	for _, hook := range c.Hooks {
-		key := fmt.Sprintf("%q %v %v %v %v %v",
-			hook.Command, hook.On, hook.Timeout, hook.HoldDown, hook.Request.Path, hook.Request.Settings)
+		key := fmt.Sprintf("%q %v %v %v %v %v %q", hook.Command, hook.On, hook.Timeout, hook.HoldDown,
+			hook.Request.Path, hook.Request.Settings, hook.Request.Profile)
 		if h.runners[key] != nil {
 			continue
 		}

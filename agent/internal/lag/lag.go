@@ -33,6 +33,7 @@ type Kernel interface {
 	Links() iter.Seq[platform.Link]
 	Steer(lag platform.Link, avoid, use []platform.Link) error
 	Diverted(member int) bool
+	Readmit(member int) error
 	Undivert(member int) error
 }
 
@@ -46,6 +47,9 @@ func (Linux) Steer(lag platform.Link, avoid, use []platform.Link) error {
 
 // Diverted implements Kernel.
 func (Linux) Diverted(member int) bool { return platform.Diverted(member) }
+
+// Readmit implements Kernel.
+func (Linux) Readmit(member int) error { return platform.Readmit(member) }
 
 // Undivert implements Kernel.
 func (Linux) Undivert(member int) error { return platform.Undivert(member) }
@@ -65,6 +69,7 @@ type LAGs struct {
 	entries   []*config.Entry
 	sessions  map[hal.Path]*session
 	avoided   map[int]bool // by the member's index; nil until the first Configure
+	steered   map[int]bool // the members that are, or may have been, avoided
 	complaint string
 }
 
@@ -73,6 +78,7 @@ func New(m *manager.Manager, kernel Kernel, log *slog.Logger) *LAGs {
 	l := &LAGs{
 		kernel:  kernel,
 		log:     log,
+		steered: map[int]bool{},
 		reports: manager.NewMailbox[hal.Path](),
 		wake:    make(chan struct{}, 1),
 		done:    make(chan struct{}),
@@ -124,7 +130,7 @@ func (l *LAGs) run() {
 		}
 		tick = nil
 		l.mu.Lock()
-		if len(l.entries)+len(l.avoided) > 0 {
+		if len(l.entries)+len(l.avoided)+len(l.steered) > 0 {
 			l.reconcileLocked()
 			tick = time.After(recheck)
 		}
@@ -150,7 +156,9 @@ func (l *LAGs) claimLocked(links []platform.Link) error {
 	byName := map[string]platform.Link{}
 	members := map[int][]platform.Link{}
 	for _, link := range links {
-		byName[link.Name] = link
+		for _, name := range link.Names() {
+			byName[name] = link
+		}
 		members[link.Master] = append(members[link.Master], link)
 	}
 	watched := map[int]bool{} // the LAGs and the members that have had sessions so far

@@ -29,6 +29,7 @@ type fakeKernel struct {
 	mu       sync.Mutex
 	members  string
 	diverted map[int]bool
+	qdiscs   map[int]bool
 }
 
 func (k *fakeKernel) Links() iter.Seq[platform.Link] {
@@ -50,6 +51,7 @@ func (k *fakeKernel) Steer(_ platform.Link, avoid, _ []platform.Link) error {
 	defer k.mu.Unlock()
 	for _, member := range avoid {
 		k.diverted[member.Index] = true
+		k.qdiscs[member.Index] = true
 	}
 	return nil
 }
@@ -60,10 +62,18 @@ func (k *fakeKernel) Diverted(member int) bool {
 	return k.diverted[member]
 }
 
+func (k *fakeKernel) Readmit(member int) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	delete(k.diverted, member)
+	return nil
+}
+
 func (k *fakeKernel) Undivert(member int) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	delete(k.diverted, member)
+	delete(k.qdiscs, member)
 	return nil
 }
 
@@ -78,11 +88,14 @@ type rig struct {
 // run starts with the members a and b, whose sessions are not Up yet.
 func run(t *testing.T, test func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
-		r := &rig{T: t, kernel: &fakeKernel{members: "ab", diverted: map[int]bool{}}}
+		r := &rig{T: t, kernel: &fakeKernel{members: "ab", diverted: map[int]bool{}, qdiscs: map[int]bool{}}}
 		r.start(micro)
 		test(r)
 		r.stop(false)
 		r.expectAvoided("once the agent has stopped", "")
+		if len(r.kernel.qdiscs) > 0 {
+			t.Errorf("the qdiscs of %v are left", r.kernel.qdiscs)
+		}
 	})
 }
 

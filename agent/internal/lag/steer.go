@@ -109,17 +109,40 @@ func (l *LAGs) steerLocked(links []platform.Link) error {
 			}
 		}
 	}
+	errs = append(errs, l.readmitLocked(links, avoided), l.releaseLocked(links))
+	return errors.Join(errs...)
+}
+
+// readmitLocked gives their traffic back to the members that are not among those to avoid now.
+func (l *LAGs) readmitLocked(links []platform.Link, avoided map[int]bool) (err error) {
 	for _, link := range links {
 		if !l.avoided[link.Index] || avoided[link.Index] {
 			continue
 		}
-		if err := l.kernel.Undivert(link.Index); err != nil {
-			errs = append(errs, err)
+		l.steered[link.Index] = true
+		if refusal := l.kernel.Readmit(link.Index); refusal != nil {
+			err = errors.Join(err, refusal)
 			avoided[link.Index] = true // so that it is tried again
 			continue
 		}
 		l.log.Info("a LAG member is no longer avoided", "member", link.Name)
 	}
 	l.avoided = avoided
-	return errors.Join(errs...)
+	return err
+}
+
+// releaseLocked removes the last trace of steering from the links that have no session any more.
+// That costs a link some frames, so a member in use keeps it.
+func (l *LAGs) releaseLocked(links []platform.Link) (err error) {
+	steered := map[int]bool{}
+	for _, s := range l.sessions {
+		steered[s.member.Index] = true
+	}
+	for _, link := range links {
+		if l.steered[link.Index] && !steered[link.Index] {
+			err = errors.Join(err, l.kernel.Undivert(link.Index))
+		}
+	}
+	l.steered = steered
+	return err
 }

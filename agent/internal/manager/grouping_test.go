@@ -17,6 +17,10 @@ import (
 // A testHost has 192.0.2.1 and .11 on eth0, unless it is bare. It also has eth1, and eth2 in VRF red.
 type testHost struct{ bare bool }
 
+func (testHost) RealName(iface string) (string, bool) {
+	return strings.Replace(iface, "the-altname-of-", "", 1), true
+}
+
 func (testHost) VRF(iface string) (string, bool) {
 	vrf, exists := map[string]string{"eth0": "", "eth1": "", "eth2": "red"}[iface]
 	return vrf, exists
@@ -49,6 +53,7 @@ func TestWhichClaimsShareASession(t *testing.T) {
 		bare, share      bool
 	}{
 		"the facing interface":  {follower: open, share: true},
+		"an altname":            {static: "interface=the-altname-of-eth0", share: true},
 		"another interface":     {static: "interface=eth1", follower: open},
 		"a mistyped interface":  {static: "interface=eht0", follower: open},
 		"a card, and no route":  {static: "interface=pe1/eth0", follower: open, bare: true, share: true},

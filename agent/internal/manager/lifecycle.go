@@ -20,7 +20,8 @@ const lingerTime = 3 * time.Second
 
 // create makes a session for a group.
 func (m *Manager) create(p *peer, g *group) error {
-	settings := plan.Merge(&plan.Group{Path: g.path, Requests: requestsOf(g.claims)}, m.blank.Location, m.config)
+	planned := &plan.Group{Path: g.path, Requests: requestsOf(g.claims)}
+	settings := plan.Merge(planned, m.blank.Location, m.config, m.host)
 	id, err := m.takeDiscriminator(settings.LocalDiscriminator)
 	if err != nil {
 		return err
@@ -49,9 +50,12 @@ func (m *Manager) create(p *peer, g *group) error {
 func (m *Manager) configure(e *entry, path hal.Path, claims []*claim, next *status.Status) {
 	requests := requestsOf(claims)
 	e.claims = claims
-	e.settings = plan.Merge(&plan.Group{Path: path, Requests: requests}, next.Location, m.config)
+	e.settings = plan.Merge(&plan.Group{Path: path, Requests: requests}, next.Location, m.config, m.host)
 	e.settings.Apply(next)
-	demand := plan.DemandOf(requests, m.config)
+	demand := plan.DemandOf(requests, m.config, m.host)
+	if e.settings.AskedHost || demand.NextHop.Interface != "" {
+		m.hostDependent[m.peerOf(path.Peer)] = struct{}{}
+	}
 	if !demand.Equal(m.lastDemand) {
 		m.lastDemand = new(demand)
 	}

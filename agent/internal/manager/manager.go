@@ -40,7 +40,8 @@ type Manager struct {
 	// The rest belongs to the loop.
 	events  <-chan hal.Event // nil until Start, so that every follower is there to hear them
 	stopped bool
-	config  *config.Config
+	written *config.Config // as it was given
+	config  *config.Config // that, with its interfaces also under their real names
 	host    plan.Host
 	entries map[wire.Discriminator]*entry // those that are leaving too
 	peers   map[netip.Addr]*peer
@@ -80,6 +81,7 @@ func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 		log:           log,
 		tasks:         make(chan func(), maxTasks),
 		done:          make(chan struct{}),
+		written:       c,
 		config:        c,
 		host:          plan.UnknownHost{},
 		entries:       map[wire.Discriminator]*entry{},
@@ -202,23 +204,31 @@ func (m *Manager) closeChange() {
 // Configure takes new defaults and interface settings.
 func (m *Manager) Configure(c *config.Config) {
 	m.post(func() {
-		if c == m.config {
-			return
+		if c != m.written {
+			m.written = c
+			m.takeConfig(c.WithRealNames(m.host.RealName))
 		}
-		m.config = c
-		m.idsExhausted = false
-		m.unsolicited.dropDisallowed()
-		for _, p := range m.peers {
-			m.markChanged(p)
-		}
-		m.waiters = append(m.waiters, func() { m.board.publishConfig(c) })
 	})
+}
+
+func (m *Manager) takeConfig(c *config.Config) {
+	m.config = c
+	m.idsExhausted = false
+	m.unsolicited.dropDisallowed()
+	for _, p := range m.peers {
+		m.markChanged(p)
+	}
+	m.waiters = append(m.waiters, func() { m.board.publishConfig(c) })
 }
 
 // SetHost says what the host looks like. Call it again whenever that changes.
 func (m *Manager) SetHost(host plan.Host) {
 	m.post(func() {
 		m.host = host
+		c := m.written.WithRealNames(host.RealName)
+		if !c.HasNamesOf(m.config) {
+			m.takeConfig(c)
+		}
 		for p := range m.hostDependent {
 			m.markChanged(p)
 		}

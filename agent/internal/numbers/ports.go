@@ -1,6 +1,7 @@
 package numbers
 
-// Source ports are from this range (RFC 5881 §4).
+// Source ports are from the range of RFC 5881 §4. New sessions do not get its first, which
+// tcpdump decodes as another protocol.
 const (
 	firstPort = 49152
 	portCount = 16384
@@ -9,17 +10,18 @@ const (
 // Ports hands out source ports, and shares them evenly only once all are taken.
 type Ports struct {
 	users       [portCount]uint16
-	total, next int
+	total, last int
 }
 
 // Draw returns a port that has no more users than others.
 func (p *Ports) Draw() uint16 {
-	for int(p.users[p.next]) > p.total/portCount {
-		p.next = (p.next + 1) % portCount
+	const inRotation = portCount - 1
+	for {
+		p.last = p.last%inRotation + 1
+		if int(p.users[p.last]) <= p.total/inRotation {
+			return uint16(firstPort + p.last)
+		}
 	}
-	port := uint16(firstPort + p.next)
-	p.next = (p.next + 1) % portCount
-	return port
 }
 
 // Count adds to the users of a port.

@@ -71,7 +71,8 @@ func TestRenames(t *testing.T) {
 		t.Errorf("got %v and:\n%s", err, yaml)
 	}
 	for rename, want := range map[string]string{
-		"eth0": "is not OS9=LINUX", "Te 0/9=eth0": "has no interface", "Te 0/1=far-too-long-for-linux": "1 to 15 bytes",
+		"eth0": "is not OS9=LINUX", "Te 0/9=eth0": "has no interface",
+		"Te 0/1=" + strings.Repeat("far-too-long-for-linux", 6): "1 to 15 bytes",
 	} {
 		if _, _, err := Import(capture, []string{rename}); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%s gives %v", rename, err)

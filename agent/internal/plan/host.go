@@ -3,12 +3,15 @@ package plan
 import (
 	"net/netip"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 // A Host tells what this host's interfaces and addresses are like now. The manager's loop
 // asks it, so it answers from memory.
 type Host interface {
+	// RealName returns the name of the interface that has a name or altname, and whether there is one.
+	RealName(iface string) (name string, exists bool)
 	// VRF returns the VRF of an interface, and whether there is such an interface.
 	VRF(iface string) (vrf string, exists bool)
 	// Facing returns the interfaces that have the path's peer in one of their subnets,
@@ -20,6 +23,9 @@ type Host interface {
 
 // UnknownHost rules nothing out.
 type UnknownHost struct{}
+
+// RealName implements Host.
+func (UnknownHost) RealName(iface string) (string, bool) { return iface, true }
 
 // VRF implements Host.
 func (UnknownHost) VRF(string) (string, bool) { return "", false }
@@ -36,6 +42,13 @@ type watchedHost struct {
 	asked bool
 }
 
+// RealName counts as asked only if the answer may change: an altname can come, go or move.
+func (h *watchedHost) RealName(iface string) (string, bool) {
+	name, exists := h.Host.RealName(iface)
+	h.asked = h.asked || !exists || name != iface
+	return name, exists
+}
+
 func (h *watchedHost) VRF(iface string) (string, bool) {
 	h.asked = true
 	return h.Host.VRF(iface)
@@ -49,4 +62,16 @@ func (h *watchedHost) Facing(path hal.Path) []string {
 func (h *watchedHost) Owns(addr netip.Addr) bool {
 	h.asked = true
 	return h.Host.Owns(addr)
+}
+
+// realName returns the one name by which an interface is known in a plan.
+func realName(iface string, host Host) string {
+	if iface == "" || config.CardOf(iface) != "" {
+		return iface
+	}
+	name, exists := host.RealName(iface)
+	if !exists {
+		return iface
+	}
+	return name
 }

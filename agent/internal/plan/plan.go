@@ -29,6 +29,9 @@ type Group struct {
 // right however the host changes.
 func For(requests []*Request, running []*Running, host Host) (groups []*Group, askedHost bool) {
 	watched := &watchedHost{Host: host}
+	for _, r := range requests {
+		r.iface = realName(r.Entry.Path.Interface, watched)
+	}
 	groups = groupRequests(requests, running, watched)
 	matchSessions(groups, running, host)
 	return groups, watched.asked

@@ -43,3 +43,21 @@ func TestClaimsOnOnePathNeedNothingOfTheHost(t *testing.T) {
 		t.Errorf("the groups are %v, and askedHost is %v", groups, askedHost)
 	}
 }
+
+func TestAnInterfacesSourceCannotMoveItsSessionToAnotherInterface(t *testing.T) {
+	const file = "interfaces: [{name: eth0, local: 192.0.2.77}, {name: eth1, local: 192.0.2.78}]"
+	c, err := config.Parse("f.yaml", []byte(file))
+	if err != nil {
+		t.Fatal(err)
+	}
+	groups, _ := For([]*Request{requestOn("")}, nil, facingHost{})
+	open := groups[0].Path
+	pinned := hal.Path{Peer: open.Peer, Interface: "eth0", Local: netip.MustParseAddr("192.0.2.77")}
+	// The host has the peer's subnet on eth0 alone, so a session that was found on eth1 is let go.
+	for foundOn, want := range map[string]hal.Path{"": open, "eth0": pinned, "eth1": open} {
+		s := Merge(groups[0], &hal.Location{Interface: foundOn}, c, facingHost{})
+		if *s.path != want || s.ClaimedPath() != open || s.AskedHost != (foundOn != "") {
+			t.Errorf("found on %q, the path is %v in %+v", foundOn, *s.path, s)
+		}
+	}
+}

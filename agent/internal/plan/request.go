@@ -36,16 +36,23 @@ type Request struct {
 	// HoldDown is how long the session must stay Up after a failure before it is
 	// Usable for this claim.
 	HoldDown time.Duration
+
+	iface string // Entry's by its real name, as For last found it
 }
 
 // Equal compares what two requests ask for.
 func (r Request) Equal(other Request) bool {
 	sameEntry := *r.Entry == *other.Entry
 	other.Entry = r.Entry
+	other.iface = r.iface
 	return sameEntry && r == other
 }
 
-func (r *Request) path() hal.Path { return r.Entry.Path }
+func (r *Request) path() hal.Path {
+	path := r.Entry.Path
+	path.Interface = r.iface
+	return path
+}
 
 // Hold returns the request's hold-down.
 func (r *Request) Hold() status.Hold {
@@ -53,8 +60,9 @@ func (r *Request) Hold() status.Hold {
 }
 
 // DemandOf returns who wants the session that serves requests.
-func DemandOf(requests []*Request, c *config.Config) status.Demand {
+func DemandOf(requests []*Request, c *config.Config, host Host) status.Demand {
 	d := status.Demand{Clients: clientsOf(requests), NextHop: c.NextHopOf(staticName(requests))}
+	d.NextHop.Interface = realName(d.NextHop.Interface, host)
 	d.Profiles, d.UnknownProfiles = selectedProfiles(requests, c)
 	return d
 }

@@ -3,6 +3,7 @@ package plan
 import (
 	"cmp"
 	"net/netip"
+	"slices"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -12,10 +13,11 @@ import (
 // Settings are what the claims of one session ask for together.
 type Settings struct {
 	config.Settings
-	// path is for the HAL. It is the group's, with the local address that the interface's
-	// settings give. The group's own is claimedLocal. It may be a claim's, so it never changes.
-	path         *hal.Path
-	claimedLocal netip.Addr
+	// path is for the HAL. It is the group's, which is claimed, with what the interface's
+	// settings add. Either may be a claim's, so they never change.
+	path, claimed *hal.Path
+	// AskedHost says that they may be different once the host has changed.
+	AskedHost bool
 	// LocalDiscriminator and remote are zero unless they are configured.
 	LocalDiscriminator, remote wire.Discriminator
 	// heldAuth is the type with which a survivor signs until it meets its claims.
@@ -31,11 +33,7 @@ type Settings struct {
 }
 
 // ClaimedPath returns the group's path.
-func (s *Settings) ClaimedPath() hal.Path {
-	path := *s.path
-	path.Local = s.claimedLocal
-	return path
-}
+func (s *Settings) ClaimedPath() hal.Path { return *s.claimed }
 
 // sharedPath returns the group's path, without a copy if a claim has the same.
 func (g *Group) sharedPath() *hal.Path {
@@ -50,14 +48,14 @@ func (g *Group) sharedPath() *hal.Path {
 // Merge merges a group's claims. The fastest timers asked for win, and the
 // largest padding (RFC 9764 §4.2). A claim asks for what its profile has too. What nobody
 // asks for comes from the interface that the session is on, or from the defaults.
-func Merge(g *Group, found *hal.Location, c *config.Config) Settings {
-	s := Settings{claimedLocal: g.Path.Local, path: g.sharedPath()}
+func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings {
+	s := Settings{claimed: g.sharedPath()}
+	s.path = s.claimed
 	iface := cmp.Or(g.Path.Interface, found.Interface)
 	inherited := c.Inherited(iface)
 	entry := c.Entry(config.Interface, iface)
-	if entry != nil && entry.Path.Local.BitLen() == g.Path.Peer.BitLen() {
-		s.path = new(g.Path)
-		s.path.Local = cmp.Or(g.Path.Local, entry.Path.Local)
+	if entry != nil && !g.Path.Local.IsValid() && entry.Path.Local.BitLen() == g.Path.Peer.BitLen() {
+		s.inheritLocal(entry.Path.Local, iface, host)
 	}
 
 	s.minTTLConfigured = inherited.MinTTL > 1
@@ -102,6 +100,22 @@ func Merge(g *Group, found *hal.Location, c *config.Config) Settings {
 	return s
 }
 
+// inheritLocal gives the path the source that is set for its interface. If that interface was found,
+// the path names it from now on: with this source the HAL might find another, which would take the
+// source away again. That lasts until the host has the peer's subnet elsewhere.
+func (s *Settings) inheritLocal(local netip.Addr, iface string, host Host) {
+	if s.claimed.Interface == "" {
+		s.AskedHost = true
+		facing := host.Facing(*s.claimed)
+		if len(facing) > 0 && !slices.Contains(facing, iface) {
+			return
+		}
+	}
+	s.path = new(*s.claimed)
+	s.path.Interface = iface
+	s.path.Local = local
+}
+
 // obeyOperator applies what the operator has said about the path that a session was found on.
 // A shutdown overrides every client. To enable undoes only what the session inherits.
 func (s *Settings) obeyOperator(found *hal.Location, c *config.Config) {
@@ -117,7 +131,8 @@ func (s *Settings) obeyOperator(found *hal.Location, c *config.Config) {
 // OfSurvivor returns the settings of a survivor that has yet to meet its claims. Fixed says that
 // its discriminator was configured.
 func OfSurvivor(survivor hal.Session, fixed bool) Settings {
-	s := Settings{claimedLocal: survivor.Path.Local, path: new(survivor.Path), heldAuth: survivor.Auth.Type}
+	s := Settings{path: new(survivor.Path), heldAuth: survivor.Auth.Type}
+	s.claimed = s.path
 	if survivor.HostStack {
 		s.HostStack = config.On
 	}
@@ -141,7 +156,8 @@ func least[V cmp.Ordered](a, b V) V {
 func (s Settings) Equal(other Settings) bool {
 	sameAuth := s.Auth == other.Auth || s.Auth.Wire().Equal(other.Auth.Wire())
 	other.Auth = s.Auth
-	samePath := *s.path == *other.path
+	samePath := *s.path == *other.path && *s.claimed == *other.claimed
 	other.path = s.path
+	other.claimed = s.claimed
 	return sameAuth && samePath && s == other
 }

@@ -32,9 +32,9 @@ func Start(logFormat string) (*Process, error) {
 	p := &Process{output: newLogWriter(os.Stderr), stops: make(chan os.Signal, 1), reload: make(chan os.Signal, 1)}
 	switch logFormat {
 	case "text", "":
-		p.Log = slog.New(slog.NewTextHandler(p.output, nil))
+		p.Log = slog.New(newFloodGuard(slog.NewTextHandler(p.output, nil)))
 	case "json":
-		p.Log = slog.New(slog.NewJSONHandler(p.output, nil))
+		p.Log = slog.New(newFloodGuard(slog.NewJSONHandler(p.output, nil)))
 	default:
 		return nil, fmt.Errorf("--log-format: %q is neither text nor json", logFormat)
 	}

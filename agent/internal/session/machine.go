@@ -13,8 +13,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// slowTX is bfd.DesiredMinTxInterval while the session is not Up (§6.8.3).
-const slowTX = time.Second
+// SlowTX is bfd.DesiredMinTxInterval while the session is not Up (§6.8.3).
+const SlowTX = time.Second
 
 // Timers are the two intervals whose change takes a Poll Sequence.
 type Timers struct {
@@ -143,7 +143,7 @@ func (m *Machine) Fail(diag wire.Diagnostic) {
 // ones, as far as §6.8.3 allows now.
 func (m *Machine) negotiate() {
 	if m.State != wire.Up {
-		m.Advertised = Timers{TX: slowTX, RX: m.Config.RX}
+		m.Advertised = Timers{TX: SlowTX, RX: m.Config.RX}
 		m.Effective = m.Advertised
 		m.advertiseOthers()
 		m.Poll = PollIdle

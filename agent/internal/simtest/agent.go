@@ -16,7 +16,7 @@ type Agent struct {
 	world        *World
 	events       chan hal.Event
 	hostChanged  func()
-	routeChanged func(platform.RouteKey)
+	routeChanged []func(platform.RouteKey)
 	// callsLeft, unless zero, counts the calls until the agent is detached.
 	callsLeft int
 }

@@ -82,7 +82,7 @@ func (w *World) resolveLocked(s *session) hal.Location {
 		return fault(hal.NoRoute, "there is no route")
 	}
 	if l.Interface == "" {
-		l.Interface = Name(facing[0].Link - 1)
+		l.Interface = w.nameAt(facing[0].Link)
 	}
 	n := w.numberOf(l.Interface)
 	switch {
@@ -92,7 +92,8 @@ func (w *World) resolveLocked(s *session) hal.Location {
 		return fault(hal.NoInterface, "there is no VRF "+s.Path.VRF)
 	case w.links[n].Disabled || w.links[n].NoCarrier:
 		return fault(hal.LinkDown, "the link is down")
-	case w.links[n].NoAddress || l.Local.IsValid() && len(w.ownersLocked(l.Local)) == 0:
+	case w.links[n].NoAddress || w.indexOf(l.Interface) != w.indexLocked(n),
+		l.Local.IsValid() && len(w.ownersLocked(l.Local)) == 0:
 		return fault(hal.NoAddress, "there is no address")
 	case !l.Local.IsValid() && s.location.Local == Secondary(n) && s.Packet.State == wire.Up:
 		l.Local = Secondary(n)
@@ -149,7 +150,7 @@ func (w *World) transmitLocked(s *session, p wire.Packet) {
 
 // receiveLocked takes a packet that the gateway on link n sent to local.
 func (w *World) receiveLocked(n int, local netip.Addr, p wire.Packet) {
-	s := w.runningOnLocked(Peer(n), Name(n), local)
+	s := w.runningOnLocked(Peer(n), w.nameAt(w.indexLocked(n)), local)
 	if s == nil || p.YourDiscriminator != 0 && p.YourDiscriminator != s.ID() {
 		return
 	}

@@ -1,13 +1,9 @@
 package simtest
 
 import (
-	"maps"
 	"net/netip"
 	"slices"
-	"testing/synctest"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -16,18 +12,18 @@ import (
 type Router struct{ agent *Agent }
 
 // OpenRouter returns the agent's Router. It calls changed with the key of each route that
-// DeleteRoutes takes away.
+// another program changes.
 func (a *Agent) OpenRouter(changed func(platform.RouteKey)) Router {
 	a.world.mu.Lock()
 	defer a.world.mu.Unlock()
-	a.routeChanged = changed
+	a.routeChanged = append(a.routeChanged, changed)
 	return Router{a}
 }
 
 // Close does nothing.
 func (Router) Close() {}
 
-// FollowOnly does nothing, as the World has only our routes.
+// FollowOnly does nothing: the Router hears of every route.
 func (Router) FollowOnly([]netip.Prefix, bool) error { return nil }
 
 // Dumps returns how often the routes were read.
@@ -41,86 +37,89 @@ func (w *World) Dumps() int {
 func (w *World) FlushedAt(index int) time.Time {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.links[index-1].flushedAt
+	return w.links[w.numberAt(index)].flushedAt
 }
 
-// Routes is that of platform.Router.
-func (r Router) Routes() (map[platform.RouteKey][]platform.NextHop, error) {
+// LostAt is that of platform.Network.
+func (w *World) LostAt() (last time.Time) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, l := range w.links {
+		if l.flushedAt.After(last) {
+			last = l.flushedAt
+		}
+	}
+	return last
+}
+
+// Omit has listings lack the routes for which f, unless it is nil, is true. It must not call the World.
+func (w *World) Omit(f func(platform.Route) bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.omits = f
+}
+
+// List is that of platform.Router. It takes ListTime, and shows the routes as they were at its start.
+func (r Router) List(prefixes map[netip.Prefix]bool) ([]platform.Route, error) {
 	w := r.agent.world
+	defer time.Sleep(w.ListTime)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.dumps++
-	return maps.Clone(w.routes), nil
+	return slices.DeleteFunc(w.listLocked(), func(r platform.Route) bool {
+		merged := r.Prefix.Addr().Is6() && len(r.Hops) > 1
+		return !r.Ours && !prefixes[r.Prefix] && !merged || w.omits != nil && w.omits(r)
+	}), nil
 }
 
-// Change is that of platform.Router. Like Linux, it refuses a route for one bad next hop.
-func (r Router) Change(changes []platform.RouteChange) []error {
-	errs := make([]error, len(changes))
-	for i, c := range changes {
-		errs[i] = r.agent.change(func(w *World) error { return w.changeLocked(c) })
+// Add is that of platform.Router. Like Linux, it refuses a route for one bad next hop.
+func (r Router) Add(routes []platform.Route) []error {
+	return r.change(routes, func(w *World, route platform.Route) error {
+		route.Ours = true
+		return w.addLocked(route, false)
+	})
+}
+
+// Check is that of platform.Router.
+func (r Router) Check(routes []platform.Route) []error {
+	return r.change(routes, func(w *World, route platform.Route) error { return w.checkLocked(route.Hops) })
+}
+
+// Delete is that of platform.Router.
+func (r Router) Delete(routes []platform.Route) []error {
+	return r.change(routes, (*World).deleteLocked)
+}
+
+func (r Router) change(routes []platform.Route, f func(*World, platform.Route) error) []error {
+	errs := make([]error, len(routes))
+	for i, route := range routes {
+		errs[i] = r.agent.change(func(w *World) error {
+			before := w.viasLocked(route.Prefix)
+			err := f(w, route)
+			after := w.viasLocked(route.Prefix)
+			w.tellLocked(before, after, false)
+			w.tellLocked(after, before, true)
+			return err
+		})
 	}
 	return errs
 }
 
-func (w *World) changeLocked(c platform.RouteChange) error {
-	hops := slices.Clone(c.Hops)
-	for i, hop := range hops {
-		n, connected := w.linkOfLocked(hop.Via)
-		connected = connected && !w.links[n].NoAddress && (hop.Link == 0 || hop.Link == n+1)
-		if hop.OnLink {
-			n = hop.Link - 1
+// tellLocked tells of each of vias that is not among others.
+func (w *World) tellLocked(vias, others []netip.Addr, joins bool) {
+	for _, via := range vias {
+		if w.onHop != nil && !slices.Contains(others, via) {
+			w.onHop(via, joins)
 		}
-		if !connected && !hop.OnLink || w.links[n].Disabled {
-			return unix.ENETUNREACH
-		}
-		hops[i].Link = n + 1
 	}
-	old := w.routes[c.RouteKey]
-	switch {
-	case len(hops) == 0 && len(old) == 0:
-		return unix.ESRCH
-	case len(old) > 0 && len(c.Installed) == 0:
-		return unix.EEXIST
-	}
-	w.setRouteLocked(c.RouteKey, hops)
-	w.tellLocked(old, hops, false)
-	w.tellLocked(hops, old, true)
-	return nil
 }
 
-// WatchHops has f, unless it is nil, told of each next hop that an agent adds to a route or
+// WatchHops has f, unless it is nil, told of each gateway that an agent adds to a prefix or
 // takes from it. It must not call the World.
 func (w *World) WatchHops(f func(via netip.Addr, joins bool)) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.onHop = f
-}
-
-// tellLocked tells of each of hops that is not among others.
-func (w *World) tellLocked(hops, others []platform.NextHop, joins bool) {
-	for _, hop := range hops {
-		if w.onHop != nil && !slices.ContainsFunc(others, func(o platform.NextHop) bool { return o.Via == hop.Via }) {
-			w.onHop(hop.Via, joins)
-		}
-	}
-}
-
-func (w *World) setRouteLocked(key platform.RouteKey, hops []platform.NextHop) {
-	w.routes[key] = hops
-	if len(hops) == 0 {
-		delete(w.routes, key)
-	}
-}
-
-// flushRoutesLocked does what Linux does when link n goes down or loses its addresses. It
-// deletes the routes that have no other link, and leaves dead next hops in the rest.
-func (w *World) flushRoutesLocked(n int) {
-	w.links[n].flushedAt = time.Now()
-	for key, hops := range w.routes {
-		if !slices.ContainsFunc(hops, func(hop platform.NextHop) bool { return hop.Link != n+1 }) {
-			delete(w.routes, key)
-		}
-	}
 }
 
 // Rules is that of platform.Router.
@@ -145,34 +144,4 @@ func (w *World) Rules() []platform.Rule {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.rules
-}
-
-// Hops returns the next hops of all routes to a prefix, or of all routes if it is zero, in order.
-func (w *World) Hops(prefix netip.Prefix) (all []netip.Addr) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for key, hops := range w.routes {
-		for _, hop := range hops {
-			if key.Prefix == prefix || !prefix.IsValid() {
-				all = append(all, hop.Via)
-			}
-		}
-	}
-	slices.SortFunc(all, netip.Addr.Compare)
-	return all
-}
-
-// DeleteRoutes deletes all routes, as another program might.
-func (w *World) DeleteRoutes() {
-	w.mu.Lock()
-	keys := slices.Collect(maps.Keys(w.routes))
-	clear(w.routes)
-	agent := w.agent
-	w.mu.Unlock()
-	for _, key := range keys {
-		if agent != nil {
-			agent.routeChanged(key)
-		}
-	}
-	synctest.Wait()
 }

@@ -4,12 +4,16 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/session"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // SettleTime is how long a session that is new or enabled again has to come Up, before
-// that counts as a failure. It spans a few slow packets.
-const SettleTime = 5 * time.Second
+// that counts as a failure. It spans a handshake of slow packets, of which two may be lost.
+const SettleTime = handshakeTime + 2*session.SlowTX
+
+// handshakeTime is what the three packets of a handshake can take.
+const handshakeTime = 3 * session.SlowTX
 
 // A Verdict is what a session's state means for those who use its path.
 type Verdict uint8
@@ -79,8 +83,14 @@ type Terms struct {
 
 // patience returns how long a session may be Undecided.
 func (t Terms) patience(s *Status) time.Duration {
-	if s.Stale() {
+	switch {
+	case s.Stale():
 		return max(SettleTime, t.OrphanTimeout)
+	case s.AuthType.HasSequence():
+		// The peer drops our packets for as long as it remembers the numbers of a session before
+		// this one. Its detection time was that of the goodbye, or else of the configuration.
+		interval := max(session.SlowTX, s.Config.TX, s.Remote.RequiredMinRx)
+		return wire.SequenceMemory(time.Duration(s.Config.Multiplier)*interval) + handshakeTime
 	}
 	return SettleTime
 }

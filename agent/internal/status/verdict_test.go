@@ -67,3 +67,25 @@ func TestVerdicts(t *testing.T) {
 		}
 	}
 }
+
+func TestAKeyedSessionHasTimeForItsPeerToForgetTheLastOne(t *testing.T) {
+	for _, c := range []struct {
+		auth       wire.AuthType
+		tx         time.Duration
+		multiplier uint8
+		want       time.Duration
+	}{
+		{wire.NoAuth, time.Millisecond, 9, 5 * time.Second},
+		{wire.SimplePassword, time.Millisecond, 9, 5 * time.Second},
+		{wire.KeyedMD5, time.Millisecond, 1, 5 * time.Second},
+		{wire.MeticulousKeyedSHA1, time.Millisecond, 3, 9 * time.Second},
+		{wire.KeyedSHA1, 2 * time.Second, 5, 23 * time.Second},
+	} {
+		s := &Status{Location: &hal.Location{}, AuthType: c.auth}
+		s.Config.TX = c.tx
+		s.Config.Multiplier = c.multiplier
+		if got := (Terms{}).patience(s); got != c.want {
+			t.Errorf("%+v has %v", c, got)
+		}
+	}
+}

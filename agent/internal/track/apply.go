@@ -3,8 +3,6 @@ package track
 import (
 	"errors"
 	"fmt"
-	"log/slog"
-	"net/netip"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -12,138 +10,179 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-// applyRoutes makes changes, and returns the error of the lowest prefix that failed.
-func (k *kernel) applyRoutes(changes []platform.RouteChange) error {
-	var refused *platform.RouteChange
+// This file carries changes out. The kernel replaces a route by its key, whoever owns it. So
+// nothing is replaced: the new route is added behind the old, which is then deleted.
+
+// changeBatch is how many routes have their successors added before they are deleted.
+const changeBatch = 64
+
+// apply makes changes, and returns the error of the lowest prefix that failed.
+func (k *kernel) apply(changes []*change) error {
+	for batch := range slices.Chunk(changes, changeBatch) {
+		k.deleteUnlisted(batch)
+		k.add(batch)
+		k.delete(batch)
+	}
+	k.confirm(changes)
+
 	var summary changeSummary
-	for i, err := range k.router.Change(changes) {
-		c := &changes[i]
-		err = k.record(*c, err)
-		if err != nil && len(c.Hops) > 0 && !errors.Is(err, unix.EEXIST) {
-			err = k.installWhatFits(*c, err)
-		}
-		k.noteRefusal(c.RouteKey, err)
-		if err != nil && (refused == nil || c.Prefix.Compare(refused.Prefix) < 0) {
+	var refused *change
+	var rest []*change
+	for _, c := range changes {
+		c.setHops(c.metric, c.to)
+		k.noteChange(c)
+		summary.add(c.prefix, c.from, c.to)
+		if c.refusal != nil && (refused == nil || c.prefix.Compare(refused.prefix) < 0) {
 			refused = c
 		}
-		summary.add(c.Prefix, c.Installed, k.routes[c.RouteKey])
+		if c.partial {
+			rest = append(rest, k.changeOf(c.destination, c.metric))
+		}
 	}
 	summary.log(k.log)
-	if refused == nil {
-		return nil
+	var err error
+	if len(rest) > 0 {
+		err = k.apply(rest)
 	}
-	return fmt.Errorf("route %v: %w", refused.Prefix, k.refusals[refused.RouteKey])
-}
-
-// record notes the outcome of a change, and returns its error if that is a real one.
-func (k *kernel) record(c platform.RouteChange, err error) error {
-	switch {
-	case len(c.Hops) == 0 && (err == nil || errors.Is(err, unix.ESRCH)):
-		delete(k.routes, c.RouteKey)
-		return nil
-	case err == nil:
-		k.routes[c.RouteKey] = c.Hops
-		k.noteLinks(c.Hops)
+	if refused != nil {
+		return fmt.Errorf("route %v: %w", refused.prefix, refused.refusal)
 	}
 	return err
 }
 
-// setHops gives one route its next hops.
-func (k *kernel) setHops(key platform.RouteKey, hops []platform.NextHop) error {
-	c := platform.RouteChange{RouteKey: key, Hops: hops, Installed: k.routes[key]}
-	return k.record(c, k.router.Change([]platform.RouteChange{c})[0])
+// entries returns what the kernel has to add for hops, or to delete, where others are the next
+// hops at the other end of the change. It keeps an IPv4 route whole, and each IPv6 next hop apart.
+func (c *change) entries(hops, others []platform.NextHop) (entries []platform.Route) {
+	if !c.isIPv6() && len(hops) > 0 && !c.sameRoute(hops, others) {
+		return []platform.Route{{RouteKey: c.key(c.metric), Hops: hops}}
+	}
+	staysAsItIs := func(hop platform.NextHop) bool { return hasHop(others, hop) }
+	return c.singly(slices.DeleteFunc(slices.Clone(hops), staysAsItIs))
 }
 
-// installWhatFits follows a change that the kernel refused as a whole. It finds by trial
-// the next hops that the kernel takes, so that one which it does not take holds up neither
-// the coming nor the going of another. It returns why one is left out.
-func (k *kernel) installWhatFits(c platform.RouteChange, refusal error) error {
-	isNew := func(hop platform.NextHop) bool { return !hasHop(c.Installed, hop) }
-	accepted := slices.DeleteFunc(slices.Clone(c.Hops), isNew)
-	// Even those that are installed have to be tried: the kernel keeps what it would not take.
-	// The likely culprits go first, so that the others stay installed throughout.
-	if len(accepted) > 0 && k.setHops(c.RouteKey, accepted) != nil {
-		accepted = slices.DeleteFunc(accepted, k.offSubnet)
-		if len(accepted) > 0 && k.setHops(c.RouteKey, accepted) != nil {
-			accepted = nil
+func (c *change) additions() []platform.Route { return c.entries(c.to, c.from) }
+func (c *change) deletions() []platform.Route { return c.entries(c.from, c.to) }
+func (c *change) suspects() []platform.Route  { return c.singly(c.unlisted) }
+func (c *change) trials() []platform.Route    { return c.singly(c.to) }
+
+func (c *change) singly(hops []platform.NextHop) (entries []platform.Route) {
+	for _, hop := range hops {
+		entries = append(entries, platform.Route{RouteKey: c.key(c.metric), Hops: []platform.NextHop{hop}})
+	}
+	return entries
+}
+
+// An outcome is the kernel's answer about one entry of a change.
+type outcome struct {
+	*change
+	entry []platform.NextHop
+	err   error
+}
+
+// request asks the kernel about some entries of each change, all at once.
+func request(
+	ask func([]platform.Route) []error, changes []*change, entriesOf func(*change) []platform.Route,
+) (outcomes []outcome) {
+	var entries []platform.Route
+	for _, c := range changes {
+		for _, entry := range entriesOf(c) {
+			entries = append(entries, entry)
+			outcomes = append(outcomes, outcome{change: c, entry: entry.Hops})
 		}
 	}
-	for _, hop := range c.Hops {
-		if hasHop(accepted, hop) {
-			continue
-		}
-		trial := slices.Concat(accepted, []platform.NextHop{hop})
-		if err := k.setHops(c.RouteKey, trial); err != nil {
-			refusal = fmt.Errorf("next hop %v: %w", hop.Via, err)
-			continue
-		}
-		accepted = trial
+	if len(entries) == 0 {
+		return nil
 	}
-	if len(accepted) == 0 && len(c.Installed) > 0 {
-		return errors.Join(refusal, k.setHops(c.RouteKey, nil))
+	for i, err := range ask(entries) {
+		outcomes[i].err = err
 	}
-	return refusal
+	return outcomes
 }
 
-// offSubnet reports whether a next hop names a link that has no address in its subnet.
-func (k *kernel) offSubnet(hop platform.NextHop) bool {
-	link, named := k.network.Link(hop.Link)
-	return named && !hop.OnLink && !k.faces(link, hop.Via)
-}
-
-// A changeSummary counts changes by their kind, so that any number makes a few lines of log.
-type changeSummary struct {
-	withdrawn, installed, hopsLeft, hopsJoined changeCount
-}
-
-// A changeCount has the lowest prefix of its kind as an example.
-type changeCount struct {
-	count int
-	first netip.Prefix
-	via   netip.Addr
-}
-
-func (c *changeCount) add(prefix netip.Prefix, via netip.Addr) {
-	if c.count == 0 || prefix.Compare(c.first) < 0 {
-		c.first = prefix
-		c.via = via
-	}
-	c.count++
-}
-
-func (s *changeSummary) add(prefix netip.Prefix, before, after []platform.NextHop) {
-	switch {
-	case len(before) > 0 && len(after) == 0:
-		s.withdrawn.add(prefix, before[0].Via)
-		return
-	case len(before) == 0 && len(after) > 0:
-		s.installed.add(prefix, after[0].Via)
-		return
-	}
-	for _, hop := range before {
-		if !hasHop(after, hop) {
-			s.hopsLeft.add(prefix, hop.Via)
-		}
-	}
-	for _, hop := range after {
-		if !hasHop(before, hop) {
-			s.hopsJoined.add(prefix, hop.Via)
+func (k *kernel) deleteUnlisted(changes []*change) {
+	for _, o := range request(k.router.Delete, changes, (*change).suspects) {
+		if o.err == nil {
+			k.log.Info("a next hop that the kernel had not listed is deleted", "prefix", o.prefix.String())
+			k.doubt()
 		}
 	}
 }
 
-func (s *changeSummary) log(log *slog.Logger) {
-	for _, line := range []struct {
-		message string
-		changeCount
-	}{
-		{"routes withdrawn", s.withdrawn},
-		{"next hops left their routes", s.hopsLeft},
-		{"routes installed", s.installed},
-		{"next hops joined their routes", s.hopsJoined},
-	} {
-		if line.count > 0 {
-			log.Info(line.message, "count", line.count, "first", line.first.String(), "via", line.via.String())
+// add adds what is new. A next hop that the kernel refuses is left out, so that it holds up
+// neither the coming nor the going of another.
+func (k *kernel) add(changes []*change) {
+	var reduced []*change
+	for _, o := range request(k.router.Add, changes, (*change).additions) {
+		switch {
+		case o.err == nil || errors.Is(o.err, unix.EEXIST):
+		case len(o.entry) == 1:
+			o.refuse(o.entry[0], o.err)
+		default:
+			k.leaveOutRefused(o)
+			reduced = append(reduced, o.change)
 		}
 	}
+	if len(reduced) > 0 {
+		k.add(reduced)
+	}
+}
+
+func (c *change) refuse(hop platform.NextHop, err error) {
+	c.refusal = err
+	if hop.Via.IsValid() {
+		c.refusal = fmt.Errorf("next hop %v: %w", hop.Via, err)
+	}
+	c.to = slices.DeleteFunc(slices.Clone(c.to), func(other platform.NextHop) bool { return sameHop(hop, other) })
+}
+
+// leaveOutRefused finds the next hops for which the kernel has refused an IPv4 route. Even those that
+// are installed have to be tried, as it keeps what it would not take. If it takes each alone, the last goes.
+func (k *kernel) leaveOutRefused(o outcome) {
+	for _, trial := range request(k.router.Check, []*change{o.change}, (*change).trials) {
+		if trial.err != nil {
+			o.refuse(trial.entry[0], trial.err)
+		}
+	}
+	if len(o.to) == len(o.entry) {
+		o.refuse(o.to[len(o.to)-1], o.err)
+	}
+	if len(o.to) > 0 {
+		o.to[0].Source = o.entry[0].Source
+	}
+}
+
+// delete deletes what is old.
+func (k *kernel) delete(changes []*change) {
+	for _, c := range changes {
+		if !c.isIPv6() && c.sameRoute(c.from, c.to) {
+			c.to = c.from // in the kernel's order, by which it will be deleted
+		}
+	}
+	for _, o := range request(k.router.Delete, changes, (*change).deletions) {
+		isEntry := func(hop platform.NextHop) bool { return sameHop(hop, o.entry[0]) }
+		switch {
+		case o.err == nil && o.isIPv6():
+			wasOurs := func(r rival) bool { return r.Metric == o.metric && isEntry(r.Hops[0]) }
+			o.rivals = slices.DeleteFunc(o.rivals, wasOurs)
+		case o.err == nil:
+		case !errors.Is(o.err, unix.ESRCH):
+			o.refusal = o.err
+			k.doubt()
+		case o.isIPv6():
+			o.from = slices.DeleteFunc(slices.Clone(o.from), isEntry) // it was another program's
+		default:
+			k.doubt()
+		}
+	}
+}
+
+// confirm adds again each IPv4 route that starts as its predecessor did. If that was gone
+// already, the request to delete it has matched the new one.
+func (k *kernel) confirm(changes []*change) {
+	request(k.router.Add, changes, func(c *change) []platform.Route {
+		if c.isIPv6() || len(c.from) == 0 || len(c.to) == 0 || c.from[0].Link != c.to[0].Link {
+			return nil
+		}
+		return c.additions()
+	})
 }

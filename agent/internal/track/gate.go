@@ -16,13 +16,17 @@ type gate struct {
 // gateState is the part of a report that routes and rules act on.
 type gateState struct {
 	verdict, standing status.Verdict
-	path              hal.Path // with the parts that were found
+	path              hal.Path    // with the parts that were found
+	nextHop           hal.NextHop // of its location
 	fault             hal.Fault
 }
 
 // note takes in a report, and tells whether that is a change.
 func (g *gate) note(r status.Report) bool {
-	state := gateState{verdict: r.Verdict, standing: r.Standing, path: r.Status.Path, fault: r.Status.Location.Fault}
+	state := gateState{
+		verdict: r.Verdict, standing: r.Standing, path: r.Status.Path,
+		nextHop: r.Status.Location.NextHop, fault: r.Status.Location.Fault,
+	}
 	changed := state != g.gateState
 	g.gateState = state
 	return changed
@@ -34,20 +38,27 @@ func (g *gate) addressLost() bool {
 	return g.fault == hal.NoAddress || g.fault == hal.NoRoute && !g.path.Multihop
 }
 
-// wants tells whether a route or rule that follows the gate belongs in the kernel, given
-// whether it is there now. Probe is asked only while the session is shut down.
-func (g *gate) wants(present bool, policy config.AdminDownPolicy, probe func() liveness) bool {
-	if !present && g.addressLost() {
-		return false
-	}
-	switch g.verdict {
-	case status.Usable:
-		return true
-	case status.Failed:
-		return false
-	case status.Undecided:
-		return present // so a restart withdraws nothing
-	default:
+// A decision is whether a route or rule belongs in the kernel.
+type decision uint8
+
+const (
+	asIs decision = iota // nothing is known yet, so a restart withdraws nothing
+	in
+	out
+)
+
+// wants tells whether it is to be there, given whether it is now.
+func (d decision) wants(present bool) bool { return d == in || d == asIs && present }
+
+// decide judges a route or rule that follows the gate. Probe is asked only while the session is shut down.
+func (g *gate) decide(present bool, policy config.AdminDownPolicy, probe func() decision) decision {
+	switch {
+	case g.verdict == status.Failed, !present && g.addressLost():
+		return out
+	case g.verdict == status.Usable:
+		return in
+	case g.verdict == status.Undecided:
+		return asIs
 	}
 
 	// AdminDown says nothing about the path, so it puts back nothing that had failed, and
@@ -57,12 +68,11 @@ func (g *gate) wants(present bool, policy config.AdminDownPolicy, probe func() l
 		g.standing = status.Usable // since whoever put it into the kernel had seen it work
 		g.vouch()
 	}
-	if g.standing != status.Usable || policy == config.Withdraw {
-		return false
+	switch {
+	case g.standing != status.Usable || policy == config.Withdraw:
+		return out
+	case policy == config.Keep:
+		return in
 	}
-	if policy == config.Keep {
-		return true
-	}
-	result := probe()
-	return result == alive || result == unknown && present
+	return probe()
 }

@@ -1,23 +1,15 @@
 package track
 
 import (
-	"cmp"
 	"errors"
 	"log/slog"
 	"maps"
-	"net/netip"
+	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
-
-// A destination is one kernel route: the configured next hops that share a key.
-type destination struct {
-	key    platform.RouteKey
-	routes []route
-}
 
 // kernel makes the kernel's tables follow what is wanted.
 type kernel struct {
@@ -25,32 +17,40 @@ type kernel struct {
 	network Network
 	prober  prober
 	log     *slog.Logger
+	lister
 
 	wanted       wanted
-	destinations map[platform.RouteKey]*destination // replaced, never changed
+	stopping     bool
+	destinations map[place]*destination
 	dependents   map[*gate][]*destination
+	awaited      map[platform.NextHop]bool // see findAwaited
+	holding      bool                      // a next hop stays only because it is awaited
 
-	routes    map[platform.RouteKey][]platform.NextHop // ours, as installed
 	rules     map[platform.Rule]bool
-	refusals  map[platform.RouteKey]error // why the last change of a route failed
-	complaint string                      // the last error logged
-
-	// To list our routes, the kernel walks all of its own. So they are read again only
-	// when they are no longer trusted, or one of their links was flushed.
-	trusted bool
-	readAt  time.Time
-	links   map[int]bool // that our routes may have been on since
+	complaint string // the last error logged
 }
 
 func newKernel(router Router, network Network, log *slog.Logger) *kernel {
 	return &kernel{
-		router:  router,
-		network: network,
-		prober:  prober{network: network, targets: map[platform.NeighborKey]*probeTarget{}},
-		log:     log,
-		routes:  map[platform.RouteKey][]platform.NextHop{},
-		links:   map[int]bool{},
+		router:       router,
+		network:      network,
+		prober:       prober{network: network, targets: map[platform.NeighborKey]*probeTarget{}},
+		log:          log,
+		lister:       lister{links: map[int]bool{}},
+		destinations: map[place]*destination{},
 	}
+}
+
+// want takes in new routes and rules, and subscribes to what others do to them.
+func (k *kernel) want(w wanted) error {
+	k.wanted = w
+	k.prefixes = w.prefixes()
+	k.listingIsOld = k.listed == nil || !maps.Equal(k.listed, k.prefixes)
+	if k.listingIsOld {
+		k.doubt()
+		k.restEnds = time.Time{}
+	}
+	return k.router.FollowOnly(slices.Collect(maps.Keys(k.prefixes)), len(w.rules) > 0)
 }
 
 // follow acts on gates that moved.
@@ -58,130 +58,63 @@ func (k *kernel) follow(moved []*gate) error {
 	if len(moved) == 0 {
 		return nil
 	}
-	var changes []platform.RouteChange
+	if k.holding {
+		return k.audit()
+	}
+	var changes []*change
 	seen := map[*destination]bool{}
 	for _, g := range moved {
 		for _, d := range k.dependents[g] {
 			if !seen[d] {
 				seen[d] = true
-				changes = k.appendChange(changes, d)
+				changes = k.appendChanges(changes, d)
 			}
 		}
 	}
-	return errors.Join(k.applyRoutes(changes), k.applyRules(false))
+	return errors.Join(k.apply(changes), k.applyRules(false))
 }
 
-// group sorts the wanted routes by key, which depends on their VRFs' tables.
-func (k *kernel) group() map[platform.RouteKey]*destination {
-	k.destinations = map[platform.RouteKey]*destination{}
-	k.dependents = map[*gate][]*destination{}
-	k.refusals = nil // the audit that follows meets those that still hold
-	for _, r := range k.wanted.routes {
-		table, ok := k.tableOf(r)
-		if !ok {
-			continue
-		}
-		key := platform.RouteKey{Prefix: r.Prefix, Table: table, Metric: r.Metric}
-		d := k.destinations[key]
-		if d == nil {
-			d = &destination{key: key}
-			k.destinations[key] = d
-		}
-		d.routes = append(d.routes, r)
-		k.dependents[r.gate] = append(k.dependents[r.gate], d)
-	}
-	return k.destinations
-}
-
-// tableOf returns a route's table, unless the VRF that it names is absent.
-func (k *kernel) tableOf(r route) (table uint32, ok bool) {
-	vrf, _ := k.network.LinkByName(r.VRF)
-	if r.VRF == "" {
-		link, _ := k.network.LinkByName(r.Interface)
-		vrf, _ = k.network.Link(link.VRF)
-	}
-	return cmp.Or(r.Table, vrf.Table, unix.RT_TABLE_MAIN), r.VRF == "" || vrf.Table != 0
-}
-
-// mayHaveLostRoutes reports whether the kernel may have removed some of ours without a word.
-func (k *kernel) mayHaveLostRoutes() bool {
-	for link := range k.links {
-		if !k.network.FlushedAt(link).Before(k.readAt) {
-			return true
-		}
-	}
-	return false
-}
-
-// readRoutes subscribes to the wanted routes and rules, and then reads our routes.
-func (k *kernel) readRoutes() error {
-	k.trusted = false
-	var prefixes []netip.Prefix
-	for _, r := range k.wanted.routes {
-		prefixes = append(prefixes, r.Prefix)
-	}
-	if err := k.router.FollowOnly(prefixes, len(k.wanted.rules) > 0); err != nil {
-		return err
-	}
-	k.readAt = time.Now()
-	routes, err := k.router.Routes()
-	if err != nil {
-		return err
-	}
-	k.routes = routes
-	k.trusted = true
-	clear(k.links)
-	for _, hops := range routes {
-		k.noteLinks(hops)
-	}
-	return nil
-}
-
-// noteLinks notes each link that installed next hops may be on.
-func (k *kernel) noteLinks(hops []platform.NextHop) {
-	for _, hop := range hops {
-		if hop.Link != 0 {
-			k.links[hop.Link] = true
-			continue
-		}
-		for a := range k.network.Facing(hop.Via) {
-			k.links[a.Link] = true
-		}
-	}
-}
-
-// audit mends every difference between the kernel's tables and what is wanted, as last grouped.
+// audit mends every difference between what is known of the kernel's tables and what is wanted.
 func (k *kernel) audit() error {
-	if !k.trusted || k.mayHaveLostRoutes() {
-		if err := k.readRoutes(); err != nil {
-			return err
+	k.prober.forgetGates()
+	k.group()
+	k.findAwaited()
+	var changes, leftOver []*change
+	for _, d := range k.destinations {
+		if len(d.routes) > 0 {
+			changes = k.appendChanges(changes, d)
+		} else {
+			leftOver = k.appendChanges(leftOver, d)
 		}
 	}
+	routeErr := k.apply(append(changes, leftOver...))
+	k.logShadows()
 	rules, err := k.router.Rules()
 	if err != nil {
-		return err
+		return errors.Join(routeErr, err)
 	}
 	k.rules = rules
-	k.prober.forgetGates()
-
-	var changes []platform.RouteChange
-	for _, d := range k.destinations {
-		changes = k.appendChange(changes, d)
-	}
-	for key, installed := range k.routes {
-		if k.destinations[key] == nil {
-			changes = append(changes, platform.RouteChange{RouteKey: key, Installed: installed})
-		}
-	}
-	return errors.Join(k.applyRoutes(changes), k.applyRules(true))
+	return errors.Join(routeErr, k.applyRules(true))
 }
 
-// clear removes all our routes and rules.
-func (k *kernel) clear() error {
-	k.wanted = wanted{}
-	k.trusted = false
-	k.group()
-	return k.audit()
+// stop removes our routes and rules, but for those that are to be kept.
+func (k *kernel) stop() error {
+	const attempts = 3
+	k.stopping = true
+	var err error
+	for range attempts {
+		if k.listings == nil && (k.doubted || k.listed == nil) {
+			k.beginListing()
+		}
+		if k.listings != nil {
+			err = k.takeListing(<-k.listings)
+		}
+		err = errors.Join(err, k.audit())
+		if !k.doubted {
+			break
+		}
+	}
+	return err
 }
 
 // applyRules sets the rules that the gates want. Unless it is thorough, it trusts that
@@ -190,7 +123,7 @@ func (k *kernel) applyRules(thorough bool) error {
 	var list []platform.Rule
 	wanted := map[platform.Rule]bool{}
 	for _, r := range k.wanted.rules {
-		if r.gate.wants(k.rules[r.Rule], r.onAdminDown, func() liveness { return k.prober.ofSession(r.gate) }) {
+		if k.decideRule(r).wants(k.rules[r.Rule]) {
 			list = append(list, r.Rule)
 			wanted[r.Rule] = true
 		}
@@ -203,6 +136,16 @@ func (k *kernel) applyRules(thorough bool) error {
 	}
 	k.rules = wanted
 	return nil
+}
+
+func (k *kernel) decideRule(r rule) decision {
+	switch {
+	case k.stopping && r.onStop == config.KeepAtStop:
+		return asIs
+	case k.stopping:
+		return out
+	}
+	return r.gate.decide(k.rules[r.Rule], r.onAdminDown, func() decision { return k.prober.ofSession(r.gate) })
 }
 
 // complain logs an error, unless it is nil or the same as the last.

@@ -20,15 +20,6 @@ const (
 	pollInterval = 250 * time.Millisecond
 )
 
-// liveness is what is known of a next hop whose session is shut down.
-type liveness uint8
-
-const (
-	unknown liveness = iota
-	alive
-	dead
-)
-
 // A prober asks next hops by ARP or ND whether they are there, while BFD does not.
 type prober struct {
 	network Network
@@ -37,21 +28,21 @@ type prober struct {
 
 type probeTarget struct {
 	since, askedAt time.Time
-	state          liveness
+	state          decision
 	gates          map[*gate]bool // that want to know
 }
 
-// ofHop returns the liveness of a next hop on a link, for what follows g.
-func (p *prober) ofHop(g *gate, via netip.Addr, link platform.Link) liveness {
+// ofHop returns what the silence or the answers of a next hop on a link mean for what follows g.
+func (p *prober) ofHop(g *gate, via netip.Addr, link platform.Link) decision {
 	key := platform.NeighborKey{Link: link.Index, Addr: via}
 	switch {
 	case g.linkLost():
-		return dead
+		return out
 	case !link.Enabled || !link.Carrier:
 		delete(p.targets, key) // so that only a new answer counts
-		return dead
-	case !link.Ethernet || link.NoARP:
-		return alive
+		return out
+	case !link.Ethernet || link.NoARP || !via.IsValid():
+		return in
 	}
 	t := p.targets[key]
 	if t == nil {
@@ -64,34 +55,34 @@ func (p *prober) ofHop(g *gate, via netip.Addr, link platform.Link) liveness {
 }
 
 // ofSession is ofHop for a rule, which has no next hop but its session's peer.
-func (p *prober) ofSession(g *gate) liveness {
+func (p *prober) ofSession(g *gate) decision {
 	onCard := config.CardOf(g.path.Interface) != ""
 	switch {
 	case g.linkLost():
-		return dead
+		return out
 	case g.fault == hal.Stale:
-		return unknown
+		return asIs
 	case onCard:
-		return alive
+		return in
 	case g.path.Multihop:
 		return p.ofRoute(g.path)
 	}
 	link, found := p.network.LinkByName(g.path.Interface)
 	if !found {
-		link = connectedLink(p.network, g.path.Peer, g.path.VRF)
+		link = connectedLink(p.network, g.path.Peer, g.path.VRF, 0)
 	}
 	return p.ofHop(g, g.path.Peer, link)
 }
 
 // ofRoute goes by the link that the routing table picks for a multihop peer.
-func (p *prober) ofRoute(path hal.Path) liveness {
+func (p *prober) ofRoute(path hal.Path) decision {
 	vrf, _ := p.network.LinkByName(path.VRF)
 	hop, err := p.network.Lookup(path.Peer, netip.Addr{}, vrf.Index)
 	link, _ := p.network.Link(hop.Link)
 	if err != nil || !link.Carrier {
-		return dead
+		return out
 	}
-	return alive
+	return in
 }
 
 // linkLost reports whether the HAL has no way to the session's peer.
@@ -128,16 +119,16 @@ func (p *prober) poll() (moved []*gate) {
 
 // stateAfter takes in when the kernel last had an answer. The kernel forgets that when an
 // entry is flushed, which is no sign of death.
-func (t *probeTarget) stateAfter(answered time.Time) liveness {
+func (t *probeTarget) stateAfter(answered time.Time) decision {
 	// The kernel counts in hundredths of a second.
 	const rounding = 20 * time.Millisecond
 	state := t.state
-	if answered.After(t.since) || state == unknown && answered.After(t.since.Add(-rounding)) {
+	if answered.After(t.since) || state == asIs && answered.After(t.since.Add(-rounding)) {
 		t.since = answered
-		state = alive
+		state = in
 	}
 	if time.Since(t.since) >= deadAfter {
-		state = dead
+		state = out
 	}
 	return state
 }

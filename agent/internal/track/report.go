@@ -1,12 +1,10 @@
 package track
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
@@ -18,12 +16,12 @@ import (
 // reportBatch is how many entries are looked at in a row, so that a long list delays no failover.
 const reportBatch = 256
 
-var errOccupied = errors.New("another program has a route with this prefix and metric, which is left alone")
-
 // An Outcome is what has become of a next hop or a rule.
 type Outcome struct {
 	Installed bool
-	Reason    string // why it is not
+	Reason    string // why it is not, or is not in use
+	// ShadowedBy is another program's route that the kernel prefers, if there is one.
+	ShadowedBy string
 	// Session is the path of the session that it follows, and zero if there is none.
 	Session hal.Path
 	// Failed is set if the reason is that session's failure, or the hold-down after one.
@@ -32,8 +30,9 @@ type Outcome struct {
 
 // A RouteReport is one next hop of the configuration.
 type RouteReport struct {
-	Route *config.Route
-	Table uint32 // zero while its VRF is absent
+	Route     *config.Route
+	Table     uint32 // zero while its VRF is absent
+	Interface string // that it leaves by, if that is known
 	Outcome
 }
 
@@ -104,25 +103,10 @@ func (t *Tracker) query(ctx context.Context, read func(*kernel)) error {
 	}
 }
 
-// noteRefusal keeps the outcome of a route's last change.
-func (k *kernel) noteRefusal(key platform.RouteKey, err error) {
-	if err == nil {
-		delete(k.refusals, key)
-		return
-	}
-	if errors.Is(err, unix.EEXIST) {
-		err = errOccupied
-	}
-	if k.refusals == nil {
-		k.refusals = map[platform.RouteKey]error{}
-	}
-	k.refusals[key] = err
-}
-
 const notYet = "it is about to be installed"
 
-func (k *kernel) reportRoute(r route) RouteReport {
-	report := RouteReport{Route: r.Route}
+func (k *kernel) reportRoute(r *route) RouteReport {
+	report := RouteReport{Route: r.Route, Interface: cmp.Or(r.Interface, r.testedInterface())}
 	if r.gate != nil {
 		report.Session = r.gate.path
 	}
@@ -132,28 +116,40 @@ func (k *kernel) reportRoute(r route) RouteReport {
 		return report
 	}
 	report.Table = table
-	key := platform.RouteKey{Prefix: r.Prefix, Table: table, Metric: r.Metric}
-	hop, link := k.resolve(r)
-	linkAbsent := link.Index == 0 && r.Interface != ""
-	obstacle := r.gate.obstacle(r.OnAdminDown)
-	switch {
-	case !linkAbsent && hasHop(k.routes[key], hop):
-		report.Installed = true
-	case linkAbsent:
-		report.Reason = fmt.Sprintf("there is no interface %s", r.Interface)
-	case link.Index != 0 && !link.Enabled:
-		report.Reason = fmt.Sprintf("interface %s is down", link.Name)
-	case obstacle != "":
-		report.Reason = obstacle
-		report.Failed = r.gate.verdict == status.Failed
-	case link.Index == 0:
-		report.Reason = "no interface that is up leads to the next hop"
-	case k.refusals[key] != nil:
-		report.Reason = "the kernel refuses it: " + k.refusals[key].Error()
-	default:
-		report.Reason = r.gate.lastObstacle(r.OnAdminDown)
+	if r.AwaitsGateway() {
+		report.Reason = fmt.Sprintf("no other program has a default route with a gateway on %s", r.Interface)
+		return report
+	}
+	d := cmp.Or(k.destinations[place{r.Prefix, table}], &destination{})
+	w := k.resolve(r, d.hops(r.Metric))
+	report.Interface = cmp.Or(report.Interface, w.link.Name)
+	report.Installed = w.present
+	if !w.present {
+		report.Reason, report.Failed = k.explainAbsence(r, w, d)
+	}
+	if other, beaten := d.shadowOf(r); beaten {
+		report.ShadowedBy = k.describe(other)
+		if report.Reason == "" || report.Reason == notYet {
+			report.Reason = "shadowed by " + report.ShadowedBy + ": " + d.remedy()
+		}
 	}
 	return report
+}
+
+// explainAbsence says why a route is not installed, and whether that is its session's failure.
+func (k *kernel) explainAbsence(r *route, w way, d *destination) (reason string, failed bool) {
+	hindrance := k.hindrance(r, w)
+	obstacle := r.gate.obstacle(r.OnAdminDown)
+	knowsItsLink := r.Interface != "" || w.link.Index != 0
+	switch {
+	case hindrance != "" && (knowsItsLink || obstacle == ""):
+		return hindrance, false
+	case obstacle != "":
+		return obstacle, r.gate.verdict == status.Failed
+	case d.refusal != nil:
+		return "the kernel refuses it: " + d.refusal.Error(), false
+	}
+	return r.gate.lastObstacle(r.OnAdminDown), false
 }
 
 func (k *kernel) reportRule(r rule) RuleReport {
@@ -173,7 +169,7 @@ func (k *kernel) reportRule(r rule) RuleReport {
 	return report
 }
 
-// obstacle says why wants keeps out what is not in the kernel, short of asking a probe.
+// obstacle says why decide keeps out what is not in the kernel, short of asking a probe.
 // It returns "" if there is no such reason, as for a nil gate.
 func (g *gate) obstacle(policy config.AdminDownPolicy) string {
 	switch {

@@ -6,6 +6,7 @@
 package track
 
 import (
+	"errors"
 	"iter"
 	"log/slog"
 	"net/netip"
@@ -19,16 +20,20 @@ import (
 )
 
 const (
-	// auditRest is the least pause before the kernel's tables are read again.
-	auditRest = 20 * time.Millisecond
+	// auditRest is the least pause between two audits. After one, and after a listing, the
+	// Tracker rests restFactor times as long as that took, so that no flood of news costs a core.
+	auditRest  = 20 * time.Millisecond
+	restFactor = 4
 	// retryPause is the pause before a change that the kernel refused is tried again.
 	retryPause = time.Second
 )
 
 // A Router reads and writes our routes and rules, as platform.Router does.
 type Router interface {
-	Routes() (map[platform.RouteKey][]platform.NextHop, error)
-	Change([]platform.RouteChange) []error
+	List(prefixes map[netip.Prefix]bool) ([]platform.Route, error)
+	Add([]platform.Route) []error
+	Check([]platform.Route) []error
+	Delete([]platform.Route) []error
 	Rules() (map[platform.Rule]bool, error)
 	SetRules([]platform.Rule) error
 	FollowOnly(prefixes []netip.Prefix, rules bool) error
@@ -40,10 +45,12 @@ type Network interface {
 	Link(index int) (platform.Link, bool)
 	LinkByName(name string) (platform.Link, bool)
 	Facing(peer netip.Addr) iter.Seq[platform.Address]
+	Owners(addr netip.Addr) iter.Seq[platform.Address]
 	Lookup(dst, source netip.Addr, link int) (platform.Hop, error)
 	Solicit(platform.NeighborKey) error
 	Answered(platform.NeighborKey) time.Time
 	FlushedAt(link int) time.Time
+	LostAt() time.Time
 }
 
 // An OpenRouter opens a Router. That calls changed with the key of each route that
@@ -63,10 +70,10 @@ type Tracker struct {
 
 	// next is a configuration that the goroutine has yet to take.
 	next atomic.Pointer[config.Config]
-	// destinations are the kernel's, to tell whether another's change concerns us.
-	destinations atomic.Pointer[map[platform.RouteKey]*destination]
-	doubted      atomic.Bool // somebody has changed our routes or rules
-	hostChanged  atomic.Bool
+	// prefixes are those of the wanted routes, to tell whether another's change concerns us.
+	prefixes    atomic.Pointer[map[netip.Prefix]bool]
+	doubted     atomic.Bool // somebody has changed a route to one of them, or a rule
+	hostChanged atomic.Bool
 
 	queries chan func(*kernel) // for the goroutine to run
 	wake    chan struct{}
@@ -102,8 +109,8 @@ func (t *Tracker) HostChanged() {
 }
 
 func (t *Tracker) routeChanged(key platform.RouteKey) {
-	ours := t.destinations.Load()
-	if key == (platform.RouteKey{}) || ours != nil && (*ours)[key] != nil {
+	ours := t.prefixes.Load()
+	if key == (platform.RouteKey{}) || ours != nil && (*ours)[key.Prefix] {
 		t.doubted.Store(true)
 		t.signal()
 	}
@@ -116,78 +123,18 @@ func (t *Tracker) signal() {
 	}
 }
 
-func (t *Tracker) run() {
-	k := t.kernel
-	var auditDue, probeDue <-chan time.Time
-	rest := auditRest
-	for {
-		audit := false
-		var moved []*gate
-		select {
-		case <-t.done:
-			return
-		case <-t.wake:
-		case query := <-t.queries:
-			query(k)
-		case <-t.reports.Ready():
-		case <-auditDue:
-			auditDue = nil
-			audit = true
-		case <-probeDue:
-			probeDue = nil
-			moved = k.prober.poll()
-		}
-
-		// Reports are taken first, so that none is newer than the configuration.
-		reports := t.reports.Take()
-		c := t.next.Swap(nil)
-		if c != nil {
-			k.wanted = newWanted(c, k.wanted, t.claims.Vouch)
-			k.trusted = false
-			audit = true
-		}
-		moved = append(moved, k.wanted.note(reports)...)
-
-		// A failure does not wait for an audit, unless the configuration is new and needs one.
-		var err error
-		if c == nil {
-			err = k.follow(moved)
-		}
-		if audit {
-			start := time.Now()
-			t.destinations.Store(new(k.group()))
-			err = k.audit()
-			rest = max(auditRest, 4*time.Since(start))
-		}
-		if audit || err != nil {
-			k.complain(err)
-		}
-
-		doubted := t.doubted.Swap(false)
-		hostChanged := t.hostChanged.Swap(false)
-		if doubted || err != nil {
-			k.trusted = false
-		}
-		switch {
-		case auditDue != nil:
-		case (doubted || hostChanged) && !k.wanted.empty():
-			auditDue = time.After(rest)
-		case err != nil:
-			auditDue = time.After(max(rest, retryPause))
-		}
-		if probeDue == nil && k.prober.busy() {
-			probeDue = time.After(pollInterval)
-		}
-	}
-}
-
-// Close ends the Tracker. Our routes and rules are removed unless keep is set.
-func (t *Tracker) Close(keep bool) {
+// Close ends the Tracker. Unless it is for a handover, our routes and rules are removed, but for
+// those with on-stop: keep.
+func (t *Tracker) Close(handover bool) {
 	close(t.done)
 	t.running.Wait()
-	defer t.kernel.router.Close()
-	if !keep {
-		t.kernel.complain(t.kernel.clear())
+	k := t.kernel
+	defer k.router.Close()
+	if t.doubted.Load() {
+		k.doubt()
+	}
+	if !handover {
+		k.complain(k.stop())
 	}
 }
 
@@ -198,5 +145,6 @@ func Cleanup(network Network, log *slog.Logger) error {
 		return err
 	}
 	defer router.Close()
-	return newKernel(router, network, log).clear()
+	// Nothing says what there is but the listing, and two are unlikely to miss the same route.
+	return errors.Join(newKernel(router, network, log).stop(), newKernel(router, network, log).stop())
 }

@@ -85,7 +85,7 @@ func (r *rig) expect(when, hops string, rules int) {
 	r.Helper()
 	got := ""
 	for _, via := range r.Hops(netip.Prefix{}) {
-		got += fmt.Sprint(via.As4()[2])
+		got += fmt.Sprint(simtest.LinkOf(via))
 	}
 	if got != hops || len(r.Rules()) != rules {
 		r.Errorf("%s the next hops are %q, with %d rules; want %q and %d", when, got, len(r.Rules()), hops, rules)
@@ -186,12 +186,12 @@ func TestAFlushedNeighbourIsNotDead(t *testing.T) {
 		for _, step := range []struct {
 			after    time.Duration
 			answered time.Time
-			want     liveness
+			want     decision
 		}{
-			{0, answered.Add(-time.Minute), unknown},
-			{0, answered, alive},
-			{deadAfter - 1, time.Time{}, alive},
-			{1, answered, dead},
+			{0, answered.Add(-time.Minute), asIs},
+			{0, answered, in},
+			{deadAfter - 1, time.Time{}, in},
+			{1, answered, out},
 		} {
 			time.Sleep(step.after)
 			target.state = target.stateAfter(step.answered)
@@ -261,7 +261,7 @@ func TestAFailedHopGoesEvenIfNoOtherCanBeInstalled(t *testing.T) {
 
 func TestARouteThatIsDeletedIsPutBack(t *testing.T) {
 	run(t, threeHops, func(r *rig) {
-		r.DeleteRoutes()
+		r.DeleteRoutes(true)
 		simtest.Pass(time.Second)
 		r.expect("a second later", "012", 0)
 	})

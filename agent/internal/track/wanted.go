@@ -22,11 +22,12 @@ type claimKey struct {
 	client   status.Client
 	path     hal.Path
 	settings config.Settings
+	profile  string
 	holdDown time.Duration
 }
 
 func keyOf(client status.Client, target *config.Target) claimKey {
-	return claimKey{client, target.Request.Path, target.Request.Settings, target.HoldDown}
+	return claimKey{client, target.Request.Path, target.Request.Settings, target.Request.Profile, target.HoldDown}
 }
 
 // claimsOf returns the claims of a configuration's routes and rules.
@@ -37,7 +38,7 @@ func claimsOf(c *config.Config) map[claimKey]plan.Request {
 		if _, known := claims[key]; known || !target.Tracked() {
 			return
 		}
-		entry := &config.Entry{Path: key.path, Settings: key.settings}
+		entry := &config.Entry{Path: key.path, Settings: key.settings, Profile: key.profile}
 		claims[key] = plan.Request{Client: client, Origin: plan.Follower, Entry: entry, HoldDown: key.holdDown}
 	}
 	for _, r := range c.Routes {
@@ -51,7 +52,7 @@ func claimsOf(c *config.Config) map[claimKey]plan.Request {
 
 // wanted has a configuration's routes and rules, each with its gate.
 type wanted struct {
-	routes []route
+	routes []*route
 	rules  []rule
 	gates  map[claimKey]*gate
 }
@@ -59,11 +60,15 @@ type wanted struct {
 type route struct {
 	*config.Route
 	gate *gate // nil for a next hop that is always there
+	// deleted says that the last which the kernel was asked about the next hop was to delete it.
+	// Only then is it known to be gone, since a listing may miss it.
+	deleted bool
 }
 
 type rule struct {
 	platform.Rule
 	onAdminDown config.AdminDownPolicy
+	onStop      config.StopPolicy
 	gate        *gate
 }
 
@@ -85,15 +90,26 @@ func newWanted(c *config.Config, last wanted, vouch func(claimKey)) wanted {
 		return p.gates[key]
 	}
 	for _, r := range c.Routes {
-		p.routes = append(p.routes, route{r, gateOf(routeClient, &r.Target)})
+		p.routes = append(p.routes, &route{Route: r, gate: gateOf(routeClient, &r.Target)})
 	}
 	for _, r := range c.Rules {
-		p.rules = append(p.rules, rule{kernelRule(r), r.OnAdminDown, gateOf(ruleClient, &r.Target)})
+		p.rules = append(p.rules, rule{kernelRule(r), r.OnAdminDown, r.OnStop, gateOf(ruleClient, &r.Target)})
 	}
 	return p
 }
 
 func (p wanted) empty() bool { return len(p.routes)+len(p.rules) == 0 }
+
+// prefixes returns those of the routes.
+func (p wanted) prefixes() map[netip.Prefix]bool {
+	prefixes := map[netip.Prefix]bool{}
+	for _, r := range p.routes {
+		if r.Prefix.IsValid() {
+			prefixes[r.Prefix] = true
+		}
+	}
+	return prefixes
+}
 
 // note gives gates their reports, and returns those for which that is a change.
 func (p wanted) note(reports map[claimKey]status.Report) (moved []*gate) {

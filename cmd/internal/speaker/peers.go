@@ -33,11 +33,17 @@ func StartBIRD(host *lab.Host, dir, bfd string) (*BIRD, error) {
 	})
 }
 
+// Sessions returns its table of sessions.
+func (b *BIRD) Sessions() (string, error) {
+	out, err := exec.Command("birdc", "-s", b.socket, "show", "bfd", "sessions").Output()
+	return string(out), err
+}
+
 // States returns each peer's state, in lower case.
 func (b *BIRD) States() (map[string]string, error) {
-	out, err := exec.Command("birdc", "-s", b.socket, "show", "bfd", "sessions").Output()
+	out, err := b.Sessions()
 	states := map[string]string{}
-	for line := range strings.Lines(string(out)) {
+	for line := range strings.Lines(out) {
 		if f := strings.Fields(line); len(f) == 6 && strings.ContainsAny(f[0], ".:") {
 			states[f[0]] = strings.ToLower(f[2])
 		}

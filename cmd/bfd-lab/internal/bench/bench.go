@@ -67,6 +67,7 @@ var measures = slices.Concat(usual, []measure{
 	{"hold", (*bench).hold},
 	{"mass", (*bench).mass},
 	{"handover", (*bench).handover},
+	{"ipsec", (*bench).ipsec},
 	{"gnmi", (*bench).gnmi},
 	{"cards", (*bench).cards},
 	{"check", (*bench).check},
