@@ -60,10 +60,12 @@ func (p *Process) Serve(reload, alive func()) (handover bool) {
 		for range p.reload {
 			notify(daemon.SdNotifyReloading)
 			reload()
+			returnMemorySoon()
 			notify(daemon.SdNotifyReady)
 		}
 	}()
 	notify(daemon.SdNotifyReady)
+	returnMemorySoon()
 	for {
 		select {
 		case <-watchdog:

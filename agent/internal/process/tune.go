@@ -3,7 +3,9 @@ package process
 import (
 	"os"
 	"runtime"
+	"runtime/debug"
 	"strconv"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -15,9 +17,21 @@ const (
 	// spareProcessors lets the software loop find a Go processor at once, even
 	// while bulk work and the collector hold one for each core.
 	spareProcessors = 4
+	// garbagePercent is how much garbage may gather. Sessions live long, and left alone the
+	// runtime lets their heap double.
+	garbagePercent = 30
+	// settleTime is how long the sessions of a new configuration take to come Up.
+	settleTime = 5 * time.Second
 )
 
+// returnMemorySoon gives back what a start or a reload has needed. An agent at rest allocates
+// nothing, so the runtime would keep that for minutes.
+func returnMemorySoon() { time.AfterFunc(settleTime, debug.FreeOSMemory) }
+
 func tune() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(garbagePercent)
+	}
 	if os.Getenv("GOMAXPROCS") == "" {
 		runtime.GOMAXPROCS(min(runtime.NumCPU(), 4) + spareProcessors)
 	}
