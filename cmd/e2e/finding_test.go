@@ -183,3 +183,29 @@ func TestAStartBesideAStormOfAddresses(t *testing.T) {
 	r.peer(timers + "sessions: [{peer: 10.1.11.249, local: 192.0.2.2, interface: eth0}]")
 	a.await("", up)
 }
+
+func TestAnInterfacesSourceForAPeerThatRoutesLeadTo(t *testing.T) {
+	r := newRig(t, "software")
+	r.link("eth1", 1)
+	r.loopbacks()
+	a := r.agent(timers + "interfaces: [{name: eth0, local: 198.51.100.1}]\nsessions: [{peer: 198.51.100.2}]")
+	awaitLink := func(name string) {
+		r.Helper()
+		a.awaitThat("", "on "+name, func(s *api.Session) bool { return s.GetInterface() == name })
+	}
+	awaitLink("eth0")
+	r.run(r.near, "ip route replace 198.51.100.2 via 192.0.3.2")
+	awaitLink("eth1")
+
+	// The source of eth0 now leads away from eth0.
+	r.run(r.near, "ip route add 198.51.100.2 via 192.0.3.2 table 7", "ip rule add from 198.51.100.1 table 7",
+		"ip route replace 198.51.100.2 via 192.0.2.2")
+	same := 0
+	r.eventually("the session to come to rest", func() bool {
+		same++
+		if a.session("").GetInterface() != "eth0" {
+			same = 0
+		}
+		return same == 50
+	})
+}

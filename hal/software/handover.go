@@ -199,7 +199,7 @@ func (s *session) verifyAfterAbsence(p wire.Packet, a *sockets.Arrival) wire.Dis
 	trial := s.authenticator
 	trial.Resynchronize()
 	discard := trial.Verify(a.Payload, s.Auth)
-	shortestGap := max(s.Packet.RequiredMinRx, time.Millisecond) * 3 / 4 // §6.8.7
+	const shortestGap = minInterval * 3 / 4 // whatever the last process had asked for, less jitter (§6.8.7)
 	missed := (a.At - pace.Instant(s.counters.lastReceived.Load())) / pace.Instant(shortestGap)
 	ahead := pace.Instant(trial.Sequence().Received - last.Received)
 	if discard != wire.Accepted || ahead == 0 || ahead > missed+pace.Instant(wire.SequenceWindow(p.DetectMult)) {
@@ -225,9 +225,13 @@ func (l *loop) visitDormant(s *session) pace.Instant {
 	return never
 }
 
-// beforeSending has a stalled session's periodic packet repeat the last sequence number, until the next is due.
+// beforeSending keeps the sequence number of a periodic packet in the window of a peer that has not answered.
 func (l *loop) beforeSending(s *session) {
 	h := &s.handover
+	if h.stage == quickening && h.left == 0 && s.Auth.Type.HasSequence() {
+		h.renumberAt = 0
+		l.enter(s, stalled)
+	}
 	switch {
 	case h.stage != stalled:
 	case l.now >= h.renumberAt:
@@ -251,11 +255,8 @@ func (l *loop) sentInHandover(s *session) {
 	case h.stage == confirming:
 		l.enter(s, parked)
 		s.nextTX = l.now + pace.Instant(slowed(s.Packet).DesiredMinTx)
-	case h.stage == quickening && s.Auth.Type.HasSequence() && h.left > 1:
+	case h.stage == quickening && h.left > 0:
 		h.left--
-	case h.stage == quickening && s.Auth.Type.HasSequence():
-		h.renumberAt = 0
-		l.enter(s, stalled)
 	}
 	if l.now >= h.until {
 		s.resuming.Store(false) // a peer that never answers a Poll does not keep it here

@@ -223,11 +223,12 @@ type signer struct {
 }
 
 // signedSurvivor returns a session that has been away for 3 s, its peer, and what that sent before.
-func signedSurvivor(t *testing.T) (n *rig, peer *signer, recording [][]byte) {
+func signedSurvivor(t *testing.T, multiplier uint8) (n *rig, peer *signer, recording [][]byte) {
 	peer = &signer{auth: wire.Auth{Type: wire.MeticulousKeyedSHA1, Keys: []wire.Key{{ID: 1, Secret: "sesame"}}}}
 	r := newRig(t)
 	r.entry.Session.Auth = peer.auth
 	r.entry.Session.Packet.RequiredMinRx = interval
+	r.entry.Session.Packet.DetectMult = multiplier
 	r.program()
 	for range 100 {
 		recording = append(recording, peer.send(r, peerUp))
@@ -240,6 +241,7 @@ func signedSurvivor(t *testing.T) (n *rig, peer *signer, recording [][]byte) {
 	}
 	n = r.next(3 * time.Second)
 	n.entry.Session.Auth = peer.auth
+	n.entry.Session.Packet.RequiredMinRx = 10 * interval // which the peer has yet to hear of
 	n.program()
 	n.wake()
 	return n, peer, recording
@@ -268,7 +270,7 @@ func TestASignedSurvivorStaysInItsPeersWindow(t *testing.T) {
 		{name: "the peer cannot answer", mute: 300},
 		{name: "both", lost: 10, mute: 60},
 	} {
-		n, peer, _ := signedSurvivor(t)
+		n, peer, _ := signedSurvivor(t, 3)
 		givesUpAt := n.loop.now + pace.Instant(handoverWait-3*time.Second)
 		seen := 0
 		for range 5000 {
@@ -298,7 +300,7 @@ func TestASignedSurvivorStaysInItsPeersWindow(t *testing.T) {
 }
 
 func TestARecordingKeepsNoSurvivorUp(t *testing.T) {
-	n, _, recording := signedSurvivor(t)
+	n, _, recording := signedSurvivor(t, 3)
 	for _, payload := range recording[:20] {
 		n.replay(payload)
 		n.pass(interval)
@@ -346,5 +348,14 @@ func TestReplaysAreRefusedAcrossAHandover(t *testing.T) {
 	n.loop.deliver(final)
 	if n.loop.drops[wire.AuthReplay].Load() != 1 {
 		t.Error("the replay was not dropped")
+	}
+}
+
+func TestASignedSurvivorWithAMultiplierOfOneIsBackAfterOnePoll(t *testing.T) {
+	n, peer, _ := signedSurvivor(t, 1)
+	peer.send(n, withFlags(peerUp, wire.Final))
+	peer.send(n, peerUp)
+	if n.session.handover.stage != noHandover {
+		t.Errorf("it is in stage %d", n.session.handover.stage)
 	}
 }

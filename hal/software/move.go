@@ -37,10 +37,22 @@ func (s *session) shareSequence() {
 	s.sequence.received.set(now.Received, now.ReceivedKnown)
 }
 
-// continueSequence is for a session that the loop does not have yet.
+// continueSequence is for the loop, or for a session that the loop does not have yet.
 func (s *session) continueSequence(from wire.Sequence) {
 	s.authenticator.Continue(from)
 	s.shareSequence()
+}
+
+// startListening gives a session that has only been sending the peer's number from where it was heard.
+func (s *session) startListening(heard wire.Sequence, resyncAt pace.Instant) {
+	if s.DetectionTime != 0 {
+		return
+	}
+	own := s.authenticator.Sequence()
+	own.Received = heard.Received
+	own.ReceivedKnown = heard.ReceivedKnown
+	s.continueSequence(own)
+	s.resyncAt = resyncAt
 }
 
 // Sequence implements inhouse.Mover.
@@ -55,10 +67,16 @@ func (b *backend) Sequence(id wire.Discriminator) (sequence wire.Sequence) {
 // Offer implements inhouse.Mover.
 func (b *backend) Offer(program hal.Session, from func() wire.Sequence) error {
 	id := program.ID()
-	if from != nil && b.find(id) == nil {
-		s := &session{resyncAt: pace.Now() + pace.Instant(wire.SequenceMemory(program.DetectionTime))}
+	resyncAt := pace.Now() + pace.Instant(wire.SequenceMemory(program.DetectionTime))
+	switch s := b.find(id); {
+	case from == nil:
+	case s == nil:
+		s = &session{resyncAt: resyncAt}
 		s.continueSequence(from())
 		b.add(id, s)
+	default:
+		heard := from()
+		b.loop.do(command{call: func() { s.startListening(heard, resyncAt) }})
 	}
 	err := b.Table.Offer(program)
 	if err == nil {

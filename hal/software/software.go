@@ -27,7 +27,10 @@ import (
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
-const capacity = 1 << 17
+const (
+	capacity    = 1 << 17
+	minInterval = time.Millisecond
+)
 
 type backend struct {
 	*paths.Table
@@ -105,7 +108,7 @@ func (b *backend) Stop() {
 
 func (b *backend) Capabilities() hal.Capabilities {
 	return hal.Capabilities{
-		Name: "software", Capacity: capacity, MinInterval: time.Millisecond,
+		Name: "software", Capacity: capacity, MinInterval: minInterval,
 		Features: hal.FeatureAuth | hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop |
 			hal.FeatureDSCP | hal.FeatureHostStack | b.features,
 	}

@@ -66,6 +66,7 @@ type Finder struct {
 type uplink struct {
 	link     platform.Link // when the routes were last listed
 	gateway  netip.Addr
+	metric   uint32    // of its route
 	forgetAt time.Time // zero unless the gateway's route is gone from a link that runs
 }
 
@@ -226,10 +227,11 @@ func (f *Finder) findLocked() {
 
 // take enters the gateway that the routes have now, which may be zero. A link that does not run
 // keeps its last, so that its session fails as any other would, and serves its hold-down.
-func (u *uplink) take(found netip.Addr) {
+func (u *uplink) take(found netip.Addr, metric uint32) {
 	switch {
 	case found.IsValid():
 		u.gateway = found
+		u.metric = metric
 		u.forgetAt = time.Time{}
 	case !u.gateway.IsValid() || !u.link.Carrier:
 		u.forgetAt = time.Time{}

@@ -9,6 +9,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
 	"github.com/bfd-agent/bfd-agent/platform"
@@ -68,7 +70,7 @@ func (r *rig) expect(when string, want ...string) {
 
 func defaultVia(gateway string, metric uint32) platform.Route {
 	via := netip.MustParseAddr(gateway)
-	key := platform.RouteKey{Prefix: netip.PrefixFrom(via, 0).Masked(), Metric: metric}
+	key := platform.RouteKey{Prefix: netip.PrefixFrom(via, 0).Masked(), Table: unix.RT_TABLE_MAIN, Metric: metric}
 	return platform.Route{RouteKey: key, Hops: []platform.NextHop{{Via: via, Link: simtest.LinkOf(via) + 1}}}
 }
 
@@ -89,6 +91,7 @@ func TestWhichGatewayIsTaken(t *testing.T) {
 		{"prefix: '2001:db8::/32'", []platform.Route{v4, v6}, "2001:db8::/32 fd00::2"},
 		{"prefix: 203.0.113.0/24", []platform.Route{v6}, "203.0.113.0/24 dhcp"},
 		{"prefix: '::/0', metric: 9", []platform.Route{defaultVia("fd00:1::2", 1024), v6}, "::/0 fd00::2"},
+		{"prefix: '::/0', table: 7", []platform.Route{defaultVia("fd00:1::2", 1024), v6}, "::/0 fd00::2"},
 	} {
 		run(t, c.route, c.others, func(r *rig) { r.expect("with "+c.route, c.want) })
 	}

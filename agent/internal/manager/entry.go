@@ -47,6 +47,7 @@ func (p phase) takesEvents() bool { return p == phaseAdopted || p == phaseRunnin
 // An entry is one session, as the loop keeps it.
 type entry struct {
 	phase    phase
+	moves    uint8  // to another interface, since it was last Up or reconciled; at most maxMoves
 	epoch    uint32 // the last failure of the HAL's that was acted on
 	status   *status.Status
 	claims   []*claim      // as they were last grouped

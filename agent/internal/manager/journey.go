@@ -19,6 +19,10 @@ const acknowledgeDelay = 500 * time.Millisecond
 // acknowledgeTurn is how many of them are programmed in a row.
 const acknowledgeTurn = 128
 
+// maxMoves is how often a session may be found on another interface, whose settings may be what
+// moves it on, before it is held to one.
+const maxMoves = 8
+
 // A cause is why a session's status changes.
 type cause struct {
 	status.Change
@@ -106,6 +110,12 @@ func tooOldToStart(event hal.Event, s *status.Status) bool {
 
 // relocate takes in a session's new location.
 func (m *Manager) relocate(e *entry, next *status.Status, location *hal.Location) {
+	switch {
+	case next.State == wire.Up:
+		e.moves = 0
+	case location.Interface != next.Location.Interface:
+		e.moves = min(e.moves+1, maxMoves)
+	}
 	next.Location = location
 	if e.phase != phaseAdopted {
 		m.configure(e, e.settings.ClaimedPath(), e.claims, next)

@@ -50,7 +50,8 @@ func (m *Manager) create(p *peer, g *group) error {
 func (m *Manager) configure(e *entry, path hal.Path, claims []*claim, next *status.Status) {
 	requests := requestsOf(claims)
 	e.claims = claims
-	e.settings = plan.Merge(&plan.Group{Path: path, Requests: requests}, next.Location, m.config, m.host)
+	planned := &plan.Group{Path: path, Requests: requests, Restless: e.moves == maxMoves}
+	e.settings = plan.Merge(planned, next.Location, m.config, m.host)
 	e.settings.Apply(next)
 	demand := plan.DemandOf(requests, m.config, m.host)
 	if e.settings.AskedHost || demand.NextHop.Interface != "" {

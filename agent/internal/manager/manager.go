@@ -177,7 +177,10 @@ func (m *Manager) Ping() {
 // Start says that the configuration has made its claims. When it returns their
 // sessions run, and the survivors that nobody claimed are deleted.
 func (m *Manager) Start() {
-	m.post(func() { m.events = m.hal.Events() })
+	m.post(func() {
+		m.events = m.hal.Events()
+		m.unsolicited.start()
+	})
 	m.closeChange()
 }
 

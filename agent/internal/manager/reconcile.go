@@ -215,6 +215,7 @@ func (m *Manager) serve(p *peer, g *group) {
 
 // update has a running session follow its group.
 func (m *Manager) update(e *entry, g *group) {
+	e.moves = 0
 	oldSettings := e.settings
 	sameClaims := slices.Equal(e.claims, g.claims)
 	next := *e.status

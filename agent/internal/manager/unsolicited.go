@@ -29,6 +29,8 @@ type unsolicited struct {
 	// deadlines has an alarm for each claim, which is set while its session is not Up.
 	deadlines   map[hal.Path]*alarm
 	byInterface map[string]int
+	// survivors wait for the start, by which the names of the host's interfaces are known.
+	survivors []hal.Path
 }
 
 func (u *unsolicited) init(m *Manager) {
@@ -81,9 +83,19 @@ func (m *Manager) hasSession(path hal.Path) bool {
 
 // resume claims the path of a survivor that was unsolicited, if that is still allowed.
 func (u *unsolicited) resume(path hal.Path) {
-	if u.policyFor(path) != nil && u.deadlines[path] == nil {
+	switch {
+	case u.manager.events == nil:
+		u.survivors = append(u.survivors, path)
+	case u.policyFor(path) != nil && u.deadlines[path] == nil:
 		u.add(path)
 	}
+}
+
+func (u *unsolicited) start() {
+	for _, path := range u.survivors {
+		u.resume(path)
+	}
+	u.survivors = nil
 }
 
 func (u *unsolicited) add(path hal.Path) {

@@ -23,6 +23,8 @@ type Group struct {
 	Requests []*Request
 	// Keeps is the running session that can go on serving them, or nil if one has to be made.
 	Keeps *Running
+	// Restless says that the HAL keeps finding another interface for the path. It is for Merge.
+	Restless bool
 }
 
 // For returns one group for each session that ought to run. Unless askedHost is set, that stays

@@ -55,7 +55,7 @@ func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings 
 	inherited := c.Inherited(iface)
 	entry := c.Entry(config.Interface, iface)
 	if entry != nil && !g.Path.Local.IsValid() && entry.Path.Local.BitLen() == g.Path.Peer.BitLen() {
-		s.inheritLocal(entry.Path.Local, iface, host)
+		s.inheritLocal(entry.Path.Local, iface, g.Restless, host)
 	}
 
 	s.minTTLConfigured = inherited.MinTTL > 1
@@ -101,19 +101,23 @@ func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings 
 }
 
 // inheritLocal gives the path the source that is set for its interface. If that interface was found,
-// the path names it from now on: with this source the HAL might find another, which would take the
-// source away again. That lasts until the host has the peer's subnet elsewhere.
-func (s *Settings) inheritLocal(local netip.Addr, iface string, host Host) {
-	if s.claimed.Interface == "" {
+// the HAL might find another with this source, which would take the source away again. So the path
+// names the interface for as long as the host has the peer's subnet there. A path that routes lead
+// to goes on following them, unless it comes to no rest that way.
+func (s *Settings) inheritLocal(local netip.Addr, iface string, restless bool, host Host) {
+	path := *s.claimed
+	if path.Interface == "" {
 		s.AskedHost = true
-		facing := host.Facing(*s.claimed)
-		if len(facing) > 0 && !slices.Contains(facing, iface) {
+		facing := host.Facing(path)
+		switch {
+		case slices.Contains(facing, iface), restless, len(facing) == 0 && !host.Owns(local):
+			path.Interface = iface
+		case len(facing) > 0:
 			return
 		}
 	}
-	s.path = new(*s.claimed)
-	s.path.Interface = iface
-	s.path.Local = local
+	path.Local = local
+	s.path = &path
 }
 
 // obeyOperator applies what the operator has said about the path that a session was found on.

@@ -114,7 +114,11 @@ func (k *kernel) add(changes []*change) {
 	var reduced []*change
 	for _, o := range request(k.router.Add, changes, (*change).additions) {
 		switch {
-		case o.err == nil || errors.Is(o.err, unix.EEXIST):
+		case o.err == nil:
+		case errors.Is(o.err, unix.EEXIST):
+			if o.isIPv6() || len(o.from) == 0 {
+				o.from = slices.Concat(o.from, o.entry) // which the listing has missed
+			}
 		case len(o.entry) == 1:
 			o.refuse(o.entry[0], o.err)
 		default:
@@ -159,20 +163,29 @@ func (k *kernel) delete(changes []*change) {
 		}
 	}
 	for _, o := range request(k.router.Delete, changes, (*change).deletions) {
-		isEntry := func(hop platform.NextHop) bool { return sameHop(hop, o.entry[0]) }
 		switch {
 		case o.err == nil && o.isIPv6():
-			wasOurs := func(r rival) bool { return r.Metric == o.metric && isEntry(r.Hops[0]) }
-			o.rivals = slices.DeleteFunc(o.rivals, wasOurs)
+			o.dropUnprovenRival(o.metric, o.entry[0])
 		case o.err == nil:
 		case !errors.Is(o.err, unix.ESRCH):
 			o.refusal = o.err
 			k.doubt()
 		case o.isIPv6():
-			o.from = slices.DeleteFunc(slices.Clone(o.from), isEntry) // it was another program's
+			k.noteNotOurs(o.change, o.entry[0])
 		default:
 			k.doubt()
 		}
+	}
+}
+
+// noteNotOurs takes an IPv6 next hop that could not be deleted for another program's. If it
+// was believed to be ours it may also be gone, which the next listing shows.
+func (k *kernel) noteNotOurs(c *change, hop platform.NextHop) {
+	c.from = slices.DeleteFunc(slices.Clone(c.from), func(other platform.NextHop) bool { return sameHop(hop, other) })
+	suspected := c.dropUnprovenRival(c.metric, hop)
+	c.addMergedRival(c.metric, hop, false)
+	if !suspected {
+		k.doubt()
 	}
 }
 

@@ -104,3 +104,7 @@ func (k *kernel) tableOf(r *route) (table uint32, ok bool) {
 	}
 	return cmp.Or(r.Table, vrf.Table, unix.RT_TABLE_MAIN), r.VRF == "" || vrf.Table != 0
 }
+
+func (d *destination) isConfigured(metric uint32, hop platform.NextHop) bool {
+	return slices.ContainsFunc(d.routes, func(r *route) bool { return r.Metric == metric && r.Via == hop.Via })
+}

@@ -71,12 +71,19 @@ func (k *kernel) takeListing(l listing) error {
 		return l.err
 	}
 	k.restEnds = time.Now().Add(restFactor * time.Since(l.began))
+	if k.listingIsOld {
+		k.doubt()
+		k.restEnds = time.Time{}
+	}
 	k.listedAt = l.began
 	k.listed = l.prefixes
 	byPlace := map[*destination][]platform.Route{}
 	for _, r := range l.routes {
 		d := k.destinationAt(place{r.Prefix, r.Table})
 		byPlace[d] = append(byPlace[d], r)
+		if r.Ours && len(d.hops(r.Metric)) == 0 {
+			k.doubt() // an earlier agent has left it, and perhaps more that this listing has missed
+		}
 	}
 	clear(k.links)
 	var superseded []platform.Route
@@ -111,14 +118,32 @@ func (d *destination) take(listed []platform.Route) (superseded []platform.Route
 		earlier := d.hops(r.Metric)
 		switch {
 		case d.isIPv6():
-			d.noteMergedRivals(r)
-			r.Hops = slices.Concat(earlier, completed(r.Hops, known.hops(r.Metric)))
+			r.Hops = completed(r.Hops, known.hops(r.Metric))
+			r.Hops = slices.Concat(earlier, d.takeOutRivals(r, &known))
 		case len(earlier) > 0:
 			superseded = append(superseded, platform.Route{RouteKey: r.RouteKey, Hops: earlier})
 		}
 		d.setHops(r.Metric, r.Hops)
 	}
+	for _, r := range known.installed {
+		d.keepUnconfigured(r)
+	}
 	return superseded
+}
+
+// keepUnconfigured keeps in mind the next hops of a route that the listing lacks and the configuration
+// too, since nothing else would have them deleted.
+func (d *destination) keepUnconfigured(known platform.Route) {
+	hops := d.hops(known.Metric)
+	if !d.isIPv6() && (len(hops) > 0 || known.Metric == 0) {
+		return // it has been replaced, or a request to delete it could match another
+	}
+	for _, hop := range known.Hops {
+		if !hasHop(hops, hop) && !d.isConfigured(known.Metric, hop) {
+			hops = append(hops, hop)
+		}
+	}
+	d.setHops(known.Metric, hops)
 }
 
 // completed fills in what the kernel does not tell of IPv6 next hops: the weight of one that is

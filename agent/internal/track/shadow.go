@@ -16,6 +16,8 @@ type rival struct {
 	platform.Route
 	ahead  bool // of ours with the same metric
 	merged bool // it is one next hop of an IPv6 route, which may have ours too
+	// unproven is set for a merged next hop until the attempt to delete it has shown that it is not ours.
+	unproven bool
 }
 
 // noteOursBehindRivals takes in that a route of ours is listed after the rivals so far.
@@ -27,25 +29,43 @@ func (d *destination) noteOursBehindRivals(metric uint32) {
 	}
 }
 
-// noteMergedRivals takes the next hops of an IPv6 route for rivals, unless they are configured
-// or are known to be ours.
-func (d *destination) noteMergedRivals(listed platform.Route) {
+// takeOutRivals enters the rivals among the next hops of an IPv6 route, and returns those that may be ours.
+func (d *destination) takeOutRivals(listed platform.Route, known *destination) (hops []platform.NextHop) {
 	for i, hop := range listed.Hops {
-		isOurs := i == 0 && listed.Ours || slices.ContainsFunc(d.routes, func(r *route) bool {
-			return r.Metric == listed.Metric && r.Via == hop.Via
-		})
-		if !isOurs {
-			alone := platform.Route{RouteKey: listed.RouteKey, Hops: []platform.NextHop{hop}}
-			d.rivals = append(d.rivals, rival{Route: alone, merged: true})
+		theirs := known.isTaken(listed.Metric, hop)
+		if i == 0 {
+			theirs = !listed.Ours
+		}
+		unproven := i > 0 && !theirs && !d.isConfigured(listed.Metric, hop)
+		if theirs || unproven {
+			d.addMergedRival(listed.Metric, hop, unproven)
+		}
+		if !theirs {
+			hops = append(hops, hop)
 		}
 	}
+	return hops
+}
+
+func (d *destination) addMergedRival(metric uint32, hop platform.NextHop, unproven bool) {
+	alone := platform.Route{RouteKey: d.key(metric), Hops: []platform.NextHop{hop}}
+	d.rivals = append(d.rivals, rival{Route: alone, merged: true, unproven: unproven})
+}
+
+// dropUnprovenRival reports whether a next hop was one.
+func (d *destination) dropUnprovenRival(metric uint32, hop platform.NextHop) bool {
+	before := len(d.rivals)
+	d.rivals = slices.DeleteFunc(d.rivals, func(r rival) bool {
+		return r.unproven && r.Metric == metric && hasHop(r.Hops, hop)
+	})
+	return len(d.rivals) < before
 }
 
 // isTaken reports whether another program has this very IPv6 next hop. The kernel would refuse
 // ours, and on the way take the expiry from theirs.
 func (d *destination) isTaken(metric uint32, hop platform.NextHop) bool {
 	return d.isIPv6() && slices.ContainsFunc(d.rivals, func(r rival) bool {
-		return r.Metric == metric && !r.merged && hasHop(r.Hops, hop)
+		return r.Metric == metric && !r.unproven && hasHop(r.Hops, hop)
 	})
 }
 

@@ -274,3 +274,57 @@ routes: [{prefix: 203.0.113.0/24, interface: eth0}, {prefix: "2001:db8::/32", in
 		}
 	})
 }
+
+func TestARouteThatLeavesTheFileGoesThoughNoListingHasIt(t *testing.T) {
+	run(t, bothFamilies, func(r *rig) {
+		r.Omit(func(route platform.Route) bool { return route.Prefix.Addr().Is6() })
+		r.reload("routes: []")
+		r.expect("after the reload", "", 0)
+	})
+}
+
+func TestWhatTheFirstListingMissesTheNextFinds(t *testing.T) {
+	run(t, bothFamilies, func(r *rig) {
+		missed := false
+		r.Omit(func(platform.Route) bool {
+			first := !missed
+			missed = true
+			return first
+		})
+		r.restart("routes: []", func() {})
+		r.expect("after a restart without them", "", 0)
+	})
+}
+
+func TestAReloadThatIsTakenBackDuringAListing(t *testing.T) {
+	run(t, bothFamilies, func(r *rig) {
+		r.ListTime = 3 * time.Second
+		r.reload("routes: [{prefix: 10.9.0.0/16, via: 10.0.0.2}, {prefix: 10.9.0.0/16, via: 10.0.1.2}]")
+		r.reload(bothFamilies)
+		simtest.Pass(time.Minute)
+		r.after(condition{Cut: true}, time.Second)
+		r.expect("after a failure", "11", 0)
+	})
+}
+
+func TestAnIPv6NextHopThatAnotherProgramHasToo(t *testing.T) {
+	file := strings.Replace(bothFamilies, "session: a", "session: a, weight: 3", 1)
+	for _, first := range []bool{true, false} {
+		run(t, "routes: []", func(r *rig) {
+			same := theirs("::/0", 1024)
+			if !first {
+				r.AddRoute(same, false)
+			}
+			same.Hops = []platform.NextHop{{Via: simtest.Peer6(0), Link: 1}}
+			r.AddRoute(same, false)
+			r.reload(file)
+			r.expectIdle()
+			r.after(condition{Cut: true}, time.Second)
+			r.after(condition{}, handshake)
+			r.expectIdle()
+			if report := r.reports()[2]; report.Installed || !strings.HasPrefix(report.Reason, "shadowed by") {
+				t.Errorf("the report is %+v", report)
+			}
+		})
+	}
+}

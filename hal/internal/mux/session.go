@@ -100,11 +100,8 @@ func (s *session) programFor(p *place) hal.Session {
 // foundPath returns the session's path with what its home has found filled in.
 func (s *session) foundPath() hal.Path {
 	path := s.program.Path
-	if s.location == nil || !s.location.Local.IsValid() {
-		return path
-	}
-	path.Local = s.location.Local
-	if !s.location.NextHop.Via.IsValid() { // or else a route has chosen the interface, and will again
+	if s.location != nil && s.location.Local.IsValid() {
+		path.Local = s.location.Local
 		path.Interface = s.location.Interface
 	}
 	return path

@@ -63,6 +63,8 @@ type Route struct {
 	lostNeighbor bool       // nextHop was resolved, and has since failed to answer
 	nextHop      netip.Addr // to be resolved on Link, or invalid
 	need         stackNeed
+	// takenOver marks what little is known of the route of a session that has been running elsewhere.
+	takenOver bool
 	// lostGateway is the last next hop of a multihop session that has no route, while that is
 	// unresolved. IPv6 passes over a route whose gateway does not answer.
 	lostGateway platform.NeighborKey

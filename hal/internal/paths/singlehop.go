@@ -86,7 +86,7 @@ func (r *resolver) routerOn(link platform.Link) hal.NextHop {
 		return hal.NextHop{}
 	}
 	byRouter := r.path.Interface == "" || r.host.Unanswered(platform.NeighborKey{Link: link.Index, Addr: peer})
-	if r.holdsWay() {
+	if r.holdsWay() || r.last.takenOver && r.path.Interface != "" {
 		byRouter = r.wentByRouter(hop)
 	}
 	if !byRouter {
@@ -103,9 +103,19 @@ func isByRouter(hop platform.Hop, to netip.Addr) bool {
 // holdsWay reports whether the session has a way to its peer that must not change its kind.
 func (r *resolver) holdsWay() bool { return r.last.Key.Valid() && r.last.Fault != hal.NoNeighbor }
 
-// wentByRouter reports whether the last route was by a gateway. Of a survivor's only the MAC is known.
+// wentByRouter reports whether the session has been going by a gateway. For one that is taken over
+// that is told by the MAC that it sends to, or else by whether its peer is a neighbour.
 func (r *resolver) wentByRouter(hop platform.Hop) bool {
+	if !r.last.takenOver {
+		return r.last.NextHop.Via.IsValid()
+	}
+	if r.last.Link != 0 && r.last.Link != hop.Link {
+		return false
+	}
 	gateway, resolved := r.host.Neighbor(platform.NeighborKey{Link: hop.Link, Addr: hop.Gateway})
-	sameMAC := resolved && hop.Link == r.last.Link && gateway.MAC == r.last.PeerMAC
-	return r.last.NextHop.Via.IsValid() || sameMAC
+	if resolved && r.last.PeerMAC != [6]byte{} {
+		return gateway.MAC == r.last.PeerMAC
+	}
+	_, isNeighbor := r.host.Neighbor(platform.NeighborKey{Link: hop.Link, Addr: r.path.Peer})
+	return !isNeighbor
 }

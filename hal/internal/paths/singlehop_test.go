@@ -1,6 +1,7 @@
 package paths
 
 import (
+	"errors"
 	"net/netip"
 	"strings"
 	"testing"
@@ -136,4 +137,22 @@ func TestALostRouteIsLookedForWithoutNews(t *testing.T) {
 		time.Sleep(solicitInterval)
 		r.expectReport(hal.NoFault)
 	})
+}
+
+func TestASessionThatIsTakenOverGoesOnByItsRouter(t *testing.T) {
+	for _, iface := range []string{"", "eth1"} {
+		withRig(t, func(r *rig) {
+			r.change(func(h *fakeHost) { h.route(remote4, eth1, "192.0.3.2", "192.0.3.1") })
+			s := singleHop(remote4, iface)
+			r.program(s, wire.Up)
+			r.expectNeighbor("after a move", s, "192.0.3.2")
+
+			hint := Route{Key: r.routeOf(s).Key, Link: eth1, FoundLink: eth1}
+			s.Packet.State = wire.Up
+			if err := errors.Join(r.table.Remove(s.ID()), r.table.Restore(s, 0, hint)); err != nil {
+				t.Fatal(err)
+			}
+			r.expectNeighbor("after a restart", s, "192.0.3.2")
+		})
+	}
 }

@@ -197,7 +197,7 @@ func (t *Table) createLocked(s hal.Session) error {
 		t.firstFree++
 	}
 	e := newEntry(s, t.firstFree)
-	route := t.resolveLocked(e, Route{})
+	route := t.resolveLocked(e, Route{takenOver: true}) // which counts only for one that is Up already
 	if err := t.admitLocked(route); err != nil {
 		return err
 	}
@@ -214,6 +214,7 @@ func (t *Table) Restore(s hal.Session, slot int, hint Route) error {
 	e := newEntry(s, slot)
 	e.changeState(wire.Down)
 	t.insertLocked(e)
+	hint.takenOver = true
 	route := t.resolveOnLocked(t.host, e, hint)
 	if route.Fault == hal.NoNeighbor && route.Stack == "" && route.Link == hint.Link && hint.PeerMAC != [6]byte{} {
 		route.PeerMAC = hint.PeerMAC
