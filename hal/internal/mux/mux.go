@@ -78,11 +78,12 @@ func New(host Host, log *slog.Logger) *Mux {
 		offers:     map[wire.Discriminator]*session{},
 	}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
+	var readers []func() // which need all places and survivors
 	for _, backend := range host.Backends {
 		p := newHostPlace(backend)
 		m.hostPlaces = append(m.hostPlaces, p)
 		m.enterSurvivors(p)
-		m.running.Go(func() { m.readHost(p, backend.Events()) })
+		readers = append(readers, func() { m.readHost(p, backend.Events()) })
 	}
 	if host.Listener != nil {
 		m.listener = newHostPlace(host.Listener)
@@ -90,7 +91,10 @@ func New(host Host, log *slog.Logger) *Mux {
 			m.hostPlaces = append(m.hostPlaces, m.listener)
 			m.enterSurvivors(m.listener)
 		}
-		m.running.Go(func() { m.readHost(m.listener, host.Listener.Events()) })
+		readers = append(readers, func() { m.readHost(m.listener, host.Listener.Events()) })
+	}
+	for _, read := range readers {
+		m.running.Go(read)
 	}
 	m.running.Go(m.dispatch)
 	m.running.Go(m.reviewPlaces)
