@@ -23,6 +23,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/process"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
+	"github.com/bfd-agent/bfd-agent/agent/internal/vty"
 	"github.com/bfd-agent/bfd-agent/agent/internal/zebra"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/auto"
@@ -45,6 +46,7 @@ type Options struct {
 	LogFormat                string // text or json
 	Version                  string
 	FRRZebra                 string // unix:PATH
+	FRRVty                   string // unix:PATH
 }
 
 // A daemon is a running agent.
@@ -57,7 +59,8 @@ type daemon struct {
 	chassis *remote.Chassis // nil under SONiC
 	manager *manager.Manager
 	tracker *track.Tracker
-	frr     frrClient // nil without FRR
+	frr     frrClient   // nil without FRR
+	shell   *vty.Server // nil without --frr-vty
 
 	// stops undo the start, the last first. Each is told whether it is a handover.
 	stops []func(handover bool)
@@ -95,7 +98,13 @@ func (o Options) validate() error {
 	if o.FRRZebra != "" && o.FRRDataPlane != "" {
 		return errors.New("--frr-zebra takes the place of bfdd, and --frr-dplane needs one; give only one of them")
 	}
-	return errors.Join(checkUnixAddress("--frr-zebra", o.FRRZebra), checkUnixAddress("--frr-dplane", o.FRRDataPlane))
+	if o.FRRVty != "" && o.FRRDataPlane != "" {
+		return errors.New("--frr-vty takes the place of bfdd, and --frr-dplane needs one; give only one of them")
+	}
+	return errors.Join(
+		checkUnixAddress("--frr-zebra", o.FRRZebra),
+		checkUnixAddress("--frr-vty", o.FRRVty),
+		checkUnixAddress("--frr-dplane", o.FRRDataPlane))
 }
 
 func checkUnixAddress(flag, address string) error {
@@ -178,6 +187,9 @@ func (d *daemon) start(p *process.Process) error {
 	}
 	if err != nil {
 		return err
+	}
+	if socket, ok := strings.CutPrefix(d.FRRVty, "unix:"); ok {
+		d.shell = vty.Open(socket, d.StateDir, d.store.SetFRR, d.log) // the survivors need its profiles
 	}
 	d.manager = manager.New(h, d.adoptionConfig(), d.log)
 	if err := d.startFollowers(linuxKernel(d.network)); err != nil {

@@ -64,6 +64,7 @@ func (d *daemon) startFollowers(k kernel) error {
 	d.atStop(func(bool) { remembered.Close() })
 
 	d.startFRR()
+	d.startShell()
 	return nil
 }
 
@@ -84,6 +85,8 @@ func (d *daemon) startFRR() {
 		d.frr = zebra.New(d.zebraHost(), d.manager, grace, d.log)
 	}
 	if socket, ok := strings.CutPrefix(d.FRRDataPlane, "unix:"); ok {
+		d.log.Warn("bfdd does not tell its data plane of authentication, so a peer or profile " +
+			"that has it runs without; use --frr-zebra and --frr-vty for those")
 		d.frr = frr.New(socket, d.manager, grace, d.log)
 	}
 	if d.frr == nil {
@@ -96,4 +99,14 @@ func (d *daemon) startFRR() {
 		cancel()
 		running.Wait()
 	})
+}
+
+// startShell answers vtysh, if that is asked for.
+func (d *daemon) startShell() {
+	if d.shell == nil {
+		return
+	}
+	zebraAway := func() bool { return d.frr != nil && d.frr.Problem() != nil }
+	d.shell.Start(d.manager, zebraAway)
+	d.atStop(func(bool) { d.shell.Close() })
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"strings"
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
 	"google.golang.org/grpc"
@@ -115,6 +116,11 @@ func (d *daemon) problems() (all []string) {
 	if d.frr != nil {
 		if err := d.frr.Problem(); err != nil {
 			all = append(all, err.Error())
+		}
+	}
+	if d.shell != nil {
+		if err := d.shell.Problem(); err != nil {
+			all = append(all, strings.Split(err.Error(), "\n")...)
 		}
 	}
 	for _, usage := range d.manager.Usage() {

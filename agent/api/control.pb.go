@@ -2346,7 +2346,7 @@ type Setting struct {
 	// As the file takes it. Empty if it is hidden.
 	Value  string `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
 	Hidden bool   `protobuf:"varint,3,opt,name=hidden,proto3" json:"hidden,omitempty"`
-	// One of file, run-time and built-in.
+	// One of file, run-time, frr and built-in.
 	Source string `protobuf:"bytes,4,opt,name=source,proto3" json:"source,omitempty"`
 	// In the file, where the entry that has the setting begins.
 	Line uint32 `protobuf:"varint,5,opt,name=line,proto3" json:"line,omitempty"`

@@ -57,6 +57,7 @@ offloaded ones run on, and the peers of those in software are asked to wait for 
 	flags.BoolVar(&o.GNMIInsecure, "gnmi-insecure", false, "serve gNMI in plaintext, for labs")
 	flags.StringVar(&o.MetricsListen, "metrics-listen", "", "`ADDR` for /metrics and /healthz")
 	flags.StringVar(&o.FRRZebra, "frr-zebra", "", "take the place of FRR's bfdd, at the zebra on `unix:PATH`")
+	flags.StringVar(&o.FRRVty, "frr-vty", "", "answer FRR's vtysh in the place of bfdd, on `unix:PATH`")
 	flags.StringVar(&o.FRRDataPlane, "frr-dplane", "", "be the data plane of the bfdd that listens on `unix:PATH`")
 	flags.StringVar(&o.SONiCDatabases, "sonic-db-config", "",
 		"SONiC's database_config.json `FILE`, if not in its usual place")

@@ -82,6 +82,9 @@ func (a *Auth) Wire() wire.Auth {
 	return auth
 }
 
+// Signs reports whether there is a key. It is false of nil.
+func (a *Auth) Signs() bool { return a != nil && a.secret != "" }
+
 // Format keeps the secrets out of anything that prints a configuration.
 func (a *Auth) Format(f fmt.State, _ rune) { _, _ = fmt.Fprint(f, a.Wire().Type) }
 

@@ -51,6 +51,8 @@ type Config struct {
 	Hooks      []*Hook
 	Cards      []*Card
 	Access     Access
+	// FRR is nil unless the agent answers FRR's shell.
+	FRR *FRR
 
 	// Warnings say what is valid but probably not meant, each after its file and line.
 	Warnings []string
@@ -58,6 +60,7 @@ type Config struct {
 	fileWarnings []string
 
 	profiles, interfaces, sessions map[string]*Entry
+	frrProfiles                    map[string]*Entry
 	aliased                        map[string]*Entry             // see WithRealNames
 	nextHops                       map[string]hal.NextHop        // by session
 	shutdowns                      map[netip.Addr][]PathShutdown // by peer
@@ -87,14 +90,6 @@ func (c *Config) entries(kind Kind) []*Entry {
 	return [...][]*Entry{c.Interfaces, c.Sessions, c.Profiles}[kind]
 }
 
-// Profile returns the settings of a profile. They are all unset if there is none of that name.
-func (c *Config) Profile(name string) Settings {
-	if e := c.profiles[name]; e != nil {
-		return e.Settings
-	}
-	return Settings{}
-}
-
 // Effective returns a session's settings, with all that it inherits on the interface that it names.
 func (c *Config) Effective(session *Entry) Settings {
 	return session.Or(c.Profile(session.Profile)).Or(c.Inherited(session.Path.Interface))
@@ -105,11 +100,15 @@ func (c *Config) Inherited(iface string) Settings {
 	builtIn := Settings{
 		TX: 200 * time.Millisecond, RX: 200 * time.Millisecond, Multiplier: 3, Role: Active, DSCP: SetDSCP(hal.DSCP{}),
 	}
-	settings := c.Defaults.Or(builtIn)
+	return c.stated(iface).Or(builtIn)
+}
+
+// stated is the part of Inherited that is not built in.
+func (c *Config) stated(iface string) Settings {
 	if e := c.interfaces[iface]; e != nil {
-		return e.Or(settings)
+		return e.Or(c.Defaults.Settings)
 	}
-	return settings
+	return c.Defaults.Settings
 }
 
 // Micro reports whether a static session runs on each member of a LAG.

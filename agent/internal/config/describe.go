@@ -19,6 +19,7 @@ const (
 	BuiltIn     Source = "built-in"
 	FromFile    Source = "file"
 	FromRunTime Source = "run-time"
+	FromFRR     Source = "frr"
 )
 
 // An Origin says where a setting in force came from.
@@ -55,6 +56,7 @@ func (d *Description) add(s Setting, value string, origin Origin) {
 // Describe yields every part of the configuration, without secrets. FoundOn has the
 // interfaces that sessions turned out to be on, by their names.
 func (c *Config) Describe(foundOn map[string]string) iter.Seq[Description] {
+	frr := cmp.Or(c.FRR, &FRR{})
 	return func(yield func(Description) bool) {
 		parts := []iter.Seq[Description]{
 			slices.Values(c.describeTop()),
@@ -63,6 +65,8 @@ func (c *Config) Describe(foundOn map[string]string) iter.Seq[Description] {
 			describeEach(c.Sessions, func(e *Entry) Description {
 				return c.describeEntry(Session, e, cmp.Or(e.Path.Interface, foundOn[e.Name]))
 			}),
+			describeFRR("frr-profiles", Profile, frr.Profiles),
+			describeFRR("frr-peers", Session, frr.Peers),
 			describeEach(c.Shutdowns(), describeShutdown),
 			describeEach(c.Routes, func(r *Route) Description {
 				return describeFollower("routes", r.PrefixText(), r, routeFields, &r.Target, r.line)
@@ -174,6 +178,10 @@ func (c *Config) describeEntry(kind Kind, e *Entry, iface string) Description {
 	levels := []level{c.level(kind, e)}
 	levels[0].origin.InheritedFrom = ""
 	if kind == Session {
+		if profile := c.frrProfiles[e.Profile]; profile != nil {
+			origin := Origin{Source: FromFRR, InheritedFrom: "profile " + e.Profile}
+			levels = append(levels, level{entry: profile, origin: origin})
+		}
 		if profile := c.profiles[e.Profile]; profile != nil {
 			levels = append(levels, c.level(Profile, profile))
 		}

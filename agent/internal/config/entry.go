@@ -230,6 +230,15 @@ func ParseSession(values Values) (*Entry, error) {
 	return e, errors.Join(e.finish(Session)...)
 }
 
+// ParseProfile makes a valid profile of values.
+func ParseProfile(values Values) (*Entry, error) {
+	e := &Entry{}
+	if err := e.set(Profile, values); err != nil {
+		return nil, err
+	}
+	return e, errors.Join(e.finish(Profile)...)
+}
+
 // finish settles what depends on several keys, and returns all that is wrong.
 func (e *Entry) finish(kind Kind) (errs []error) {
 	check := func(bad bool, message string) {

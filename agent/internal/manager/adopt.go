@@ -104,7 +104,7 @@ func handoverRequest(s hal.Session, m memo.Memo, c *config.Config) plan.Request 
 	}
 	// The profile has the keys, without which the session would go on in the clear.
 	entry := &config.Entry{Path: s.Path, Profile: m.Profile.NameIn(c), Settings: was}
-	return plan.Request{Client: status.Client{Name: "handover"}, Origin: plan.ByHandover, Entry: entry}
+	return plan.Request{Client: status.Client{Name: plan.HandoverClient}, Origin: plan.ByHandover, Entry: entry}
 }
 
 // AwaitClients sets how long, from now, adopted sessions go on waiting for the dynamic

@@ -19,6 +19,8 @@ type claim struct {
 	// linger is set while the client has gone and may return, and ends the claim.
 	linger alarm
 	ended  bool // it goes when its peer is reconciled
+	// abandoned says that its client has ended, and no longer forwards what the peer sends.
+	abandoned bool
 }
 
 func (c *claim) path() hal.Path { return c.Entry.Path }
@@ -126,6 +128,25 @@ func (s *Claims[K]) Close(grace time.Duration) {
 	})
 }
 
+// Abandon is Close for a client that has ended, and taken its routes with it. A session that is left
+// without claims tells its peer Down, since AdminDown would leave the peer's routes in place. One that
+// sets the C bit has promised to outlast its clients (RFC 5882 §4.3.1), and is kept for grace.
+func (s *Claims[K]) Abandon(grace time.Duration) {
+	s.manager.post(func() {
+		for key, c := range s.held {
+			c.abandoned = true
+			s.drop(key, grace)
+		}
+		for _, c := range s.dropped {
+			independent := c.told.Status != nil && c.told.Status.Config.Independent
+			c.abandoned = true
+			if c.linger.isSet() && !independent {
+				s.manager.endClaim(c, 0)
+			}
+		}
+	})
+}
+
 // Vouch says that the client has found a claim's path in use, so that whoever came before
 // had seen it work. That becomes the session's standing, unless it has one.
 func (s *Claims[K]) Vouch(key K) {
@@ -196,12 +217,12 @@ func supersededClaims(claims []*claim) (superseded []*claim) {
 			continue
 		}
 		replaces := func(c *claim) bool {
-			present := c.Origin == plan.Dynamic && !c.linger.isSet()
 			if old.Origin == plan.ByHandover {
+				present := c.Origin == plan.Dynamic && !c.linger.isSet()
 				// Another client may return before the one whose profile has the session's keys.
 				return present && (old.Entry.Profile == "" || old.Entry.Profile == c.Entry.Profile)
 			}
-			return present && old.Client == c.Client
+			return c.Origin == old.Origin && !c.linger.isSet() && old.Client == c.Client
 		}
 		later := claims[i+1:]
 		if old.Origin == plan.ByHandover {

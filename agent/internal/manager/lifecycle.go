@@ -139,6 +139,18 @@ func (m *Manager) retire(e *entry, why string) {
 	e.review.set(m, lingerTime, func() { m.remove(e) })
 }
 
+// abandon deletes a session so that its peer takes that for a failure. If the one packet is lost,
+// the peer's detection timer does the same.
+func (m *Manager) abandon(e *entry) {
+	if e.status.State == wire.Up && !e.status.Opaque {
+		last := e.status.Machine
+		last.Fail(wire.PathDown)
+		m.send(last.Packet())
+	}
+	m.delete(e, "the programs that used its path have stopped")
+	m.remove(e)
+}
+
 // delete takes a session from its claims and its readers.
 func (m *Manager) delete(e *entry, why string) {
 	m.logDeletion(e.status, why)

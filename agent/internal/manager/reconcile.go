@@ -173,6 +173,8 @@ func (m *Manager) retireUnkept(p *peer, groups []*group) {
 	for _, e := range slices.Clone(p.sessions) {
 		switch {
 		case kept[e] || e.phase == phaseLeaving:
+		case slices.ContainsFunc(e.claims, func(c *claim) bool { return c.abandoned }):
+			m.abandon(e)
 		case e.phase == phaseAdopted:
 			m.retire(e, "it left the configuration while no agent ran it")
 		default:

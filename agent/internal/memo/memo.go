@@ -219,9 +219,9 @@ func (id profileID) NameIn(c *config.Config) string {
 	if id == 0 {
 		return ""
 	}
-	for _, profile := range c.Profiles {
-		if profileIDOf(profile.Name) == id {
-			return profile.Name
+	for name := range c.ProfileNames() {
+		if profileIDOf(name) == id {
+			return name
 		}
 	}
 	return ""

@@ -15,7 +15,7 @@ func leadingProfile(requests []*Request, c *config.Config) string {
 	if len(known) == 0 {
 		return ""
 	}
-	signs := func(name string) bool { return len(c.Profile(name).Auth.Wire().Keys) > 0 }
+	signs := func(name string) bool { return c.Profile(name).Auth.Signs() }
 	return slices.MinFunc(known, func(a, b string) int {
 		return cmp.Or(FirstIf(signs(a), signs(b)), cmp.Compare(a, b))
 	})
@@ -27,7 +27,7 @@ func selectedProfiles(requests []*Request, c *config.Config) (known, unknown []s
 		name := request.Entry.Profile
 		switch {
 		case name == "":
-		case c.Entry(config.Profile, name) != nil:
+		case c.HasProfile(name):
 			known = append(known, name)
 		default:
 			unknown = append(unknown, name)

@@ -22,15 +22,22 @@ const (
 	Static
 	// Follower claims are the configuration's routes, rules and hooks.
 	Follower
+	// FRRPeer claims are the peers that are configured in FRR's shell.
+	FRRPeer
 
 	ByPeer     // a peer asked for an unsolicited session
 	ByHandover // it stands in for the dynamic clients of an earlier agent
 )
 
+// HandoverClient is the name of the client in a claim ByHandover.
+const HandoverClient = "handover"
+
 // A Request is what one claim asks for.
 type Request struct {
 	Client status.Client
 	Origin Origin
+	// FRRDaemon marks a Dynamic claim that came through zebra.
+	FRRDaemon bool
 	// Entry has the path and the settings. What it leaves unset is left to others.
 	Entry *config.Entry
 	// HoldDown is how long the session must stay Up after a failure before it is
@@ -64,6 +71,10 @@ func DemandOf(requests []*Request, c *config.Config, host Host) status.Demand {
 	d := status.Demand{Clients: clientsOf(requests), NextHop: c.NextHopOf(staticName(requests))}
 	d.NextHop.Interface = realName(d.NextHop.Interface, host)
 	d.Profiles, d.UnknownProfiles = selectedProfiles(requests, c)
+	for _, r := range requests {
+		d.NamesLocal = d.NamesLocal || r.Entry.Path.Local.IsValid()
+		d.NamesInterface = d.NamesInterface || r.iface != ""
+	}
 	return d
 }
 

@@ -25,7 +25,8 @@ type Settings struct {
 	heldAuth wire.AuthType
 	// minTTLConfigured says that the operator asks for a minimum TTL, and not only a client.
 	minTTLConfigured bool
-	// allShutDown says that every claim asks for a shutdown, itself or through its profile.
+	// allShutDown says that every claim asks for a shutdown, itself or through its profile, or that
+	// a peer of FRR's does.
 	allShutDown bool
 	// LeadingProfile gives the settings that cannot be merged.
 	LeadingProfile string
@@ -60,8 +61,9 @@ func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings 
 
 	s.minTTLConfigured = inherited.MinTTL > 1
 	s.allShutDown = true
+	frr := frrClaimsOf(g.Requests, c)
 	for _, request := range g.Requests {
-		asked := request.Entry.Or(c.Profile(request.Entry.Profile))
+		asked := frr.askedBy(request, c)
 		if request.Origin == Static {
 			asked = asked.Or(inherited)
 			s.Auth = asked.Auth
@@ -83,8 +85,14 @@ func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings 
 		s.minTTLConfigured = s.minTTLConfigured || inProfile || asked.MinTTL > 1 && !isClient
 		s.allShutDown = s.allShutDown && asked.Shutdown == config.On
 	}
+	s.MinTTL = cmp.Or(s.MinTTL, frr.minTTL)
+	s.Auth = frr.auth(s.Auth, c)
+	s.allShutDown = s.allShutDown || frr.shutDown
 	if s.allShutDown {
 		s.Shutdown = config.On
+	}
+	if frr.present {
+		inherited = c.InheritedByFRR(iface)
 	}
 	s.LeadingProfile = leadingProfile(g.Requests, c)
 	profile := c.Profile(s.LeadingProfile)

@@ -14,6 +14,8 @@ type Demand struct {
 	Profiles, UnknownProfiles []string
 	// NextHop, unless zero, is where a multihop session sends whatever the routes say.
 	NextHop hal.NextHop
+	// NamesLocal and NamesInterface say that a client gave that part of the path. Otherwise it was found.
+	NamesLocal, NamesInterface bool
 }
 
 // A Client is one user of a session.
@@ -35,5 +37,6 @@ func (d *Demand) ClientNames() []string {
 // Equal compares all fields.
 func (d *Demand) Equal(other *Demand) bool {
 	return slices.Equal(d.Clients, other.Clients) && d.NextHop == other.NextHop &&
+		d.NamesLocal == other.NamesLocal && d.NamesInterface == other.NamesInterface &&
 		slices.Equal(d.Profiles, other.Profiles) && slices.Equal(d.UnknownProfiles, other.UnknownProfiles)
 }

@@ -48,6 +48,8 @@ type Store struct {
 	mu        sync.Mutex
 	file      *config.Config
 	layer     config.Layer
+	merged    *config.Config // the two together
+	frr       *config.FRR
 	followers []func(*config.Config)
 }
 
@@ -116,7 +118,9 @@ func (s *Store) mergeLocked() {
 	s.publishLocked(merged)
 }
 
-func (s *Store) publishLocked(c *config.Config) {
+func (s *Store) publishLocked(merged *config.Config) {
+	s.merged = merged
+	c := merged.WithFRR(s.frr)
 	s.current.Store(c)
 	for _, follow := range s.followers {
 		follow(c)
@@ -153,6 +157,14 @@ func (s *Store) Replace(file *config.Config) {
 		s.readLocked()
 	}
 	s.mergeLocked()
+}
+
+// SetFRR takes a new version of what FRR's shell has configured. Its owner keeps it on disk.
+func (s *Store) SetFRR(frr *config.FRR) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.frr = frr
+	s.publishLocked(s.merged)
 }
 
 // Change runs a transaction. When it returns nil the change is on disk and in

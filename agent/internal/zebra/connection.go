@@ -2,7 +2,6 @@ package zebra
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -36,6 +35,8 @@ type connection struct {
 	// deregistered is set until a replay has checked that. A daemon that has two uses for one
 	// registration, such as two static routes with one gateway, deregisters when either ends.
 	deregistered bool
+	// withheld are the registrations whose status would mislead another.
+	withheld map[key]struct{}
 	// wantsReplay and out are what the next flush sends.
 	wantsReplay bool
 	out         []byte
@@ -77,6 +78,7 @@ func (c *Client) connect(ctx context.Context) error {
 	defer c.awaitAll()
 
 	link := &connection{Client: c, release: found, began: time.Now(), replays: laterReplays, vrfs: map[vrfID]string{}}
+	link.withheld = map[key]struct{}{}
 	link.wantsReplay = true
 	for _, m := range early {
 		link.receive(m)
@@ -122,9 +124,7 @@ func (c *connection) serve(ctx context.Context, conn net.Conn, incoming <-chan r
 			}
 			c.receive(in.message)
 		case <-c.reports.Ready():
-			for _, r := range c.reports.Take() {
-				c.answer(r)
-			}
+			c.takeReports()
 		case <-check.C:
 			if err := c.check(); err != nil {
 				return err
@@ -160,7 +160,11 @@ func (c *connection) check() error {
 		c.deregistered = false
 		c.wantsReplay = true
 	}
+	for _, d := range c.daemons {
+		d.prune()
+	}
 	c.giveUpWaiting()
+	c.retryWithheld()
 	return CheckForBFDD(c.host)
 }
 
@@ -222,15 +226,20 @@ func (c *connection) handleRelayed(vrf vrfID, body *decoder) error {
 		return c.register(r, c.vrfs)
 	case uint32(c.release.deregister):
 		r := body.registration(vrf)
-		if body.err == nil {
+		rec := c.find(r.key)
+		if body.err == nil && rec != nil {
+			c.deregistered = c.deregistered || rec.isShared()
 			c.deregister(r.key, deregisterGrace)
-			c.deregistered = true
 		}
 	case uint32(c.release.clientRegister):
 		pid := processID(body.uint32())
-		if body.err == nil {
-			return c.hear(pid)
+		if body.err != nil {
+			return body.err
 		}
+		if err := c.hear(pid); err != nil {
+			return err
+		}
+		c.daemons[pid].beginRound()
 	case uint32(c.release.clientDeregister):
 		pid := processID(body.uint32())
 		if body.err == nil {
@@ -253,24 +262,4 @@ func (c *connection) hear(pid processID) error {
 		c.manager.AwaitClients(max(c.grace(), replayTime))
 	}
 	return err
-}
-
-// answer tells the daemons of a report, if that is news.
-func (c *connection) answer(r report) {
-	rec := c.find(r.key)
-	if rec == nil || rec.refused {
-		return
-	}
-	if rec.iface != "" && !rec.multihop {
-		rec.ifindex = cmp.Or(c.host.Ifindex(rec.iface), rec.ifindex)
-		if rec.ifindex == 0 {
-			return // zero would reach the sessions with this address on every other interface
-		}
-	}
-	s, decided := statusOf(r.Report)
-	if !decided || s == rec.told {
-		return
-	}
-	rec.told = s
-	c.out = c.release.statusMessage(rec.key, rec.ifindex, s).appendTo(c.out)
 }

@@ -1,6 +1,7 @@
 package zebra
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,9 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/platform"
 )
@@ -20,11 +24,18 @@ type Host interface {
 	Dial(context.Context) (net.Conn, error)
 	// Ifindex returns the index of an interface, or zero if there is none.
 	Ifindex(name string) int
-	// Program returns which of FRR's daemons a process is, or "" if that is unknown. Visible
-	// says that the process itself was seen to run.
-	Program(pid processID) (name string, visible bool)
+	// Process returns what can be found out about a daemon.
+	Process(pid processID) process
 	// BFDD returns the shell socket of a bfdd in this network namespace, or "" if none runs.
 	BFDD() string
+}
+
+// A process is one of FRR's. It is zero if it is unknown, or has ended.
+type process struct {
+	program string
+	// visible says that the process itself was seen to run, and not only its pid file.
+	visible bool
+	started time.Time
 }
 
 // Linux is the Host of the agent's own machine.
@@ -49,25 +60,47 @@ func (l Linux) Ifindex(name string) int {
 	return link.Index
 }
 
-// Program implements Host. Zebra relays only a daemon's process ID.
-func (l Linux) Program(pid processID) (name string, visible bool) {
+// Process implements Host. Zebra relays only a daemon's process ID.
+func (l Linux) Process(pid processID) process {
 	id := strconv.FormatUint(uint64(pid), 10)
 	commandLine, _ := os.ReadFile(filepath.Join(l.Proc, id, "cmdline")) // empty unless it runs
 	for i, word := range strings.Split(string(commandLine), "\x00") {
 		// A program that is run through a loader is one of the loader's arguments.
 		_, known := protocols[filepath.Base(word)]
 		if known && (i == 0 || strings.HasPrefix(word, "/")) {
-			return filepath.Base(word), true
+			return process{program: filepath.Base(word), visible: true, started: l.startOf(id)}
 		}
 	}
 	// The IDs of a container mean nothing here, but FRR writes them beside its socket.
 	for program := range protocols {
-		written, _ := os.ReadFile(filepath.Join(filepath.Dir(l.Socket), program+".pid"))
-		if strings.TrimSpace(string(written)) == id {
-			return program, false
+		file := filepath.Join(filepath.Dir(l.Socket), program+".pid")
+		written, _ := os.ReadFile(file)
+		info, err := os.Stat(file)
+		if err == nil && strings.TrimSpace(string(written)) == id {
+			return process{program: program, started: info.ModTime()}
 		}
 	}
-	return "", false
+	return process{}
+}
+
+// startOf returns when a process started, or the zero time.
+func (l Linux) startOf(id string) time.Time {
+	const (
+		startField = 19                    // counted from the one after the name; see proc_pid_stat(5)
+		tick       = 10 * time.Millisecond // USER_HZ
+	)
+	stat, _ := os.ReadFile(filepath.Join(l.Proc, id, "stat"))
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	if len(fields) <= startField {
+		return time.Time{}
+	}
+	ticks, err := strconv.ParseInt(fields[startField], 10, 64)
+	var uptime unix.Timespec
+	err = errors.Join(err, unix.ClockGettime(unix.CLOCK_BOOTTIME, &uptime))
+	if err != nil {
+		return time.Time{}
+	}
+	return time.Now().Add(time.Duration(ticks)*tick - time.Duration(uptime.Nano()))
 }
 
 // BFDD implements Host. Zebra tells no client of another, but the kernel lists the

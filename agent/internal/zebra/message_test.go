@@ -73,10 +73,15 @@ func TestLinuxNamesDaemonsAndFindsBFDD(t *testing.T) {
 	write("/3/cmdline", "vtysh\x00-d\x00bgpd\x00")
 	write("/run/isisd.pid", "4\n")
 	for pid, want := range map[processID]string{1: "bgpd", 2: "ospf6d", 3: "", 4: "isisd", 5: ""} {
-		name, visible := host.Program(pid)
-		if name != want || visible != (pid <= 2) {
-			t.Errorf("process %d is %q, visible %t", pid, name, visible)
+		p := host.Process(pid)
+		if p.program != want || p.visible != (pid <= 2) {
+			t.Errorf("process %d is %+v", pid, p)
 		}
+	}
+
+	self := Linux{Proc: "/proc"}.startOf("self")
+	if age := time.Since(self); age < -time.Second || age > time.Hour {
+		t.Errorf("this process started at %v", self)
 	}
 
 	const socket = "0000000000000000: 00000002 00000000 00010000 0001 01 12345 "

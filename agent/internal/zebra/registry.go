@@ -4,12 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
-	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 )
 
 const (
@@ -23,39 +24,29 @@ const (
 	// tries once a minute.
 	reconnectTime = 65 * time.Second
 
+	// maxAcquaintances is how many process IDs are remembered after their daemons have gone.
+	maxAcquaintances = 4 * maxDaemons
 	maxDaemons       = 1024
 	maxRegistrations = 2 * config.MaxSessions
 	maxVRFs          = 1 << 16
 )
 
-// A daemon is a process of FRR's that uses BFD.
-type daemon struct {
-	client status.Client
-	// visible is set if the agent can see the process, and so can tell when it has ended.
-	visible bool
-	// awaySince is when the wait for the daemon began. It is zero once the daemon has
-	// spoken on this connection.
-	awaySince time.Time
-	records   map[key]*record
-}
-
-// A record is what the agent keeps of a registration.
-type record struct {
-	registration
-	refused bool
-	ifindex int    // the last that its interface had
-	told    answer // since it was last registered
-}
-
 // A registry holds a claim for each registration. It outlasts connections, since the
 // daemons and their adjacencies outlast zebra.
 type registry struct {
-	host    Host
-	log     *slog.Logger
-	grace   func() time.Duration
-	claims  *manager.Claims[key]
+	host      Host
+	log       *slog.Logger
+	grace     func() time.Duration
+	newClaims func() *manager.Claims[key]
+	began     time.Time
+
 	daemons map[processID]*daemon
-	records int
+	// departed have left zebra, and their sessions may still be waiting for a successor.
+	departed []*daemon
+	// acquaintances are the processes that this agent may have told something.
+	acquaintances map[processID]bool
+	byPeer        map[netip.Addr][]*record
+	records       int
 }
 
 // meet notes that a daemon has spoken, and reports whether that is its first word on this
@@ -70,8 +61,21 @@ func (r *registry) meet(pid processID) (first bool, err error) {
 	case len(r.daemons) == maxDaemons:
 		return false, fmt.Errorf("the agent has its limit of %d daemons", maxDaemons)
 	}
-	program, visible := r.host.Program(pid)
-	r.daemons[pid] = &daemon{client: clientOf(pid, program), visible: visible, records: map[key]*record{}}
+	p := r.host.Process(pid)
+	d = &daemon{
+		process: p, pid: pid, client: clientOf(pid, p.program), claims: r.newClaims(),
+		records: map[key]*record{}, leftUp: map[netip.Addr]time.Time{},
+	}
+	if r.acquaintances[pid] || !p.started.After(r.began) {
+		d.knownFrom = time.Now().Add(replayTime)
+	}
+	d.beginRound()
+	r.daemons[pid] = d
+	if len(r.acquaintances) == maxAcquaintances {
+		clear(r.acquaintances)
+		r.began = time.Now()
+	}
+	r.acquaintances[pid] = true
 	return true, nil
 }
 
@@ -85,33 +89,36 @@ func (r *registry) forget(pid processID, grace time.Duration) {
 		r.deregister(k, grace)
 	}
 	delete(r.daemons, pid)
+	d.awaySince = time.Now()
+	r.departed = append(r.departed[max(0, len(r.departed)+1-maxDaemons):], d)
 }
 
 // register makes or updates a registration of a daemon that has been met. A report follows.
 func (r *registry) register(next registration, vrfs map[vrfID]string) error {
 	d := r.daemons[next.pid]
-	old := d.records[next.key]
-	if old == nil && r.records == maxRegistrations {
+	rec := d.records[next.key]
+	if rec == nil && r.records == maxRegistrations {
 		return fmt.Errorf("the agent has its limit of %d registrations", maxRegistrations)
 	}
-	if old == nil {
+	if rec == nil {
+		rec = d.add(next)
 		r.records++
+		r.byPeer[next.peer] = append(r.byPeer[next.peer], rec)
 	}
-	rec := &record{registration: next}
-	d.records[next.key] = rec
+	repeated := rec.refused && rec.registration == next
+	d.count(rec, next)
 
 	vrf, known := vrfs[next.vrf]
 	entry, err := next.entry(vrf)
 	if !known && next.vrf != 0 {
 		err = fmt.Errorf("zebra has not named VRF %d", next.vrf)
 	}
+	rec.refused = err != nil
 	if err == nil {
-		r.claims.Put(next.key, plan.Request{Client: d.client, Entry: entry})
+		d.claims.Put(next.key, plan.Request{Client: d.client, FRRDaemon: true, Entry: entry})
 		return nil
 	}
-	rec.refused = true
-	r.claims.Drop(next.key, 0)
-	repeated := old != nil && old.refused && old.registration == next
+	d.claims.Drop(next.key, 0)
 	if !repeated && !errors.Is(err, errIncomplete) {
 		r.log.Warn("a session of FRR is refused", "client", d.client.Name, "peer", next.peer.String(), "error", err)
 	}
@@ -119,12 +126,18 @@ func (r *registry) register(next registration, vrfs map[vrfID]string) error {
 }
 
 func (r *registry) deregister(k key, grace time.Duration) {
-	if r.find(k) == nil {
+	rec := r.find(k)
+	if rec == nil {
 		return
 	}
-	delete(r.daemons[k.pid].records, k)
+	d := r.daemons[k.pid]
+	d.remove(rec)
+	d.claims.Drop(k, grace)
 	r.records--
-	r.claims.Drop(k, grace)
+	r.byPeer[k.peer] = slices.DeleteFunc(r.byPeer[k.peer], func(other *record) bool { return other == rec })
+	if len(r.byPeer[k.peer]) == 0 {
+		delete(r.byPeer, k.peer)
+	}
 }
 
 func (r *registry) find(k key) *record {
@@ -149,15 +162,30 @@ func (r *registry) giveUpWaiting() {
 		if d.awaySince.IsZero() {
 			continue
 		}
-		gone := time.Since(d.awaySince) >= reconnectTime
-		if d.visible {
-			_, running := r.host.Program(pid)
-			gone = !running
-		}
-		if gone {
+		if r.hasEnded(d) || !d.visible && time.Since(d.awaySince) >= reconnectTime {
 			r.forget(pid, r.grace())
 		}
 	}
+	r.departed = slices.DeleteFunc(r.departed, func(d *daemon) bool { return time.Since(d.awaySince) > r.grace() })
+}
+
+// hasEnded is false of a process that could never be found.
+func (r *registry) hasEnded(d *daemon) bool {
+	return d.program != "" && r.host.Process(d.pid).program == ""
+}
+
+// abandonEnded is for a time without zebra. If a daemon has ended too then FRR has stopped, and
+// its neighbours must not go on sending here while a session waits for a successor.
+func (r *registry) abandonEnded() {
+	var running []*daemon
+	for _, d := range r.departed {
+		if r.hasEnded(d) {
+			d.claims.Abandon(r.grace())
+		} else {
+			running = append(running, d)
+		}
+	}
+	r.departed = running
 }
 
 func (r *registry) hasRecordsIn(vrf vrfID) bool {

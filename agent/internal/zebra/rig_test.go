@@ -45,6 +45,7 @@ type simulatedDaemon struct {
 	pid       processID
 	program   string // empty if its process cannot be seen
 	connected bool
+	started   time.Time
 	sessions  []registration
 }
 
@@ -122,15 +123,15 @@ func (r *rig) Ifindex(name string) int {
 	return link.Index
 }
 
-func (r *rig) Program(pid processID) (string, bool) {
+func (r *rig) Process(pid processID) process {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, d := range r.daemons {
-		if d.pid == pid {
-			return d.program, d.program != ""
+		if d.pid == pid && d.program != "" {
+			return process{program: d.program, visible: true, started: d.started}
 		}
 	}
-	return "", false
+	return process{}
 }
 
 func (r *rig) BFDD() string {
@@ -276,7 +277,8 @@ func gateway(link int) registration {
 
 // launch starts a daemon, and gives its sessions time to come Up.
 func (r *rig) launch(pid processID, program string, sessions ...registration) *simulatedDaemon {
-	d := &simulatedDaemon{pid: pid, program: program, connected: true}
+	simtest.Pass(time.Millisecond)
+	d := &simulatedDaemon{pid: pid, program: program, connected: true, started: time.Now()}
 	r.do(func() {
 		r.daemons = append(r.daemons, d)
 		r.announceLocked(d)
@@ -345,6 +347,22 @@ func (r *rig) expect(want ...string) {
 		r.Errorf("the daemons were told %q, want %q", got, want)
 	}
 	r.told = nil
+}
+
+// forgetTold returns how many statuses the daemons were told since the last check.
+func (r *rig) forgetTold() (count int) {
+	r.do(func() {
+		count = len(r.told)
+		r.told = nil
+	})
+	return count
+}
+
+// replay has the daemons repeat their registrations, as when the agent asks.
+func (r *rig) replay() {
+	r.do(func() {
+		r.handleRelayedLocked(0, &decoder{rest: binary.BigEndian.AppendUint32(nil, uint32(r.numbers.replay()))})
+	})
 }
 
 // expectClients checks the clients of each session.

@@ -15,6 +15,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -68,12 +69,18 @@ func ForAdoption(c *config.Config) *config.Config {
 // daemon that has ended.
 func New(host Host, m *manager.Manager, grace func() time.Duration, log *slog.Logger) *Client {
 	c := &Client{manager: m, reports: queue.New[report](maxReports)}
-	claims := manager.NewClaims(m, func(k key, r status.Report) {
+	notify := func(k key, r status.Report) {
 		if !c.reports.Put(report{k, r}) {
 			c.overflowed.Store(true)
 		}
-	})
-	c.registry = registry{host: host, log: log, grace: grace, claims: claims, daemons: map[processID]*daemon{}}
+	}
+	c.registry = registry{
+		host: host, log: log, grace: grace, began: time.Now(),
+		newClaims:     func() *manager.Claims[key] { return manager.NewClaims(m, notify) },
+		daemons:       map[processID]*daemon{},
+		acquaintances: map[processID]bool{},
+		byPeer:        map[netip.Addr][]*record{},
+	}
 	return c
 }
 
@@ -95,6 +102,7 @@ func (c *Client) Run(ctx context.Context) {
 		pause := c.noteFailure(err)
 		c.reports.Take() // the replay on the next connection brings them all again
 		c.giveUpWaiting()
+		c.abandonEnded()
 		select {
 		case <-ctx.Done():
 			return

@@ -41,7 +41,7 @@ func TestEveryKnownReleaseIsServed(t *testing.T) {
 			r.mend()
 			r.world.Set(0, simtest.Condition{ShutDown: true})
 			simtest.Pass(time.Minute)
-			r.expect(up, down, up, adminDown)
+			r.expect(down, up, down, up, adminDown)
 			r.kill(bgpd)
 			simtest.Pass(time.Second)
 			r.expectClients()
@@ -71,7 +71,7 @@ func TestOtherReleasesAreRefused(t *testing.T) {
 				r.do(func() { r.numbers = frr103 })
 				simtest.Pass(probeTimeout + refusalPause + 2*time.Second)
 				r.expectProblem("")
-				r.expect(up)
+				r.expect(down, up)
 			})
 		})
 	}
@@ -85,7 +85,7 @@ func TestBFDDIsRefused(t *testing.T) {
 		r.expectProblem("bfdd=no")
 		r.expectLogged("bfdd runs beside", 1)
 		r.expectClients()
-		r.expect(up)
+		r.expect(down, up)
 		r.do(func() { r.bfdd = "" })
 		simtest.Pass(4 * time.Second)
 		r.expectProblem("")
@@ -93,21 +93,11 @@ func TestBFDDIsRefused(t *testing.T) {
 	})
 }
 
-func TestNothingIsSaidUntilThereIsAVerdict(t *testing.T) {
-	run(t, frr84, "", func(r *rig) {
-		r.cut()
-		r.launch(7, "bgpd", gateway(0))
-		r.expect()
-		simtest.Pass(4 * time.Second)
-		r.expect(down)
-	})
-}
-
 func TestARestartOfTheAgentSaysOnlyWhatIsTrue(t *testing.T) {
 	for _, file := range []string{"", "client-grace: 0s"} {
 		run(t, frr103, file, func(r *rig) {
 			r.launch(7, "bgpd", gateway(0))
-			r.expect(up)
+			r.expect(down, up)
 			r.stop()
 			simtest.Pass(5 * time.Second)
 			r.start()
@@ -162,11 +152,11 @@ func TestSessionsOutlastZebra(t *testing.T) {
 			r.expectProblem("")
 			simtest.Pass(time.Minute)
 			r.reconnect(d)
-			r.do(func() { r.told = nil })
+			r.forgetTold()
 			simtest.Pass(time.Minute)
 			r.expectClients(c.client)
 			r.expectNoFlap()
-			r.do(func() { r.told = nil })
+			r.forgetTold()
 			r.cut()
 			r.expect(down)
 		})
@@ -180,22 +170,7 @@ func TestACutWhileZebraIsAwayIsToldAfterwards(t *testing.T) {
 		r.cut()
 		r.startZebra()
 		r.reconnect(bgpd)
-		r.expect(up, down)
-	})
-}
-
-func TestSessionsEndOnceFRRHasGone(t *testing.T) {
-	run(t, frr84, "client-grace: 10s", func(r *rig) {
-		seen := r.launch(7, "bgpd", gateway(0))
-		r.launch(8, "", gateway(1))
-		r.killZebra()
-		r.kill(seen)
-		simtest.Pass(9 * time.Second)
-		r.expectClients("frr-bgpd", "frr-pid-8")
-		simtest.Pass(2 * time.Second)
-		r.expectClients("frr-pid-8")
-		simtest.Pass(reconnectTime)
-		r.expectClients()
+		r.expect(down, up, down)
 	})
 }
 
@@ -212,7 +187,7 @@ func TestADaemonRestartsWithoutAFlap(t *testing.T) {
 		r.remove(bgpd)
 		r.add(bgpd, gateway(0))
 		simtest.Pass(time.Minute)
-		r.expect(up, "up 10.0.0.2 from 0.0.0.0 on 0", up)
+		r.expect(down, up, "up 10.0.0.2 from 0.0.0.0 on 0", up)
 		r.expectClients("frr-bgpd")
 		r.expectNoFlap()
 
@@ -235,7 +210,7 @@ func TestOneUserLeaves(t *testing.T) {
 		r.expectClients("frr-staticd")
 		r.expectNoFlap()
 		r.cut()
-		r.expect(up, down)
+		r.expect(down, up, down)
 	})
 }
 
@@ -349,7 +324,7 @@ func TestABadMessageHarmsNoOther(t *testing.T) {
 		})
 		r.launch(7, "bgpd", multicast, gateway(0))
 		simtest.Pass(time.Minute)
-		r.expect(up)
+		r.expect(down, up)
 		r.expectLogged("cut short", 1)
 		r.expectLogged("not a unicast address", 1)
 		r.expectLogged("connected to zebra", 1)

@@ -1,7 +1,8 @@
 # Check this file with bfd-agent --check, and apply it with bfdctl reload.
 # Settings fall through from a session to its profile, its interface and the defaults.
 
-defaults: {tx: 200ms, rx: 200ms, multiplier: 3, role: active}
+# These are built in. With --frr-vty, FRR's sessions have its 300ms unless you set others here.
+#defaults: {tx: 200ms, rx: 200ms, multiplier: 3, role: active}
 
 #profiles:
 #  - {name: fast, tx: 50ms, rx: 50ms}

@@ -92,6 +92,16 @@ peer 192.0.2.5
 `, "profiles:\n  - {name: \"null\"}\nsessions:\n  - {peer: 192.0.2.2}\n", 2, 3, 4, 5, 7, 8, 9, 10, 11, 12, 15)
 }
 
+func TestAPeerLeavesItsTTLToItsNeighborsProfile(t *testing.T) {
+	expect(t, `router bgp 1
+ neighbor 192.0.2.2 bfd profile far
+bfd
+ profile far
+  minimum-ttl 10
+ peer 192.0.2.2 multihop local-address 192.0.2.1
+`, "profiles:\n  - {name: far, min-ttl: 10}\nsessions:\n  - {peer: 192.0.2.2, local: 192.0.2.1, multihop: true}\n")
+}
+
 func TestAFileWithoutABFDBlock(t *testing.T) {
 	expect(t, "router bgp 1\n neighbor 192.0.2.2 bfd\n", "")
 	for _, text := range []string{"", "bfdd=yes\n", header} {
