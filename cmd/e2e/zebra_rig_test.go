@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -34,9 +35,11 @@ const (
 	patientProfile   = "bfd\n profile test\n  receive-interval 100\n  transmit-interval 100\n  detect-multiplier 15\n"
 )
 
+var frrReleases = flag.String("frr.releases", installedFRR+","+unpackedFRR, "the releases of FRR to test against")
+
 func onBothFRRs(t *testing.T, test func(r *rig, release string)) {
 	t.Parallel()
-	for _, release := range []string{installedFRR, unpackedFRR} {
+	for release := range strings.SplitSeq(*frrReleases, ",") {
 		t.Run(release, func(t *testing.T) { test(newRig(t, "ebpf"), release) })
 	}
 }
@@ -54,7 +57,7 @@ func (r *rig) suite(host *lab.Host, release string) suite {
 	labtest.NeedRoot(r)
 	labtest.NeedPrograms(r, "zebra", "vtysh")
 	s := suite{frr{speaker.FRR{Host: host, Dir: r.dir()}, r}, map[string]*lab.Process{}, map[string]string{}}
-	if release == unpackedFRR {
+	if release != installedFRR {
 		s.Unpacked, _ = filepath.Abs("../../bin/frr-" + release)
 		if _, err := os.Stat(s.Unpacked); err != nil {
 			labtest.Skip(r, "this test needs FRR "+release+", which .ci/fetch-frr fetches")
@@ -103,9 +106,45 @@ func (s suite) configure(daemon string, lines ...string) {
 }
 
 // agent starts an agent in the place of the suite's bfdd.
-func (s suite) agent(config string) daemon {
+func (s suite) agent(config string, flags ...string) daemon {
 	s.r.Helper()
-	return s.r.agent(config, "--frr-zebra", "unix:"+s.Socket(), "--metrics-listen", "127.0.0.1:9340")
+	return s.r.agent(config, append(flags, "--frr-zebra", "unix:"+s.Socket(), "--metrics-listen", "127.0.0.1:9340")...)
+}
+
+// agentWithShell starts one that answers vtysh too.
+func (s suite) agentWithShell() daemon {
+	s.r.Helper()
+	return s.agent("", "--frr-vty", "unix:"+s.Dir+"/bfdd.vty")
+}
+
+func (s suite) peek(daemon, command string) string {
+	s.r.Helper()
+	out, err := s.Peek(daemon, command)
+	s.r.must(err)
+	return out
+}
+
+// vtysh runs it for all daemons, and returns what it prints and whether it succeeded.
+func (s suite) vtysh(args ...string) (string, bool) {
+	out, err := s.Vtysh(args...).CombinedOutput()
+	return string(out), err == nil
+}
+
+// reloadTool runs frr-reload.py on a configuration, with --reload or --test.
+func (s suite) reloadTool(mode, config string) string {
+	s.r.Helper()
+	bin, scripts := s.Programs()
+	tool := scripts + "/frr-reload.py"
+	if _, err := os.Stat(tool); err != nil {
+		labtest.Skip(s.r, "this test needs frr-reload.py, of the package frr-pythontools")
+	}
+	s.r.write(s.Dir+"/vtysh.conf", "service integrated-vtysh-config\n")
+	out, err := exec.Command("/usr/bin/python3", tool, mode, "--stdout", "--bindir", bin, "--confdir", s.Dir, "--rundir", s.Dir,
+		"--vty_socket", s.Dir, s.r.write(s.Dir+"/frr.conf", config)).CombinedOutput()
+	if err != nil {
+		s.r.Fatalf("frr-reload.py: %v: %s", err, out)
+	}
+	return string(out)
 }
 
 var adjacencyLoss = regexp.MustCompile(`ADJCHANGE: neighbor .* Down|Full -> |from Up to Down`)
@@ -229,7 +268,7 @@ func (r *rig) fabric(release, config string) *fabric {
 		{"isisd", "show isis neighbor", " Up ", 1},
 	}
 	f.clients = []string{"frr-bgpd", "frr-bgpd", "frr-bgpd", "frr-bgpd frr-ospfd", "frr-isisd", "frr-ospf6d"}
-	if release == unpackedFRR {
+	if release != installedFRR {
 		f.routeLog = r.start(r.near, exec.Command("ip", "-4", "monitor", "route"))
 		f.ours.launch("mgmtd", "")
 		f.ours.launch("staticd", "")

@@ -87,7 +87,7 @@ func TestZebraRestartsAndUsersLeave(t *testing.T) {
 			f.ours.configure("ospfd", "interface eth0", "no ip ospf bfd")
 			f.adjacencies = slices.DeleteFunc(f.adjacencies, func(a adjacency) bool { return a.daemon == "ospfd" })
 			f.clients[slices.Index(f.clients, "frr-bgpd frr-ospfd")] = "frr-bgpd"
-			if release == unpackedFRR {
+			if release != installedFRR {
 				f.ours.configure("mgmtd", "no ip route 198.18.0.0/24 192.0.3.2")
 			}
 		})

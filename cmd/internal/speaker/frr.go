@@ -1,13 +1,17 @@
 package speaker
 
 import (
+	"bufio"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"os/user"
 	"path/filepath"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -87,6 +91,7 @@ func (f FRR) unpackedCommand(daemon string, flags []string) *exec.Cmd {
 		mkdir /run/frr /run/release
 		mount --bind "$1" /run/frr
 		mount --bind "$2" /run/release
+		mount --bind /run/release/root/usr/share /usr/share
 		mount -t tmpfs lib /var/lib
 		install -d -o frr /var/lib/frr
 		shift 2
@@ -118,13 +123,25 @@ func frrAccount() (*syscall.Credential, error) {
 	return &syscall.Credential{Uid: ids[0], Gid: ids[1], Groups: ids[2:]}, err
 }
 
+// Programs returns the directories of vtysh and of FRR's scripts.
+func (f FRR) Programs() (bin, scripts string) {
+	if f.Unpacked == "" {
+		return "/usr/bin", "/usr/lib/frr"
+	}
+	return filepath.Join(f.Unpacked, "bin"), filepath.Join(f.Unpacked, "root/usr/lib/frr")
+}
+
+// Vtysh returns a command that runs FRR's shell.
+func (f FRR) Vtysh(args ...string) *exec.Cmd {
+	bin, _ := f.Programs()
+	cmd := exec.Command(filepath.Join(bin, "vtysh"), "--vty_socket", f.Dir, "--config_dir", f.Dir)
+	cmd.Args = append(cmd.Args, args...)
+	return cmd
+}
+
 // Ask runs commands in a daemon's shell.
 func (f FRR) Ask(daemon string, commands ...string) (string, error) {
-	vtysh := "vtysh"
-	if f.Unpacked != "" {
-		vtysh = filepath.Join(f.Unpacked, "bin/vtysh")
-	}
-	cmd := exec.Command(vtysh, "--vty_socket", f.Dir, "--config_dir", f.Dir, "-d", daemon)
+	cmd := f.Vtysh("-d", daemon)
 	for _, command := range commands {
 		cmd.Args = append(cmd.Args, "-c", command)
 	}
@@ -133,6 +150,26 @@ func (f FRR) Ask(daemon string, commands ...string) (string, error) {
 		return "", fmt.Errorf("ask %s: %w: %s", daemon, err, out)
 	}
 	return string(out), nil
+}
+
+// Peek asks a daemon for one report without vtysh, which takes long to start.
+func (f FRR) Peek(daemon, command string) (string, error) {
+	conn, err := new(net.Dialer).DialContext(context.Background(), "unix", filepath.Join(f.Dir, daemon+".vty"))
+	if err != nil {
+		return "", err
+	}
+	defer conn.Close()
+	reader := bufio.NewReader(conn)
+	var reply string
+	for _, line := range []string{"enable", command} {
+		_, writeErr := conn.Write(append([]byte(line), 0))
+		reply, err = reader.ReadString(0)
+		_, endErr := reader.Discard(3)
+		if err = errors.Join(writeErr, err, endErr); err != nil {
+			return "", fmt.Errorf("ask %s: %w", daemon, err)
+		}
+	}
+	return strings.TrimSuffix(reply, "\x00"), nil
 }
 
 // States returns the state of each of bfdd's peers, in lower case.
