@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [vm, packaged]
+  build-tags: [vm, packaged, unstable]
 linters:
   enable:
     - bodyclose

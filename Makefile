@@ -48,12 +48,13 @@ test:
 	sort "$$BFD_TEST_SKIPS" | awk -f .ci/skipped.awk; \
 	exit $$status
 
-# A long random walk on the real kernel, against FRR. Needs root and frr. SEED repeats one.
+# Long random walks: simulated, on the real kernel, and beside bfdd. Needs root and frr. SEED repeats one.
 SEED ?= $(shell date +%s)
 STEPS ?= 400
 soak:
 	go test -count=1 -timeout 0 ./agent -run Model -seeds 5000
 	CI=true go test -count=1 -timeout 0 -v ./cmd/e2e -run RandomWalk -walk.seed $(SEED) -walk.steps $(STEPS)
+	CI=true go test -count=1 -timeout 0 -v ./cmd/e2e -run BFDDAndTheAgent -walk.seed $(SEED) -differential.steps 200
 
 # Needs root, qemu-system-x86, busybox-static, cpio, kmod, libteam-utils, wireguard-tools and systemd, on Debian 12.
 test-vm: build bin/tools/nfpm
@@ -80,7 +81,7 @@ fuzz:
 	done
 
 lint: bin/tools/golangci-lint bin/tools/apidiff
-	go vet -tags vm,packaged ./...
+	go vet -tags vm,packaged,unstable ./...
 	golangci-lint run
 	.ci/apidiff
 

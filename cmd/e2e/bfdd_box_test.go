@@ -123,7 +123,8 @@ func (b *box) look() sight {
 	for _, peer := range b.peersOf(b.theirs) {
 		name := "on the wire to " + peer.text("peer") + ": "
 		s[name+"up"] = fmt.Sprint(peer.text("status") == "up")
-		for _, key := range []string{"remote-receive-interval", "remote-transmit-interval", "remote-detect-multiplier"} {
+		for _, key := range []string{"remote-receive-interval", "remote-transmit-interval",
+			"remote-detect-multiplier"} {
 			if peer.text("status") == "up" {
 				s[name+key] = peer.text(key)
 			}

@@ -50,7 +50,8 @@ func TestBFDDAndTheAgentAgree(t *testing.T) {
 		s := &duet{
 			T: r.T, random: rand.New(rand.NewPCG(*walkSeed, uint64(len(release)))), using: map[string]bool{},
 			agent: r.box(release, true), bfdd: newSerialRig(r.T, "").box(release, false),
-			blocks: map[string]map[string]string{"profile test": {"detect-multiplier": "15", "receive-interval": "100"}},
+			blocks: map[string]map[string]string{"profile test": {"detect-multiplier": "15",
+				"receive-interval": "100"}},
 		}
 		s.compare("the start", s.awaitAdjacencies)
 		s.compare("the first configuration", func() {
@@ -61,7 +62,8 @@ func TestBFDDAndTheAgentAgree(t *testing.T) {
 			}
 		})
 		steps := []func() string{
-			s.editByHand, s.editByReload, s.cut, s.shutDown, s.shutDownPeer, s.changeUser, s.changeNeighbor, s.restartAgent,
+			s.editByHand, s.editByReload, s.cut, s.shutDown, s.shutDownPeer, s.changeUser, s.changeNeighbor,
+			s.restartAgent,
 		}
 		var order []int
 		for i := range *differentialSteps {

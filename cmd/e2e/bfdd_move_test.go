@@ -123,7 +123,8 @@ func TestTheMoveFromBFDDAndTheWayBack(t *testing.T) {
 		r.Helper()
 		m.awaitSection(running, section)
 		theirs.await(isis, 1)
-		m.awaitExported(`frr_collector_up{collector="bfd"} 1`, fmt.Sprint("frr_bfd_peer_count ", strings.Count(section, "peer")),
+		m.awaitExported(`frr_collector_up{collector="bfd"} 1`,
+			fmt.Sprint("frr_bfd_peer_count ", strings.Count(section, "peer")),
 			`frr_bfd_peer_state{local="192.0.2.1",peer="192.0.2.2"} 1`)
 	}
 	configure(section)

@@ -93,7 +93,8 @@ func TestVtyshIsToldWhatIsRefused(t *testing.T) {
 			"  echo-mode\n  detect-multiplier 7\n exit\nexit\nline vty\nexit\n")
 		out, _ = ours.vtysh("-b")
 		r.contains(out, "needs an interface", "no Echo")
-		a.awaitThat("192.0.2.3", "configured", func(s *api.Session) bool { return s.GetConfigured().GetMultiplier() == 7 })
+		a.awaitThat("192.0.2.3", "configured",
+			func(s *api.Session) bool { return s.GetConfigured().GetMultiplier() == 7 })
 		out, _ = ours.vtysh("-c", "show daemons", "-c", "sh bfd peers br", "-c", "show bfd peer 192.0.2.3 counters")
 		r.contains(out, "bfdd", "192.0.2.3", "Control packet output")
 	})

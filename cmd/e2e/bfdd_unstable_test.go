@@ -20,7 +20,9 @@ func TestUnstableStrictBGPWaitsForBFD(t *testing.T) {
 	ours := r.suite(r.near, unstableFRR)
 	theirs := r.suite(r.far, unstableFRR)
 	a := ours.agentWithShell()
-	ours.launch("bgpd", oneNeighbor(1, 2)+" neighbor 192.0.2.2 bfd strict\n")
+	// Strict mode holds back no retry of bgpd's own, with bfdd neither.
+	ours.launch("bgpd", strings.Replace(oneNeighbor(1, 2), "timers connect 1", "bfd strict", 1))
+	a.awaitClients("frr-bgpd")
 	theirs.launch("bgpd", strings.Replace(oneNeighbor(2, 1), " neighbor 192.0.2.1 bfd profile test\n", "", 1))
 	a.awaitThat("", "failed", func(s *api.Session) bool { return s.GetVerdict() == api.Verdict_VERDICT_FAILED })
 	if changes := ours.changes(); len(changes) > 0 {
@@ -70,13 +72,14 @@ exit
 		r.Error("a session came Up with a peer that has no key")
 	}
 
-	out, _ = theirs.vtysh("-f", r.write(theirs.Dir+"/frr.conf", chains+"bfd\n peer 192.0.2.1\n  authentication key-chain site\n"))
-	r.Log(out)
+	theirs.configure("bfdd", "key chain site", "key 7", "key-string sesame", "cryptographic-algorithm cleartext")
+	theirs.configure("bfdd", "bfd", "profile test", "authentication key-chain site")
 	a.steady(far4)
 	a.stop(syscall.SIGKILL)
 	a.start()
 	time.Sleep(2 * patientDetection)
 	a.neverFlapped(far4)
 	out, _ = ours.vtysh("-c", "show running-config")
-	r.contains(out, "key chain site\n key 7\n", "  authentication key-chain site\n", "  authentication key-chain hashed\n")
+	r.contains(out, "key chain site\n key 7\n", "  authentication key-chain site\n",
+		"  authentication key-chain hashed\n")
 }

@@ -19,7 +19,7 @@ import (
 )
 
 var (
-	walkSeed  = flag.Uint64("walk.seed", 1, "the seed of TestARandomWalk")
+	walkSeed  = flag.Uint64("walk.seed", 1, "the seed of TestARandomWalk and of TestBFDDAndTheAgentAgree")
 	walkSteps = flag.Int("walk.steps", 20, "how many steps TestARandomWalk takes")
 )
 

@@ -139,7 +139,8 @@ func (s suite) reloadTool(mode, config string) string {
 		labtest.Skip(s.r, "this test needs frr-reload.py, of the package frr-pythontools")
 	}
 	s.r.write(s.Dir+"/vtysh.conf", "service integrated-vtysh-config\n")
-	out, err := exec.Command("/usr/bin/python3", tool, mode, "--stdout", "--bindir", bin, "--confdir", s.Dir, "--rundir", s.Dir,
+	out, err := exec.Command("/usr/bin/python3", tool, mode, "--stdout", "--bindir", bin, "--confdir", s.Dir,
+		"--rundir", s.Dir,
 		"--vty_socket", s.Dir, s.r.write(s.Dir+"/frr.conf", config)).CombinedOutput()
 	if err != nil {
 		s.r.Fatalf("frr-reload.py: %v: %s", err, out)

@@ -21,7 +21,8 @@ func TestZebraInAVRFUnderSystemdInVM(t *testing.T) {
 	theirs := r.suite(r.far, installedFRR)
 	r.must(os.Chmod(ours.Dir, 0o755)) // as /run/frr is
 	a := r.prepare(r.near, "ebpf", "profiles: [{name: test, multiplier: 15}]")
-	systemctl := a.systemdWith("--frr-zebra unix:" + ours.Socket() + " --metrics-listen 127.0.0.1:9340")
+	systemctl := a.systemdWith("--frr-zebra unix:" + ours.Socket() + " --frr-vty unix:" + ours.Dir + "/bfdd.vty" +
+		" --metrics-listen 127.0.0.1:9340")
 
 	// The capability is needed.
 	dropIn := r.write(a.Dir+"/units/bfd-agent.service.d/less.conf",
@@ -41,6 +42,8 @@ func TestZebraInAVRFUnderSystemdInVM(t *testing.T) {
 		r.Errorf("the session is %v", s)
 	}
 	ours.await(adjacency{daemon: "bgpd", command: peering.command, up: "Status: Up"}, 1)
+	r.awaitHealth(http.StatusOK, "") // so the socket for vtysh is FRR's
+	r.contains(ours.ask("bfdd", "show bfd vrf red peers"), "vrf red", "Status: up")
 
 	before := slices.Concat(ours.changes(), theirs.changes())
 	r.must(systemctl("restart bfd-agent"))

@@ -57,7 +57,8 @@ func parsePeer(args Words) (*block, error) {
 	}
 	// An address has many spellings.
 	p := entry.Path
-	b := &block{kind: singleHopPeer, head: config.Values{"peer": p.Peer.String(), "vrf": p.VRF, "interface": p.Interface}}
+	b := &block{kind: singleHopPeer, head: config.Values{"peer": p.Peer.String(), "vrf": p.VRF,
+		"interface": p.Interface}}
 	if p.Local.IsValid() {
 		b.head["local"] = p.Local.String()
 	}

@@ -208,7 +208,8 @@ func (k *keeper) saveLocked() {
 	}
 	k.unsaved = nil
 	if err != nil {
-		k.unsaved = fmt.Errorf("FRR's peers and profiles are not saved, so a restart of the agent loses changes: %w", err)
+		k.unsaved = fmt.Errorf("FRR's peers and profiles are not saved, so a restart of the agent loses changes: %w",
+			err)
 	}
 	k.reportLocked()
 }

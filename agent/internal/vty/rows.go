@@ -103,7 +103,8 @@ func profileOf(s *status.Status) string {
 }
 
 func headingOf(s *status.Status, x frrconf.Extras) heading {
-	h := heading{Multihop: s.Path.Multihop, Peer: s.Path.Peer.String(), VRF: cmp.Or(s.Path.VRF, defaultVRF), Label: x.Label}
+	h := heading{Multihop: s.Path.Multihop, Peer: s.Path.Peer.String(), VRF: cmp.Or(s.Path.VRF, defaultVRF),
+		Label: x.Label}
 	if s.NamesLocal {
 		h.Local = s.Path.Local.String()
 	}

@@ -37,8 +37,10 @@ func TestShowHasEverySession(t *testing.T) {
 		r.contains(r.vtysh("show bfd peer 10.0.1.2 i eth1 counters json"), "{\n  \"multihop\":false", `"session-up":1`)
 		r.contains(r.vtysh("show bfd vrf red peers json"), "[]")
 		r.vtysh("clear bfd peer 10.0.0.2 counters")
-		for _, absent := range []string{"peer 10.0.0.2 multihop", "vrf red peer 10.0.0.2", "peer 10.0.1.2 in eth0", "peer x"} {
-			if text, result := r.connect().try("show bfd " + absent); result != failed || !strings.Contains(text, "Unable to") {
+		for _, absent := range []string{"peer 10.0.0.2 multihop", "vrf red peer 10.0.0.2", "peer 10.0.1.2 in eth0",
+			"peer x"} {
+			if text, result := r.connect().try("show bfd " + absent); result != failed ||
+				!strings.Contains(text, "Unable to") {
 				t.Errorf("%q gives %d: %s", absent, result, text)
 			}
 		}
