@@ -31,7 +31,9 @@ func TestOSPFStaysBesideABGPNeighborThatIsDown(t *testing.T) {
 		decided := func() {
 			r.Helper()
 			a.awaitClients("frr-bgpd", "frr-ospfd")
-			a.awaitThat("", "decided", func(s *api.Session) bool { return s.GetVerdict() != api.Verdict_VERDICT_UNDECIDED })
+			a.awaitThat("", "decided", func(s *api.Session) bool {
+				return s.GetVerdict() != api.Verdict_VERDICT_UNDECIDED
+			})
 			a.outlast()
 		}
 		decided()

@@ -20,9 +20,9 @@ func TestUnstableStrictBGPWaitsForBFD(t *testing.T) {
 	ours := r.suite(r.near, unstableFRR)
 	theirs := r.suite(r.far, unstableFRR)
 	a := ours.agentWithShell()
-	// Strict mode holds back no retry of bgpd's own, with bfdd neither.
+	// Strict mode holds back no attempt of bgpd's own, with bfdd neither.
 	ours.launch("bgpd", strings.Replace(oneNeighbor(1, 2), "timers connect 1", "bfd strict", 1))
-	a.awaitClients("frr-bgpd")
+	ours.await(adjacency{daemon: "bgpd", command: established.command, up: "BGP state = Active"}, 1)
 	theirs.launch("bgpd", strings.Replace(oneNeighbor(2, 1), " neighbor 192.0.2.1 bfd profile test\n", "", 1))
 	a.awaitThat("", "failed", func(s *api.Session) bool { return s.GetVerdict() == api.Verdict_VERDICT_FAILED })
 	if changes := ours.changes(); len(changes) > 0 {

@@ -61,6 +61,7 @@ type Config struct {
 
 	profiles, interfaces, sessions map[string]*Entry
 	frrProfiles                    map[string]*Entry
+	restingPeers                   map[netip.Addr][]*Entry
 	aliased                        map[string]*Entry             // see WithRealNames
 	nextHops                       map[string]hal.NextHop        // by session
 	shutdowns                      map[netip.Addr][]PathShutdown // by peer

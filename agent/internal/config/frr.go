@@ -2,7 +2,10 @@ package config
 
 import (
 	"iter"
+	"net/netip"
 	"time"
+
+	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 // FRR is what has been configured in the bfd block of FRR's shell.
@@ -29,7 +32,23 @@ func (c *Config) WithFRR(frr *FRR) *Config {
 	for _, e := range frr.Profiles {
 		with.frrProfiles[e.Name] = e
 	}
+	if frr.Stopped {
+		with.restingPeers = map[netip.Addr][]*Entry{}
+		for _, e := range frr.Peers {
+			with.restingPeers[e.Path.Peer] = append(with.restingPeers[e.Path.Peer], e)
+		}
+	}
 	return &with
+}
+
+// RestingAuth returns the keys of FRR's peer on a path while FRR is stopped, or nil.
+func (c *Config) RestingAuth(path hal.Path) *Auth {
+	for _, e := range c.restingPeers[path.Peer] {
+		if Overlap(e.Path, path) {
+			return e.Or(c.Profile(e.Profile)).Auth
+		}
+	}
+	return nil
 }
 
 // ProfileNames yields the names that a session can select.

@@ -110,12 +110,21 @@ func (e *Editor) Do(line Words) (warning, err error) {
 		e.enterSection("", negated)
 	case isChain && len(chain) == 1:
 		e.enterSection(chain[0], negated)
+	case e.mode == outside && !e.FromFile && belongsInSection(w):
+		return nil, errors.New("no bfd block or key chain is open; if the agent has restarted, enter it again")
 	case w.Are("end"), slices.Contains(topLevel, strings.ToLower(w[0])), e.mode == outside:
 		e.mode = outside
 	default:
 		return e.doInSection(w, negated)
 	}
 	return nil, nil
+}
+
+// belongsInSection leaves out the shortest words, which other commands begin with too.
+func belongsInSection(w Words) bool {
+	_, _, ofPeer := findSetting(singleHopPeer, w, false)
+	_, _, ofKey := findSetting(key, w, false)
+	return len(w[0]) >= len("key-") && (ofPeer || ofKey || w.Begin("peer"))
 }
 
 func (e *Editor) doInSection(w Words, negated bool) (warning, err error) {

@@ -1,9 +1,8 @@
 package plan
 
 import (
-	"cmp"
-
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 // frrClaims is what FRR's claims on one session say together. In bfdd they are one session: a
@@ -58,20 +57,21 @@ func (f frrClaims) askedBy(r *Request, c *config.Config) config.Settings {
 		profile = f.profile
 	case r.Origin == Static: // which may be a peer that was imported
 		p := f.profile
-		profile = config.Settings{TX: p.TX, RX: p.RX, Multiplier: p.Multiplier, MinTTL: p.MinTTL, Role: p.Role}
+		profile = config.Settings{TX: p.TX, RX: p.RX, Multiplier: p.Multiplier, MinTTL: p.MinTTL}
 	}
 	return own.Or(profile)
 }
 
 // auth returns the keys of a session that has others, or none, from elsewhere. What FRR wants
-// authenticated never runs in the clear.
-func (f frrClaims) auth(others *config.Auth, c *config.Config) *config.Auth {
-	wanted := f.peer.Auth
-	if c.FRR != nil {
-		wanted = cmp.Or(wanted, f.profile.Auth)
-	}
-	if others.Signs() || !wanted.Signs() {
+// authenticated never runs in the clear, also while FRR is stopped and other clients keep the session.
+func (f frrClaims) auth(others *config.Auth, path hal.Path, c *config.Config) *config.Auth {
+	if others.Signs() || c.FRR == nil {
 		return others
 	}
-	return wanted
+	for _, wanted := range []*config.Auth{f.peer.Auth, f.profile.Auth, c.RestingAuth(path)} {
+		if wanted.Signs() {
+			return wanted
+		}
+	}
+	return others
 }

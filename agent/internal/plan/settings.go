@@ -86,7 +86,7 @@ func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings 
 		s.allShutDown = s.allShutDown && asked.Shutdown == config.On
 	}
 	s.MinTTL = cmp.Or(s.MinTTL, frr.minTTL)
-	s.Auth = frr.auth(s.Auth, c)
+	s.Auth = frr.auth(s.Auth, s.pathAt(found), c)
 	s.allShutDown = s.allShutDown || frr.shutDown
 	if s.allShutDown {
 		s.Shutdown = config.On

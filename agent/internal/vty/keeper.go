@@ -52,6 +52,7 @@ type keeper struct {
 	// bootEnds is set while the document is that of an earlier run, and FRR may yet send this run's.
 	bootEnds time.Time
 	meaning  frrconf.Meaning
+	keys     heldKeys
 	unsaved  error
 }
 
@@ -193,6 +194,7 @@ func firstNew(all, known []error) error {
 func (k *keeper) publishLocked(now time.Time) {
 	k.meaning = k.document.Load().MeaningAt(now)
 	k.meaning.Stopped = k.stopped
+	k.keys = k.keys.apply(&k.meaning, now)
 	k.publish(new(k.meaning.FRR))
 	k.reportLocked()
 }

@@ -4,9 +4,11 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
@@ -163,5 +165,48 @@ func TestKeysFollowTheirLifetimes(t *testing.T) {
 		simtest.Pass(time.Hour)
 		r.keeper.review(time.Now(), false)
 		r.expect("10.0.0.9 down")
+	})
+}
+
+func (r *rig) expectAuth(want wire.AuthType) {
+	r.Helper()
+	synctest.Wait()
+	if got := r.manager.View().Sessions[0].AuthType; got != want {
+		r.Errorf("the session has the authentication %v", got)
+	}
+}
+
+const signed = "key chain site\n key 1\n  key-string sesame\n  cryptographic-algorithm cleartext\n" +
+	"bfd\n profile signed\n  authentication key-chain site\n exit\n peer 10.0.0.2\n  profile signed\n"
+
+func TestKeysOutlastTheStepsOfAReload(t *testing.T) {
+	for _, removal := range [][]string{
+		{"bfd", "profile signed", "no authentication key-chain site"},
+		{"bfd", "peer 10.0.0.2", "no profile signed"},
+		{"bfd", "no profile signed"},
+	} {
+		run(t, "", func(r *rig) {
+			r.sendFile(signed)
+			r.vtysh(removal...)
+			simtest.Pass(keyHoldTime - time.Millisecond)
+			r.vtysh("bfd", "profile other")
+			r.expectAuth(wire.SimplePassword)
+			simtest.Pass(time.Millisecond)
+			r.keeper.review(time.Now(), false)
+			r.expectAuth(wire.NoAuth)
+		})
+	}
+}
+
+func TestASessionThatOutlastsFRRKeepsItsKeys(t *testing.T) {
+	run(t, "sessions: [{peer: 10.0.0.2}]", func(r *rig) {
+		r.launch("zebra", "staticd")
+		r.sendFile(signed)
+		r.kill("zebra", "staticd")
+		r.keeper.review(time.Now(), zebraAway)
+		r.expectAuth(wire.SimplePassword)
+		if clients := r.manager.View().Sessions[0].ClientNames(); len(clients) != 1 {
+			t.Errorf("the clients are %q", clients)
+		}
 	})
 }

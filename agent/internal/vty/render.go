@@ -26,12 +26,12 @@ func render[R row](q question, rows []R, title string) (string, error) {
 		title = "BFD Peers:\n"
 	}
 	var p page
-	p.WriteString(title)
+	p.text.WriteString(title)
 	for _, r := range rows {
 		r.writeTo(&p)
-		p.WriteString("\n")
+		p.line(0, "")
 	}
-	return p.String(), nil
+	return p.text.String(), nil
 }
 
 // jsonText takes out the space after each key, where FRR has none.
@@ -43,9 +43,11 @@ func jsonText(indented []byte, err error) (string, error) {
 	return text.String() + "\n", err
 }
 
-type page struct{ strings.Builder }
+type page struct{ text strings.Builder }
 
-func (p *page) line(depth int, text string) { p.WriteString(strings.Repeat("\t", depth) + text + "\n") }
+func (p *page) line(depth int, text string) {
+	p.text.WriteString(strings.Repeat("\t", depth) + text + "\n")
+}
 
 // field leaves out one whose value is empty.
 func (p *page) field(depth int, name, value string) {
@@ -153,5 +155,5 @@ func briefText(peers []peer) string {
 	for _, r := range peers {
 		columns(number(r.ID), r.source, r.Peer, strings.Replace(r.Status, "shutdown", "admin-down", 1))
 	}
-	return p.String()
+	return p.text.String()
 }

@@ -48,7 +48,6 @@ func newShell(k *keeper, v *viewer, log *slog.Logger) *shell {
 
 func (s *shell) serve(conn net.Conn) {
 	defer conn.Close()
-	defer s.finish()
 	reader := bufio.NewReaderSize(conn, maxCommand)
 	for {
 		s.awaitCommand(conn, reader)
@@ -56,11 +55,12 @@ func (s *shell) serve(conn net.Conn) {
 		if errors.Is(err, bufio.ErrBufferFull) {
 			_ = reply(conn, fmt.Sprintf("%% a command is longer than the limit of %d bytes\n", maxCommand), failed)
 		}
-		if err != nil {
-			return
+		if err == nil {
+			text, r := s.run(string(bytes.TrimSuffix(command, []byte{0})))
+			err = reply(conn, text, r)
 		}
-		text, r := s.run(string(bytes.TrimSuffix(command, []byte{0})))
-		if err := reply(conn, text, r); err != nil {
+		if err != nil {
+			s.finish(errors.Is(err, net.ErrClosed))
 			return
 		}
 	}
@@ -85,10 +85,10 @@ func (s *shell) awaitCommand(conn net.Conn, reader *bufio.Reader) {
 	}
 }
 
-// finish keeps what the client has entered. A file counts only whole, since its next line may have had a key.
-func (s *shell) finish() {
-	if s.editor.FromFile && s.editor.Changed() {
-		s.log.Warn("vtysh went away in the middle of a file, so nothing of that file is applied")
+// finish keeps what the client has entered, unless it had more to say. Its next line may have had a key.
+func (s *shell) finish(cutOff bool) {
+	if s.editor.Changed() && (s.editor.FromFile || cutOff) {
+		s.log.Warn("vtysh was cut off in the middle of a file or of a new block, so that is not applied")
 		return
 	}
 	_ = s.commit() // the keeper logs that too
@@ -118,12 +118,13 @@ func (s *shell) run(line string) (string, result) {
 	switch {
 	case w.String() == "XFRR_start_configuration":
 		warning = s.beginFile()
-	case w.String() == "XFRR_end_configuration":
+	case w.String() == "XFRR_end_configuration", w.String() == "end" && s.editor.FromFile:
 		warning = s.commit()
 		s.editor = frrconf.Editor{}
 	case atPrompt && (w.Begin("show") || w.Begin("clear") || w.Begin("write") || w.Begin("copy")):
 		warning = s.commitUnlessFromFile()
-		text, err = s.query(w)
+		command, _, _ := strings.Cut(w.String(), "|") // vtysh filters the reply itself
+		text, err = s.query(frrconf.Split(command))
 	default:
 		warning, err = s.configure(w)
 	}

@@ -33,7 +33,7 @@ func TestShowHasEverySession(t *testing.T) {
 		}
 		r.contains(text, `"status":"up"`)
 		r.contains(r.vtysh("bfd", "do show bfd peer core"), "BFD Peer:\n\tpeer 10.0.0.2 vrf default\n", "1 minute(s), ")
-		r.contains(r.vtysh("sh bfd pe br"), "Session count: 2", " 10.0.0.1 ")
+		r.contains(r.vtysh("sh bfd pe br | include up"), "Session count: 2", " 10.0.0.1 ")
 		r.contains(r.vtysh("show bfd peer 10.0.1.2 i eth1 counters json"), "{\n  \"multihop\":false", `"session-up":1`)
 		r.contains(r.vtysh("show bfd vrf red peers json"), "[]")
 		r.vtysh("clear bfd peer 10.0.0.2 counters")
@@ -74,9 +74,24 @@ func TestANewPeerWaitsForItsOtherLines(t *testing.T) {
 		r.contains(r.keeper.problem.get().Error(), "peer 10.0.0.2 wants authentication")
 
 		c.send("no authentication algorithm meticulous")
+		simtest.Pass(keyHoldTime)
+		r.keeper.review(time.Now(), false)
 		settle()
 		r.expect("10.0.0.2 up")
 		labtest.Must(t, r.keeper.problem.get())
+	})
+}
+
+func TestALineForABlockThatIsNotOpenFails(t *testing.T) {
+	run(t, "", func(r *rig) {
+		c := r.connect()
+		c.send("enable", "end", "log syslog", "no log stdout", "password sesame", "debug bfd peer", "terminal monitor")
+		for _, line := range []string{"authentication key-chain site", "no shutdown", "peer 10.0.0.2",
+			"key-string sesame"} {
+			if _, result := c.try(line); result != failed {
+				t.Errorf("%q is ignored", line)
+			}
+		}
 	})
 }
 

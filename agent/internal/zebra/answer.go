@@ -7,14 +7,14 @@ import (
 	"sync"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // This file is what the daemons are told, and when.
 
-// takeReports tells the daemons of the reports that wait, where those are news.
-func (c *connection) takeReports() {
-	var touched []*record
+// takeReports notes what the reports that wait mean to the daemons, and returns their records.
+func (c *Client) takeReports() (touched []*record) {
 	for _, r := range c.reports.Take() {
 		rec := c.find(r.key)
 		if rec == nil || rec.refused {
@@ -27,9 +27,14 @@ func (c *connection) takeReports() {
 		case r.Status.Shown() == wire.Up:
 			rec.due = rec.told // its next packet, or the lack of it, will tell
 		}
+		// The history of an adopted session begins with this agent, so the last one cannot have told of that.
+		leftUp := func(t status.Transition) bool { return t.From == wire.Up }
+		if rec.believes == 0 && slices.ContainsFunc(r.Status.History, leftUp) {
+			rec.believes = stateUp
+		}
 		touched = append(touched, rec)
 	}
-	c.answer(touched)
+	return touched
 }
 
 // retryWithheld answers the records that had to wait for another.
@@ -44,19 +49,27 @@ func (c *connection) retryWithheld() {
 	c.answer(waiting)
 }
 
+// answer tells the daemons what is news. A status also reaches the other sessions with its addresses, so
+// OSPF would reset because a multihop session with its neighbour has never come Up. Unless it is a
+// failure, it is therefore left unsaid where one of those is Up, and waits while one is undecided.
 func (c *connection) answer(records []*record) {
 	unclaimed := sync.OnceValue(c.unclaimedPeers)
 	for _, rec := range records {
 		if rec.due == rec.told || rec.due.state == 0 || !c.findIfindex(rec) {
 			continue
 		}
-		isFailure := rec.told.state == stateUp && rec.due.state == stateDown
-		canWait := rec.due.state != stateUp && !isFailure
-		if canWait && (c.wouldMislead(rec) || c.awaitsReplays() && unclaimed()[rec.peer]) {
+		isFailure := rec.believes == stateUp && rec.due.state == stateDown
+		switch {
+		case rec.due.state == stateUp || isFailure:
+		case c.reachesOneThatIs(stateUp, rec):
+			rec.told = rec.due
+			continue
+		case c.reachesOneThatIs(0, rec) || c.awaitsReplays() && unclaimed()[rec.peer]:
 			c.withheld[rec.key] = struct{}{}
 			continue
 		}
 		rec.told = rec.due
+		rec.believes = rec.due.state
 		c.out = c.release.statusMessage(rec.key, rec.ifindex, rec.due).appendTo(c.out)
 	}
 }
@@ -71,12 +84,9 @@ func (c *connection) findIfindex(rec *record) bool {
 	return rec.ifindex != 0
 }
 
-// wouldMislead reports whether a record's status would also reach a daemon whose own session is
-// Up, or may be. OSPF would then reset because a multihop session with its neighbour is Down.
-func (c *connection) wouldMislead(rec *record) bool {
+func (c *connection) reachesOneThatIs(s state, rec *record) bool {
 	return slices.ContainsFunc(c.byPeer[rec.peer], func(other *record) bool {
-		mayBeUp := other.due.state == stateUp || other.due.state == 0
-		return mayBeUp && !other.refused && rec.reaches(other.key)
+		return other.due.state == s && !other.refused && rec.reaches(other.key)
 	})
 }
 

@@ -76,7 +76,6 @@ func multihop() registration {
 }
 
 func TestASessionThatIsDownDoesNotResetAnotherWithItsAddress(t *testing.T) {
-	const wideDown = "down 10.0.0.2 from 198.51.100.1 on 0"
 	ospf := gateway(0)
 	ospf.local = netip.IPv4Unspecified()
 	const ospfUp, ospfDown = "up 10.0.0.2 from 0.0.0.0 on 1", "down 10.0.0.2 from 0.0.0.0 on 1"
@@ -93,11 +92,10 @@ func TestASessionThatIsDownDoesNotResetAnotherWithItsAddress(t *testing.T) {
 		simtest.Pass(time.Hour)
 		r.expect(ospfUp)
 
-		// Once it can harm nobody it is told, and then never again.
+		// bgpd has heard OSPF's Up too, so a Down would now reset it.
 		r.remove(ospfd)
-		simtest.Pass(checkInterval)
-		r.expect(wideDown)
 		simtest.Pass(time.Minute)
+		r.expect()
 		replays := r.replays
 		for range 3 {
 			r.add(ospfd, ospf)
@@ -156,4 +154,41 @@ func TestADaemonThatMayRunKeepsItsSessions(t *testing.T) {
 		simtest.Pass(reconnectTime)
 		r.expectClients()
 	})
+}
+
+func TestASlowReplayIsStillOne(t *testing.T) {
+	run(t, frr103, "", func(r *rig) {
+		r.world.Durable = false
+		bgpd := r.launch(7, "bgpd", gateway(0))
+		r.stop()
+		r.cut()
+		r.forgetTold()
+		bgpd.connected = false
+		r.start()
+		r.do(func() { r.announceLocked(bgpd) })
+		simtest.Pass(3 * replayGap)
+		r.do(func() { r.registerLocked(bgpd.sessions...) })
+		r.expect()
+	})
+}
+
+func TestAFailureIsToldToTheFirstDaemonThatReturns(t *testing.T) {
+	for name, restartsAgent := range map[string]bool{"zebra restarts": false, "the agent too": true} {
+		t.Run(name, func(t *testing.T) {
+			run(t, frr84, "", func(r *rig) {
+				bgpd := r.launch(7, "bgpd", gateway(0))
+				r.launch(8, "ospfd", gateway(0))
+				r.killZebra()
+				if restartsAgent {
+					r.stop()
+					r.start()
+				}
+				r.cut()
+				r.forgetTold()
+				r.startZebra()
+				r.reconnect(bgpd)
+				r.expect(down)
+			})
+		})
+	}
 }

@@ -35,7 +35,7 @@ type connection struct {
 	// deregistered is set until a replay has checked that. A daemon that has two uses for one
 	// registration, such as two static routes with one gateway, deregisters when either ends.
 	deregistered bool
-	// withheld are the registrations whose status would mislead another.
+	// withheld are the registrations whose status waits for the verdict on another.
 	withheld map[key]struct{}
 	// wantsReplay and out are what the next flush sends.
 	wantsReplay bool
@@ -124,7 +124,7 @@ func (c *connection) serve(ctx context.Context, conn net.Conn, incoming <-chan r
 			}
 			c.receive(in.message)
 		case <-c.reports.Ready():
-			c.takeReports()
+			c.answer(c.takeReports())
 		case <-check.C:
 			if err := c.check(); err != nil {
 				return err

@@ -18,7 +18,7 @@ const replayGap = time.Second
 
 // A daemon is a process of FRR's that uses BFD.
 type daemon struct {
-	process
+	Process
 	pid     processID
 	client  status.Client
 	claims  *manager.Claims[key]
@@ -30,6 +30,8 @@ type daemon struct {
 	// knownFrom is when the daemon will have repeated all that it was ever told about.
 	// It is zero for one that has been told nothing.
 	knownFrom time.Time
+	// believed has what it believed before it lost zebra, until it repeats each registration.
+	believed map[key]state
 	// round counts the replays, and replayEnds is when the last one is taken to be over.
 	round      uint32
 	replayEnds time.Time
@@ -45,6 +47,8 @@ type record struct {
 	ifindex int // the last that its interface had
 	// due is what the daemon ought to know, and told what it has heard. Either is zero for nothing.
 	due, told answer
+	// believes outlasts a repeated registration, and zebra. It is zero while it is unknown.
+	believes state
 	// uses is how often it was registered in a round, and lastUses the same for the round before.
 	round          uint32
 	uses, lastUses int
@@ -63,12 +67,18 @@ func (d *daemon) isReplaying() bool { return time.Now().Before(d.replayEnds) }
 // add makes a record. One that is new is Down until its session says otherwise, which strict
 // BGP waits to hear. One that the daemon may believe Up has to wait for a verdict.
 func (d *daemon) add(r registration) *record {
-	rec := &record{registration: r}
+	rec := &record{registration: r, believes: d.believed[r.key]}
 	d.records[r.key] = rec
-	replayed := d.isReplaying() && time.Now().Before(d.knownFrom)
+	delete(d.believed, r.key)
+	// However slow the first replay is, it is over once the second has begun.
+	replayed := time.Now().Before(d.knownFrom) && (d.round < 2 || d.isReplaying())
 	replaces := time.Since(d.leftUp[r.peer]) < deregisterGrace
-	if !replayed && !replaces {
+	switch {
+	case replayed:
+		d.knownFrom = time.Now().Add(replayTime)
+	case !replaces && rec.believes != stateUp:
 		rec.due.state = stateDown
+		rec.believes = stateDown
 	}
 	return rec
 }

@@ -25,13 +25,13 @@ type Host interface {
 	// Ifindex returns the index of an interface, or zero if there is none.
 	Ifindex(name string) int
 	// Process returns what can be found out about a daemon.
-	Process(pid processID) process
+	Process(pid processID) Process
 	// BFDD returns the shell socket of a bfdd in this network namespace, or "" if none runs.
 	BFDD() string
 }
 
-// A process is one of FRR's. It is zero if it is unknown, or has ended.
-type process struct {
+// A Process is one of FRR's. It is zero if it is unknown, or has ended.
+type Process struct {
 	program string
 	// visible says that the process itself was seen to run, and not only its pid file.
 	visible bool
@@ -61,14 +61,14 @@ func (l Linux) Ifindex(name string) int {
 }
 
 // Process implements Host. Zebra relays only a daemon's process ID.
-func (l Linux) Process(pid processID) process {
+func (l Linux) Process(pid processID) Process {
 	id := strconv.FormatUint(uint64(pid), 10)
 	commandLine, _ := os.ReadFile(filepath.Join(l.Proc, id, "cmdline")) // empty unless it runs
 	for i, word := range strings.Split(string(commandLine), "\x00") {
 		// A program that is run through a loader is one of the loader's arguments.
 		_, known := protocols[filepath.Base(word)]
 		if known && (i == 0 || strings.HasPrefix(word, "/")) {
-			return process{program: filepath.Base(word), visible: true, started: l.startOf(id)}
+			return Process{program: filepath.Base(word), visible: true, started: l.startOf(id)}
 		}
 	}
 	// The IDs of a container mean nothing here, but FRR writes them beside its socket.
@@ -77,10 +77,10 @@ func (l Linux) Process(pid processID) process {
 		written, _ := os.ReadFile(file)
 		info, err := os.Stat(file)
 		if err == nil && strings.TrimSpace(string(written)) == id {
-			return process{program: program, started: info.ModTime()}
+			return Process{program: program, started: info.ModTime()}
 		}
 	}
-	return process{}
+	return Process{}
 }
 
 // startOf returns when a process started, or the zero time.

@@ -53,23 +53,26 @@ type registry struct {
 // connection. Its earlier registrations then lapse, unless it repeats them.
 func (r *registry) meet(pid processID) (first bool, err error) {
 	d := r.daemons[pid]
+	believed := map[key]state{}
 	switch {
 	case d != nil && d.awaySince.IsZero():
 		return false, nil
 	case d != nil:
+		for k, rec := range d.records {
+			believed[k] = rec.believes
+		}
 		r.forget(pid, max(r.grace(), replayTime))
 	case len(r.daemons) == maxDaemons:
 		return false, fmt.Errorf("the agent has its limit of %d daemons", maxDaemons)
 	}
 	p := r.host.Process(pid)
 	d = &daemon{
-		process: p, pid: pid, client: clientOf(pid, p.program), claims: r.newClaims(),
-		records: map[key]*record{}, leftUp: map[netip.Addr]time.Time{},
+		Process: p, pid: pid, client: clientOf(pid, p.program), claims: r.newClaims(),
+		records: map[key]*record{}, leftUp: map[netip.Addr]time.Time{}, believed: believed,
 	}
 	if r.acquaintances[pid] || !p.started.After(r.began) {
 		d.knownFrom = time.Now().Add(replayTime)
 	}
-	d.beginRound()
 	r.daemons[pid] = d
 	if len(r.acquaintances) == maxAcquaintances {
 		clear(r.acquaintances)

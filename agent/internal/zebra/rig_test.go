@@ -123,15 +123,15 @@ func (r *rig) Ifindex(name string) int {
 	return link.Index
 }
 
-func (r *rig) Process(pid processID) process {
+func (r *rig) Process(pid processID) Process {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, d := range r.daemons {
 		if d.pid == pid && d.program != "" {
-			return process{program: d.program, visible: true, started: d.started}
+			return Process{program: d.program, visible: true, started: d.started}
 		}
 	}
-	return process{}
+	return Process{}
 }
 
 func (r *rig) BFDD() string {
@@ -349,13 +349,8 @@ func (r *rig) expect(want ...string) {
 	r.told = nil
 }
 
-// forgetTold returns how many statuses the daemons were told since the last check.
-func (r *rig) forgetTold() (count int) {
-	r.do(func() {
-		count = len(r.told)
-		r.told = nil
-	})
-	return count
+func (r *rig) forgetTold() {
+	r.do(func() { r.told = nil })
 }
 
 // replay has the daemons repeat their registrations, as when the agent asks.

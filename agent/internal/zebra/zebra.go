@@ -100,7 +100,7 @@ func (c *Client) Run(ctx context.Context) {
 			return
 		}
 		pause := c.noteFailure(err)
-		c.reports.Take() // the replay on the next connection brings them all again
+		c.takeReports() // the replay on the next connection has them told
 		c.giveUpWaiting()
 		c.abandonEnded()
 		select {
