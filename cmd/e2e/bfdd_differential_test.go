@@ -151,14 +151,17 @@ func (s *duet) enter(lines ...string) {
 
 func pick[T any](s *duet, choices ...T) T { return choices[s.random.IntN(len(choices))] }
 
-// addPeer keeps the multiplier high, since a busy machine can keep bfdd from sending.
+// addPeer keeps the multiplier high, since a busy machine can keep bfdd from sending. A shared session
+// has the profile that was last named or taken away in bfdd, so those peers always choose alike.
 func (s *duet) addPeer(title string) {
-	s.blocks[title] = map[string]string{"detect-multiplier": "12"}
-	if s.random.IntN(2) == 0 {
-		s.blocks[title] = map[string]string{"profile": "test"}
-	}
-	if strings.Contains(title, "multihop") {
-		s.blocks[title]["minimum-ttl"] = "10"
+	own := map[string]string{"detect-multiplier": "12"}
+	switch title {
+	case scriptPeers[0]:
+		s.blocks[title] = own
+	case scriptPeers[3]:
+		s.blocks[title] = map[string]string{"profile": "test", "minimum-ttl": "10"}
+	default:
+		s.blocks[title] = pick(s, own, map[string]string{"profile": "test"})
 	}
 }
 
@@ -290,8 +293,14 @@ func (s *duet) toggleUser(name string) {
 	s.enter(lines...)
 }
 
+// changeUser leaves the shared session one that names the profile, which bfdd would keep without it.
 func (s *duet) changeUser() string {
 	name := pick(s, slices.Sorted(maps.Keys(scriptUsers))...)
+	others := slices.DeleteFunc([]string{"BGP", "OSPF", "IS-IS"},
+		func(n string) bool { return n == name || !s.using[n] })
+	if len(others) == 0 {
+		name = "multihop BGP"
+	}
 	s.toggleUser(name)
 	return fmt.Sprint(name, " uses BFD: ", s.using[name])
 }
