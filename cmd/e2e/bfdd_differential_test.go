@@ -56,11 +56,14 @@ func TestBFDDAndTheAgentAgree(t *testing.T) {
 		s.compare("the start", s.awaitAdjacencies)
 		s.compare("the first configuration", func() {
 			s.addPeer(scriptPeers[1])
+			s.blocks[scriptPeers[0]] = map[string]string{"detect-multiplier": "12"} // and the protocols' profile
 			s.reload()
 			for _, user := range slices.Sorted(maps.Keys(scriptUsers)) {
 				s.toggleUser(user)
 			}
 		})
+		s.blocks[scriptPeers[0]]["profile"] = "test"
+		s.enter("bfd", scriptPeers[0], "profile test")
 		steps := []func() string{
 			s.editByHand, s.editByReload, s.cut, s.shutDown, s.shutDownPeer, s.changeUser, s.changeNeighbor,
 			s.restartAgent,
@@ -151,19 +154,20 @@ func (s *duet) enter(lines ...string) {
 
 func pick[T any](s *duet, choices ...T) T { return choices[s.random.IntN(len(choices))] }
 
-// addPeer keeps the multiplier high, since a busy machine can keep bfdd from sending. A shared session
-// has the profile that was last named or taken away in bfdd, so those peers always choose alike.
+// addPeer keeps the multiplier high, since a busy machine can keep bfdd from sending. In bfdd a shared
+// session has the profile that was last named or taken away, so those peers always name it.
 func (s *duet) addPeer(title string) {
-	own := map[string]string{"detect-multiplier": "12"}
-	switch title {
-	case scriptPeers[0]:
-		s.blocks[title] = own
-	case scriptPeers[3]:
-		s.blocks[title] = map[string]string{"profile": "test", "minimum-ttl": "10"}
-	default:
-		s.blocks[title] = pick(s, own, map[string]string{"profile": "test"})
+	s.blocks[title] = map[string]string{"profile": "test"}
+	if !isShared(title) && s.random.IntN(2) == 0 {
+		s.blocks[title] = map[string]string{"detect-multiplier": "12"}
+	}
+	if strings.Contains(title, "multihop") {
+		s.blocks[title]["minimum-ttl"] = "10"
 	}
 }
+
+// isShared reports whether the protocols' sessions have a block's settings.
+func isShared(title string) bool { return title != scriptPeers[1] && title != scriptPeers[2] }
 
 // edit changes the blocks at random, and returns the lines that do the same.
 func (s *duet) edit() []string {
@@ -179,7 +183,7 @@ func (s *duet) edit() []string {
 	}
 	keyword := pick(s, "receive-interval", "transmit-interval")
 	// bfdd loses track of these in a session whose clients come and go.
-	if title == scriptPeers[1] || title == scriptPeers[2] {
+	if !isShared(title) {
 		keyword = pick(s, keyword, "passive-mode", "shutdown")
 	}
 	_, isSet := block[keyword]
@@ -293,14 +297,8 @@ func (s *duet) toggleUser(name string) {
 	s.enter(lines...)
 }
 
-// changeUser leaves the shared session one that names the profile, which bfdd would keep without it.
 func (s *duet) changeUser() string {
 	name := pick(s, slices.Sorted(maps.Keys(scriptUsers))...)
-	others := slices.DeleteFunc([]string{"BGP", "OSPF", "IS-IS"},
-		func(n string) bool { return n == name || !s.using[n] })
-	if len(others) == 0 {
-		name = "multihop BGP"
-	}
 	s.toggleUser(name)
 	return fmt.Sprint(name, " uses BFD: ", s.using[name])
 }

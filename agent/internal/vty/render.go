@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -156,4 +157,19 @@ func briefText(peers []peer) string {
 		columns(number(r.ID), r.source, r.Peer, strings.Replace(r.Status, "shutdown", "admin-down", 1))
 	}
 	return p.text.String()
+}
+
+// include keeps the lines that match a pattern.
+func include(text, pattern string) (string, error) {
+	matcher, err := regexp.CompilePOSIX(pattern)
+	if err != nil {
+		return "", err
+	}
+	var kept strings.Builder
+	for line := range strings.Lines(text) {
+		if matcher.MatchString(strings.TrimSuffix(line, "\n")) {
+			kept.WriteString(line)
+		}
+	}
+	return kept.String(), nil
 }

@@ -123,8 +123,11 @@ func (s *shell) run(line string) (string, result) {
 		s.editor = frrconf.Editor{}
 	case atPrompt && (w.Begin("show") || w.Begin("clear") || w.Begin("write") || w.Begin("copy")):
 		warning = s.commitUnlessFromFile()
-		command, _, _ := strings.Cut(w.String(), "|") // vtysh filters the reply itself
+		command, _, _ := strings.Cut(w.String(), "| ")
 		text, err = s.query(frrconf.Split(command))
+		if _, pattern, piped := strings.Cut(line, "| include "); piped && err == nil {
+			text, err = include(text, pattern)
+		}
 	default:
 		warning, err = s.configure(w)
 	}

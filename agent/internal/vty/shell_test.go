@@ -33,7 +33,11 @@ func TestShowHasEverySession(t *testing.T) {
 		}
 		r.contains(text, `"status":"up"`)
 		r.contains(r.vtysh("bfd", "do show bfd peer core"), "BFD Peer:\n\tpeer 10.0.0.2 vrf default\n", "1 minute(s), ")
-		r.contains(r.vtysh("sh bfd pe br | include up"), "Session count: 2", " 10.0.0.1 ")
+		r.contains(r.vtysh("sh bfd pe br"), "Session count: 2", " 10.0.0.1 ")
+		filtered := r.vtysh("show bfd peers | include Status|label")
+		if filtered != "\t\tlabel: core\n\t\tStatus: up\n\t\tStatus: up\n" {
+			t.Errorf("the filter leaves %q", filtered)
+		}
 		r.contains(r.vtysh("show bfd peer 10.0.1.2 i eth1 counters json"), "{\n  \"multihop\":false", `"session-up":1`)
 		r.contains(r.vtysh("show bfd vrf red peers json"), "[]")
 		r.vtysh("clear bfd peer 10.0.0.2 counters")
