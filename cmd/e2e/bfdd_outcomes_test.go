@@ -101,3 +101,26 @@ func TestVtyshIsToldWhatIsRefused(t *testing.T) {
 		r.contains(out, "bfdd", "192.0.2.3", "Control packet output")
 	})
 }
+
+// The neighbour's own timer is 100 s.
+func TestANeighborKnowsThatFRRHasStopped(t *testing.T) {
+	onBothFRRs(t, func(r *rig, release string) {
+		const useBFD = " isis bfd\n isis bfd profile test\n"
+		ours := r.suite(r.near, release)
+		theirs := r.suite(r.far, release)
+		a := ours.agent("profiles: [{name: test, " + patientTimers + "}]\nclient-grace: 1h")
+		theirs.launch("bfdd", patientProfile)
+		theirs.launch("isisd", fmt.Sprintf(boxISIS, 2)+useBFD)
+		isis := adjacency{daemon: "isisd", command: "show isis neighbor", up: " Up "}
+		for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
+			ours.launch("isisd", fmt.Sprintf(boxISIS, 1)+useBFD)
+			a.steady("")
+			theirs.await(isis, 1)
+			ours.end("isisd", signal)
+			ours.end("zebra", signal)
+			a.awaitClients()
+			theirs.await(isis, 0)
+			ours.relaunch("zebra")
+		}
+	})
+}

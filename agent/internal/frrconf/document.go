@@ -125,6 +125,13 @@ func (d *Document) profile(name string) *block {
 	return group[0]
 }
 
+// WithoutPeers returns the profiles and key chains alone.
+func (d *Document) WithoutPeers() *Document {
+	e := Editor{Base: d}
+	e.removeAll(singleHopPeer, multihopPeer)
+	return e.Commit()
+}
+
 // Running returns the bfd block as bfdd prints it. It has no secrets: FRR's other daemons print the key chains.
 func (d *Document) Running() string {
 	var text strings.Builder

@@ -66,7 +66,7 @@ func openKeeper(path string, frr installation, publish func(*config.FRR), log *s
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	changed := k.noteDaemonsLocked()
+	changed := k.noteDaemonsLocked(false)
 	k.publishLocked(now)
 	if changed {
 		k.saveLocked()
@@ -107,7 +107,7 @@ func (k *keeper) parse(file, text string) {
 func (k *keeper) review(now time.Time, zebraAway bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	changed := k.noteDaemonsLocked()
+	changed := k.noteDaemonsLocked(k.stopped)
 	// Zebra alone may be restarting.
 	if zebraAway && !k.stopped && len(k.daemons) > 1 && !k.frr.anyRuns(k.daemons) {
 		k.log.Info("FRR has stopped, and its peers rest until it starts again")
@@ -124,8 +124,9 @@ func (k *keeper) review(now time.Time, zebraAway bool) {
 }
 
 // noteDaemonsLocked reports whether a daemon has started. If that begins a new run, FRR's file
-// is read, since the agent may have been away when FRR sent it.
-func (k *keeper) noteDaemonsLocked() bool {
+// is read, since the agent may have been away when FRR sent it. Where that file is unknown, the
+// last run's peers are the best guess, unless the agent has been waiting for this start.
+func (k *keeper) noteDaemonsLocked(awaited bool) bool {
 	found := k.frr.daemons()
 	earlier := maps.Clone(found)
 	maps.DeleteFunc(earlier, func(name string, made int64) bool { return k.daemons[name] != made })
@@ -145,6 +146,9 @@ func (k *keeper) noteDaemonsLocked() bool {
 	}
 	if !errors.Is(err, fs.ErrNotExist) {
 		k.log.Warn("FRR's file cannot be read", "error", err)
+	}
+	if awaited {
+		k.document.Store(k.document.Load().WithoutPeers())
 	}
 	k.bootEnds = time.Unix(0, slices.Max(slices.Collect(maps.Values(found)))).Add(bootTime)
 	return true

@@ -73,6 +73,19 @@ func TestPeersFailWithFRRAndReturnAsItsFileHasThem(t *testing.T) {
 	}
 }
 
+func TestAStartThatTheAgentSeesBeginsWithoutPeers(t *testing.T) {
+	run(t, "", func(r *rig) {
+		r.boot()
+		r.kill("zebra", "staticd")
+		r.keeper.review(time.Now(), zebraAway)
+		r.launch("zebra")
+		if running := r.vtysh("do write terminal"); running != "" {
+			t.Errorf("this runs:\n%s", running)
+		}
+		r.expect()
+	})
+}
+
 // frr-reload.py reads what runs, and sends only the difference.
 func TestADifferenceReplacesNothing(t *testing.T) {
 	run(t, "", func(r *rig) {

@@ -172,9 +172,10 @@ func (r *registry) giveUpWaiting() {
 	r.departed = slices.DeleteFunc(r.departed, func(d *daemon) bool { return time.Since(d.awaySince) > r.grace() })
 }
 
-// hasEnded is false of a process that could never be found.
+// hasEnded is false of a process that could never be found. A pid file can outlast its process.
 func (r *registry) hasEnded(d *daemon) bool {
-	return d.program != "" && r.host.Process(d.pid).program == ""
+	now := r.host.Process(d.pid)
+	return d.visible && !now.visible || d.program != "" && now.program == ""
 }
 
 // abandonEnded is for a time without zebra. If a daemon has ended too then FRR has stopped, and

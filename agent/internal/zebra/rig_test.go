@@ -66,9 +66,11 @@ type rig struct {
 	conn    net.Conn
 	out     *queue.Queue[byte] // nil until the client has said that it is the BFD daemon
 	daemons []*simulatedDaemon
-	told    []string
-	replays int
-	log     bytes.Buffer
+	// pidFiles are those that daemons have left behind.
+	pidFiles map[processID]string
+	told     []string
+	replays  int
+	log      bytes.Buffer
 }
 
 func run(t *testing.T, n numbers, file string, test func(*rig)) {
@@ -131,7 +133,7 @@ func (r *rig) Process(pid processID) Process {
 			return Process{program: d.program, visible: true, started: d.started}
 		}
 	}
-	return Process{}
+	return Process{program: r.pidFiles[pid]}
 }
 
 func (r *rig) BFDD() string {
@@ -308,6 +310,7 @@ func (r *rig) remove(d *simulatedDaemon) {
 
 func (r *rig) kill(d *simulatedDaemon) {
 	r.do(func() {
+		r.pidFiles = map[processID]string{d.pid: d.program}
 		r.daemons = slices.DeleteFunc(r.daemons, func(other *simulatedDaemon) bool { return other == d })
 		r.relayLocked(0, r.numbers.clientRegister+1, binary.BigEndian.AppendUint32(nil, uint32(d.pid)))
 	})
