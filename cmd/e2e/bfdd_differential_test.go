@@ -177,7 +177,7 @@ func (s *duet) edit() []string {
 	case block == nil:
 		s.addPeer(title)
 		return append([]string{title}, linesOf(s.blocks[title])...)
-	case title != "profile test" && s.random.IntN(4) == 0:
+	case !isShared(title) && s.random.IntN(3) == 0: // bfdd would keep a shared one's settings
 		delete(s.blocks, title)
 		return []string{"no " + title}
 	}
