@@ -19,6 +19,7 @@ const (
 	// A heartbeat that is later than lateHeartbeat waits for tokenHeadStart more.
 	lateHeartbeat  = 2 * time.Millisecond
 	tokenHeadStart = 50 * time.Millisecond
+	maxHeadStarts  = 2
 )
 
 // requestRepair has the programs' places checked soon. It does not wait.
@@ -39,15 +40,27 @@ func (b *backend) sendHeartbeats() {
 		case <-b.done:
 			return
 		case due := <-tick.C:
-			// After a pause of the host the token is late too. It has to arrive before our
-			// seed, or the pacer takes it for lost, and learns nothing of the pause.
-			if time.Since(due) > lateHeartbeat {
-				time.Sleep(tokenHeadStart)
-			}
+			letTokenArrive(time.Since(due), time.Sleep)
 			if err := b.pacer.heartbeat(); err != nil {
 				b.pacer.suspect.Store(true)
 				b.requestRepair()
 			}
+		}
+	}
+}
+
+// letTokenArrive holds back a heartbeat that is late. After a pause of the host the token is late too, and
+// has to arrive before our seed, or the pacer takes it for lost and learns nothing of the pause. On a busy
+// host many heartbeats are late, so the pause may well fall into this very wait.
+func letTokenArrive(late time.Duration, sleep func(time.Duration)) {
+	if late <= lateHeartbeat {
+		return
+	}
+	for range maxHeadStarts {
+		began := time.Now()
+		sleep(tokenHeadStart)
+		if time.Since(began) < 2*tokenHeadStart {
+			return
 		}
 	}
 }

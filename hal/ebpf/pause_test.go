@@ -2,6 +2,7 @@ package ebpf
 
 import (
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -45,4 +46,20 @@ func TestOnlyASilenceOfBothTheTokenAndThePeerIsAPause(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestTheTokenHasAHeadStartAfterAPauseWithinTheWait(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var resumed time.Time
+		letTokenArrive(2*lateHeartbeat, func(d time.Duration) {
+			time.Sleep(d)
+			if resumed.IsZero() {
+				time.Sleep(4 * time.Second)
+				resumed = time.Now()
+			}
+		})
+		if headStart := time.Since(resumed); headStart != tokenHeadStart {
+			t.Errorf("the seed follows the pause by %v", headStart)
+		}
+	})
 }
