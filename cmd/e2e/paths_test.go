@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/platform/lab"
 )
 
 func TestRulesSeeTheWholePacket(t *testing.T) {
@@ -19,7 +20,10 @@ func TestRulesSeeTheWholePacket(t *testing.T) {
 			}
 			a.explains(peer, "Nothing has been received")
 			r.run(r.near, ip+"route add unreachable default table 7", ip+"rule add ipproto tcp table 7",
-				ip+"rule add dport 53 table 7", ip+"rule add uidrange 4000-5000 table 7")
+				ip+"rule add dport 53 table 7")
+			if lab.Privileged() { // a user namespace has no other user
+				r.run(r.near, ip+"rule add uidrange 4000-5000 table 7")
+			}
 			s := a.session(peer)
 			for _, selector := range []string{
 				"ipproto udp dport 4784", fmt.Sprint("sport ", s.GetProtocol().GetSourcePort()), "tos 0x10",
