@@ -22,6 +22,10 @@ func TestAPausedHostSaysSoInVM(t *testing.T) {
 		a.steady("")
 		agents = append(agents, a)
 	}
+	// A pause that finds the software loop awake may be charged to it. Having sent, it sleeps for most of a second.
+	software := agents[1]
+	sent := software.session("").GetCounters().GetSent()
+	software.awaitThat("", "sent again", func(s *api.Session) bool { return s.GetCounters().GetSent() > sent })
 	// The peers stand still too, and would be heard again in time.
 	for _, a := range agents {
 		a.r.run(a.r.far, "tc qdisc add dev eth0 root pfifo limit 0")
