@@ -52,7 +52,16 @@ type Event struct {
 	Survivor *Session
 	// Paused, unless zero, is how long the backend's host stood still just before a
 	// failure, if that was long enough to cause it.
-	Paused time.Duration
+	Paused   time.Duration
+	Evidence Evidence // of a failure
+}
+
+// Evidence is what a backend saw just before a failure. It may leave any of it zero.
+type Evidence struct {
+	// Dropped is why a packet on the session's path was dropped within the detection time.
+	Dropped   wire.Discard
+	PeerKeyID uint8  // as in Counters
+	Lost      uint16 // Loss.Lately
 }
 
 // EpochAfter reports whether epoch a is later than b. Epochs wrap around.

@@ -149,6 +149,20 @@ type Counters struct {
 	LongestSilence time.Duration
 	// Unsent says why the last packet could not be sent. It is empty if it was.
 	Unsent string
+	Loss   Loss
+	// PeerKeyID is the key ID in the peer's last packet that had the session's type of
+	// authentication, whether or not it was accepted. HasPeerKeyID is false until there is one.
+	PeerKeyID    uint8
+	HasPeerKeyID bool
+}
+
+// Loss counts the peer's packets that did not arrive while the session was Up. It is exact where
+// sequence numbers are meticulous (RFC 9978), and otherwise an estimate from the gaps between packets.
+type Loss struct {
+	Counted bool // false if the backend cannot count it
+	Packets uint64
+	// Lately are those of them since the session last went a minute without loss, up to 65,535.
+	Lately uint16
 }
 
 // Usage is the health and load of one backend.

@@ -80,7 +80,11 @@ type bpfEvent struct {
 	Discriminator uint32
 	Epoch         uint32
 	Kind          uint8
-	Pad           [7]uint8
+	Dropped       uint8
+	PeerKeyId     uint8
+	Pad           uint8
+	Lost          uint16
+	Spare         [2]uint8
 }
 
 type bpfHints struct {
@@ -170,7 +174,8 @@ type bpfSession struct {
 	LastDiscard    uint8
 	Announced      uint8
 	Farewells      uint8
-	Pad            [2]uint8
+	Suspected      uint8
+	Pad            uint8
 	LastTx         uint64
 	NextTx         uint64
 	Sent           uint64
@@ -193,8 +198,12 @@ type bpfSession struct {
 		_     structs.HostLayout
 		Bytes [56]uint8
 	}
-	VerifiedBy uint32
-	Spare      [12]uint8
+	VerifiedBy   uint32
+	Lost         uint32
+	LostAt       uint32
+	LostInSpell  uint16
+	PeerKeyId    uint8
+	HasPeerKeyId uint8
 }
 
 type bpfTimetable struct {

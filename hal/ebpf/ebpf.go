@@ -23,6 +23,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/growmap"
+	"github.com/bfd-agent/bfd-agent/hal/internal/loss"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -245,17 +246,22 @@ func (b *backend) readSession(id wire.Discriminator) (s bpfSession, exists bool)
 
 func (b *backend) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
 	clock := pace.NewConverter()
+	now := pace.Now()
 	counters := make(map[wire.Discriminator]hal.Counters, len(ids))
 	for _, id := range ids {
 		s, exists := b.readSession(id)
 		if !exists {
 			continue
 		}
+		lost := loss.Tally{
+			Packets: uint64(s.Lost), InSpell: s.LostInSpell, LastAt: pace.Instant(s.LostAt) * pace.Instant(time.Second),
+		}
 		counters[id] = hal.Counters{
 			Sent: s.Sent, Received: s.Received, Dropped: s.Dropped,
 			LastSent: clock.Time(pace.Instant(s.SentAt)), LastReceived: clock.Time(pace.Instant(s.LastRx)),
 			LastDropped: clock.Time(pace.Instant(s.DroppedAt)), LastDiscard: wire.Discard(s.LastDiscard),
-			LongestSilence: time.Duration(s.LongestSilence),
+			LongestSilence: time.Duration(s.LongestSilence), Loss: lost.At(now),
+			PeerKeyID: s.PeerKeyId, HasPeerKeyID: s.HasPeerKeyId != 0,
 		}
 	}
 	return counters

@@ -237,7 +237,8 @@ func bytesOf[T bpfEvent | bpfCaught | firstClock](value *T) []byte {
 func decodeEvent(e bpfEvent) hal.Event {
 	event := hal.Event{
 		Kind: hal.EventKind(e.Kind), Epoch: e.Epoch, Time: pace.NewConverter().Time(pace.Instant(e.Time)),
-		ID: wire.Discriminator(networkOrder(wire.Discriminator(e.Discriminator))),
+		ID:       wire.Discriminator(networkOrder(wire.Discriminator(e.Discriminator))),
+		Evidence: hal.Evidence{Dropped: wire.Discard(e.Dropped), PeerKeyID: e.PeerKeyId, Lost: e.Lost},
 	}
 	if event.Kind == hal.Received {
 		event.Packet = wire.Decode(e.Packet.Bytes[:])

@@ -182,3 +182,35 @@ func keepsTheSequenceWindow(b *bench) {
 		b.Errorf("the number was forgotten after %v", after)
 	}
 }
+
+// A backend need not count loss. One that does has to name the peer's key too, and show both at a failure.
+func countsSkippedNumbers(b *bench) {
+	if !b.startSigned(wire.MeticulousKeyedSHA1) {
+		return
+	}
+	keys := b.session.Auth.Keys
+	b.expectAccepted(b.signed(keys[0], 1<<32-3))
+	b.await(hal.Received)
+	if !b.counters().Loss.Counted {
+		return
+	}
+	for _, sequence := range []uint32{1<<32 - 2, 1, 2, 4} {
+		b.expectAccepted(b.signed(keys[1], sequence))
+	}
+	b.expectDiscard(wire.AuthReplay, b.signed(keys[1], 3))
+	c := b.counters()
+	if c.Loss != (hal.Loss{Counted: true, Packets: 3, Lately: 3}) || !c.HasPeerKeyID || c.PeerKeyID != 8 {
+		b.Errorf("counters are %+v", c)
+	}
+
+	b.up.DesiredMinTx = interval
+	b.expectAccepted(b.signed(keys[0], 5))
+	b.await(hal.Received)
+	b.peer.Repeat(b.signed(wire.Key{ID: 9, Secret: "sesame"}, 6), interval/4)
+	b.session.DetectionTime = detection
+	b.program()
+	want := hal.Evidence{Dropped: wire.AuthUnknownKey, PeerKeyID: 9, Lost: 3}
+	if got := b.await(hal.Expired).Evidence; got != want {
+		b.Errorf("the evidence is %+v, want %+v", got, want)
+	}
+}

@@ -52,6 +52,7 @@ func Run(t *testing.T, setup func(*testing.T) Rig) {
 		{"Authenticates", authenticates},
 		{"SignsWithAnyKey", signsWithAnyKey},
 		{"KeepsTheSequenceWindow", keepsTheSequenceWindow},
+		{"CountsSkippedNumbers", countsSkippedNumbers},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			rig := setup(t)

@@ -123,6 +123,7 @@ func toEvent(e hal.Event) *cardapi.Event {
 	out := &cardapi.Event{
 		Kind: cardapi.Event_Kind(e.Kind), Discriminator: uint32(e.ID), Epoch: e.Epoch,
 		AgeUs: toMicros(time.Since(e.Time)), Packet: toPacket(e.Packet), PausedUs: toMicros(e.Paused),
+		Dropped: uint32(e.Evidence.Dropped), PeerKeyId: uint32(e.Evidence.PeerKeyID), LostLately: uint32(e.Evidence.Lost),
 	}
 	if e.Path != nil {
 		out.Path = toPath(*e.Path)
@@ -149,6 +150,9 @@ func fromEvent(in *cardapi.Event) (hal.Event, bool) {
 	e := hal.Event{
 		Kind: hal.EventKind(in.GetKind()), ID: wire.Discriminator(in.GetDiscriminator()), Epoch: in.GetEpoch(),
 		Time: time.Now().Add(-fromMicros(in.GetAgeUs())), Paused: fromMicros(in.GetPausedUs()),
+		Evidence: hal.Evidence{
+			Dropped: wire.Discard(in.GetDropped()), PeerKeyID: uint8(in.GetPeerKeyId()), Lost: uint16(in.GetLostLately()),
+		},
 	}
 	valid := in.GetKind() >= cardapi.Event_RECEIVED && in.GetKind() <= cardapi.Event_RESET
 	if e.Kind == hal.Received || e.Kind == hal.Unmatched {
@@ -190,12 +194,19 @@ func fromAge(us *uint64) time.Time {
 }
 
 func toCounters(c hal.Counters) *cardapi.Counters {
-	return &cardapi.Counters{
+	out := &cardapi.Counters{
 		Sent: c.Sent, Received: c.Received, Dropped: c.Dropped,
 		SentAgeUs: toAge(c.LastSent), ReceivedAgeUs: toAge(c.LastReceived), DroppedAgeUs: toAge(c.LastDropped),
 		LastDiscard: uint32(c.LastDiscard), LongestSilenceUs: toMicros(c.LongestSilence),
-		Unsent: clean(c.Unsent),
+		Unsent: clean(c.Unsent), LostLately: uint32(c.Loss.Lately),
 	}
+	if c.Loss.Counted {
+		out.Lost = new(c.Loss.Packets)
+	}
+	if c.HasPeerKeyID {
+		out.PeerKeyId = new(uint32(c.PeerKeyID))
+	}
+	return out
 }
 
 func fromCounters(c *cardapi.Counters) hal.Counters {
@@ -206,7 +217,9 @@ func fromCounters(c *cardapi.Counters) hal.Counters {
 		Sent: c.Sent, Received: c.Received, Dropped: c.Dropped,
 		LastSent: fromAge(c.SentAgeUs), LastReceived: fromAge(c.ReceivedAgeUs), LastDropped: fromAge(c.DroppedAgeUs),
 		LastDiscard: wire.Discard(c.LastDiscard), LongestSilence: fromMicros(c.LongestSilenceUs),
-		Unsent: clean(c.Unsent),
+		Unsent:    clean(c.Unsent),
+		Loss:      hal.Loss{Counted: c.Lost != nil, Packets: c.GetLost(), Lately: uint16(c.LostLately)},
+		PeerKeyID: uint8(c.GetPeerKeyId()), HasPeerKeyID: c.PeerKeyId != nil,
 	}
 }
 

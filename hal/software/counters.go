@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/loss"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -16,7 +17,25 @@ type counters struct {
 	lastSent, lastReceived, lastDropped atomic.Int64
 	longestSilence                      atomic.Int64
 	lastDiscard                         atomic.Uint32
-	unsent                              atomic.Uintptr // the errno of the last send
+	unsent                              atomic.Uintptr             // the errno of the last send
+	lost                                atomic.Pointer[loss.Tally] // nil while there is none
+	peerKeyID                           sharedNumber
+}
+
+func (c *counters) loss() loss.Tally {
+	if tally := c.lost.Load(); tally != nil {
+		return *tally
+	}
+	return loss.Tally{}
+}
+
+func (c *counters) noteLost(packets uint32, now pace.Instant) {
+	if packets == 0 {
+		return
+	}
+	tally := c.loss()
+	tally.Add(packets, now)
+	c.lost.Store(&tally)
 }
 
 // NoteSent implements sockets.Tally.
@@ -31,7 +50,8 @@ func (c *counters) NoteSent(now pace.Instant) {
 // NoteUnsent implements sockets.Tally.
 func (c *counters) NoteUnsent(errno unix.Errno) { c.unsent.Store(uintptr(errno)) }
 
-func (c *counters) read(clock pace.Converter) hal.Counters {
+func (c *counters) read(clock pace.Converter, now pace.Instant) hal.Counters {
+	keyID, hasKeyID := c.peerKeyID.get()
 	return hal.Counters{
 		Sent: c.sent.Load(), Received: c.received.Load(), Dropped: c.dropped.Load(),
 		LastSent:       clock.Time(pace.Instant(c.lastSent.Load())),
@@ -40,6 +60,9 @@ func (c *counters) read(clock pace.Converter) hal.Counters {
 		LastDiscard:    wire.Discard(c.lastDiscard.Load()),
 		LongestSilence: time.Duration(c.longestSilence.Load()),
 		Unsent:         describeUnsent(unix.Errno(c.unsent.Load())),
+		Loss:           c.loss().At(now),
+		PeerKeyID:      uint8(keyID),
+		HasPeerKeyID:   hasKeyID,
 	}
 }
 
@@ -47,7 +70,7 @@ func (c *counters) save() savedCounters {
 	return savedCounters{
 		Sent: c.sent.Load(), Received: c.received.Load(), Dropped: c.dropped.Load(),
 		LastSent: c.lastSent.Load(), LastReceived: c.lastReceived.Load(), LastDropped: c.lastDropped.Load(),
-		LongestSilence: c.longestSilence.Load(), LastDiscard: c.lastDiscard.Load(),
+		LongestSilence: c.longestSilence.Load(), LastDiscard: c.lastDiscard.Load(), Loss: c.loss(),
 	}
 }
 
@@ -60,6 +83,9 @@ func (c *counters) restore(saved savedCounters) {
 	c.lastDropped.Store(saved.LastDropped)
 	c.longestSilence.Store(saved.LongestSilence)
 	c.lastDiscard.Store(saved.LastDiscard)
+	if saved.Loss.Packets > 0 {
+		c.lost.Store(new(saved.Loss))
+	}
 }
 
 // describeUnsent says why the kernel did not take a packet.

@@ -118,7 +118,7 @@ func (l *loop) deliver(a *sockets.Arrival) {
 	case malformed != wire.Accepted:
 		discard = malformed
 	case discard == wire.Accepted:
-		discard = s.check(p, a)
+		discard = l.check(s, p, a)
 	case discard == wire.NoSession && key.Port == hal.PortSingleHop && a.TTL == 255:
 		l.raiseUnmatched(p, a)
 	}
@@ -139,7 +139,7 @@ func (l *loop) deliver(a *sockets.Arrival) {
 }
 
 // check applies the tests that depend on the session.
-func (s *session) check(p wire.Packet, a *sockets.Arrival) wire.Discard {
+func (l *loop) check(s *session, p wire.Packet, a *sockets.Arrival) wire.Discard {
 	switch {
 	case a.TTL < s.minTTL:
 		return wire.BadTTL
@@ -150,6 +150,10 @@ func (s *session) check(p wire.Packet, a *sockets.Arrival) wire.Discard {
 	case a.At >= s.resyncAt:
 		s.authenticator.Resynchronize()
 	}
+	if claimed, keyID := wire.DecodeAuth(a.Payload); claimed == s.Auth.Type && claimed != wire.NoAuth {
+		s.counters.peerKeyID.set(uint32(keyID), true)
+	}
+	before := s.authenticator.Sequence()
 	var discard wire.Discard
 	if s.hadKeys && s.lastRX == 0 {
 		discard = s.verifyAfterAbsence(p, a)
@@ -160,6 +164,7 @@ func (s *session) check(p wire.Packet, a *sockets.Arrival) wire.Discard {
 		detection := time.Duration(p.DetectMult) * max(p.DesiredMinTx, s.Packet.RequiredMinRx)
 		s.resyncAt = a.AliveAt + pace.Instant(wire.SequenceMemory(detection))
 		s.shareSequence()
+		l.countSkipped(s, before)
 	}
 	return discard
 }

@@ -56,6 +56,7 @@ type loop struct {
 	now        pace.Instant
 	heardUntil pace.Instant // all that arrived before this has been read
 	graceUntil pace.Instant // expiries wait for this, after a stall
+	stall      pace.Pause   // the longest of late, whatever its cause
 	pollsEnd   pace.Instant // see pollTime
 	pauses     pauseWatch
 	clock      pace.Converter

@@ -14,7 +14,7 @@ var _ inhouse.Mover = (*backend)(nil)
 // A sharedSequence is a wire.Sequence that the loop writes and any goroutine reads.
 type sharedSequence struct{ next, received sharedNumber }
 
-// A sharedNumber holds a sequence number, and in the bit above it whether that is known.
+// A sharedNumber holds a number, and in the bit above it whether that is known.
 type sharedNumber struct{ atomic.Uint64 }
 
 func (n *sharedNumber) set(number uint32, known bool) {

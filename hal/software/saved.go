@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/loss"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -85,6 +86,7 @@ type savedCounters struct {
 	LastSent, LastReceived, LastDropped int64
 	LongestSilence                      int64
 	LastDiscard                         uint32
+	Loss                                loss.Tally
 }
 
 type savedFailure struct {
@@ -92,6 +94,7 @@ type savedFailure struct {
 	Epoch       uint32
 	Time        time.Time
 	Paused      time.Duration
+	Evidence    hal.Evidence
 	Heard, Says wire.Packet
 }
 

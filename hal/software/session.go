@@ -6,6 +6,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/latch"
+	"github.com/bfd-agent/bfd-agent/hal/internal/loss"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/internal/sockets"
@@ -67,8 +68,9 @@ type session struct {
 	lastTX, nextTX pace.Instant
 	sendable       bool
 
-	last          wire.Packet   // a packet that equals it is no news
-	steady        bool          // the previous packet was the expected one, while Up
+	last          wire.Packet // a packet that equals it is no news
+	steady        bool        // the previous packet was the expected one, while Up
+	suspected     loss.Estimate
 	lastRX        pace.Instant  // when the latest packet reached the host
 	watchFrom     pace.Instant  // the detection time counts from this, if it is after lastRX
 	peerDetection time.Duration // the detection time by the last packet alone
@@ -217,6 +219,7 @@ func (l *loop) latch(s *session, event hal.Event) {
 	event.ID = s.ID()
 	event.Epoch = s.failures
 	event.Paused = l.pauses.last.Explains(s.Session, l.now)
+	event.Evidence = s.evidence(l.now)
 	if s.handover.stage != dormant {
 		l.enter(s, noHandover)
 	}
@@ -243,6 +246,7 @@ func (l *loop) accept(s *session, p wire.Packet, a *sockets.Arrival) {
 	s.counters.received.Add(1)
 	s.watchFrom = max(s.watchFrom, a.AliveAt)
 	if at < s.lastRX {
+		s.suspected = 0
 		return // a later packet has overtaken it, and says what is true now
 	}
 	if s.handover.stage != noHandover {
@@ -252,6 +256,7 @@ func (l *loop) accept(s *session, p wire.Packet, a *sockets.Arrival) {
 	if silence := int64(at - s.lastRX); expected && s.steady && silence > s.counters.longestSilence.Load() {
 		s.counters.longestSilence.Store(silence)
 	}
+	l.estimateLoss(s, p, at, expected && s.steady)
 	s.lastRX = at
 	s.steady = expected && s.Packet.State == wire.Up && s.handover.stage == noHandover
 	s.counters.lastReceived.Store(int64(at))

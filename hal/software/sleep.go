@@ -49,6 +49,7 @@ func (l *loop) advance(now pace.Instant) {
 
 func (l *loop) startGrace(now, stall pace.Instant) {
 	l.graceUntil = max(l.graceUntil, now+pace.Grace(stall))
+	l.stall.Note(pace.Pause{End: now, Length: time.Duration(stall)})
 }
 
 // noteLateness counts a wake-up unless it was early, and starts a grace after a stall.

@@ -181,12 +181,13 @@ func (b *backend) Send(p wire.Packet) error {
 
 func (b *backend) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Counters {
 	clock := pace.NewConverter()
+	now := pace.Now()
 	counters := make(map[wire.Discriminator]hal.Counters, len(ids))
 	b.mu.RLock()
 	defer b.mu.RUnlock()
 	for _, id := range ids {
 		if s := b.sessions[id]; s != nil {
-			counters[id] = s.counters.read(clock)
+			counters[id] = s.counters.read(clock, now)
 		}
 	}
 	return counters

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "digest.h"
-#include "maps.h"
+#include "failure.h"
 
 #define PASSWORD_AT 27
 #define LONGEST_PASSWORD 16
@@ -119,6 +119,15 @@ static __always_inline void move_window_locked(struct session *s, const union me
 	s->sequence.known_until = now + 2 * m->control.multiplier * interval * US;
 }
 
+/* Counts the sequence numbers between the last and that of an authentic packet (RFC 9978). */
+static __always_inline void count_skipped_locked(struct session *s, const union message *m, __u64 now)
+{
+	bool listening = s->last_rx && state_of(&s->program.packet) == UP && !latched(s);
+
+	if (listening && now < s->sequence.known_until)
+		note_lost_locked(s, bpf_ntohl(m->sequence) - s->sequence.last_accepted - 1, now);
+}
+
 /* Takes a packet in if it equals the last one that was verified with this keyring. */
 static __always_inline bool repeats_last(struct session *s, struct lock *lock, const union message *m,
 					 __u32 keyring, __u64 now)
@@ -154,6 +163,8 @@ __noinline int verify(struct session *s, const union message *m, __u64 now)
 		return AUTH_MISMATCH;
 	if (m->control.length <= PASSWORD_AT || m->auth_len != m->control.length - sizeof(m->control))
 		return AUTH_FAILED;
+	s->peer_key_id = m->key_id;
+	s->has_peer_key_id = true;
 	__u64 place = find_key(ring, m->key_id);
 	asm volatile("" : "+r"(place));
 	if (place >= MAX_KEYS)
@@ -175,6 +186,8 @@ __noinline int verify(struct session *s, const union message *m, __u64 now)
 
 	bpf_spin_lock(&lock->spin);
 	bool fresh = in_window(s, m, now); /* another CPU may have had a copy */
+	if (fresh && !reusable)
+		count_skipped_locked(s, m, now);
 	if (fresh)
 		move_window_locked(s, m, now);
 	if (fresh && reusable) {

@@ -35,7 +35,9 @@ static __always_inline __u32 receive_caught(struct __sk_buff *skb)
 		discard(s, reason, in.alive_at);
 	} else {
 		s->watch_from = MAX(s->watch_from, in.alive_at);
-		if (!overtaken)
+		if (overtaken)
+			s->suspected = 0;
+		else
 			accept(s, &in.message.control, in.time);
 	}
 	return bpf_ntohl(s->program.packet.my_discriminator);

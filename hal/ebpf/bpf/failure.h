@@ -3,7 +3,7 @@
  */
 #pragma once
 
-#include "maps.h"
+#include "loss.h"
 
 static __always_inline enum state state_of(const union control *c)
 {
@@ -22,6 +22,9 @@ static __always_inline void latch_locked(struct session *s, __u8 kind, __u64 now
 	s->failure.time = now;
 	s->failure.discriminator = s->program.packet.my_discriminator;
 	s->failure.kind = kind;
+	s->failure.dropped = s->dropped_at + s->program.detection > now ? s->last_discard : ACCEPTED;
+	s->failure.peer_key_id = s->peer_key_id;
+	s->failure.lost = MIN(lost_lately(s, now) + s->suspected, 0xffff);
 	/* The agent reads without the lock, and takes the epoch to mean that the rest is there. */
 	asm volatile("" ::: "memory");
 	s->failure.epoch = s->failures;

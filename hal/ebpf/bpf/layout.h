@@ -1,7 +1,8 @@
 /* All that is stored in the maps. They themselves are in maps.h.
  *
  * A running kernel keeps these across agents. Any change to their meaning or
- * shape needs a new layoutVersion in ../programs.go.
+ * shape needs a new layoutVersion in ../programs.go. Only padding may be put to use
+ * without one, where zero means nothing known: that is what earlier programs leave there.
  */
 #pragma once
 
@@ -151,7 +152,11 @@ struct event {
 	__be32 discriminator;
 	__u32 epoch;
 	__u8 kind;
-	__u8 pad[7];
+	/* As hal.Evidence. */
+	__u8 dropped, peer_key_id;
+	__u8 pad;
+	__u16 lost;
+	__u8 spare[2];
 };
 
 enum report { UNREPORTED, REPORTING, REPORTED };
@@ -174,7 +179,8 @@ struct session {
 	/* The pacer's own. */
 	__u8 announced; /* the latched failure has been sent */
 	__u8 farewells;
-	__u8 pad[2];
+	__u8 suspected; /* as loss.Estimate; under the lock */
+	__u8 pad;
 	__u64 last_tx, next_tx, sent, sent_at;
 	__u64 watch_from; /* the detection time counts from this, if it is after last_rx */
 
@@ -194,7 +200,11 @@ struct session {
 	__u64 signed_at;
 	union message last_verified; /* under the lock */
 	__u32 verified_by; /* the keyring */
-	__u8 spare[12];
+
+	/* As loss.Tally, with the time in seconds; under the lock. */
+	__u32 lost, lost_at;
+	__u16 lost_in_spell;
+	__u8 peer_key_id, has_peer_key_id; /* as in hal.Counters */
 };
 
 _Static_assert(sizeof(struct session) % 64 == 0, "a session fills its cache lines");

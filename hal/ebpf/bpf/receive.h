@@ -74,7 +74,7 @@ static __always_inline void discard(struct session *s, enum discard reason, __u6
 enum news { NO_NEWS, FAILURE, CHANGE };
 
 /* Notes a valid packet. The caller holds the lock. */
-static __always_inline enum news note_packet_locked(struct session *s, struct event *e)
+static __always_inline enum news note_packet_locked(struct session *s, struct event *e, __u64 stall)
 {
 	const union control *c = &e->packet;
 	bool expected = same_control(c, &s->last) && !(c->state_flags & FLAG_POLL);
@@ -83,6 +83,10 @@ static __always_inline enum news note_packet_locked(struct session *s, struct ev
 
 	if (expected && s->steady && now - s->last_rx > s->longest_silence)
 		s->longest_silence = now - s->last_rx;
+	if (expected && s->steady && !is_meticulous(s->program.auth_type))
+		estimate_loss_locked(s, c, stall, now);
+	else
+		s->suspected = 0;
 	s->received++;
 	s->last_rx = now;
 	s->steady = expected && up;
@@ -109,6 +113,15 @@ static __always_inline enum news note_packet_locked(struct session *s, struct ev
 	return CHANGE;
 }
 
+/* Returns how long this host may have stood still since a session's last packet. */
+static __always_inline __u64 stall_since_last(const struct session *s)
+{
+	struct clock *clock = element(&bfd_clock, 0);
+	struct pause *pause = element(&bfd_pause, 0);
+
+	return clock && pause && clock->grace_until > s->last_rx ? pause->length : 0;
+}
+
 /* Notes a valid packet, and tells the agent if it is news. */
 __noinline int accept(struct session *s, const union control *c, __u64 now)
 {
@@ -118,8 +131,9 @@ __noinline int accept(struct session *s, const union control *c, __u64 now)
 		return 0;
 	struct event e = {.kind = RECEIVED, .time = now, .packet = *c};
 	e.packet.length = sizeof(e.packet);
+	__u64 stall = stall_since_last(s);
 	bpf_spin_lock(&lock->spin);
-	enum news news = note_packet_locked(s, &e);
+	enum news news = note_packet_locked(s, &e, stall);
 	bpf_spin_unlock(&lock->spin);
 
 	if (news == FAILURE)

@@ -16,6 +16,7 @@ func addCounters(earlier, later hal.Counters) hal.Counters {
 	sum.Sent += earlier.Sent
 	sum.Received += earlier.Received
 	sum.Dropped += earlier.Dropped
+	sum.Loss.Packets += earlier.Loss.Packets
 	if sum.LastSent.IsZero() {
 		sum.LastSent = earlier.LastSent
 	}

@@ -19,6 +19,9 @@ const (
 	strayEvery = pace.Instant(20 * time.Microsecond)
 	strayBurst = 16 * Batch
 
+	// crowd is fewer packets than the smallest buffer of a socket holds.
+	crowd = 128
+
 	// usualDelay is more than the stack takes over a packet, unless something holds that up.
 	usualDelay = pace.Instant(time.Millisecond)
 )
@@ -55,6 +58,8 @@ type Reader struct {
 	in         inbox
 	traffic    traffic
 	strayClock pace.Instant
+	// CrowdedAt is when a socket last had so many packets that its buffer may have been full.
+	CrowdedAt pace.Instant
 }
 
 // Open makes the Reader ready.
@@ -99,6 +104,9 @@ func (r *Reader) drain(s *socket, start pace.Instant, share int, deliver func(*A
 		}
 		n := r.readBatch(s, deliver)
 		total += n
+		if total >= crowd {
+			r.CrowdedAt = start
+		}
 		if s.strays {
 			r.strayClock = max(r.strayClock, start) + pace.Instant(n)*strayEvery
 		}

@@ -745,7 +745,12 @@ type Event struct {
 	Location *Location `protobuf:"bytes,6,opt,name=location,proto3" json:"location,omitempty"`
 	Path     *Path     `protobuf:"bytes,7,opt,name=path,proto3" json:"path,omitempty"`
 	// How long the card's host stood still just before a failure, if that explains it.
-	PausedUs      uint64 `protobuf:"varint,8,opt,name=paused_us,json=pausedUs,proto3" json:"paused_us,omitempty"`
+	PausedUs uint64 `protobuf:"varint,8,opt,name=paused_us,json=pausedUs,proto3" json:"paused_us,omitempty"`
+	// What else the card saw before a failure: why it dropped a packet within the detection
+	// time, and the last two as in Counters.
+	Dropped       uint32 `protobuf:"varint,9,opt,name=dropped,proto3" json:"dropped,omitempty"`
+	PeerKeyId     uint32 `protobuf:"varint,10,opt,name=peer_key_id,json=peerKeyId,proto3" json:"peer_key_id,omitempty"`
+	LostLately    uint32 `protobuf:"varint,11,opt,name=lost_lately,json=lostLately,proto3" json:"lost_lately,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -832,6 +837,27 @@ func (x *Event) GetPath() *Path {
 func (x *Event) GetPausedUs() uint64 {
 	if x != nil {
 		return x.PausedUs
+	}
+	return 0
+}
+
+func (x *Event) GetDropped() uint32 {
+	if x != nil {
+		return x.Dropped
+	}
+	return 0
+}
+
+func (x *Event) GetPeerKeyId() uint32 {
+	if x != nil {
+		return x.PeerKeyId
+	}
+	return 0
+}
+
+func (x *Event) GetLostLately() uint32 {
+	if x != nil {
+		return x.LostLately
 	}
 	return 0
 }
@@ -1124,8 +1150,14 @@ type Counters struct {
 	LastDiscard      uint32 `protobuf:"varint,7,opt,name=last_discard,json=lastDiscard,proto3" json:"last_discard,omitempty"`
 	LongestSilenceUs uint64 `protobuf:"varint,8,opt,name=longest_silence_us,json=longestSilenceUs,proto3" json:"longest_silence_us,omitempty"`
 	Unsent           string `protobuf:"bytes,9,opt,name=unsent,proto3" json:"unsent,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The peer's packets that did not arrive while Up. Unset if the card cannot count them.
+	Lost *uint64 `protobuf:"varint,10,opt,name=lost,proto3,oneof" json:"lost,omitempty"`
+	// Those of them since the session last went a minute without loss.
+	LostLately uint32 `protobuf:"varint,11,opt,name=lost_lately,json=lostLately,proto3" json:"lost_lately,omitempty"`
+	// Of the peer's last packet with the session's type of authentication, accepted or not.
+	PeerKeyId     *uint32 `protobuf:"varint,12,opt,name=peer_key_id,json=peerKeyId,proto3,oneof" json:"peer_key_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Counters) Reset() {
@@ -1219,6 +1251,27 @@ func (x *Counters) GetUnsent() string {
 		return x.Unsent
 	}
 	return ""
+}
+
+func (x *Counters) GetLost() uint64 {
+	if x != nil && x.Lost != nil {
+		return *x.Lost
+	}
+	return 0
+}
+
+func (x *Counters) GetLostLately() uint32 {
+	if x != nil {
+		return x.LostLately
+	}
+	return 0
+}
+
+func (x *Counters) GetPeerKeyId() uint32 {
+	if x != nil && x.PeerKeyId != nil {
+		return *x.PeerKeyId
+	}
+	return 0
 }
 
 type GetUsageRequest struct {
@@ -1505,7 +1558,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x05_dscp\"-\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x16\n" +
-	"\x06secret\x18\x02 \x01(\fR\x06secret\"\x99\x03\n" +
+	"\x06secret\x18\x02 \x01(\fR\x06secret\"\xf4\x03\n" +
 	"\x05Event\x120\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1c.bfdagent.card.v1.Event.KindR\x04kind\x12$\n" +
 	"\rdiscriminator\x18\x02 \x01(\rR\rdiscriminator\x12\x14\n" +
@@ -1514,7 +1567,12 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x06packet\x18\x05 \x01(\fR\x06packet\x126\n" +
 	"\blocation\x18\x06 \x01(\v2\x1a.bfdagent.card.v1.LocationR\blocation\x12*\n" +
 	"\x04path\x18\a \x01(\v2\x16.bfdagent.card.v1.PathR\x04path\x12\x1b\n" +
-	"\tpaused_us\x18\b \x01(\x04R\bpausedUs\"r\n" +
+	"\tpaused_us\x18\b \x01(\x04R\bpausedUs\x12\x18\n" +
+	"\adropped\x18\t \x01(\rR\adropped\x12\x1e\n" +
+	"\vpeer_key_id\x18\n" +
+	" \x01(\rR\tpeerKeyId\x12\x1f\n" +
+	"\vlost_lately\x18\v \x01(\rR\n" +
+	"lostLately\"r\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\f\n" +
 	"\bRECEIVED\x10\x01\x12\v\n" +
@@ -1557,7 +1615,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\bcounters\x18\x01 \x03(\v23.bfdagent.card.v1.GetCountersResponse.CountersEntryR\bcounters\x1aW\n" +
 	"\rCountersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x120\n" +
-	"\x05value\x18\x02 \x01(\v2\x1a.bfdagent.card.v1.CountersR\x05value:\x028\x01\"\xf1\x02\n" +
+	"\x05value\x18\x02 \x01(\v2\x1a.bfdagent.card.v1.CountersR\x05value:\x028\x01\"\xe9\x03\n" +
 	"\bCounters\x12\x12\n" +
 	"\x04sent\x18\x01 \x01(\x04R\x04sent\x12\x1a\n" +
 	"\breceived\x18\x02 \x01(\x04R\breceived\x12\x18\n" +
@@ -1567,10 +1625,17 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x0edropped_age_us\x18\x06 \x01(\x04H\x02R\fdroppedAgeUs\x88\x01\x01\x12!\n" +
 	"\flast_discard\x18\a \x01(\rR\vlastDiscard\x12,\n" +
 	"\x12longest_silence_us\x18\b \x01(\x04R\x10longestSilenceUs\x12\x16\n" +
-	"\x06unsent\x18\t \x01(\tR\x06unsentB\x0e\n" +
+	"\x06unsent\x18\t \x01(\tR\x06unsent\x12\x17\n" +
+	"\x04lost\x18\n" +
+	" \x01(\x04H\x03R\x04lost\x88\x01\x01\x12\x1f\n" +
+	"\vlost_lately\x18\v \x01(\rR\n" +
+	"lostLately\x12#\n" +
+	"\vpeer_key_id\x18\f \x01(\rH\x04R\tpeerKeyId\x88\x01\x01B\x0e\n" +
 	"\f_sent_age_usB\x12\n" +
 	"\x10_received_age_usB\x11\n" +
-	"\x0f_dropped_age_us\"\x11\n" +
+	"\x0f_dropped_age_usB\a\n" +
+	"\x05_lostB\x0e\n" +
+	"\f_peer_key_id\"\x11\n" +
 	"\x0fGetUsageRequest\"\xc3\x02\n" +
 	"\x10GetUsageResponse\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x12C\n" +
