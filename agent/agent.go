@@ -18,9 +18,12 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/access"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/health"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/lag"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/process"
+	"github.com/bfd-agent/bfd-agent/agent/internal/recorder"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/agent/internal/vty"
@@ -59,14 +62,21 @@ type daemon struct {
 	chassis *remote.Chassis // nil under SONiC
 	manager *manager.Manager
 	tracker *track.Tracker
+	lags    *lag.LAGs
 	frr     frrClient   // nil without FRR
 	shell   *vty.Server // nil without --frr-vty
+
+	journal  *journal.Journal
+	recorder *recorder.Recorder
+	recent   health.Recent
+	// ending says why the agent ends, for the journal.
+	ending string
 
 	// stops undo the start, the last first. Each is told whether it is a handover.
 	stops []func(handover bool)
 
-	reloading    sync.Mutex
-	reloadFailed atomic.Bool
+	reloading sync.Mutex
+	refusal   atomic.Pointer[error] // of the last reload
 }
 
 // Run runs the agent until a signal ends it.
@@ -84,10 +94,15 @@ func Run(o Options) error {
 	handover := true
 	defer func() { d.stop(handover) }()
 	if err := d.start(p); err != nil {
+		d.ending = "the start failed: " + err.Error()
 		return err
 	}
 	d.log.Info("ready", "version", o.Version, "sessions", len(d.manager.View().Sessions), "socket", o.Socket)
-	handover = p.Serve(func() { _ = d.reload() }, d.manager.Ping) // reload logs its error
+	handover = p.Serve(func() { _, _ = d.reload("SIGHUP") }, d.manager.Ping) // reload logs its outcome
+	d.ending = "stopped by a signal, and sessions say AdminDown"
+	if handover {
+		d.ending = "stopped by SIGUSR2, and sessions are left for the next agent"
+	}
 	return nil
 }
 
@@ -166,11 +181,13 @@ func (d *daemon) start(p *process.Process) error {
 		return err
 	}
 	d.store = store.Open(d.StateDir, file, d.log)
-	d.logWarnings()
+	d.logWarnings(d.store.Config().Warnings)
+	d.openJournal()
 	listeners, err := d.listen()
 	if err != nil {
 		return err
 	}
+	d.linkJournal()
 	commitAccess, err := d.prepareAccess(file)
 	if err != nil {
 		return err
@@ -189,7 +206,8 @@ func (d *daemon) start(p *process.Process) error {
 		return err
 	}
 	if socket, ok := strings.CutPrefix(d.FRRVty, "unix:"); ok {
-		d.shell = vty.Open(socket, d.StateDir, d.store.SetFRR, d.log) // the survivors need its profiles
+		outlets := vty.Outlets{Publish: d.store.SetFRR, Record: d.journal.Add, Log: d.log}
+		d.shell = vty.Open(socket, d.StateDir, outlets) // the survivors need its profiles
 	}
 	d.manager = manager.New(h, d.adoptionConfig(), d.log)
 	if err := d.startFollowers(linuxKernel(d.network)); err != nil {

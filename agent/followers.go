@@ -11,6 +11,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/gateways"
 	"github.com/bfd-agent/bfd-agent/agent/internal/hooks"
 	"github.com/bfd-agent/bfd-agent/agent/internal/lag"
+	"github.com/bfd-agent/bfd-agent/agent/internal/recorder"
 	"github.com/bfd-agent/bfd-agent/agent/internal/static"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/agent/internal/verdicts"
@@ -25,8 +26,11 @@ func (d *daemon) startFollowers(k kernel) error {
 		return err
 	}
 	d.tracker = tracker
+	d.recorder = recorder.Start(d.journal, d.manager, tracker.Moves())
+	d.atStop(func(bool) { d.recorder.Close() })
 	d.atStop(tracker.Close)
-	lags := lag.New(d.manager, k.lags, d.log)
+	lags := lag.New(d.manager, k.lags, d.journal.Add, d.log)
+	d.lags = lags
 	d.atStop(lags.Close)
 	commands := hooks.New(d.manager, d.log)
 	d.atStop(func(bool) { commands.Close() })

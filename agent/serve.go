@@ -5,15 +5,14 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"strings"
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
 	"google.golang.org/grpc"
 
-	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/internal/access"
 	"github.com/bfd-agent/bfd-agent/agent/internal/control"
 	"github.com/bfd-agent/bfd-agent/agent/internal/gnmi"
+	"github.com/bfd-agent/bfd-agent/agent/internal/health"
 	"github.com/bfd-agent/bfd-agent/agent/internal/metrics"
 	"github.com/bfd-agent/bfd-agent/agent/internal/process"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
@@ -78,10 +77,14 @@ func (d *daemon) serve(l listeners) {
 		}()
 		d.atStop(func(bool) { stop() })
 	}
-	target := gnmi.New(d.manager, d.store, d.Version)
+	target := gnmi.New(d.manager, d.store, d.journal.Add, d.Version)
 	local := rpc.NewServer(socketCalls)
 	gpb.RegisterGNMIServer(local, target)
-	api.RegisterControlServer(local, control.New(d.manager, d.store, d.tracker, d.reload))
+	checker := d.checker()
+	control.Register(local, control.Parts{
+		Manager: d.manager, Store: d.store, Tracker: d.tracker, Health: checker, Version: d.Version,
+		Journal: d.journal, Flush: d.recorder.Flush, Reload: d.reload, Preview: d.previewReload,
+	})
 	run(local.Serve, local.Stop, limit(l.socket, "socket", socketConnections))
 	if l.gnmi != nil {
 		server := rpc.NewServer(2*gnmiCalls, d.guard.Credentials(), rpc.LimitCalls(gnmiCalls))
@@ -91,42 +94,28 @@ func (d *daemon) serve(l listeners) {
 	}
 	if l.metrics != nil {
 		listener := limit(l.metrics, "metrics", metricsConnections)
-		server := metrics.NewServer(metrics.Source{
-			Manager: d.manager, Version: d.Version, Problems: d.problems, ReloadFailed: d.reloadFailed.Load,
-			Listeners: limited,
-		})
+		server := metrics.NewServer(metrics.Source{Health: checker, Version: d.Version, Listeners: limited})
 		run(server.Serve, func() { _ = server.Close() }, listener)
 	}
 }
 
-// problems lists what keeps the agent from doing its job. A session that is Down
-// is none: to report that is the job.
-func (d *daemon) problems() (all []string) {
-	if err := d.store.Damage(); err != nil {
-		all = append(all, err.Error())
-	}
-	if err := d.manager.Problem(); err != nil {
-		all = append(all, err.Error())
+// checker returns one that asks each part which this agent has.
+func (d *daemon) checker() *health.Checker {
+	parts := map[health.Kind]func() error{
+		health.State:    d.store.Damage,
+		health.Unserved: d.manager.Problem,
+		health.Reload:   d.reloadProblem,
+		health.Journal:  d.journal.Problem,
+		health.LAG:      d.lags.Problem,
 	}
 	if d.guard != nil {
-		if err := d.guard.Problem(); err != nil {
-			all = append(all, err.Error())
-		}
+		parts[health.GNMI] = d.guard.Problem
 	}
 	if d.frr != nil {
-		if err := d.frr.Problem(); err != nil {
-			all = append(all, err.Error())
-		}
+		parts[health.FRR] = d.frr.Problem
 	}
 	if d.shell != nil {
-		if err := d.shell.Problem(); err != nil {
-			all = append(all, strings.Split(err.Error(), "\n")...)
-		}
+		parts[health.Vtysh] = d.shell.Problem
 	}
-	for _, usage := range d.manager.Usage() {
-		if usage.Problem != "" {
-			all = append(all, usage.Name+": "+usage.Problem)
-		}
-	}
-	return all
+	return &health.Checker{Manager: d.manager, Tracker: d.tracker, Recent: &d.recent, Parts: parts}
 }

@@ -147,6 +147,7 @@ func (w *walk) start() {
 	hold := w.world.Attach()
 	d := &daemon{Options: Options{StateDir: w.stateDir}, log: slog.New(slog.NewTextHandler(&w.trace, nil))}
 	d.store = store.Open(w.stateDir, w.file(), d.log)
+	d.openJournal()
 	d.manager = manager.New(hold, d.store.Config(), d.log)
 	open := func(changed func(platform.RouteKey)) (track.Router, error) { return hold.OpenRouter(changed), nil }
 	labtest.Must(w, d.startFollowers(kernel{

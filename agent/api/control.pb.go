@@ -311,6 +311,9 @@ type Session struct {
 	// The profiles that its clients select, and the names that they select and no profile has.
 	Profiles        []string `protobuf:"bytes,30,rep,name=profiles,proto3" json:"profiles,omitempty"`
 	UnknownProfiles []string `protobuf:"bytes,31,rep,name=unknown_profiles,json=unknownProfiles,proto3" json:"unknown_profiles,omitempty"`
+	Description     string   `protobuf:"bytes,32,opt,name=description,proto3" json:"description,omitempty"`
+	// The IDs of its keys. The first signs, and all are accepted.
+	KeyIds []uint32 `protobuf:"varint,33,rep,packed,name=key_ids,json=keyIds,proto3" json:"key_ids,omitempty"`
 	// Absent if the HAL runs the state machine and does not tell.
 	Protocol *Protocol `protobuf:"bytes,26,opt,name=protocol,proto3" json:"protocol,omitempty"`
 	// Absent if the HAL cannot count. Only ListSessions fills it in.
@@ -552,6 +555,20 @@ func (x *Session) GetUnknownProfiles() []string {
 	return nil
 }
 
+func (x *Session) GetDescription() string {
+	if x != nil {
+		return x.Description
+	}
+	return ""
+}
+
+func (x *Session) GetKeyIds() []uint32 {
+	if x != nil {
+		return x.KeyIds
+	}
+	return nil
+}
+
 func (x *Session) GetProtocol() *Protocol {
 	if x != nil {
 		return x.Protocol
@@ -719,8 +736,14 @@ type Counters struct {
 	LastReceived   *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=last_received,json=lastReceived,proto3" json:"last_received,omitempty"`
 	// The longest gap between packets while Up at the present detection time.
 	LongestSilence *durationpb.Duration `protobuf:"bytes,6,opt,name=longest_silence,json=longestSilence,proto3" json:"longest_silence,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// The peer's packets that did not arrive while Up. Unset if the HAL cannot count them.
+	Lost *uint64 `protobuf:"varint,7,opt,name=lost,proto3,oneof" json:"lost,omitempty"`
+	// Those of them since the session last went a minute without loss.
+	LostLately uint32 `protobuf:"varint,8,opt,name=lost_lately,json=lostLately,proto3" json:"lost_lately,omitempty"`
+	// In the peer's last packet, accepted or not. Unset without keys, or if there was none.
+	RemoteKeyId   *uint32 `protobuf:"varint,9,opt,name=remote_key_id,json=remoteKeyId,proto3,oneof" json:"remote_key_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Counters) Reset() {
@@ -793,6 +816,27 @@ func (x *Counters) GetLongestSilence() *durationpb.Duration {
 		return x.LongestSilence
 	}
 	return nil
+}
+
+func (x *Counters) GetLost() uint64 {
+	if x != nil && x.Lost != nil {
+		return *x.Lost
+	}
+	return 0
+}
+
+func (x *Counters) GetLostLately() uint32 {
+	if x != nil {
+		return x.LostLately
+	}
+	return 0
+}
+
+func (x *Counters) GetRemoteKeyId() uint32 {
+	if x != nil && x.RemoteKeyId != nil {
+		return *x.RemoteKeyId
+	}
+	return 0
 }
 
 type Transition struct {
@@ -1515,8 +1559,10 @@ func (x *SetShutdownRequest) GetShutdown() bool {
 }
 
 type SetShutdownResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// What goes on using the path after a shutdown, in sentences.
+	Notes         []string `protobuf:"bytes,2,rep,name=notes,proto3" json:"notes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1558,6 +1604,13 @@ func (x *SetShutdownResponse) GetName() string {
 	return ""
 }
 
+func (x *SetShutdownResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
+	}
+	return nil
+}
+
 type ReloadRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1597,7 +1650,9 @@ func (*ReloadRequest) Descriptor() ([]byte, []int) {
 type ReloadResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// What is valid but probably not meant, each after its file and line.
-	Warnings      []string `protobuf:"bytes,1,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Warnings []string `protobuf:"bytes,1,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	// Such as "added 1 session, removed 2 routes".
+	Summary       string `protobuf:"bytes,2,opt,name=summary,proto3" json:"summary,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1637,6 +1692,13 @@ func (x *ReloadResponse) GetWarnings() []string {
 		return x.Warnings
 	}
 	return nil
+}
+
+func (x *ReloadResponse) GetSummary() string {
+	if x != nil {
+		return x.Summary
+	}
+	return ""
 }
 
 type ListBackendsRequest struct {
@@ -2280,7 +2342,7 @@ func (x *ListConfigResponse) GetWarnings() []string {
 type ConfigEntry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A key of the file such as sessions, or agent for the top level, or shutdowns for
-	// sessions that are shut down or enabled by their paths.
+	// sessions that are shut down or enabled by their paths, or drains.
 	Section       string     `protobuf:"bytes,1,opt,name=section,proto3" json:"section,omitempty"`
 	Name          string     `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	Settings      []*Setting `protobuf:"bytes,3,rep,name=settings,proto3" json:"settings,omitempty"`
@@ -2442,7 +2504,7 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x02rx\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x02rx\x12\x1e\n" +
 	"\n" +
 	"multiplier\x18\x03 \x01(\rR\n" +
-	"multiplier\"\xc9\b\n" +
+	"multiplier\"\x84\t\n" +
 	"\aSession\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04peer\x18\x02 \x01(\tR\x04peer\x12\x14\n" +
@@ -2476,7 +2538,9 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x04dscp\x18\x1c \x01(\rH\x00R\x04dscp\x88\x01\x01\x12*\n" +
 	"\x11host_stack_reason\x18\x1d \x01(\tR\x0fhostStackReason\x12\x1a\n" +
 	"\bprofiles\x18\x1e \x03(\tR\bprofiles\x12)\n" +
-	"\x10unknown_profiles\x18\x1f \x03(\tR\x0funknownProfiles\x129\n" +
+	"\x10unknown_profiles\x18\x1f \x03(\tR\x0funknownProfiles\x12 \n" +
+	"\vdescription\x18  \x01(\tR\vdescription\x12\x17\n" +
+	"\akey_ids\x18! \x03(\rR\x06keyIds\x129\n" +
 	"\bprotocol\x18\x1a \x01(\v2\x1d.bfdagent.control.v1.ProtocolR\bprotocol\x129\n" +
 	"\bcounters\x18\x1b \x01(\v2\x1d.bfdagent.control.v1.CountersR\bcountersB\a\n" +
 	"\x05_dscp\"\xe3\x05\n" +
@@ -2501,14 +2565,20 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x19control_plane_independent\x18\f \x01(\bH\x00R\x17controlPlaneIndependent\x88\x01\x01\x12L\n" +
 	" remote_control_plane_independent\x18\r \x01(\bH\x01R\x1dremoteControlPlaneIndependent\x88\x01\x01B\x1c\n" +
 	"\x1a_control_plane_independentB#\n" +
-	"!_remote_control_plane_independent\"\x83\x02\n" +
+	"!_remote_control_plane_independent\"\x81\x03\n" +
 	"\bCounters\x12\x12\n" +
 	"\x04sent\x18\x01 \x01(\x04R\x04sent\x12\x1a\n" +
 	"\breceived\x18\x02 \x01(\x04R\breceived\x12\x18\n" +
 	"\adropped\x18\x03 \x01(\x04R\adropped\x12(\n" +
 	"\x10last_drop_reason\x18\x04 \x01(\tR\x0elastDropReason\x12?\n" +
 	"\rlast_received\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\flastReceived\x12B\n" +
-	"\x0flongest_silence\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\x0elongestSilence\"\xb0\x01\n" +
+	"\x0flongest_silence\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\x0elongestSilence\x12\x17\n" +
+	"\x04lost\x18\a \x01(\x04H\x00R\x04lost\x88\x01\x01\x12\x1f\n" +
+	"\vlost_lately\x18\b \x01(\rR\n" +
+	"lostLately\x12'\n" +
+	"\rremote_key_id\x18\t \x01(\rH\x01R\vremoteKeyId\x88\x01\x01B\a\n" +
+	"\x05_lostB\x10\n" +
+	"\x0e_remote_key_id\"\xb0\x01\n" +
 	"\n" +
 	"Transition\x12.\n" +
 	"\x04time\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12.\n" +
@@ -2558,12 +2628,14 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"k\n" +
 	"\x12SetShutdownRequest\x129\n" +
 	"\bselector\x18\x01 \x01(\v2\x1d.bfdagent.control.v1.SelectorR\bselector\x12\x1a\n" +
-	"\bshutdown\x18\x02 \x01(\bR\bshutdown\")\n" +
+	"\bshutdown\x18\x02 \x01(\bR\bshutdown\"?\n" +
 	"\x13SetShutdownResponse\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x0f\n" +
-	"\rReloadRequest\",\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
+	"\x05notes\x18\x02 \x03(\tR\x05notes\"\x0f\n" +
+	"\rReloadRequest\"F\n" +
 	"\x0eReloadResponse\x12\x1a\n" +
-	"\bwarnings\x18\x01 \x03(\tR\bwarnings\"\x15\n" +
+	"\bwarnings\x18\x01 \x03(\tR\bwarnings\x12\x18\n" +
+	"\asummary\x18\x02 \x01(\tR\asummary\"\x15\n" +
 	"\x13ListBackendsRequest\"P\n" +
 	"\x14ListBackendsResponse\x128\n" +
 	"\bbackends\x18\x01 \x03(\v2\x1c.bfdagent.control.v1.BackendR\bbackends\"\xe8\x01\n" +
@@ -2784,6 +2856,7 @@ func file_agent_api_control_proto_init() {
 	}
 	file_agent_api_control_proto_msgTypes[2].OneofWrappers = []any{}
 	file_agent_api_control_proto_msgTypes[3].OneofWrappers = []any{}
+	file_agent_api_control_proto_msgTypes[4].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -7,16 +7,14 @@ import (
 	"errors"
 	"io"
 	"iter"
-	"net"
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/internal/unixrpc"
 )
 
 // DefaultSocket is where the agent listens unless told otherwise.
@@ -32,17 +30,7 @@ type Client struct {
 
 // New returns a client of the agent at a Unix socket. It connects when first used.
 func New(socket string) (*Client, error) {
-	conn, err := grpc.NewClient("passthrough:///localhost",
-		grpc.WithTransportCredentials(insecure.NewCredentials()),
-		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", socket)
-		}),
-		grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff: backoff.Config{
-				BaseDelay: retryPause, Multiplier: 1.5, Jitter: 0.2, MaxDelay: time.Second,
-			},
-			MinConnectTimeout: 5 * time.Second,
-		}))
+	conn, err := unixrpc.Connect(socket)
 	if err != nil {
 		return nil, err
 	}

@@ -4,12 +4,14 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/client"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/operatorapi"
 )
 
 func (p *program) add() *cobra.Command {
@@ -54,11 +56,15 @@ func (p *program) add() *cobra.Command {
 	return cmd
 }
 
-func (p *program) done(verb, name string, err error) error {
-	if err == nil {
-		p.line(verb + " " + printable(name, ""))
+func (p *program) done(verb, name string, err error, notes ...string) error {
+	if err != nil {
+		return err
 	}
-	return err
+	p.printWrapped("", verb+" "+name)
+	for _, note := range notes {
+		p.printWrapped("  ", note)
+	}
+	return nil
 }
 
 func (p *program) delete() *cobra.Command {
@@ -84,19 +90,60 @@ func (p *program) shutdown(down bool) *cobra.Command {
 	selector := selectorFlags(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
 		response, err := c.SetShutdown(ctx, &api.SetShutdownRequest{Selector: selector(args), Shutdown: down})
-		return p.done(verb, response.GetName(), err)
+		return p.done(verb, response.GetName(), err, response.GetNotes()...)
+	})
+	return cmd
+}
+
+func (p *program) drain(drain bool) *cobra.Command {
+	cmd := &cobra.Command{Use: "undrain PEER", Short: "Undo drain", Args: cobra.ExactArgs(1)}
+	request := &operatorapi.SetDrainRequest{Drain: drain}
+	verb := "undrained"
+	if drain {
+		cmd.Use = "drain PEER"
+		cmd.Short = "Take our routes and rules off a session, which runs on"
+		cmd.Long = "Withdraw the routes and rules that follow a session until undrain, also across restarts. " +
+			"The session runs on, and its other clients notice nothing."
+		cmd.Flags().BoolVar(&request.Force, "force", false, "also take a prefix's last next hop")
+		verb = "drained"
+	}
+	selector := selectorFlags(cmd)
+	cmd.RunE = p.call(func(ctx context.Context, _ *client.Client, args []string) error {
+		request.Selector = selector(args)
+		response, err := p.operator.SetDrain(ctx, request)
+		return p.done(verb, response.GetName(), err, response.GetNotes()...)
 	})
 	return cmd
 }
 
 func (p *program) reload() *cobra.Command {
-	return &cobra.Command{
-		Use: "reload", Short: "Have the agent read its configuration file again", Args: cobra.NoArgs,
-		RunE: p.call(func(ctx context.Context, c *client.Client, _ []string) error {
-			response, err := c.Reload(ctx, &api.ReloadRequest{})
-			err = p.done("reloaded", "the configuration", err)
-			p.printWarnings(response.GetWarnings())
-			return err
-		}),
+	cmd := &cobra.Command{Use: "reload", Short: "Have the agent read its configuration file again", Args: cobra.NoArgs}
+	dryRun := cmd.Flags().Bool("dry-run", false, "list what would change, and change nothing")
+	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, _ []string) error {
+		if *dryRun {
+			return p.previewReload(ctx)
+		}
+		response, err := c.Reload(ctx, &api.ReloadRequest{})
+		err = p.done("reloaded", strings.TrimSuffix("the configuration: "+response.GetSummary(), ": "), err)
+		p.printWarnings(response.GetWarnings())
+		return err
+	})
+	return cmd
+}
+
+func (p *program) previewReload(ctx context.Context) error {
+	stream, err := p.operator.PreviewReload(ctx, &api.ReloadRequest{})
+	if err != nil {
+		return err
 	}
+	all := &operatorapi.PreviewReloadResponse{}
+	if err := mergeBatches(stream, all); err != nil {
+		return err
+	}
+	for _, change := range all.GetChanges() {
+		p.printWrapped("  ", change)
+	}
+	p.printWrapped("", "This was a dry run. A reload would have "+all.GetOutcome().GetSummary()+".")
+	p.printWarnings(all.GetOutcome().GetWarnings())
+	return nil
 }

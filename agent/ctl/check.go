@@ -46,8 +46,8 @@ func (p *program) check() *cobra.Command {
     2  no such session, or no agent
     3  shut down at either end, which says nothing about the path
 
-A session that is undecided, as just after a restart of the agent, is given as long as --wait allows,
-and at least one detection time. If it is still undecided then, it counts as Down.`,
+A session that is undecided, as just after a restart of the agent, is given as long as --wait allows, ` +
+			`and at least one detection time. If it is still undecided then, it counts as Down.`,
 	}
 	selector := selectorFlags(cmd)
 	var k checker

@@ -1,5 +1,5 @@
-// Package ctl is the program bfdctl. It talks to the agent only through the
-// control API, and everything runs on the goroutine that calls Main.
+// Package ctl is the program bfdctl. It talks to the agent only through its
+// socket, and everything runs on the goroutine that calls Main.
 package ctl
 
 import (
@@ -20,6 +20,8 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/client"
+	"github.com/bfd-agent/bfd-agent/agent/internal/operatorapi"
+	"github.com/bfd-agent/bfd-agent/agent/internal/unixrpc"
 )
 
 // callTimeout bounds a call that is not a stream, for an agent that is frozen.
@@ -40,6 +42,8 @@ type program struct {
 	screen
 	stderr  io.Writer
 	connect func(socket string) (*client.Client, error)
+	// operator makes the calls that the control API lacks. It is set while a connected command runs.
+	operator operatorapi.OperatorClient
 }
 
 // Main runs bfdctl on the process's arguments, and returns its exit status.
@@ -61,8 +65,11 @@ func (p *program) root(version string) *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.PersistentFlags().StringVar(&p.socket, "socket", client.DefaultSocket, "`PATH` of the agent's socket")
-	root.AddCommand(p.show(), p.watch(), p.top(), p.add(), p.delete(), p.shutdown(true), p.shutdown(false),
+	root.AddCommand(p.status(), p.history(), p.show(), p.watch(), p.top(), p.add(), p.delete(),
+		p.shutdown(true), p.shutdown(false), p.drain(true), p.drain(false),
 		p.reload(), p.request(), p.check(), importer(), hashPassword())
+	p.complete(root)
+	p.fitHelp(root)
 	return root
 }
 
@@ -96,6 +103,9 @@ func (p *program) explain(err error) string {
 	if !ok {
 		return err.Error()
 	}
+	if s.Code() == codes.Unimplemented {
+		return "the agent is older than this bfdctl, and cannot do that: restart it"
+	}
 	if s.Code() != codes.Unavailable {
 		return s.Message()
 	}
@@ -121,6 +131,12 @@ func (p *program) connected(run action) func(*cobra.Command, []string) error {
 			return err
 		}
 		defer c.Close()
+		conn, err := unixrpc.Connect(p.socket)
+		if err != nil {
+			return err
+		}
+		defer conn.Close()
+		p.operator = operatorapi.NewOperatorClient(conn)
 		return cmp.Or(run(cmd.Context(), c, args), p.out.Flush())
 	}
 }

@@ -183,7 +183,7 @@ func TestTopShowsTheWorstStateOfEachSecond(t *testing.T) {
 			{Time: ago(2500 * ms), To: api.State_STATE_ADMIN_DOWN},
 			{Time: ago(1500 * ms), To: stateUp},
 		}}
-		if got := (screen{}).history(s, time.Now(), 10); got != "  ..X..aa." {
+		if got := (screen{}).marks(s, nil, time.Now(), 10); got != "  ..X..aa." {
 			t.Errorf("the history is %q", got)
 		}
 	})

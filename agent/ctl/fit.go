@@ -9,9 +9,10 @@ import (
 // This file fits output to a terminal. With a width of zero, as for a pipe, it changes nothing.
 
 const (
-	// consoleWidth is assumed of a terminal that does not tell, such as a serial console.
-	consoleWidth = 80
-	columnGap    = 2
+	// consoleWidth and consoleHeight are assumed of a terminal that does not tell, such as a serial console.
+	consoleWidth  = 80
+	consoleHeight = 24
+	columnGap     = 2
 	// narrowestText is the least room in which a sentence is wrapped beside other columns.
 	narrowestText = 24
 )
@@ -46,6 +47,9 @@ func fit(rows [][]string, width int, expendable ...string) (fitted [][]string, d
 			break
 		}
 		column := slices.Index(rows[0], heading)
+		if column < 0 {
+			continue
+		}
 		widths = slices.Delete(widths, column, column+1)
 		for i := range rows {
 			rows[i] = slices.Delete(rows[i], column, column+1)
@@ -111,4 +115,16 @@ func (s screen) printWrappedTable(rows [][]string) {
 	for i, line := range s.table(rows) {
 		s.printBeside(strings.TrimSuffix(line, mark), indent, texts[i])
 	}
+}
+
+// withoutEmpty takes a column out of a table if no row has anything in it.
+func withoutEmpty(rows [][]string, heading string) [][]string {
+	column := slices.Index(rows[0], heading)
+	if slices.ContainsFunc(rows[1:], func(row []string) bool { return row[column] != "-" }) {
+		return rows
+	}
+	for i := range rows {
+		rows[i] = slices.Delete(rows[i], column, column+1)
+	}
+	return rows
 }

@@ -55,8 +55,8 @@ func (p *program) printEvent(t *api.Transition, s *api.Session) (err error) {
 	if p.json {
 		err = writeJSON(p.screen, eventJSON{toTransitionJSON(t), toJSON(s)}, "")
 	} else {
-		p.line(fmt.Sprintf("%s  %s  %s  %s", localTime(t.GetTime().AsTime()), s.GetPeer(), printable(place(s), ""),
-			p.transition(t)))
+		p.line(fmt.Sprintf("%s  %s  %s  %s", localTime(t.GetTime().AsTime()), printable(peerAndName(s), ""),
+			printable(place(s), ""), p.transition(t)))
 	}
 	return err
 }
@@ -66,7 +66,7 @@ func (p *program) request() *cobra.Command {
 		Use:   "request PEER",
 		Short: "Ask for a session, and print its state until interrupted",
 		Args:  cobra.ExactArgs(1),
-		Long: "Ask for a session, and print its present state and then each change, until interrupted.\n" +
+		Long: "Ask for a session, and print its present state and then each change, until interrupted. " +
 			"The session lasts while this command runs, plus a grace time.",
 	}
 	r := &api.RequestSessionRequest{Timers: &api.Timers{}}

@@ -11,13 +11,14 @@ import (
 
 // These fields are promised for good. What is not known is null.
 type sessionJSON struct {
-	Name      string `json:"name"`
-	Peer      string `json:"peer"`
-	Local     string `json:"local"`
-	Interface string `json:"interface"`
-	Member    string `json:"member"`
-	VRF       string `json:"vrf"`
-	Multihop  bool   `json:"multihop"`
+	Name        string `json:"name"`
+	Description string `json:"description"`
+	Peer        string `json:"peer"`
+	Local       string `json:"local"`
+	Interface   string `json:"interface"`
+	Member      string `json:"member"`
+	VRF         string `json:"vrf"`
+	Multihop    bool   `json:"multihop"`
 
 	State            string     `json:"state"`
 	Stale            bool       `json:"stale"`
@@ -29,6 +30,7 @@ type sessionJSON struct {
 	Since            *time.Time `json:"since"`
 	LastFailure      *time.Time `json:"last_failure"`
 	Failures         uint64     `json:"failures"`
+	LostPackets      *uint64    `json:"lost_packets"`
 
 	LocalDiscriminator  uint32      `json:"local_discriminator"`
 	RemoteDiscriminator *uint32     `json:"remote_discriminator"`
@@ -40,6 +42,9 @@ type sessionJSON struct {
 	Remote              *timersJSON `json:"remote"`
 	Role                string      `json:"role"`
 	Auth                string      `json:"auth"`
+	KeyID               *uint32     `json:"key_id"`
+	AcceptedKeyIDs      []uint32    `json:"accepted_key_ids"`
+	RemoteKeyID         *uint32     `json:"remote_key_id"`
 	MinTTL              uint32      `json:"min_ttl"`
 	PadTo               uint32      `json:"pad_to"`
 	DSCP                *uint32     `json:"dscp"`
@@ -95,6 +100,12 @@ type backendJSON struct {
 	Drops    map[string]uint64 `json:"drops"`
 }
 
+func toBackendJSON(b *api.Backend) backendJSON {
+	return backendJSON{
+		b.GetName(), b.GetProblem() == "", b.GetProblem(), b.GetSessions(), nilIfZero(b.GetCapacity()), b.GetDrops(),
+	}
+}
+
 var verdictKeywords = map[api.Verdict]string{
 	api.Verdict_VERDICT_UNDECIDED: "undecided", api.Verdict_VERDICT_USABLE: "usable",
 	api.Verdict_VERDICT_FAILED: "failed", api.Verdict_VERDICT_SHUT_DOWN: "shut-down",
@@ -141,6 +152,7 @@ func toTransitionJSON(t *api.Transition) transitionJSON {
 func toJSON(s *api.Session) sessionJSON {
 	out := sessionJSON{
 		Name:               s.GetName(),
+		Description:        s.GetDescription(),
 		Peer:               s.GetPeer(),
 		Local:              s.GetLocal(),
 		Interface:          s.GetInterface(),
@@ -158,6 +170,7 @@ func toJSON(s *api.Session) sessionJSON {
 		Configured:         toTimersJSON(s.GetConfigured()),
 		Role:               role(s),
 		Auth:               s.GetAuth(),
+		AcceptedKeyIDs:     append([]uint32{}, s.GetKeyIds()...),
 		MinTTL:             s.GetMinTtl(),
 		PadTo:              s.GetPadTo(),
 		HAL:                s.GetHal(),
@@ -171,6 +184,9 @@ func toJSON(s *api.Session) sessionJSON {
 	}
 	if s != nil {
 		out.DSCP = s.Dscp
+	}
+	if ids := s.GetKeyIds(); len(ids) > 0 {
+		out.KeyID = &ids[0]
 	}
 	if p := s.GetProtocol(); p != nil {
 		out.Diagnostic = new(p.GetDiagnostic())
@@ -186,6 +202,8 @@ func toJSON(s *api.Session) sessionJSON {
 		out.RemoteIndependent = p.RemoteControlPlaneIndependent
 	}
 	if c := s.GetCounters(); c != nil {
+		out.LostPackets = c.Lost
+		out.RemoteKeyID = c.RemoteKeyId
 		out.Counters = &countersJSON{
 			c.GetSent(), c.GetReceived(), c.GetDropped(), c.GetLastDropReason(), micros(c.GetLongestSilence()),
 		}

@@ -88,7 +88,7 @@ func TestOutputFitsAConsole(t *testing.T) {
 		if !strings.Contains(strings.Join(strings.Fields(routes), " "), reason) {
 			t.Errorf("the reason is lost:\n%s", routes)
 		}
-		top := append(topLegend(consoleWidth), screen{}.topTable([]*api.Session{s}, consoleWidth)...)
+		top := append(topLegend(consoleWidth), screen{}.topTable([]*api.Session{s}, nil, consoleWidth)...)
 		for _, out := range []string{a.run(t, "show", "sessions").stdout, routes, strings.Join(top, "\n")} {
 			if !strings.Contains(out, s.GetPeer()) {
 				t.Errorf("the peer is lost:\n%s", out)

@@ -77,7 +77,7 @@ func convert[Note fmt.Stringer](name string, run func([]byte) ([]byte, []Note, e
 func hashPassword() *cobra.Command {
 	return &cobra.Command{
 		Use:   "hash-password",
-		Short: "Read a password from standard input, and print its hash for a gNMI user",
+		Short: "Hash a gNMI user's password, read from standard input",
 		Args:  cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
 			password, err := readPassword()

@@ -80,3 +80,35 @@ func cutDetail(ctx context.Context, c *client.Client, args []string) (rest []str
 	}
 	return nil, true, err
 }
+
+// stateWords are the values of --state.
+var stateWords = []string{"up", "init", "down", "admin-down", "stale"}
+
+// A stateFlag has the states that were asked for, or none.
+type stateFlag []string
+
+func newStateFlag(cmd *cobra.Command) *stateFlag {
+	f := &stateFlag{}
+	cmd.Flags().Var(f, "state", "only in these states, with commas between: "+strings.Join(stateWords, ", "))
+	return f
+}
+
+func (f *stateFlag) String() string { return strings.Join(*f, ",") }
+func (*stateFlag) Type() string     { return "STATE" }
+
+func (f *stateFlag) Set(text string) error {
+	for word := range strings.SplitSeq(strings.ToLower(text), ",") {
+		if !slices.Contains(stateWords, word) {
+			return fmt.Errorf("%q is not one of %s", word, strings.Join(stateWords, ", "))
+		}
+		*f = append(*f, word)
+	}
+	return nil
+}
+
+// pick returns the sessions in those states. One that is stale is Down too.
+func (f *stateFlag) pick(sessions []*api.Session) []*api.Session {
+	return slices.DeleteFunc(slices.Clone(sessions), func(s *api.Session) bool {
+		return len(*f) > 0 && !slices.Contains(*f, stateKeyword(s)) && !slices.Contains(*f, stateKeywords[s.GetState()])
+	})
+}

@@ -15,29 +15,32 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 )
 
 // A screen is standard output. Its errors show when it is flushed.
 type screen struct {
 	out    *bufio.Writer
 	colour bool
-	width  int // of the terminal, or zero if there is none
+	// Width and height are the terminal's, or zero if there is none.
+	width, height int
 }
 
 func newScreen(f *os.File) screen {
 	colour := term.IsTerminal(int(f.Fd())) && os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
-	width, _, err := term.GetSize(int(f.Fd()))
+	width, height, err := term.GetSize(int(f.Fd()))
 	if err == nil && width == 0 {
 		width = consoleWidth
+		height = consoleHeight
 	}
-	return screen{out: bufio.NewWriter(f), colour: colour, width: width}
+	return screen{out: bufio.NewWriterSize(f, 64<<10), colour: colour, width: width, height: height}
 }
 
 func (s screen) line(text string) { _, _ = s.out.WriteString(text + "\n") }
 
 // A document is what a command prints with --json.
 type document interface {
-	[]sessionJSON | sessionJSON | eventJSON | []backendJSON | routesJSON | configJSON
+	[]sessionJSON | sessionJSON | eventJSON | []backendJSON | routesJSON | configJSON | recordJSON | statusJSON
 }
 
 func writeJSON[T document](s screen, value T, indent string) error {
@@ -48,6 +51,10 @@ func writeJSON[T document](s screen, value T, indent string) error {
 
 // printable escapes what a terminal would act on, other than the runes in keep.
 func printable(text, keep string) string {
+	isPlain := !strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' })
+	if isPlain {
+		return text
+	}
 	var b strings.Builder
 	for _, r := range text {
 		if unicode.IsPrint(r) || strings.ContainsRune(keep, r) {
@@ -81,6 +88,13 @@ func stateTitle(s *api.Session) string {
 		return "Stale"
 	}
 	return stateTitles[s.GetState()]
+}
+
+func stateKeyword(s *api.Session) string {
+	if s.GetStale() {
+		return "stale"
+	}
+	return stateKeywords[s.GetState()]
 }
 
 // paint gives text the colour of a state's title.
@@ -173,4 +187,15 @@ func place(s *api.Session) string {
 		text += " (" + s.GetVrf() + ")"
 	}
 	return text
+}
+
+// givenName returns a session's name, unless that is only the default one.
+func givenName(s *api.Session) string { return config.GivenName(s.GetName(), s.GetPeer()) }
+
+// peerAndName returns a session's peer, and after it any name that it was given.
+func peerAndName(s *api.Session) string {
+	if name := givenName(s); name != "" {
+		return s.GetPeer() + " (" + name + ")"
+	}
+	return s.GetPeer()
 }

@@ -34,6 +34,7 @@ func (p *program) showSessions() *cobra.Command {
 		Args:    peerAndDetail,
 	}
 	selector := selectorFlags(cmd)
+	state := newStateFlag(cmd)
 	cmd.RunE = p.call(func(ctx context.Context, c *client.Client, args []string) error {
 		args, detailed, err := cutDetail(ctx, c, args)
 		if err != nil {
@@ -43,6 +44,8 @@ func (p *program) showSessions() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		summary := tally(sessions)
+		sessions = state.pick(sessions)
 		if p.json {
 			all := make([]sessionJSON, len(sessions))
 			for i, s := range sessions {
@@ -51,12 +54,12 @@ func (p *program) showSessions() *cobra.Command {
 			return writeJSON(p.screen, all, "  ")
 		}
 		if detailed && len(sessions) > 0 {
-			p.details(sessions)
+			p.details(p.withLastTransitions(ctx, sessions))
 			return nil
 		}
 		rows := [][]string{{
 			"  LocalAddr", "RemoteAddr", "Interface", "State", "Rx-int", "Tx-int", "Mult",
-			"Since", "Fails", "HAL", "Clients",
+			"Since", "Fails", "HAL", "Clients", "Name",
 		}}
 		for _, s := range sessions {
 			star := "* "
@@ -67,10 +70,10 @@ func (p *program) showSessions() *cobra.Command {
 				star + orDash(s.GetLocal()), s.GetPeer(), place(s), stateTitle(s),
 				millis(s.GetProtocol().GetRxInterval()), millis(s.GetProtocol().GetTxInterval()),
 				number(s.GetConfigured().GetMultiplier()), age(s.GetSince().AsTime()), number(s.GetFailures()),
-				orDash(s.GetHal()), strings.Join(s.GetClients(), ","),
+				orDash(s.GetHal()), strings.Join(s.GetClients(), ","), orDash(givenName(s)),
 			})
 		}
-		p.printSessionTable(rows, tally(sessions))
+		p.printSessionTable(withoutEmpty(rows, "Name"), summary)
 		return nil
 	})
 	return p.jsonFlag(cmd)
@@ -78,7 +81,7 @@ func (p *program) showSessions() *cobra.Command {
 
 func (s screen) printSessionTable(rows [][]string, summary string) {
 	rows, dropped := fit(rows, s.width,
-		"Mult", "HAL", "Fails", "  LocalAddr", "Tx-int", "Rx-int", "Clients", "Since")
+		"Mult", "HAL", "Fails", "  LocalAddr", "Tx-int", "Rx-int", "Clients", "Since", "Name")
 	s.printTable(rows)
 	s.line("")
 	summary += "."
@@ -94,23 +97,31 @@ func (s screen) printSessionTable(rows [][]string, summary string) {
 
 // tally counts sessions by state.
 func tally(sessions []*api.Session) string {
-	count := map[string]int{}
+	count := map[string]uint32{}
 	for _, s := range sessions {
-		count[stateTitle(s)]++
+		count[stateKeyword(s)]++
 	}
-	text := fmt.Sprintf("Sessions: %d", len(sessions))
-	for _, title := range []string{"Up", "Init", "Down", "AdminDown", "Stale"} {
-		if count[title] > 0 {
-			text += fmt.Sprintf(", %d %s", count[title], title)
+	return tallyOf(count)
+}
+
+func tallyOf(count map[string]uint32) string {
+	var total uint32
+	var text string
+	for _, state := range [][2]string{
+		{"up", "Up"}, {"init", "Init"}, {"down", "Down"}, {"admin-down", "AdminDown"}, {"stale", "Stale"},
+	} {
+		if n := count[state[0]]; n > 0 {
+			total += n
+			text += fmt.Sprintf(", %d %s", n, state[1])
 		}
 	}
-	return text
+	return fmt.Sprintf("Sessions: %d%s", total, text)
 }
 
 func (p *program) showSession() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "session PEER", Short: "Show one session in full, and why it is not Up", Args: cobra.ExactArgs(1),
-		Long: "Show one session in full, and why it is not Up. PEER is an address, or the name of a static session.\n" +
+		Long: "Show one session in full, and why it is not Up. PEER is an address, or the name of a static session. " +
 			"With --json it prints one object, so exactly one session has to match.",
 	}
 	selector := selectorFlags(cmd)
@@ -127,120 +138,10 @@ func (p *program) showSession() *cobra.Command {
 		case p.json:
 			return writeJSON(p.screen, toJSON(sessions[0]), "  ")
 		}
-		p.details(sessions)
+		p.details(p.withLastTransitions(ctx, sessions))
 		return nil
 	})
 	return p.jsonFlag(cmd)
-}
-
-func (p *program) details(sessions []*api.Session) {
-	for i, s := range sessions {
-		if i > 0 {
-			p.line("")
-		}
-		p.detail(s)
-	}
-}
-
-func (p *program) detail(s *api.Session) {
-	field := func(name, text string) {
-		if text != "" {
-			p.printWrapped(fmt.Sprintf("%-18s", name+":"), text)
-		}
-	}
-	protocol := s.GetProtocol()
-	title := stateTitle(s)
-	peer := strings.TrimSuffix(s.GetPeer()+" on "+printable(place(s), ""), " on -")
-	p.line(fmt.Sprintf("Session with %s is %s, for %s.", peer, p.paint(title, title), age(s.GetSince().AsTime())))
-	if s.GetExplanation() != "" {
-		p.printWrapped("", s.GetExplanation())
-	}
-	p.line("")
-	ours := s.GetConfigured()
-	theirs := protocol.GetRemote()
-	p.printTable([][]string{
-		{"", "Local", "Neighbor", "Actual"},
-		{"Address", orDash(s.GetLocal()), s.GetPeer(), ""},
-		{"MAC", orDash(protocol.GetLocalMac()), orDash(protocol.GetPeerMac()), ""},
-		{
-			"Discriminator", orDash(number(s.GetLocalDiscriminator())),
-			orDash(number(protocol.GetRemoteDiscriminator())), "",
-		},
-		{"State", title, stateTitles[protocol.GetRemoteState()], ""},
-		{"Diagnostic", orDash(protocol.GetDiagnostic()), orDash(protocol.GetRemoteDiagnostic()), ""},
-		{"TX interval", withUnit(ours.GetTx()), withUnit(theirs.GetTx()), withUnit(protocol.GetTxInterval())},
-		{"RX interval", withUnit(ours.GetRx()), withUnit(theirs.GetRx()), withUnit(protocol.GetRxInterval())},
-		{"Multiplier", number(ours.GetMultiplier()), orDash(number(theirs.GetMultiplier())), ""},
-		{"Detection time", "", "", withUnit(protocol.GetDetectionTime())},
-		cBitRow(protocol),
-	})
-	p.line("")
-	field("Name", s.GetName())
-	field("Profile", strings.Join(s.GetProfiles(), ", "))
-	if unknown := s.GetUnknownProfiles(); len(unknown) > 0 {
-		field("Unknown profile", strings.Join(unknown, ", ")+" (named by a client, but not under profiles)")
-	}
-	field("Role", role(s))
-	field("Authentication", s.GetAuth())
-	field("Minimum TTL", strings.Trim(orDash(number(s.GetMinTtl())), "-"))
-	field("Padded to", strings.Trim(orDash(number(s.GetPadTo())), "-"))
-	if s.Dscp != nil {
-		field("DSCP", number(s.GetDscp()))
-	}
-	field("Clients", strings.Join(s.GetClients(), ", "))
-	field("HAL", strings.TrimSuffix(s.GetHal()+", because "+s.GetHalReason(), ", because "))
-	if reason := s.GetHostStackReason(); reason != "" {
-		field("Host stack", "used, because "+reason)
-	}
-	failures := number(s.GetFailures())
-	if s.GetLastFailure() != nil {
-		failures += ", the last at " + localTime(s.GetLastFailure().AsTime())
-	}
-	field("Failures", failures)
-	if c := s.GetCounters(); c != nil {
-		field("Packets", fmt.Sprintf("%d sent, %d received, %d dropped", c.GetSent(), c.GetReceived(), c.GetDropped()))
-		field("Last drop", c.GetLastDropReason())
-		silence := c.GetLongestSilence().AsDuration()
-		limit := protocol.GetDetectionTime().AsDuration()
-		if silence > 0 && s.GetState() == api.State_STATE_UP {
-			field("Longest silence", fmt.Sprintf("%.1f ms, which is %d%% of the detection time", silence.Seconds()*1000,
-				100*silence/max(limit, 1)))
-		} else if silence > 0 {
-			field("Longest silence", fmt.Sprintf("%.1f ms, when it was last Up", silence.Seconds()*1000))
-		}
-	}
-	if len(s.GetHistory()) > 0 {
-		p.line("\nLast transitions:")
-	}
-	for _, t := range s.GetHistory() {
-		p.line("  " + localTime(t.GetTime().AsTime()) + "  " + p.transition(t))
-	}
-}
-
-// cBitRow shows the Control Plane Independent bit of each end.
-func cBitRow(protocol *api.Protocol) []string {
-	if protocol == nil {
-		return []string{"C bit", "-", "-", ""}
-	}
-	return []string{
-		"C bit", bitText(protocol.ControlPlaneIndependent), bitText(protocol.RemoteControlPlaneIndependent), "",
-	}
-}
-
-func bitText(bit *bool) string {
-	switch {
-	case bit == nil:
-		return "-"
-	case *bit:
-		return "set"
-	}
-	return "clear"
-}
-
-func (s screen) transition(t *api.Transition) string {
-	from := stateTitles[t.GetFrom()]
-	to := stateTitles[t.GetTo()]
-	return from + " -> " + s.paint(to, to) + ": " + printable(t.GetReason(), "")
 }
 
 func (p *program) showBackends() *cobra.Command {
@@ -257,10 +158,7 @@ func (p *program) showBackends() *cobra.Command {
 			all := []backendJSON{}
 			rows := [][]string{{"Backend", "Sessions", "Capacity", "Health", "Drops"}}
 			for _, b := range response.GetBackends() {
-				all = append(all, backendJSON{
-					b.GetName(), b.GetProblem() == "", b.GetProblem(), b.GetSessions(), nilIfZero(b.GetCapacity()),
-					b.GetDrops(),
-				})
+				all = append(all, toBackendJSON(b))
 				var drops []string
 				for _, reason := range slices.Sorted(maps.Keys(b.GetDrops())) {
 					if n := b.GetDrops()[reason]; n > 0 {

@@ -10,10 +10,11 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent"
 	"github.com/bfd-agent/bfd-agent/agent/client"
+	"github.com/bfd-agent/bfd-agent/cmd/internal/build"
 	"github.com/bfd-agent/bfd-agent/cmd/internal/manual"
 )
 
-var version = "devel" // set by the Makefile
+var version string // set by the Makefile
 
 func main() {
 	if err := command().Execute(); err != nil {
@@ -23,15 +24,17 @@ func main() {
 }
 
 func command() *cobra.Command {
-	o := agent.Options{Version: version}
+	o := agent.Options{Version: build.Version(version)}
 	var check, cleanup bool
 	root := &cobra.Command{
-		Use: "bfd-agent", Short: "BFD daemon with offloaded timers and gNMI", Version: version,
-		Long: `bfd-agent runs BFD sessions (RFC 5880). It stays in the foreground and logs to standard error.
+		Use: "bfd-agent", Short: "BFD daemon with offloaded timers and gNMI", Version: o.Version,
+		Long: `bfd-agent runs BFD sessions (RFC 5880). It stays in the foreground and logs to
+standard error.
 
-SIGHUP reloads the configuration. SIGTERM and SIGINT tell peers AdminDown, remove all that the
-agent put into the kernel, and exit. SIGUSR2 exits and leaves every session for the next agent:
-offloaded ones run on, and the peers of those in software are asked to wait for 10 s.`,
+SIGHUP reloads the configuration. SIGTERM and SIGINT tell peers AdminDown,
+remove all that the agent put into the kernel, and exit. SIGUSR2 exits and
+leaves every session for the next agent: offloaded ones run on, and the peers of
+those in software are asked to wait for 10 s.`,
 		Args: cobra.NoArgs, SilenceUsage: true, SilenceErrors: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			switch {
@@ -51,7 +54,7 @@ offloaded ones run on, and the peers of those in software are asked to wait for 
 	flags.StringVar(&o.Config, "config", "/etc/bfd-agent/config.yaml", "configuration `FILE`")
 	flags.StringVar(&o.HAL, "hal", "auto", "where timers run: auto, software, ebpf or sonic")
 	flags.StringVar(&o.StateDir, "state-dir", "/var/lib/bfd-agent",
-		"`DIR` for changes made at run time; made if missing")
+		"`DIR` for the journal and for changes made at run time; made if missing")
 	flags.StringVar(&o.Socket, "socket", client.DefaultSocket, "`PATH` of the socket for bfdctl and gNMI")
 	flags.StringVar(&o.GNMIListen, "gnmi-listen", "127.0.0.1:9339", "`ADDR` for gNMI over TLS; empty for none")
 	flags.BoolVar(&o.GNMIInsecure, "gnmi-insecure", false, "serve gNMI in plaintext, for labs")
@@ -66,6 +69,7 @@ offloaded ones run on, and the peers of those in software are asked to wait for 
 	flags.BoolVar(&cleanup, "cleanup", false, "remove what a dead agent left in the kernel, and exit")
 	root.MarkFlagsMutuallyExclusive("check", "cleanup")
 	root.AddCommand(lineCard(), manual.Command("8"))
+	manual.FitFlags(root)
 	return root
 }
 

@@ -5,9 +5,10 @@ import (
 	"os"
 
 	"github.com/bfd-agent/bfd-agent/agent/ctl"
+	"github.com/bfd-agent/bfd-agent/cmd/internal/build"
 	"github.com/bfd-agent/bfd-agent/cmd/internal/manual"
 )
 
-var version = "devel" // set by the Makefile
+var version string // set by the Makefile
 
-func main() { os.Exit(ctl.Main(version, manual.Command("1"))) }
+func main() { os.Exit(ctl.Main(build.Version(version), manual.Command("1"))) }

@@ -2,12 +2,16 @@ package e2e
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -52,7 +56,8 @@ func TestMetricsAndHealth(t *testing.T) {
 		for word := range strings.FieldsFuncSeq(string(rules), func(c rune) bool {
 			return c != '_' && (c < 'a' || c > 'z')
 		}) {
-			if strings.HasPrefix(word, "bfd_") {
+			needsAFailure := strings.Contains(word, "deleted_after_failure") // as in the test with Prometheus
+			if strings.HasPrefix(word, "bfd_") && !needsAFailure {
 				r.contains(text, word)
 			}
 		}
@@ -74,4 +79,57 @@ func TestAlertRules(t *testing.T) {
 	labtest.NeedPrograms(t, "promtool")
 	r.run(r.near, "promtool check rules ../bfd-agent/packaging/alerts.yaml",
 		"promtool test rules ../bfd-agent/packaging/alerts_test.yaml")
+}
+
+// Grafana itself is not run: its variables are filled in here.
+func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
+	r := newRig(t, "software")
+	labtest.NeedPrograms(t, "prometheus")
+	const session = "sessions: [{peer: 192.0.2.2, name: isp}, {peer: 192.0.2.9}]\n" +
+		"routes: [{prefix: default, via: 192.0.2.2}]\n"
+	a := r.agent(timers+session, "--metrics-listen", "127.0.0.1:9340", "--frr-zebra", "unix:"+r.dir()+"/none")
+	r.peer(timers + "sessions: [{peer: 192.0.2.1}, {peer: 192.0.2.1, multihop: true}]\n") // the second is dropped
+	rules, err := filepath.Abs("../bfd-agent/packaging/alerts.yaml")
+	r.must(err)
+	dir := r.dir()
+	settings := fmt.Sprintf(`{global: {scrape_interval: 500ms, evaluation_interval: 500ms}, rule_files: [%q],
+		scrape_configs: [{job_name: bfd-agent, static_configs: [{targets: ["127.0.0.1:9340"]}]}]}`, rules)
+	prometheus := r.start(r.near, exec.Command("prometheus", "--config.file", r.write(dir+"/settings", settings),
+		"--storage.tsdb.path", dir+"/data", "--web.listen-address", "127.0.0.1:9090"))
+	r.awaitOutput(prometheus, "Server is ready")
+	variables := strings.NewReplacer("$instance", ".*", "$__rate_interval", "5m", "$__range", "5m")
+	awaitData := func(query string) {
+		t.Helper()
+		r.eventually("data for "+query, func() bool {
+			status, body := r.get("http://127.0.0.1:9090/api/v1/query?query=" + url.QueryEscape(variables.Replace(query)))
+			if status != http.StatusOK {
+				t.Fatalf("%s: %s", query, body)
+			}
+			return strings.Contains(body, `"value"`)
+		})
+	}
+	a.steady(far4)
+	awaitData("bfd_session_state == 3")
+	r.must(r.cable.Cut())
+	a.await(far4, down)
+	r.must(r.cable.Mend())
+	a.steady(far4)
+
+	var dashboard struct {
+		Panels []struct{ Targets []struct{ Expr string } }
+	}
+	text, err := os.ReadFile("../bfd-agent/packaging/dashboard.json")
+	r.must(err, json.Unmarshal(text, &dashboard))
+	for _, panel := range dashboard.Panels {
+		awaitData(panel.Targets[0].Expr)
+	}
+
+	r.must(r.cable.Cut())
+	a.await(far4, down)
+	a.reload(timers)
+	awaitData(`ALERTS{alertname="BFDAgentUnhealthy"}`)
+	awaitData(`ALERTS{alertname="BFDSessionDeletedAfterFailure", peer="192.0.2.2"}`)
+	if _, body := r.get("http://127.0.0.1:9090/api/v1/rules"); strings.Contains(body, `"health":"err"`) {
+		t.Errorf("a rule cannot be evaluated: %s", body)
+	}
 }

@@ -132,48 +132,51 @@ type protected struct {
 }
 
 func (p *protected) Capabilities(ctx context.Context, in *gpb.CapabilityRequest) (*gpb.CapabilityResponse, error) {
-	if err := p.guard.allow(ctx, config.ReadOnly); err != nil {
+	if _, err := p.guard.allow(ctx, config.ReadOnly); err != nil {
 		return nil, err
 	}
 	return p.service.Capabilities(ctx, in)
 }
 
 func (p *protected) Get(ctx context.Context, in *gpb.GetRequest) (*gpb.GetResponse, error) {
-	if err := p.guard.allow(ctx, config.ReadOnly); err != nil {
+	if _, err := p.guard.allow(ctx, config.ReadOnly); err != nil {
 		return nil, err
 	}
 	return p.service.Get(ctx, in)
 }
 
 func (p *protected) Subscribe(stream gpb.GNMI_SubscribeServer) error {
-	if err := p.guard.allow(stream.Context(), config.ReadOnly); err != nil {
+	if _, err := p.guard.allow(stream.Context(), config.ReadOnly); err != nil {
 		return err
 	}
 	return p.service.Subscribe(stream)
 }
 
 func (p *protected) Set(ctx context.Context, in *gpb.SetRequest) (*gpb.SetResponse, error) {
-	if err := p.guard.allow(ctx, config.ReadWrite); err != nil {
+	user, err := p.guard.allow(ctx, config.ReadWrite)
+	if err != nil {
 		return nil, err
 	}
+	ctx = rpc.WithUser(ctx, user.Name) // no anonymous client may write
 	return p.service.Set(ctx, in)
 }
 
-func (g *Guard) allow(ctx context.Context, needed config.Permission) error {
+// allow returns the caller, which is nil if it is anonymous, unless it lacks a permission.
+func (g *Guard) allow(ctx context.Context, needed config.Permission) (*config.User, error) {
 	p := g.policy.Load()
 	user, err := g.identify(ctx, p)
 	switch {
 	case err != nil:
-		return err
+		return nil, err
 	case user != nil && user.Permission < needed:
-		return status.Errorf(codes.PermissionDenied, "user %q is read-only", user.Name)
+		return nil, status.Errorf(codes.PermissionDenied, "user %q is read-only", user.Name)
 	case user != nil || p.anonymous >= needed:
-		return nil
+		return user, nil
 	case p.anonymous == config.ReadOnly:
-		return status.Error(codes.PermissionDenied,
+		return nil, status.Error(codes.PermissionDenied,
 			"an anonymous client cannot write: sign in as a read-write user, or use the agent's Unix socket")
 	}
-	return status.Error(codes.Unauthenticated, "give a username and password, or the client certificate of a user")
+	return nil, status.Error(codes.Unauthenticated, "give a username and password, or the client certificate of a user")
 }
 
 func (p *policy) user(name string) *config.User {

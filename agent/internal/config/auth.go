@@ -33,7 +33,7 @@ var (
 
 	authFields = fields[Auth]{
 		newField("auth-type", "none, simple, keyed-md5, meticulous-keyed-md5, keyed-sha1 or meticulous-keyed-sha1",
-			keyword[uint8](1, authTypeNames()...), func(a *Auth) *uint8 { return &a.kind }),
+			keyword[uint8](1, AuthTypeNames()...), func(a *Auth) *uint8 { return &a.kind }),
 		// Zero is a key ID like any other, so this one is kept as text.
 		newField("auth-key-id", "ID of the key that signs", codec[string]{Number, func(text string) (string, error) {
 			id, err := keyID.parse(text)
@@ -47,13 +47,6 @@ var (
 			func(a *Auth) *[]wire.Key { return &a.accept }).secret(),
 	}
 )
-
-func authTypeNames() (names []string) {
-	for t := wire.NoAuth; t <= wire.MeticulousKeyedSHA1; t++ {
-		names = append(names, t.String())
-	}
-	return names
-}
 
 func parseKey(text string) (key wire.Key, err error) {
 	id, digits, _ := strings.Cut(text, ":")
@@ -82,6 +75,23 @@ func (a *Auth) Wire() wire.Auth {
 	return auth
 }
 
+// KeyIDs returns the IDs of the keys, a byte each, with that of the one which signs first.
+func (a *Auth) KeyIDs() string {
+	var ids []byte
+	for _, key := range a.Wire().Keys {
+		ids = append(ids, key.ID)
+	}
+	return string(ids)
+}
+
+// AuthTypeNames returns the values of auth-type.
+func AuthTypeNames() (names []string) {
+	for t := wire.NoAuth; t <= wire.MeticulousKeyedSHA1; t++ {
+		names = append(names, t.String())
+	}
+	return names
+}
+
 // Signs reports whether there is a key. It is false of nil.
 func (a *Auth) Signs() bool { return a != nil && a.secret != "" }
 
@@ -90,7 +100,7 @@ func (a *Auth) Format(f fmt.State, _ rune) { _, _ = fmt.Fprint(f, a.Wire().Type)
 
 func (a *Auth) validate() error {
 	if a.kind == 0 {
-		return errors.New("a type is needed: " + strings.Join(authTypeNames(), ", "))
+		return errors.New("a type is needed: " + strings.Join(AuthTypeNames(), ", "))
 	}
 	return a.Wire().Validate()
 }

@@ -9,6 +9,7 @@
 package config
 
 import (
+	"fmt"
 	"net/netip"
 	"time"
 
@@ -42,6 +43,8 @@ type Config struct {
 	OrphanTimeout time.Duration
 	// ClientGrace is how long a dynamic session waits for its client to return.
 	ClientGrace time.Duration
+	// JournalSize is in bytes.
+	JournalSize int64
 
 	Profiles   []*Entry
 	Interfaces []*Entry
@@ -65,6 +68,7 @@ type Config struct {
 	aliased                        map[string]*Entry             // see WithRealNames
 	nextHops                       map[string]hal.NextHop        // by session
 	shutdowns                      map[netip.Addr][]PathShutdown // by peer
+	drains                         map[netip.Addr][]Place        // by peer
 
 	// base is the file's configuration and layer what lies over it, if anything does.
 	base  *Config
@@ -76,12 +80,23 @@ type Config struct {
 func newConfig(file string) *Config {
 	return &Config{
 		File: file, Discriminators: Range{Min: maxStaticDiscriminator + 1}.finished(),
-		OrphanTimeout: time.Minute, ClientGrace: 30 * time.Second,
+		OrphanTimeout: time.Minute, ClientGrace: 30 * time.Second, JournalSize: 16 * mebibyte,
 	}
 }
 
+// IsEmpty reports whether the file has no settings at all.
+func (c *Config) IsEmpty() bool { return len(c.lines) == 0 }
+
 // Entry returns the interface, session or profile of that name, or nil.
 func (c *Config) Entry(kind Kind, name string) *Entry { return c.index(kind)[name] }
+
+// DescriptionOf returns that of the static session of a name, or "".
+func (c *Config) DescriptionOf(session string) string {
+	if e := c.sessions[session]; e != nil {
+		return e.Description
+	}
+	return ""
+}
 
 func (c *Config) index(kind Kind) map[string]*Entry {
 	return [...]map[string]*Entry{c.interfaces, c.sessions, c.profiles}[kind]
@@ -161,6 +176,12 @@ type Rule struct {
 	OnStop         StopPolicy
 	Target
 	line int
+}
+
+// String words the rule as ip rule does.
+func (r *Rule) String() string {
+	return fmt.Sprint(r.Priority) + word("from", r.From) + word("to", r.To) + word("iif", r.Input) +
+		word("oif", r.Output) + word("fwmark", r.Mark) + word("table", r.Table)
 }
 
 // IPv6 tells the rule's family: that of its prefixes, or else of its session.

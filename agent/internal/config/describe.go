@@ -68,6 +68,7 @@ func (c *Config) Describe(foundOn map[string]string) iter.Seq[Description] {
 			describeFRR("frr-profiles", Profile, frr.Profiles),
 			describeFRR("frr-peers", Session, frr.Peers),
 			describeEach(c.Shutdowns(), describeShutdown),
+			describeEach(c.Drains(), describeDrain),
 			describeEach(c.Routes, func(r *Route) Description {
 				return describeFollower("routes", r.PrefixText(), r, routeFields, &r.Target, r.line)
 			}),

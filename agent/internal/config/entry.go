@@ -8,6 +8,7 @@ import (
 	"math"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -58,6 +59,8 @@ func (s Settings) Or(base Settings) Settings {
 // An Entry is the defaults, a profile, an interface or a session.
 type Entry struct {
 	Name string
+	// Description is a session's, for people.
+	Description string
 	// Path is a session's. Of an interface's, only Local is used.
 	Path hal.Path
 	// Profile is the name of a session's.
@@ -143,6 +146,8 @@ var (
 
 	sessionFields = slices.Concat(fields[Entry]{
 		newField("name", "name of the session", label(128), func(e *Entry) *string { return &e.Name }),
+		newField("description", "what the session is for, in a line", label(256),
+			func(e *Entry) *string { return &e.Description }),
 		newField("peer", "the peer's address", address(), func(e *Entry) *netip.Addr { return &e.Path.Peer }),
 		localField,
 		newField("interface", "interface, as NAME or CARD/NAME", port(),
@@ -319,6 +324,15 @@ func defaultName(p hal.Path) string {
 	}
 	if p.VRF != "" {
 		name += ",vrf:" + p.VRF
+	}
+	return name
+}
+
+// GivenName returns the name of a session with a peer, or "" if that is only its default name.
+func GivenName(name, peer string) string {
+	rest, startsWithPeer := strings.CutPrefix(name, peer)
+	if startsWithPeer && (rest == "" || rest[0] == '@' || rest[0] == ',') {
+		return ""
 	}
 	return name
 }

@@ -118,6 +118,7 @@ func TestTargetsFollowTheLayer(t *testing.T) {
 	want.base = got.base
 	want.layer = got.layer
 	want.shutdowns = got.shutdowns
+	want.drains = got.drains
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}

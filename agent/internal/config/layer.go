@@ -22,8 +22,9 @@ type Layer struct {
 	Sessions   map[string]Values `json:"sessions"`
 	// Profiles is left out while it is empty, since the first release refuses a key that it does not know.
 	Profiles map[string]Values `json:"profiles,omitempty"`
-	// Shutdowns is left out while it is empty, for the same reason.
+	// Shutdowns and Drains are left out while they are empty, for the same reason.
 	Shutdowns []PathShutdown `json:"shutdowns,omitempty"`
+	Drains    []Place        `json:"drains,omitempty"`
 }
 
 func (l Layer) of(kind Kind) map[string]Values {
@@ -44,7 +45,7 @@ func (l Layer) Validate() error {
 			}
 		}
 	}
-	return validateShutdowns(l.Shutdowns)
+	return errors.Join(validateShutdowns(l.Shutdowns), validateDrains(l.Drains))
 }
 
 // A Conflict is an entry of a Layer that does not fit the file, and is left out.
@@ -67,7 +68,7 @@ type entryID struct {
 // With returns the file's configuration under a layer. Routes, rules and hooks
 // follow their sessions to where the layer puts them. The file wins a conflict.
 func (c *Config) With(layer Layer) (*Config, []Conflict) {
-	if len(layer.Interfaces)+len(layer.Sessions)+len(layer.Profiles)+len(layer.Shutdowns) == 0 {
+	if len(layer.Interfaces)+len(layer.Sessions)+len(layer.Profiles)+len(layer.Shutdowns)+len(layer.Drains) == 0 {
 		return c, nil
 	}
 	// Leaving one change out can make another clash, so merge until none is refused.
@@ -102,6 +103,7 @@ func (c *Config) merge(layer Layer, refused map[entryID]error) (*Config, []Confl
 	merged.base = c
 	merged.layer = layer
 	merged.shutdowns = indexShutdowns(layer.Shutdowns)
+	merged.drains = indexDrains(layer.Drains)
 	registry := newRegistry(&merged)
 	mergeKind := func(kind Kind, fromFile []*Entry) (all []*Entry) {
 		changes := layer.of(kind)
@@ -176,7 +178,7 @@ func (c *Config) Edit(layer Layer, current *Config) *Edit {
 		file:    c,
 		before:  current,
 		began:   layer,
-		layer:   Layer{map[string]Values{}, map[string]Values{}, map[string]Values{}, layer.Shutdowns},
+		layer:   Layer{map[string]Values{}, map[string]Values{}, map[string]Values{}, layer.Shutdowns, layer.Drains},
 		touched: [Kinds]map[string]bool{{}, {}, {}},
 	}
 	maps.Copy(e.layer.Interfaces, layer.Interfaces)

@@ -85,6 +85,24 @@ func (r *Route) ViaText() string {
 	return ""
 }
 
+// String words the route as ip route does.
+func (r *Route) String() string {
+	text := r.PrefixText() + word("via", r.ViaText()) + word("dev", r.Interface) + word("vrf", r.VRF)
+	if r.Metric == DefaultIPv6Metric && r.Prefix.Addr().Is6() {
+		return text + word("table", r.Table)
+	}
+	return text + word("table", r.Table) + word("metric", r.Metric)
+}
+
+// word returns a space, a key and its value, or nothing if that is not set.
+func word[V string | uint32 | netip.Prefix](key string, value V) string {
+	var unset V
+	if value == unset {
+		return ""
+	}
+	return fmt.Sprintf(" %s %v", key, value)
+}
+
 // hopText names the next hop in a message.
 func (r *Route) hopText() string {
 	if r.Interface == "" || r.ViaText() == "" {

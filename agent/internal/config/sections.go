@@ -26,6 +26,7 @@ var (
 		newField("orphan-timeout", "", duration(time.Second, 24*time.Hour),
 			func(c *Config) *time.Duration { return &c.OrphanTimeout }),
 		newField("client-grace", "", duration(0, time.Hour), func(c *Config) *time.Duration { return &c.ClientGrace }),
+		newField("journal-size", "", mebibytes(1, 1024), func(c *Config) *int64 { return &c.JournalSize }),
 	}
 
 	dynamic     = number[wire.Discriminator](maxStaticDiscriminator+1, math.MaxUint32)

@@ -9,21 +9,30 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
-// A PathShutdown is the operator's shutdown of whichever session runs on a path, for sessions
-// that have no entry to put it in. It asks for no session, and so keeps none alive.
-type PathShutdown struct {
+// A Place is a path as the run-time layer stores it. What it leaves open matches any, as in Overlap.
+type Place struct {
 	Peer      netip.Addr `json:"peer"`
 	Local     netip.Addr `json:"local,omitzero"`
 	Interface string     `json:"interface,omitempty"`
 	VRF       string     `json:"vrf,omitempty"`
 	Multihop  bool       `json:"multihop,omitempty"`
-	// Shutdown is false to exempt the path from a shutdown that it would inherit.
-	Shutdown bool `json:"shutdown"`
 }
 
-// Path returns the path. What it leaves open matches any, as in Overlap.
-func (s PathShutdown) Path() hal.Path {
-	return hal.Path{Peer: s.Peer, Local: s.Local, Interface: s.Interface, VRF: s.VRF, Multihop: s.Multihop}
+func placeOf(path hal.Path) Place {
+	return Place{Peer: path.Peer, Local: path.Local, Interface: path.Interface, VRF: path.VRF, Multihop: path.Multihop}
+}
+
+// Path returns the path.
+func (p Place) Path() hal.Path {
+	return hal.Path{Peer: p.Peer, Local: p.Local, Interface: p.Interface, VRF: p.VRF, Multihop: p.Multihop}
+}
+
+// A PathShutdown is the operator's shutdown of whichever session runs on a path, for sessions
+// that have no entry to put it in. It asks for no session, and so keeps none alive.
+type PathShutdown struct {
+	Place
+	// Shutdown is false to exempt the path from a shutdown that it would inherit.
+	Shutdown bool `json:"shutdown"`
 }
 
 // PathName returns the name that a static session on a path has by default.
@@ -69,18 +78,28 @@ func (e *Edit) SetShutdownOf(path hal.Path, position Switch) error {
 		return Overlap(s.Path(), path)
 	})
 	if position != 0 {
-		all = append(all, PathShutdown{
-			Peer:      path.Peer,
-			Local:     path.Local,
-			Interface: path.Interface,
-			VRF:       path.VRF,
-			Multihop:  path.Multihop,
-			Shutdown:  position == On,
-		})
+		all = append(all, PathShutdown{placeOf(path), position == On})
 	}
 	if len(all) > MaxSessions {
 		return fmt.Errorf("there would be more shutdowns than the limit of %d", MaxSessions)
 	}
 	e.layer.Shutdowns = all
 	return nil
+}
+
+// ShutdownSource returns where the shutdown of a session was made, as far as the configuration has it.
+func (c *Config) ShutdownSource(path hal.Path, name string, profiles []string) Source {
+	says := func(kind Kind, name string) bool { return c.layer.of(kind)[name]["shutdown"] == "true" }
+	if c.ShutdownOf(path) == On || says(Session, name) || says(Interface, path.Interface) {
+		return FromRunTime
+	}
+	for _, profile := range profiles {
+		if e := c.frrProfiles[profile]; e != nil && e.Shutdown == On {
+			return FromFRR
+		}
+		if says(Profile, profile) {
+			return FromRunTime
+		}
+	}
+	return FromFile
 }

@@ -86,6 +86,20 @@ func formatDuration(d time.Duration) string {
 	return strconv.FormatFloat(float64(d)/float64(time.Millisecond), 'f', -1, 64) + "ms"
 }
 
+const mebibyte = 1 << 20
+
+// mebibytes takes a size such as 16MiB, and gives it in bytes.
+func mebibytes(low, high int64) codec[int64] {
+	return codec[int64]{Text, func(text string) (int64, error) {
+		digits, hasUnit := strings.CutSuffix(strings.ToLower(strings.TrimSpace(text)), "mib")
+		n, err := strconv.ParseInt(strings.TrimSpace(digits), 10, 64)
+		if !hasUnit || err != nil || n < low || n > high {
+			return 0, fmt.Errorf("%s is not a size from %dMiB to %dMiB", yamlfile.Quote(text), low, high)
+		}
+		return n * mebibyte, nil
+	}, func(size int64) string { return strconv.FormatInt(size/mebibyte, 10) + "MiB" }}
+}
+
 // keyword numbers its names from first.
 func keyword[V ~uint8](first V, names ...string) codec[V] {
 	return codec[V]{Keyword, func(text string) (V, error) {

@@ -2,35 +2,45 @@ package control
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
+	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 // AddSession implements the RPC.
-func (s *Server) AddSession(_ context.Context, in *api.AddSessionRequest) (*api.AddSessionResponse, error) {
+func (s *Server) AddSession(ctx context.Context, in *api.AddSessionRequest) (*api.AddSessionResponse, error) {
 	session, err := config.ParseSession(in.GetSettings())
 	if err != nil {
 		return nil, rpc.Status(err)
 	}
+	record := newAction(ctx, "add", session.Name, session.Path)
+	record.Items = slices.Sorted(maps.Keys(in.GetSettings())) // and no values, which may be secrets
 	err = s.store.Change(func(edit *config.Edit) error {
 		if edit.Before().Entry(config.Session, session.Name) != nil {
 			return status.Errorf(codes.AlreadyExists, "there is already a session %q", session.Name)
 		}
 		return edit.Replace(config.Session, session.Name, in.GetSettings())
 	})
-	return &api.AddSessionResponse{Name: session.Name}, rpc.Status(err)
+	if err != nil {
+		return nil, rpc.Status(err)
+	}
+	s.parts.Journal.Add(record)
+	return &api.AddSessionResponse{Name: session.Name}, nil
 }
 
 // DeleteSession implements the RPC.
-func (s *Server) DeleteSession(_ context.Context, in *api.DeleteSessionRequest) (*api.DeleteSessionResponse, error) {
-	name, err := s.change(in.GetSelector(), func(edit *config.Edit, sel selector) (string, error) {
+func (s *Server) DeleteSession(ctx context.Context, in *api.DeleteSessionRequest) (*api.DeleteSessionResponse, error) {
+	name, err := s.change(ctx, "delete", in.GetSelector(), func(edit *config.Edit, sel selector) (string, error) {
 		name, err := s.staticName(edit, sel, in.GetSelector().GetPeer())
 		if err != nil {
 			return "", err
@@ -43,7 +53,8 @@ func (s *Server) DeleteSession(_ context.Context, in *api.DeleteSessionRequest) 
 // A sessionChange edits the one session that a selector picks, and returns its name.
 type sessionChange func(*config.Edit, selector) (string, error)
 
-func (s *Server) change(in *api.Selector, change sessionChange) (name string, err error) {
+// change makes a change, and records it as an event.
+func (s *Server) change(ctx context.Context, event string, in *api.Selector, change sessionChange) (string, error) {
 	sel, err := parseSelector(in)
 	if err != nil {
 		return "", err
@@ -51,11 +62,28 @@ func (s *Server) change(in *api.Selector, change sessionChange) (name string, er
 	if in.GetPeer() == "" {
 		return "", status.Error(codes.InvalidArgument, "a peer or a session's name is needed")
 	}
+	var name string
+	var record *journal.Record
 	err = s.store.Change(func(edit *config.Edit) (err error) {
 		name, err = change(edit, sel)
+		about := hal.Path{Peer: sel.likelyPeer(), Interface: sel.iface}
+		if sessions := s.named(sel, name); len(sessions) > 0 {
+			about = sessions[0].Path
+		}
+		record = newAction(ctx, event, name, about)
 		return err
 	})
-	return name, rpc.Status(err)
+	if err != nil {
+		return "", rpc.Status(err)
+	}
+	s.parts.Journal.Add(record)
+	return name, nil
+}
+
+// newAction returns the record of what the caller begins to do to a session.
+func newAction(ctx context.Context, event, name string, path hal.Path) *journal.Record {
+	record := journal.NewAction(time.Now(), rpc.Who(ctx), event, event+" "+name)
+	return record.About(path, config.GivenName(name, path.Peer.String()))
 }
 
 // staticName fails with NotFound or FailedPrecondition if no static session matches.

@@ -19,7 +19,11 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/health"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/operatorapi"
+	"github.com/bfd-agent/bfd-agent/agent/internal/recorder"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
 	"github.com/bfd-agent/bfd-agent/agent/internal/static"
@@ -36,6 +40,7 @@ sessions: [{name: first, peer: 10.0.0.2}]`
 type rig struct {
 	*testing.T
 	api.ControlClient
+	operatorapi.OperatorClient
 	world   *simtest.World
 	manager *manager.Manager
 	dir     string // the state directory
@@ -55,9 +60,15 @@ func runWith(t *testing.T, file string, test func(*rig)) {
 		open := func(changed func(platform.RouteKey)) (track.Router, error) { return hold.OpenRouter(changed), nil }
 		tracker, err := track.New(r.manager, r.world, open, log)
 		labtest.Must(t, err)
+		r.dir = t.TempDir()
+		recent := &health.Recent{}
+		size := func() int64 { return c.JournalSize }
+		j := journal.Open(journal.Options{Dir: journal.DirIn(r.dir), Size: size, Observe: recent.Observe, Log: log})
+		defer j.Close(true)
+		recording := recorder.Start(j, r.manager, tracker.Moves())
+		defer recording.Close()
 		defer tracker.Close(false)
 		hold.FollowHost(tracker.HostChanged)
-		r.dir = t.TempDir()
 		s := store.Open(r.dir, c, log)
 		s.Follow(func(c *config.Config) {
 			r.manager.Atomically(func() {
@@ -71,8 +82,11 @@ func runWith(t *testing.T, file string, test func(*rig)) {
 
 		listener := bufconn.Listen(1 << 16)
 		server := rpc.NewServer(99)
-		reload := func() error { return errors.New("f.yaml:1: bad") }
-		api.RegisterControlServer(server, New(r.manager, s, tracker, reload))
+		Register(server, Parts{
+			Manager: r.manager, Store: s, Tracker: tracker, Version: "1.2", Journal: j, Flush: recording.Flush,
+			Health: &health.Checker{Manager: r.manager, Tracker: tracker, Recent: recent},
+			Reload: func(string) (Reloaded, error) { return Reloaded{}, errors.New("f.yaml:1: bad") },
+		})
 		go func() { _ = server.Serve(listener) }()
 		defer server.Stop()
 		dial := func(ctx context.Context, _ string) (net.Conn, error) { return listener.DialContext(ctx) }
@@ -81,6 +95,7 @@ func runWith(t *testing.T, file string, test func(*rig)) {
 		labtest.Must(t, err)
 		defer conn.Close()
 		r.ControlClient = api.NewControlClient(conn)
+		r.OperatorClient = operatorapi.NewOperatorClient(conn)
 		simtest.Pass(3 * time.Second)
 		test(r)
 	})

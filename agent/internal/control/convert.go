@@ -19,6 +19,12 @@ import (
 // The API's enumerations are ours, shifted past their unspecified value.
 func toState(s wire.State) api.State { return api.State(s + 1) }
 
+func (s *Server) toSession(session *status.Status, verdict status.Verdict) *api.Session {
+	out := toSession(session, verdict)
+	out.Description = s.store.Config().DescriptionOf(session.Name)
+	return out
+}
+
 func toSession(s *status.Status, verdict status.Verdict) *api.Session {
 	out := &api.Session{
 		Name: s.Name, Peer: s.Path.Peer.String(), Local: toAddress(s.Path.Local),
@@ -32,6 +38,9 @@ func toSession(s *status.Status, verdict status.Verdict) *api.Session {
 		Clients: s.ClientNames(), Hal: s.Location.Backend, HalReason: rpc.Text(s.Location.Note),
 		Dscp: new(uint32(s.DSCP.Value())), HostStackReason: rpc.Text(s.Location.Stack),
 		Profiles: toTexts(s.Profiles), UnknownProfiles: toTexts(s.UnknownProfiles),
+	}
+	for _, id := range []byte(s.KeyIDs) {
+		out.KeyIds = append(out.KeyIds, uint32(id))
 	}
 	if s.Opaque {
 		return out
@@ -73,13 +82,20 @@ func toHistory(history []status.Transition) (out []*api.Transition) {
 	return out
 }
 
-func toCounters(c hal.Counters) *api.Counters {
+func toCounters(c hal.Counters, auth wire.AuthType) *api.Counters {
 	out := &api.Counters{
 		Sent: c.Sent, Received: c.Received, Dropped: c.Dropped,
 		LastReceived: toTime(c.LastReceived), LongestSilence: durationpb.New(c.LongestSilence),
 	}
 	if c.Dropped > 0 {
 		out.LastDropReason = c.LastDiscard.String()
+	}
+	if c.Loss.Counted {
+		out.Lost = new(c.Loss.Packets)
+		out.LostLately = uint32(c.Loss.Lately)
+	}
+	if c.HasPeerKeyID && auth != wire.NoAuth {
+		out.RemoteKeyId = new(uint32(c.PeerKeyID))
 	}
 	return out
 }

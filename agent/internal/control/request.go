@@ -68,7 +68,7 @@ func (s *Server) RequestSession(in *api.RequestSessionRequest, stream requestStr
 	})
 	claims.Put(struct{}{}, request)
 
-	err = sendReports(ctx, reports, stream)
+	err = s.sendReports(ctx, reports, stream)
 	if errors.As(err, &refusal{}) {
 		claims.Close(0)
 		return grpcstatus.Error(codes.ResourceExhausted, err.Error())
@@ -90,14 +90,15 @@ func looksSame(a, b status.Report) bool {
 }
 
 // sendReports returns once ctx has ended or the stream has failed.
-func sendReports(ctx context.Context, reports *queue.Queue[status.Report], stream requestStream) error {
+func (s *Server) sendReports(ctx context.Context, reports *queue.Queue[status.Report], stream requestStream) error {
 	for {
 		batch, err := reports.Next(ctx)
 		if err != nil {
 			return err
 		}
 		for _, r := range batch {
-			if err := stream.Send(&api.RequestSessionResponse{Session: toSession(r.Status, r.Verdict)}); err != nil {
+			response := &api.RequestSessionResponse{Session: s.toSession(r.Status, r.Verdict)}
+			if err := stream.Send(response); err != nil {
 				return err
 			}
 		}

@@ -4,25 +4,23 @@ package control
 
 import (
 	"context"
-	"errors"
-	"net/netip"
 	"slices"
-	"strings"
 	"sync/atomic"
+	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	grpcstatus "google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/explain"
+	"github.com/bfd-agent/bfd-agent/agent/internal/health"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/operatorapi"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
-	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
-	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 const (
@@ -32,68 +30,46 @@ const (
 	maxWatches  = 64
 )
 
-// A Server implements the control API.
+// Parts are those of the agent that the calls read and change.
+type Parts struct {
+	Manager *manager.Manager
+	Store   *store.Store
+	Tracker *track.Tracker
+	Health  *health.Checker
+	Version string
+
+	Journal *journal.Journal
+	// Flush waits until the journal's files have all that has happened.
+	Flush func(context.Context)
+	// Reload reads the configuration file again, for somebody. Preview only says what that would do.
+	Reload  func(who string) (Reloaded, error)
+	Preview func() (Reloaded, error)
+}
+
+// Reloaded is what a reload does.
+type Reloaded struct {
+	config.Differences
+	Warnings []string
+}
+
+// A Server implements the control API, and the operator's calls beside it.
 type Server struct {
 	api.UnimplementedControlServer
+	operatorapi.UnimplementedOperatorServer
+	parts   Parts
 	manager *manager.Manager
 	store   *store.Store
 	tracker *track.Tracker
-	reload  func() error
+	started time.Time
 
-	watches, requests atomic.Int32
+	watches, requests, readings atomic.Int32
 }
 
-// New returns a server. Reload reads the configuration file again.
-func New(m *manager.Manager, s *store.Store, t *track.Tracker, reload func() error) *Server {
-	return &Server{manager: m, store: s, tracker: t, reload: reload}
-}
-
-// A selector is an api.Selector that has been checked.
-type selector struct {
-	name, iface, vrf string
-	peer, local      netip.Addr
-}
-
-func parseSelector(in *api.Selector) (s selector, err error) {
-	s.iface = in.GetInterface()
-	s.vrf = in.GetVrf()
-	// A name may start with an address.
-	s.peer, err = netip.ParseAddr(in.GetPeer())
-	if err != nil || strings.ContainsAny(in.GetPeer(), "@,") {
-		s.peer = netip.Addr{}
-		s.name = in.GetPeer()
-	}
-	if in.GetLocal() != "" {
-		s.local, err = netip.ParseAddr(in.GetLocal())
-		if err != nil {
-			return s, grpcstatus.Errorf(codes.InvalidArgument, "local: %q is not an IPv4 or IPv6 address",
-				in.GetLocal())
-		}
-	}
-	if s.peer.Zone() != "" {
-		s.iface = s.peer.Zone()
-	}
-	s.peer = s.peer.WithZone("").Unmap()
-	s.local = s.local.WithZone("").Unmap()
-	return s, nil
-}
-
-func (s selector) matches(session *status.Status) bool {
-	return s.matchesPath(session.Name, session.Path)
-}
-
-func (s selector) matchesPath(name string, p hal.Path) bool {
-	return (s.name == "" || s.name == name) && (!s.peer.IsValid() || s.peer == p.Peer) &&
-		(s.iface == "" || s.iface == p.Interface || s.iface == p.Member) &&
-		(!s.local.IsValid() || s.local == p.Local) &&
-		(s.vrf == "" || s.vrf == p.VRF || s.vrf == "default" && p.VRF == "")
-}
-
-func (s *Server) selected(sel selector) []*status.Status {
-	sessions := s.manager.View().Sessions
-	sessions = slices.DeleteFunc(sessions, func(session *status.Status) bool { return !sel.matches(session) })
-	slices.SortFunc(sessions, status.Compare)
-	return sessions
+// Register has a gRPC server answer both services.
+func Register(server *grpc.Server, parts Parts) {
+	s := &Server{parts: parts, manager: parts.Manager, store: parts.Store, tracker: parts.Tracker, started: time.Now()}
+	api.RegisterControlServer(server, s)
+	operatorapi.RegisterOperatorServer(server, s)
 }
 
 type (
@@ -114,12 +90,12 @@ func (s *Server) ListSessions(in *api.ListSessionsRequest, stream listStream) er
 		for part := range slices.Chunk(batch, listMessage) {
 			response := &api.ListSessionsResponse{}
 			for _, session := range part {
-				out := toSession(session, session.Verdict)
+				out := s.toSession(session, session.Verdict)
 				out.History = toHistory(session.History)
 				c, counted := counters[session.ID]
 				out.Explanation = rpc.Text(explain.Session(session, c, samples...))
 				if counted {
-					out.Counters = toCounters(c)
+					out.Counters = toCounters(c, session.AuthType)
 				}
 				response.Sessions = append(response.Sessions, out)
 			}
@@ -156,7 +132,7 @@ func (s *Server) WatchSessions(in *api.WatchSessionsRequest, stream watchStream)
 		for batch := range slices.Chunk(events, listBatch) {
 			response := &api.WatchSessionsResponse{}
 			for _, event := range batch {
-				if change := toChange(event, sel); change != nil {
+				if change := s.toChange(event, sel); change != nil {
 					response.Changes = append(response.Changes, change)
 				}
 			}
@@ -170,9 +146,9 @@ func (s *Server) WatchSessions(in *api.WatchSessionsRequest, stream watchStream)
 	}
 }
 
-func toChange(event manager.Event, sel selector) *api.Change {
+func (s *Server) toChange(event manager.Event, sel selector) *api.Change {
 	session := event.New
-	t := &api.Transition{Time: timestamppb.New(event.Time)}
+	t := &api.Transition{Time: timestamppb.New(event.At)}
 	switch {
 	case event.Config != nil:
 		return nil
@@ -186,39 +162,12 @@ func toChange(event manager.Event, sel selector) *api.Change {
 	case event.Transition():
 		t.From = toState(event.Old.Shown())
 		t.To = toState(session.Shown())
-		t.Reason = rpc.Text(event.Reason())
+		t.Reason = rpc.Text(event.Why())
 	default:
 		return nil
 	}
 	if !sel.matches(session) {
 		return nil
 	}
-	return &api.Change{Transition: t, Session: toSession(session, session.Verdict)}
-}
-
-// Reload implements the RPC.
-func (s *Server) Reload(context.Context, *api.ReloadRequest) (*api.ReloadResponse, error) {
-	if err := errors.Join(s.reload(), s.store.Damage()); err != nil {
-		return nil, grpcstatus.Error(codes.FailedPrecondition, err.Error())
-	}
-	return &api.ReloadResponse{Warnings: toTexts(s.store.Config().Warnings)}, nil
-}
-
-// ListBackends implements the RPC.
-func (s *Server) ListBackends(context.Context, *api.ListBackendsRequest) (*api.ListBackendsResponse, error) {
-	response := &api.ListBackendsResponse{}
-	for _, u := range s.manager.Usage() {
-		backend := &api.Backend{
-			Name:     u.Name,
-			Problem:  rpc.Text(u.Problem),
-			Capacity: uint32(u.Capacity),
-			Sessions: uint32(u.Sessions),
-			Drops:    map[string]uint64{},
-		}
-		for reason, count := range u.Drops {
-			backend.Drops[reason.String()] = count
-		}
-		response.Backends = append(response.Backends, backend)
-	}
-	return response, nil
+	return &api.Change{Transition: t, Session: s.toSession(session, session.Verdict)}
 }

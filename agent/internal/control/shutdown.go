@@ -2,8 +2,6 @@ package control
 
 import (
 	"context"
-	"maps"
-	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,24 +13,68 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
-	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 // SetShutdown implements the RPC.
-func (s *Server) SetShutdown(_ context.Context, in *api.SetShutdownRequest) (*api.SetShutdownResponse, error) {
+func (s *Server) SetShutdown(ctx context.Context, in *api.SetShutdownRequest) (*api.SetShutdownResponse, error) {
 	asked := in.GetSelector().GetPeer()
-	name, err := s.change(in.GetSelector(), func(edit *config.Edit, sel selector) (string, error) {
-		name, err := s.staticName(edit, sel, asked)
-		switch grpcstatus.Code(err) {
-		case codes.OK:
-			return name, s.setStaticShutdown(edit, name, in.GetShutdown())
-		case codes.NotFound, codes.FailedPrecondition:
-			return s.setPathShutdown(edit, sel, asked, in.GetShutdown())
-		default:
-			return "", err
+	event := "enable"
+	if in.GetShutdown() {
+		event = "shutdown"
+	}
+	response := &api.SetShutdownResponse{}
+	name, err := s.change(ctx, event, in.GetSelector(), func(edit *config.Edit, sel selector) (string, error) {
+		name, err := s.setShutdown(edit, sel, asked, in.GetShutdown())
+		if err == nil && in.GetShutdown() {
+			response.Notes, err = s.whatStays(ctx, s.named(sel, name), name)
 		}
+		return name, err
 	})
-	return &api.SetShutdownResponse{Name: rpc.Text(name)}, err
+	response.Name = rpc.Text(name)
+	return response, err
+}
+
+func (s *Server) setShutdown(edit *config.Edit, sel selector, asked string, shutdown bool) (string, error) {
+	name, err := s.staticName(edit, sel, asked)
+	switch grpcstatus.Code(err) {
+	case codes.OK:
+		return name, s.setStaticShutdown(edit, name, shutdown)
+	case codes.NotFound, codes.FailedPrecondition:
+		return s.setPathShutdown(edit, sel, asked, shutdown)
+	default:
+		return "", err
+	}
+}
+
+// whatStays says what will go on using the paths of sessions once they are shut down.
+func (s *Server) whatStays(ctx context.Context, sessions []*status.Status, name string) ([]string, error) {
+	var stay, leave []string
+	var others []string
+	for _, session := range sessions {
+		f, err := s.followersOf(ctx, session.Path)
+		if err != nil {
+			return nil, err
+		}
+		for _, one := range f.all {
+			switch {
+			case !one.installed:
+			case one.policy == config.Withdraw:
+				leave = append(leave, one.text)
+			default:
+				stay = append(stay, one.text)
+			}
+		}
+		others = append(others, otherUsers(session)...)
+	}
+	notes := slices.Concat(listed("withdrawn", leave), listed("stays", stay))
+	if len(stay) > 0 {
+		notes = append(notes, "A shutdown is no failure, so traffic stays on the link. To move it: bfdctl drain "+name)
+	}
+	if len(others) > 0 {
+		notes = append(notes, "Traffic of "+strings.Join(slices.Compact(others), ", ")+
+			" stays on the link, and nothing watches it now.")
+	}
+	return toTexts(notes), nil
 }
 
 func (s *Server) setStaticShutdown(edit *config.Edit, name string, shutdown bool) error {
@@ -57,26 +99,20 @@ func (s *Server) setStaticShutdown(edit *config.Edit, name string, shutdown bool
 	return edit.Set(config.Session, name, config.Values{"shutdown": strconv.FormatBool(shutdown)})
 }
 
-// A drainable is a path that can be shut down. Its session is nil while nobody asks for one.
-type drainable struct {
-	path    hal.Path
-	session *status.Status
-}
-
 // setPathShutdown is for a session that is not static, and returns the name of its path.
 func (s *Server) setPathShutdown(edit *config.Edit, sel selector, asked string, shutdown bool) (string, error) {
 	c := edit.Before()
-	found := s.drainables(c, sel)
-	names := slices.Sorted(maps.Keys(found))
-	if len(names) == 0 {
-		return "", notFound(asked)
+	var earlier []config.Place
+	for _, shutdown := range c.Shutdowns() {
+		earlier = append(earlier, shutdown.Place)
 	}
-	if len(names) > 1 {
-		return "", ambiguous(asked, names)
+	isDynamic := func(session *status.Status) bool { return session.Name == "" }
+	name, found, err := s.onePath(sel, asked, isDynamic, earlier)
+	if err != nil {
+		return "", err
 	}
-	name := names[0]
-	path := found[name].path
-	session := found[name].session
+	path := found.path
+	session := found.session
 	switch {
 	case shutdown:
 		return name, edit.SetShutdownOf(path, config.On)
@@ -89,59 +125,4 @@ func (s *Server) setPathShutdown(edit *config.Edit, sel selector, asked string, 
 		return name, edit.SetShutdownOf(path, config.Off)
 	}
 	return name, edit.SetShutdownOf(path, 0)
-}
-
-// drainables returns, by their names, the paths that a selector picks among those of running
-// sessions and of earlier shutdowns.
-func (s *Server) drainables(c *config.Config, sel selector) map[string]drainable {
-	peer := sel.peer
-	if sel.name != "" {
-		// A path's name starts with its peer.
-		peer, _ = netip.ParseAddr(sel.name[:strings.IndexAny(sel.name+",", "@,")])
-	}
-	if !peer.IsValid() {
-		return nil
-	}
-	found := map[string]drainable{}
-	sessions := s.selected(selector{peer: peer})
-	for _, session := range sessions {
-		path := lastingPath(session, sessions)
-		name := config.PathName(path)
-		if session.Name == "" && sel.matchesPath(name, session.Path) {
-			found[name] = drainable{path, session}
-		}
-	}
-	for _, earlier := range c.Shutdowns() {
-		path := earlier.Path()
-		if path.Peer != peer {
-			continue
-		}
-		name := config.PathName(path)
-		listed := slices.ContainsFunc(slices.Collect(maps.Values(found)), func(d drainable) bool {
-			return config.Overlap(d.path, path)
-		})
-		if !listed && sel.matchesPath(name, path) {
-			found[name] = drainable{path: path}
-		}
-	}
-	return found
-}
-
-// lastingPath returns a session's path without what may change while its client is away:
-// the interface of a multihop session, and the local address unless only that tells it
-// from another of the peer's sessions.
-func lastingPath(session *status.Status, ofPeer []*status.Status) hal.Path {
-	path := session.Path
-	if path.Multihop {
-		path.Interface = ""
-	}
-	open := path
-	open.Local = netip.Addr{}
-	hasTwin := slices.ContainsFunc(ofPeer, func(other *status.Status) bool {
-		return other != session && config.Overlap(open, other.Path)
-	})
-	if hasTwin {
-		return path
-	}
-	return open
 }

@@ -2,6 +2,7 @@ package explain
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -12,10 +13,38 @@ import (
 
 // Event gives the reason for the change of state that an event of the HAL causes in s.
 func Event(event hal.Event, s *status.Status) string {
+	reason := cause(event, s)
+	if event.Kind == hal.Received && event.Packet.State == wire.AdminDown {
+		return reason
+	}
+	e := event.Evidence
+	if e.Dropped != wire.Accepted {
+		counters := hal.Counters{LastDiscard: e.Dropped, PeerKeyID: e.PeerKeyID, HasPeerKeyID: true}
+		reason += ", while packets from the peer were dropped (" + subject{s}.explainDiscard(counters, nil) + ")"
+	}
+	if e.Lost > 0 {
+		reason += ", with " + config.Count(int(e.Lost), "packet") + " lost shortly before"
+	}
+	if event.Paused > 0 && !s.IsShutDown() {
+		reason += pause(event.Paused, s.Path)
+	}
+	return reason
+}
+
+// Cause returns the start of what Event gives, which is the same for failures of one kind.
+func Cause(reason string) string {
+	cause, _, _ := strings.Cut(reason, ", ")
+	return cause
+}
+
+func cause(event hal.Event, s *status.Status) string {
 	switch event.Kind {
 	case hal.Received:
 		return packet(event.Packet)
 	case hal.Expired:
+		if event.Evidence.Dropped != wire.Accepted {
+			return fmt.Sprintf("nothing valid received for the detection time of %v", s.DetectionTime())
+		}
 		return fmt.Sprintf("nothing received for the detection time of %v", s.DetectionTime())
 	case hal.Abandoned:
 		return "no agent ran for the orphan-timeout, so the kernel said AdminDown"
@@ -51,8 +80,20 @@ func location(l *hal.Location) string {
 	}
 }
 
-// Pause returns the end of the reason for a failure that a pause explains.
-func Pause(length time.Duration, path hal.Path) string {
+// Shutdown gives the reason for a shutdown that was made in a place.
+func Shutdown(source config.Source) string {
+	switch source {
+	case config.FromRunTime:
+		return "shut down by an operator, with bfdctl or gNMI"
+	case config.FromFRR:
+		return "shut down in FRR"
+	default:
+		return "shut down by the configuration"
+	}
+}
+
+// pause returns the end of the reason for a failure that a pause explains.
+func pause(length time.Duration, path hal.Path) string {
 	host := "this host"
 	if card := config.CardOf(path.Interface); card != "" {
 		host = "card " + card

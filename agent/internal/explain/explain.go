@@ -40,7 +40,7 @@ func Session(of *status.Status, c hal.Counters, samples ...hal.Sample) string {
 	case c.Unsent != "" && s.MaySend():
 		return "This host does not send our packets: " + c.Unsent + "."
 	case dropping:
-		return "Packets from the peer are dropped: " + s.explainDiscard(c.LastDiscard, e.own) + "."
+		return "Packets from the peer are dropped: " + s.explainDiscard(c, e.own) + "."
 	case !s.Heard && e.misaddressed != nil:
 		return s.explainMisaddressed(e.misaddressed)
 	case s.PeerShutDown():

@@ -147,8 +147,12 @@ func (s subject) explainStranger(sample *hal.Sample) string {
 
 // explainDiscard says why packets on the session's own path are dropped. The sample of
 // one, which only some backends keep, adds what the peer sent.
-func (s subject) explainDiscard(reason wire.Discard, sample *hal.Sample) string {
+func (s subject) explainDiscard(c hal.Counters, sample *hal.Sample) string {
+	reason := c.LastDiscard
 	var seen struct{ ttl, theirs, ours, key string }
+	if c.HasPeerKeyID {
+		seen.key = fmt.Sprintf(", which is %d", c.PeerKeyID)
+	}
 	if sample != nil {
 		seen.ttl = fmt.Sprintf(" of %d", sample.TTL)
 		seen.theirs = fmt.Sprintf(", %d,", sample.Packet.MyDiscriminator)

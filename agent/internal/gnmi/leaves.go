@@ -131,6 +131,12 @@ func (s *schema) addPeerLeaves() {
 	add("auth-type", func(r *record) value {
 		return when(r.status.AuthType != wire.NoAuth, text(enumeration(r.status.AuthType.String())))
 	})
+	add("auth-key-id", func(r *record) value {
+		if r.status.KeyIDs == "" {
+			return value{}
+		}
+		return uint32Value(r.status.KeyIDs[0])
+	})
 	add("clients", func(r *record) value { return list(listKind, r.status.ClientNames()) })
 	add("profiles", func(r *record) value { return list(listKind, r.status.Profiles) })
 	add("unknown-profiles", func(r *record) value { return list(listKind, r.status.UnknownProfiles) })
@@ -158,6 +164,12 @@ func (s *schema) addPeerLeaves() {
 	})
 	t.add("state/bfd-agent:longest-silence", counter,
 		counted(func(r *record) value { return longMicroseconds(r.counters.LongestSilence) }))
+	t.add("state/bfd-agent:lost-packets", counter, func(r *record) value {
+		return when(r.counters.Loss.Counted, uint64Value(r.counters.Loss.Packets))
+	})
+	t.add("state/bfd-agent:remote-key-id", counter, func(r *record) value {
+		return when(r.counters.HasPeerKeyID && r.status.AuthType != wire.NoAuth, uint32Value(r.counters.PeerKeyID))
+	})
 }
 
 func longMicroseconds(d time.Duration) value { return uint64Value(uint64(d.Microseconds())) }

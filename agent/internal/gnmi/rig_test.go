@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc/test/bufconn"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 	"github.com/bfd-agent/bfd-agent/agent/internal/static"
@@ -61,7 +62,7 @@ func newServer(t testing.TB, fake *haltest.Fake) *Server {
 	labtest.Must(t, err)
 	log := slog.New(slog.DiscardHandler)
 	s := store.Open(t.TempDir(), c, log)
-	return New(startManager(t, fake, s, log), s, "test")
+	return New(startManager(t, fake, s, log), s, func(...*journal.Record) {}, "test")
 }
 
 func run(t *testing.T, test func(*rig)) {

@@ -52,6 +52,7 @@ func modelLeaves(t *testing.T) map[string]*yang.Entry {
 func fullRecord(t *testing.T) *record {
 	entry, err := config.ParseSession(config.Values{
 		"peer":                      "192.0.2.2",
+		"description":               "d",
 		"local":                     "192.0.2.1",
 		"vrf":                       "red",
 		"multihop":                  "true",
@@ -85,6 +86,7 @@ func fullRecord(t *testing.T) *record {
 		Path:     entry.Path,
 		Location: &hal.Location{Backend: "b", Note: "n", Detail: "d", Stack: "s"},
 		AuthType: wire.KeyedSHA1,
+		KeyIDs:   "\x00",
 		Demand: &status.Demand{
 			Clients:         []status.Client{{Name: "c", Protocol: "BGP"}},
 			Profiles:        []string{"p"},
@@ -104,7 +106,9 @@ func fullRecord(t *testing.T) *record {
 		version:   "v",
 		effective: *entry,
 		counted:   true,
-		counters:  hal.Counters{Dropped: 1, LastSent: now, LastReceived: now},
+		counters: hal.Counters{
+			Dropped: 1, LastSent: now, LastReceived: now, Loss: hal.Loss{Counted: true}, HasPeerKeyID: true,
+		},
 	}
 }
 

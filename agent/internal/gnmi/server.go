@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/store"
 )
@@ -36,6 +37,7 @@ type Server struct {
 	*schema
 	manager *manager.Manager
 	store   *store.Store
+	record  func(...*journal.Record)
 	version string
 
 	streams, gets atomic.Int32
@@ -46,9 +48,11 @@ type Server struct {
 	turn chan struct{}
 }
 
-// New returns a server for an agent of the given version.
-func New(m *manager.Manager, s *store.Store, version string) *Server {
-	return &Server{schema: newSchema(), manager: m, store: s, version: version, turn: make(chan struct{}, 1)}
+// New returns a server for an agent of the given version. It records each Set.
+func New(m *manager.Manager, s *store.Store, record func(...*journal.Record), version string) *Server {
+	return &Server{
+		schema: newSchema(), manager: m, store: s, record: record, version: version, turn: make(chan struct{}, 1),
+	}
 }
 
 // inTurn runs bulk work, once no other call is doing any.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	gpb "github.com/openconfig/gnmi/proto/gnmi"
@@ -12,12 +13,13 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
 )
 
 // Set implements the RPC as one transaction on the store: deletes, then
 // replaces, then updates.
-func (s *Server) Set(_ context.Context, in *gpb.SetRequest) (*gpb.SetResponse, error) {
+func (s *Server) Set(ctx context.Context, in *gpb.SetRequest) (*gpb.SetResponse, error) {
 	if len(in.GetUnionReplace()) > 0 {
 		return nil, status.Error(codes.Unimplemented, "union_replace is unsupported; use replace")
 	}
@@ -25,6 +27,8 @@ func (s *Server) Set(_ context.Context, in *gpb.SetRequest) (*gpb.SetResponse, e
 		return nil, errExtension
 	}
 	response := &gpb.SetResponse{Prefix: in.GetPrefix()}
+	began := time.Now()
+	var paths []string // and no values, which may be secrets
 	err := s.store.Change(func(edit *config.Edit) error {
 		perform := func(op gpb.UpdateResult_Operation, path *gpb.Path, v *gpb.TypedValue) error {
 			response.Response = append(response.Response, &gpb.UpdateResult{Path: path, Op: op})
@@ -32,6 +36,7 @@ func (s *Server) Set(_ context.Context, in *gpb.SetRequest) (*gpb.SetResponse, e
 			if err != nil {
 				return err
 			}
+			paths = append(paths, strings.ToLower(op.String())+" "+p.String())
 			if op == gpb.UpdateResult_DELETE {
 				err = s.delete(edit, p)
 			} else {
@@ -61,6 +66,7 @@ func (s *Server) Set(_ context.Context, in *gpb.SetRequest) (*gpb.SetResponse, e
 	if err != nil {
 		return nil, rpc.Status(err)
 	}
+	s.record(journal.NewAction(began, rpc.Who(ctx), "set", "gNMI Set of "+config.Count(len(paths), "path"), paths...))
 	response.Timestamp = time.Now().UnixNano()
 	return response, nil
 }

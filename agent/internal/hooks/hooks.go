@@ -122,7 +122,7 @@ func (r *runner) followAll(ctx context.Context, feed *manager.Feed) {
 			if e.New.Verdict == status.ShutDown {
 				to = wire.AdminDown // at either end, and never a failure
 			}
-			r.offer(change{session: e.New, at: e.Time, from: e.Old.State, to: to, reason: e.Reason()})
+			r.offer(change{session: e.New, at: e.At, from: e.Old.State, to: to, reason: e.Reason})
 		}
 	}
 }

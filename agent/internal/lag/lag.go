@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
@@ -58,6 +59,7 @@ func (Linux) Undivert(member int) error { return platform.Undivert(member) }
 type LAGs struct {
 	kernel  Kernel
 	log     *slog.Logger
+	record  func(...*journal.Record)
 	claims  *manager.Claims[hal.Path]
 	reports *manager.Mailbox[hal.Path]
 
@@ -74,10 +76,11 @@ type LAGs struct {
 }
 
 // New returns an empty set, which leaves the kernel alone until it is configured.
-func New(m *manager.Manager, kernel Kernel, log *slog.Logger) *LAGs {
+func New(m *manager.Manager, kernel Kernel, record func(...*journal.Record), log *slog.Logger) *LAGs {
 	l := &LAGs{
 		kernel:  kernel,
 		log:     log,
+		record:  record,
 		steered: map[int]bool{},
 		reports: manager.NewMailbox[hal.Path](),
 		wake:    make(chan struct{}, 1),
@@ -210,6 +213,16 @@ func (l *LAGs) complainLocked(err error) {
 		l.complaint = err.Error()
 		l.log.Warn("micro-BFD cannot do all of its work", "error", err)
 	}
+}
+
+// Problem returns why some LAG is not looked after, or nil.
+func (l *LAGs) Problem() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.complaint == "" {
+		return nil
+	}
+	return errors.New(l.complaint)
 }
 
 // Close ends the set. Steering is undone unless keep is set.

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/haltest"
@@ -83,6 +84,17 @@ type rig struct {
 	fake    *haltest.Fake
 	manager *manager.Manager
 	lags    *LAGs
+
+	mu       sync.Mutex
+	recorded []string
+}
+
+func (r *rig) record(records ...*journal.Record) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, record := range records {
+		r.recorded = append(r.recorded, record.GetMember()+" "+record.GetEvent())
+	}
 }
 
 // run starts with the members a and b, whose sessions are not Up yet.
@@ -104,7 +116,7 @@ func (r *rig) start(file string) {
 	log := slog.New(slog.DiscardHandler)
 	r.fake = haltest.NewFake(9)
 	r.manager = manager.New(r.fake, &config.Config{}, log)
-	r.lags = New(r.manager, r.kernel, log)
+	r.lags = New(r.manager, r.kernel, r.record, log)
 	r.manager.Start()
 	r.load(file)
 }
@@ -166,6 +178,11 @@ func TestTrafficAvoidsAFailedMemberUnlessItIsTheLast(t *testing.T) {
 		r.expectAvoided("after both have", "")
 		r.hear("a", wire.Init)
 		r.expectAvoided("after one is back", "b")
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if got := strings.Join(r.recorded, ", "); got != "a avoided, a readmitted, b avoided" {
+			t.Errorf("the journal has %s", got)
+		}
 	})
 }
 

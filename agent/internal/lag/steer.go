@@ -4,9 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
+	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -106,6 +109,7 @@ func (l *LAGs) steerLocked(links []platform.Link) error {
 			avoided[member.Index] = true
 			if !l.avoided[member.Index] {
 				l.log.Info("traffic avoids a LAG member", "interface", lag.Name, "member", member.Name)
+				l.recordMove(member, "avoided", "it has a micro-BFD session that is not Up")
 			}
 		}
 	}
@@ -126,6 +130,7 @@ func (l *LAGs) readmitLocked(links []platform.Link, avoided map[int]bool) (err e
 			continue
 		}
 		l.log.Info("a LAG member is no longer avoided", "member", link.Name)
+		l.recordMove(link, "readmitted", "its sessions are Up or gone, or no other member is better")
 	}
 	l.avoided = avoided
 	return err
@@ -145,4 +150,19 @@ func (l *LAGs) releaseLocked(links []platform.Link) (err error) {
 	}
 	l.steered = steered
 	return err
+}
+
+func (l *LAGs) recordMove(member platform.Link, event, reason string) {
+	about := hal.Path{Member: member.Name}
+	name := ""
+	for path, s := range l.sessions {
+		if s.member.Index == member.Index && (!about.Peer.IsValid() || path.Peer.Less(about.Peer)) {
+			about = path
+			name = config.GivenName(s.entry.Name, path.Peer.String())
+		}
+	}
+	r := journal.NewRecord(time.Now(), journal.KindMember, reason).About(about, name)
+	r.Event = event
+	r.Items = []string{member.Name}
+	l.record(r)
 }

@@ -3,23 +3,22 @@ package manager
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
-// maxBacklog is how many events a reader may fall behind: enough for tens of
+// MaxBacklog is how many events a reader may fall behind: enough for tens of
 // thousands of sessions to come Up at once. Feeds share what events point to.
-const maxBacklog = 1 << 17
+const MaxBacklog = 1 << 17
 
 // ErrBehind ends a Feed whose reader does not keep up.
 var ErrBehind = errors.New("the reader fell too far behind, and would have missed changes")
 
 // An Event is a session that came, changed or went, or a new configuration.
 type Event struct {
-	Time     time.Time
+	status.Change
 	Old, New *status.Status // Old is nil for a new session, and New for a deleted one
 	Config   *config.Config
 }
@@ -29,8 +28,8 @@ func (e Event) Transition() bool {
 	return e.Old != nil && e.New != nil && (e.Old.State != e.New.State || e.Old.Stale() != e.New.Stale())
 }
 
-// Reason gives the cause of a Transition in words.
-func (e Event) Reason() string {
+// Why gives the cause of a Transition in words.
+func (e Event) Why() string {
 	switch {
 	case e.Old.State != e.New.State:
 		return e.New.History[len(e.New.History)-1].Reason
@@ -51,7 +50,7 @@ type Feed struct {
 // Watch returns the present state, and a feed of all that happens after it.
 func (m *Manager) Watch() (View, *Feed) {
 	b := &m.board
-	f := &Feed{board: b, backlog: queue.New[Event](maxBacklog)}
+	f := &Feed{board: b, backlog: queue.New[Event](MaxBacklog)}
 	f.ended, f.end = context.WithCancelCause(context.Background())
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -69,13 +68,10 @@ func (f *Feed) Ready() <-chan struct{} { return f.backlog.Ready() }
 // Ended is closed when the feed has ended, and Take tells why.
 func (f *Feed) Ended() <-chan struct{} { return f.ended.Done() }
 
-// Take returns the events so far.
+// Take returns the events so far. With ErrClosed it returns those up to the manager's end.
 func (f *Feed) Take() ([]Event, error) {
-	events := f.backlog.Take()
-	if err := context.Cause(f.ended); err != nil {
-		return nil, err
-	}
-	return events, nil
+	err := context.Cause(f.ended)
+	return f.backlog.Take(), err
 }
 
 // Next waits for events.

@@ -48,7 +48,10 @@ func (m *Manager) handle(event hal.Event) {
 
 // runMachine applies an event to a session's next status.
 func (m *Manager) runMachine(e *entry, next *status.Status, event hal.Event) cause {
-	c := cause{Change: status.Change{At: event.Time, Reason: explain.Event(event, next)}}
+	c := cause{Change: status.Change{
+		At: event.Time, Reason: explain.Event(event, next),
+		PeerFirst: event.Kind == hal.Received, Evidence: event.Evidence, Paused: event.Paused,
+	}}
 	hasEpoch := event.Kind == hal.Received || event.Kind == hal.Expired || event.Kind == hal.Abandoned
 	isNewFailure := hasEpoch && hal.EpochAfter(event.Epoch, e.epoch)
 	if isNewFailure {
@@ -85,10 +88,6 @@ func (m *Manager) runMachine(e *entry, next *status.Status, event hal.Event) cau
 	case hal.PathChanged:
 		m.relocate(e, next, event.Location)
 	default:
-	}
-	if event.Paused > 0 && !next.IsShutDown() {
-		c.Reason += explain.Pause(event.Paused, next.Path)
-		c.Paused = true
 	}
 	return c
 }
@@ -149,7 +148,7 @@ func (m *Manager) commit(e *entry, next *status.Status, c cause) {
 
 	if c.created || !next.Equal(old) {
 		e.status = next
-		m.board.publishSession(next.ID, e.status, c.At)
+		m.board.publishSession(next.ID, e.status, c.Change)
 		m.logChange(old, next)
 	}
 	e.tellClaims()

@@ -154,7 +154,7 @@ func (m *Manager) abandon(e *entry) {
 // delete takes a session from its claims and its readers.
 func (m *Manager) delete(e *entry, why string) {
 	m.logDeletion(e.status, why)
-	m.board.publishSession(e.status.ID, nil, time.Now())
+	m.board.publishSession(e.status.ID, nil, status.Change{At: time.Now(), Reason: why})
 	m.idsExhausted = false
 	e.enter(phaseLeaving)
 	e.claims = nil

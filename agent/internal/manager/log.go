@@ -53,7 +53,9 @@ func (m *Manager) logDeletion(s *status.Status, why string) {
 func (m *Manager) logSession(level slog.Level, message string, s *status.Status, more ...slog.Attr) {
 	attrs := make([]slog.Attr, 0, 10)
 	attrs = append(attrs, slog.String("peer", s.Path.Peer.String()))
-	names := [...][2]string{{"interface", s.Path.Interface}, {"member", s.Path.Member}, {"vrf", s.Path.VRF}}
+	names := [...][2]string{
+		{"name", s.GivenName()}, {"interface", s.Path.Interface}, {"member", s.Path.Member}, {"vrf", s.Path.VRF},
+	}
 	for _, part := range names {
 		if part[1] != "" {
 			attrs = append(attrs, slog.String(part[0], part[1]))

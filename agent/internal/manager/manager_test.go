@@ -189,7 +189,7 @@ func TestAnUnsolicitedSessionWaitsForASlowPeerAndEndsInSilence(t *testing.T) {
 func TestAFeedThatFallsBehindEnds(t *testing.T) {
 	run(t, 9, "", func(r *rig) {
 		view, feed := r.Watch()
-		for range maxBacklog + 1 {
+		for range MaxBacklog + 1 {
 			r.Configure(new(*view.Config))
 		}
 		synctest.Wait()

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/explain"
 	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -232,9 +234,21 @@ func (m *Manager) update(e *entry, g *group) {
 		e.enter(phaseRunning)
 		m.forgetPath(next.Path)
 	case next.Config.Shutdown:
-		reason = "shut down by the configuration"
+		reason = explain.Shutdown(m.shutdownSource(e, &next))
 	}
 	m.commit(e, &next, causeNow(reason))
+}
+
+func (m *Manager) shutdownSource(e *entry, s *status.Status) config.Source {
+	source := m.config.ShutdownSource(s.Path, s.Name, s.Profiles)
+	// Of the clients, only FRR can ask for a shutdown.
+	byClient := slices.ContainsFunc(e.claims, func(c *claim) bool {
+		return c.Entry.Shutdown == config.On && c.Origin != plan.Static
+	})
+	if source == config.FromFile && byClient && s.ShutDownByClients {
+		return config.FromFRR
+	}
+	return source
 }
 
 // refuseClaims tells claims that they have no session.

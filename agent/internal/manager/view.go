@@ -76,11 +76,11 @@ func (b *board) publishConfig(c *config.Config) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.config = c
-	b.feedLocked(Event{Time: time.Now(), Config: c})
+	b.feedLocked(Event{Change: status.Change{At: time.Now()}, Config: c})
 }
 
 // publishSession shows a session's new status, which is nil if it is deleted.
-func (b *board) publishSession(id wire.Discriminator, next *status.Status, at time.Time) {
+func (b *board) publishSession(id wire.Discriminator, next *status.Status, why status.Change) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	old := b.sessions[id]
@@ -92,7 +92,7 @@ func (b *board) publishSession(id wire.Discriminator, next *status.Status, at ti
 	if old != nil && next != nil && old.State != next.State {
 		b.totals.Entered[next.State]++
 		b.totals.Failures += next.Failures - old.Failures
-		if next.Failures > old.Failures && next.History[len(next.History)-1].Paused {
+		if next.Failures > old.Failures && why.Paused > 0 {
 			b.totals.PausedFailures++
 		}
 	}
@@ -102,7 +102,7 @@ func (b *board) publishSession(id wire.Discriminator, next *status.Status, at ti
 		default:
 		}
 	}
-	b.feedLocked(Event{Time: at, Old: old, New: next})
+	b.feedLocked(Event{Change: why, Old: old, New: next})
 }
 
 func (b *board) feedLocked(event Event) {
@@ -123,7 +123,7 @@ func (b *board) close() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for f := range b.feeds {
-		b.endFeedLocked(f, ErrClosed)
+		f.end(ErrClosed)
 	}
 	b.feeds = nil
 }

@@ -1,8 +1,9 @@
 // Package metrics serves Prometheus metrics and a health check over HTTP. It
-// keeps no state: each request reads the manager.
+// keeps no state: each request asks for a report.
 package metrics
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"strings"
@@ -12,28 +13,18 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/health"
 	"github.com/bfd-agent/bfd-agent/agent/internal/rpc"
-	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-// A Manager is the part of manager.Manager that is read.
-type Manager interface {
-	View() manager.View
-	Usage() []hal.Usage
-	Counters(...*status.Status) map[wire.Discriminator]hal.Counters
-}
+const writeTimeout = 30 * time.Second
 
 // A Source is what the metrics are read from.
 type Source struct {
-	Manager Manager
+	Health  *health.Checker
 	Version string
-	// Problems lists what keeps the agent from doing its job.
-	Problems func() []string
-	// ReloadFailed reports whether the last reload was refused.
-	ReloadFailed func() bool
 	// Listeners count the connections that were past their limits.
 	Listeners []*rpc.Listener
 }
@@ -57,8 +48,12 @@ func NewServer(source Source) *http.Server {
 		}
 	})
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
-		if problems := source.Problems(); len(problems) > 0 {
-			http.Error(w, strings.Join(problems, "\n"), http.StatusServiceUnavailable)
+		var faults []string
+		for _, p := range source.Health.Faults() {
+			faults = append(faults, p.Text)
+		}
+		if len(faults) > 0 {
+			http.Error(w, strings.Join(faults, "\n"), http.StatusServiceUnavailable)
 		} else {
 			_, _ = fmt.Fprintln(w, "ok")
 		}
@@ -66,7 +61,7 @@ func NewServer(source Source) *http.Server {
 	return &http.Server{
 		Handler:        mux,
 		ReadTimeout:    10 * time.Second,
-		WriteTimeout:   30 * time.Second,
+		WriteTimeout:   writeTimeout,
 		IdleTimeout:    2 * time.Minute,
 		MaxHeaderBytes: 16 << 10,
 	}
@@ -77,11 +72,10 @@ func describe(name, help string, labels ...string) *prometheus.Desc {
 }
 
 var (
-	sessionLabels = []string{"peer", "local", "interface", "member", "vrf", "multihop"}
-
 	buildInfo    = describe("build_info", "The agent's version.", "version")
 	healthy      = describe("healthy", "1 if /healthz reports no problem.")
 	reloadFailed = describe("reload_failed", "1 if the last reload of the configuration was refused.")
+	problems     = describe("problems", "Problems of each kind that bfdctl status lists.", "kind")
 	sessions     = describe("sessions", "Sessions in each state.", "state")
 	transitions  = describe("transitions_total", "Changes into each state.", "state")
 	failures     = describe("failures_total", "Changes from Up to Down, with AdminDown not counted.")
@@ -92,14 +86,6 @@ var (
 	halCapacity = describe("hal_capacity", "Sessions that the backend can hold.", "hal")
 	drops       = describe("dropped_packets_total", "Received packets that were discarded.", "hal", "reason")
 	lateness    = describe("timer_lateness_seconds", "How late the backend's timers woke.", "hal")
-
-	sessionState    = describe("session_state", "0 AdminDown, 1 Down, 2 Init, 3 Up; -1 while stale.", sessionLabels...)
-	sessionShutDown = describe("session_shut_down", "1 if the session is shut down at either end, which is no failure.",
-		sessionLabels...)
-	sessionFailures = describe("session_failures_total", "The session's changes from Up to Down.", sessionLabels...)
-	sessionSent     = describe("session_sent_packets_total", "Packets that the session sent.", sessionLabels...)
-	sessionReceived = describe("session_received_packets_total", "Valid packets that the session received.",
-		sessionLabels...)
 )
 
 type collector struct {
@@ -130,33 +116,37 @@ func (s sink) counter(d *prometheus.Desc, v uint64, labels ...string) {
 
 func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out := sink(ch)
-	view := c.Manager.View()
-	out.gauge(buildInfo, 1, c.Version)
-	out.flag(healthy, len(c.Problems()) == 0)
-	out.flag(reloadFailed, c.ReloadFailed())
-	out.listeners(c.Listeners)
-	out.counter(failures, view.Totals.Failures)
-	out.counter(pauses, view.Totals.PausedFailures)
-	count := map[string]float64{"stale": 0}
-	for state, entered := range view.Totals.Entered {
-		count[wire.State(state).String()] = 0
-		out.counter(transitions, entered, wire.State(state).String())
+	ctx, cancel := context.WithTimeout(context.Background(), writeTimeout)
+	defer cancel()
+	report, err := c.Health.Report(ctx, c.perSession)
+	if err != nil {
+		ch <- prometheus.NewInvalidMetric(healthy, err)
+		return
 	}
-	for _, s := range view.Sessions {
-		if s.Stale() {
-			count["stale"]++
-		} else {
-			count[s.State.String()]++
+	out.gauge(buildInfo, 1, c.Version)
+	out.flag(healthy, report.Healthy())
+	out.flag(reloadFailed, report.Counts[health.Reload] > 0)
+	for _, kind := range health.Kinds {
+		if kind != health.Lossy || c.perSession {
+			out.gauge(problems, float64(report.Counts[kind]), string(kind))
 		}
 	}
-	for state, n := range count {
-		out.gauge(sessions, n, state)
+	out.listeners(c.Listeners)
+	out.counter(failures, report.Totals.Failures)
+	out.counter(pauses, report.Totals.PausedFailures)
+	for state, entered := range report.Totals.Entered {
+		out.counter(transitions, entered, wire.State(state).String())
 	}
-	for _, usage := range c.Manager.Usage() {
+	for state, n := range report.States() {
+		out.gauge(sessions, float64(n), state)
+	}
+	for _, usage := range report.Backends {
 		out.backend(usage)
 	}
+	out.routeCounts(report)
 	if c.perSession {
-		out.sessions(view.Sessions, c.Manager.Counters(view.Sessions...))
+		out.sessions(report)
+		out.routes(report.Routes)
 	}
 }
 
@@ -181,41 +171,4 @@ func (s sink) backend(u hal.Usage) {
 		}
 	}
 	s <- prometheus.MustNewConstHistogram(lateness, total, u.LatenessSum.Seconds(), buckets, u.Name)
-}
-
-// pathLabels holds the values of sessionLabels.
-type pathLabels [6]string
-
-func labelsOf(p hal.Path) pathLabels {
-	local := ""
-	if p.Local.IsValid() {
-		local = p.Local.String()
-	}
-	return pathLabels{
-		p.Peer.String(), local, rpc.Text(p.Interface), rpc.Text(p.Member), rpc.Text(p.VRF), fmt.Sprint(p.Multihop),
-	}
-}
-
-func (s sink) sessions(all []*status.Status, counters map[wire.Discriminator]hal.Counters) {
-	seen := make(map[pathLabels]bool, len(all))
-	for _, session := range all {
-		// Two names that are not UTF-8 can give the same label, and a repeated series fails the whole scrape.
-		key := labelsOf(session.Path)
-		if seen[key] {
-			continue
-		}
-		seen[key] = true
-		labels := key[:]
-		state := float64(session.State)
-		if session.Stale() {
-			state = -1
-		}
-		s.gauge(sessionState, state, labels...)
-		s.flag(sessionShutDown, session.Verdict == status.ShutDown, labels...)
-		s.counter(sessionFailures, session.Failures, labels...)
-		if c, ok := counters[session.ID]; ok {
-			s.counter(sessionSent, c.Sent, labels...)
-			s.counter(sessionReceived, c.Received, labels...)
-		}
-	}
 }

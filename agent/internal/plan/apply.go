@@ -28,6 +28,7 @@ func (s *Settings) Apply(next *status.Status) {
 	next.SetConfig(wanted)
 	next.Path = s.pathAt(next.Location)
 	next.AuthType = s.Auth.Wire().Type
+	next.KeyIDs = s.Auth.KeyIDs()
 	next.MinTTL = s.MinTTL
 	next.PadTo = s.PadTo
 	next.DSCP = s.DSCP.DSCP

@@ -61,7 +61,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 			forget()
 			release()
 		})
-		return &counted{Conn: conn, release: closed}, nil
+		return &counted{Conn: conn, caller: callerOf(conn), release: closed}, nil
 	}
 }
 
@@ -78,8 +78,11 @@ func (l *Listener) refuse(conn net.Conn) {
 
 type counted struct {
 	net.Conn
+	caller  net.Addr
 	release func()
 }
+
+func (c *counted) RemoteAddr() net.Addr { return c.caller }
 
 func (c *counted) Close() error {
 	c.release()

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/session"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -37,6 +38,8 @@ type Status struct {
 	// profile. To enable the session's path does not undo that.
 	ShutDownByClients bool
 
+	// KeyIDs has a byte for each key, with the one that signs first.
+	KeyIDs            string
 	AuthType          wire.AuthType
 	MinTTL            uint8
 	PadTo, SourcePort uint16
@@ -57,7 +60,6 @@ type Transition struct {
 	Time     time.Time
 	Reason   string
 	From, To wire.State
-	Paused   bool // the session's host had just stood still, and Reason says so
 }
 
 // Stale reports whether the session's backend is out of reach, which leaves
@@ -70,6 +72,14 @@ func (s *Status) Shown() wire.State {
 		return wire.Down
 	}
 	return s.State
+}
+
+// GivenName returns its name, unless that is only the default one.
+func (s *Status) GivenName() string {
+	if s.Name == "" {
+		return ""
+	}
+	return config.GivenName(s.Name, s.Path.Peer.String())
 }
 
 // Compare orders sessions by path.
@@ -112,7 +122,7 @@ func (s *Status) Equal(o *Status) bool {
 		*s.Location == *o.Location && s.Machine == o.Machine &&
 		s.Verdict == o.Verdict && s.Record == o.Record && s.HeldDown == o.HeldDown &&
 		s.AuthType == o.AuthType && s.MinTTL == o.MinTTL && s.PadTo == o.PadTo && s.DSCP == o.DSCP &&
-		s.ShutDownByClients == o.ShutDownByClients
+		s.ShutDownByClients == o.ShutDownByClients && s.KeyIDs == o.KeyIDs
 }
 
 // Refused returns what becomes of a status that the HAL does not take. The change

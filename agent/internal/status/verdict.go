@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/session"
+	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -101,7 +102,11 @@ type Change struct {
 	Reason string
 	// Blameless keeps a change from Up to Down from counting as a failure.
 	Blameless bool
-	Paused    bool // the backend's host stood still for long enough to explain it
+	// PeerFirst says that the peer told of it, before this end found anything wrong.
+	PeerFirst bool
+	// Paused and Evidence are as in hal.Event, and Reason has them in words.
+	Evidence hal.Evidence
+	Paused   time.Duration
 }
 
 // Conclude enters into s, whose machine has run, its change of state since old, and its verdict.
@@ -115,7 +120,7 @@ func (s *Status) Conclude(old *Status, c Change, t Terms, now time.Time) {
 
 func (s *Status) recordTransition(old *Status, c Change) {
 	kept := old.History[max(0, len(old.History)+1-historyLen):]
-	transition := Transition{Time: c.At, Reason: c.Reason, From: old.State, To: s.State, Paused: c.Paused}
+	transition := Transition{Time: c.At, Reason: c.Reason, From: old.State, To: s.State}
 	s.History = slices.Concat(kept, []Transition{transition})
 	s.Since = c.At
 	switch {

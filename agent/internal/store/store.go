@@ -130,6 +130,13 @@ func (s *Store) publishLocked(merged *config.Config) {
 // Config returns the running configuration.
 func (s *Store) Config() *config.Config { return s.current.Load() }
 
+// File returns the file's part of it. It waits for a change that is under way.
+func (s *Store) File() *config.Config {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.file
+}
+
 // Damage returns what is wrong with the state file, or nil.
 func (s *Store) Damage() error {
 	if err := s.damage.Load(); err != nil {

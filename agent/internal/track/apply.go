@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -28,7 +29,9 @@ func (k *kernel) apply(changes []*change) error {
 	var summary changeSummary
 	var refused *change
 	var rest []*change
+	now := time.Now()
 	for _, c := range changes {
+		k.noteMoves(c, now)
 		c.setHops(c.metric, c.to)
 		k.noteChange(c)
 		summary.add(c.prefix, c.from, c.to)

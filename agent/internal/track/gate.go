@@ -9,6 +9,7 @@ import (
 // A gate is what is known of one claim, which any number of routes and rules follow.
 type gate struct {
 	gateState
+	name string // of its session, if that is static
 	// vouch tells the manager that the claim's path was found in use.
 	vouch func()
 }
@@ -19,14 +20,16 @@ type gateState struct {
 	path              hal.Path    // with the parts that were found
 	nextHop           hal.NextHop // of its location
 	fault             hal.Fault
+	drained           bool
 }
 
 // note takes in a report, and tells whether that is a change.
-func (g *gate) note(r status.Report) bool {
+func (g *gate) note(r status.Report, c *config.Config) bool {
 	state := gateState{
 		verdict: r.Verdict, standing: r.Standing, path: r.Status.Path,
-		nextHop: r.Status.Location.NextHop, fault: r.Status.Location.Fault,
+		nextHop: r.Status.Location.NextHop, fault: r.Status.Location.Fault, drained: c.Drained(r.Status.Path),
 	}
+	g.name = r.Status.Name
 	changed := state != g.gateState
 	g.gateState = state
 	return changed
@@ -53,7 +56,7 @@ func (d decision) wants(present bool) bool { return d == in || d == asIs && pres
 // decide judges a route or rule that follows the gate. Probe is asked only while the session is shut down.
 func (g *gate) decide(present bool, policy config.AdminDownPolicy, probe func() decision) decision {
 	switch {
-	case g.verdict == status.Failed, !present && g.addressLost():
+	case g.drained, g.verdict == status.Failed, !present && g.addressLost():
 		return out
 	case g.verdict == status.Usable:
 		return in

@@ -9,6 +9,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/platform"
+	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
 
 // kernel makes the kernel's tables follow what is wanted.
@@ -17,6 +18,7 @@ type kernel struct {
 	network Network
 	prober  prober
 	log     *slog.Logger
+	moves   *queue.Queue[Move]
 	lister
 
 	wanted       wanted
@@ -36,6 +38,7 @@ func newKernel(router Router, network Network, log *slog.Logger) *kernel {
 		network:      network,
 		prober:       prober{network: network, targets: map[platform.NeighborKey]*probeTarget{}},
 		log:          log,
+		moves:        queue.New[Move](maxMoves),
 		lister:       lister{links: map[int]bool{}},
 		destinations: map[place]*destination{},
 	}
@@ -93,6 +96,7 @@ func (k *kernel) audit() error {
 	if err != nil {
 		return errors.Join(routeErr, err)
 	}
+	k.noteLostRules(rules)
 	k.rules = rules
 	return errors.Join(routeErr, k.applyRules(true))
 }
@@ -134,18 +138,20 @@ func (k *kernel) applyRules(thorough bool) error {
 	if err := k.router.SetRules(list); err != nil {
 		return err // an audit follows, which reads what became of them
 	}
+	k.noteRuleMoves(wanted)
 	k.rules = wanted
 	return nil
 }
 
 func (k *kernel) decideRule(r rule) decision {
 	switch {
-	case k.stopping && r.onStop == config.KeepAtStop:
+	case k.stopping && r.configured.OnStop == config.KeepAtStop:
 		return asIs
 	case k.stopping:
 		return out
 	}
-	return r.gate.decide(k.rules[r.Rule], r.onAdminDown, func() decision { return k.prober.ofSession(r.gate) })
+	probe := func() decision { return k.prober.ofSession(r.gate) }
+	return r.gate.decide(k.rules[r.Rule], r.configured.OnAdminDown, probe)
 }
 
 // complain logs an error, unless it is nil or the same as the last.

@@ -91,7 +91,9 @@ func (k *kernel) takeListing(l listing) error {
 		if d.changedAt == k.begun {
 			k.doubt()
 		} else {
+			known := d.installed
 			superseded = append(superseded, d.take(byPlace[d])...)
+			k.noteLostHops(d, known, l.began)
 		}
 		k.noteLinks(d)
 	}

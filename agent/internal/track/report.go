@@ -26,6 +26,8 @@ type Outcome struct {
 	Session hal.Path
 	// Failed is set if the reason is that session's failure, or the hold-down after one.
 	Failed bool
+	// Refused is set if the reason is the kernel's.
+	Refused bool
 }
 
 // A RouteReport is one next hop of the configuration.
@@ -38,7 +40,8 @@ type RouteReport struct {
 
 // A RuleReport is one rule of the configuration.
 type RuleReport struct {
-	Rule platform.Rule
+	Rule       platform.Rule
+	Configured *config.Rule
 	Outcome
 }
 
@@ -125,7 +128,7 @@ func (k *kernel) reportRoute(r *route) RouteReport {
 	report.Interface = cmp.Or(report.Interface, w.link.Name)
 	report.Installed = w.present
 	if !w.present {
-		report.Reason, report.Failed = k.explainAbsence(r, w, d)
+		k.explainAbsence(&report.Outcome, r, w, d)
 	}
 	if other, beaten := d.shadowOf(r); beaten {
 		report.ShadowedBy = k.describe(other)
@@ -136,35 +139,41 @@ func (k *kernel) reportRoute(r *route) RouteReport {
 	return report
 }
 
-// explainAbsence says why a route is not installed, and whether that is its session's failure.
-func (k *kernel) explainAbsence(r *route, w way, d *destination) (reason string, failed bool) {
+// explainAbsence enters why a route is not installed.
+func (k *kernel) explainAbsence(o *Outcome, r *route, w way, d *destination) {
 	hindrance := k.hindrance(r, w)
 	obstacle := r.gate.obstacle(r.OnAdminDown)
 	knowsItsLink := r.Interface != "" || w.link.Index != 0
 	switch {
 	case hindrance != "" && (knowsItsLink || obstacle == ""):
-		return hindrance, false
+		o.Reason = hindrance
 	case obstacle != "":
-		return obstacle, r.gate.verdict == status.Failed
+		o.Reason = obstacle
+		o.Failed = r.gate.keptOutByFailure()
 	case d.refusal != nil:
-		return "the kernel refuses it: " + d.refusal.Error(), false
+		o.Reason = "the kernel refuses it: " + d.refusal.Error()
+		o.Refused = true
+	default:
+		o.Reason = r.gate.lastObstacle(r.OnAdminDown)
 	}
-	return r.gate.lastObstacle(r.OnAdminDown), false
 }
 
+func (g *gate) keptOutByFailure() bool { return g.verdict == status.Failed && !g.drained }
+
 func (k *kernel) reportRule(r rule) RuleReport {
-	report := RuleReport{Rule: r.Rule, Outcome: Outcome{Session: r.gate.path}}
-	obstacle := r.gate.obstacle(r.onAdminDown)
+	report := RuleReport{Rule: r.Rule, Configured: r.configured, Outcome: Outcome{Session: r.gate.path}}
+	obstacle := r.gate.obstacle(r.configured.OnAdminDown)
 	switch {
 	case k.rules[r.Rule]:
 		report.Installed = true
 	case obstacle != "":
 		report.Reason = obstacle
-		report.Failed = r.gate.verdict == status.Failed
+		report.Failed = r.gate.keptOutByFailure()
 	case k.complaint != "" && r.gate.verdict == status.Usable:
 		report.Reason = "the kernel refuses it: " + k.complaint
+		report.Refused = true
 	default:
-		report.Reason = r.gate.lastObstacle(r.onAdminDown)
+		report.Reason = r.gate.lastObstacle(r.configured.OnAdminDown)
 	}
 	return report
 }
@@ -175,6 +184,8 @@ func (g *gate) obstacle(policy config.AdminDownPolicy) string {
 	switch {
 	case g == nil:
 		return ""
+	case g.drained:
+		return "its session is drained"
 	case g.addressLost():
 		return "its session has no address or route to send by"
 	case g.verdict == status.Usable:

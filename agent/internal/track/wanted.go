@@ -52,6 +52,7 @@ func claimsOf(c *config.Config) map[claimKey]plan.Request {
 
 // wanted has a configuration's routes and rules, each with its gate.
 type wanted struct {
+	config *config.Config
 	routes []*route
 	rules  []rule
 	gates  map[claimKey]*gate
@@ -67,15 +68,14 @@ type route struct {
 
 type rule struct {
 	platform.Rule
-	onAdminDown config.AdminDownPolicy
-	onStop      config.StopPolicy
-	gate        *gate
+	configured *config.Rule
+	gate       *gate
 }
 
 // newWanted returns what a configuration wants. It takes over the gates of the last one
 // that it still needs, since their claims go on and are not reported again.
 func newWanted(c *config.Config, last wanted, vouch func(claimKey)) wanted {
-	p := wanted{gates: map[claimKey]*gate{}}
+	p := wanted{config: c, gates: map[claimKey]*gate{}}
 	gateOf := func(client status.Client, target *config.Target) *gate {
 		if !target.Tracked() {
 			return nil
@@ -87,13 +87,14 @@ func newWanted(c *config.Config, last wanted, vouch func(claimKey)) wanted {
 		if p.gates[key] == nil {
 			p.gates[key] = &gate{vouch: func() { vouch(key) }}
 		}
+		p.gates[key].drained = c.Drained(p.gates[key].path)
 		return p.gates[key]
 	}
 	for _, r := range c.Routes {
 		p.routes = append(p.routes, &route{Route: r, gate: gateOf(routeClient, &r.Target)})
 	}
 	for _, r := range c.Rules {
-		p.rules = append(p.rules, rule{kernelRule(r), r.OnAdminDown, r.OnStop, gateOf(ruleClient, &r.Target)})
+		p.rules = append(p.rules, rule{kernelRule(r), r, gateOf(ruleClient, &r.Target)})
 	}
 	return p
 }
@@ -115,7 +116,7 @@ func (p wanted) prefixes() map[netip.Prefix]bool {
 func (p wanted) note(reports map[claimKey]status.Report) (moved []*gate) {
 	for key, report := range reports {
 		g := p.gates[key]
-		if g != nil && g.note(report) {
+		if g != nil && g.note(report, p.config) {
 			moved = append(moved, g)
 		}
 	}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/frrconf"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/statefile"
 	"github.com/bfd-agent/bfd-agent/agent/internal/textfile"
 )
@@ -42,6 +43,7 @@ type keeper struct {
 	path     string
 	frr      installation
 	publish  func(*config.FRR)
+	record   func(...*journal.Record)
 	log      *slog.Logger
 	document atomic.Pointer[frrconf.Document]
 	problem  problem
@@ -56,8 +58,9 @@ type keeper struct {
 	unsaved  error
 }
 
-func openKeeper(path string, frr installation, publish func(*config.FRR), log *slog.Logger, now time.Time) *keeper {
-	k := &keeper{path: path, frr: frr, publish: publish, log: log}
+func openKeeper(path string, frr installation, out Outlets, now time.Time) *keeper {
+	log := out.Log
+	k := &keeper{path: path, frr: frr, publish: out.Publish, record: out.Record, log: log}
 	k.document.Store(&frrconf.Document{})
 	if err := k.load(); err != nil {
 		aside := path + ".unread"
@@ -166,7 +169,7 @@ func (k *keeper) endBoot(now time.Time) bool {
 }
 
 // commit puts an editor's changes into effect, and on disk. They stay in effect if the disk fails.
-func (k *keeper) commit(e *frrconf.Editor, now time.Time) (warning error) {
+func (k *keeper) commit(e *frrconf.Editor, who fmt.Stringer, now time.Time) (warning error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	before := k.document.Load()
@@ -175,11 +178,13 @@ func (k *keeper) commit(e *frrconf.Editor, now time.Time) (warning error) {
 	if after.Text() == before.Text() {
 		return nil
 	}
-	known := k.meaning.Problems
+	old := k.meaning
 	k.document.Store(after)
 	k.publishLocked(now)
+	changes := config.CompareFRR(&old.FRR, &k.meaning.FRR)
+	k.record(journal.NewAction(now, who.String(), "vtysh", changes.Summary(), changes.Lines(journal.MaxItems)...))
 	k.saveLocked()
-	return errors.Join(k.unsaved, firstNew(k.meaning.Problems, known))
+	return errors.Join(k.unsaved, firstNew(k.meaning.Problems, old.Problems))
 }
 
 func firstNew(all, known []error) error {

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
 	"github.com/bfd-agent/bfd-agent/agent/internal/static"
@@ -38,6 +39,7 @@ type rig struct {
 	keeper  *keeper
 	viewer  *viewer
 	stop    func()
+	records []*journal.Record // under the keeper's lock
 }
 
 // shortDir makes a directory whose name leaves room for sockets.
@@ -65,7 +67,9 @@ func (r *rig) start() {
 	c, err := config.Parse("f.yaml", []byte(r.file))
 	labtest.Must(r, err)
 	r.store = store.Open(r.dir, c, discard)
-	r.keeper = openKeeper(filepath.Join(r.dir, stateFile), r.frr, r.store.SetFRR, discard, time.Now())
+	record := func(records ...*journal.Record) { r.records = append(r.records, records...) }
+	outlets := Outlets{Publish: r.store.SetFRR, Record: record, Log: discard}
+	r.keeper = openKeeper(filepath.Join(r.dir, stateFile), r.frr, outlets, time.Now())
 	h := r.world.Attach()
 	m := manager.New(h, r.store.Config(), discard)
 	sessions := static.New(m)

@@ -39,6 +39,7 @@ type shell struct {
 	keeper *keeper
 	viewer *viewer
 	log    *slog.Logger
+	client net.Addr
 	editor frrconf.Editor
 }
 
@@ -48,6 +49,7 @@ func newShell(k *keeper, v *viewer, log *slog.Logger) *shell {
 
 func (s *shell) serve(conn net.Conn) {
 	defer conn.Close()
+	s.client = conn.RemoteAddr()
 	reader := bufio.NewReaderSize(conn, maxCommand)
 	for {
 		s.awaitCommand(conn, reader)
@@ -101,7 +103,7 @@ func (s *shell) commit() (warning error) {
 	if !s.editor.FromFile {
 		s.keeper.endBoot(time.Now())
 	}
-	return s.keeper.commit(&s.editor, time.Now())
+	return s.keeper.commit(&s.editor, s.client, time.Now())
 }
 
 // run returns the reply to a command.

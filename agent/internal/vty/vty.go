@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 )
 
@@ -38,13 +39,20 @@ type Server struct {
 	stop    context.CancelFunc
 }
 
-// Open reads what FRR had configured, and passes that to publish, as it will each change.
-func Open(path, stateDir string, publish func(*config.FRR), log *slog.Logger) *Server {
+// Outlets are where a Server tells what it does.
+type Outlets struct {
+	Publish func(*config.FRR)
+	Record  func(...*journal.Record)
+	Log     *slog.Logger
+}
+
+// Open reads what FRR had configured, and publishes that, as it will each change.
+func Open(path, stateDir string, out Outlets) *Server {
 	frr := installationOf(path)
 	return &Server{
-		keeper: openKeeper(filepath.Join(stateDir, stateFile), frr, publish, log, time.Now()),
-		socket: socket{path: path, frr: frr, log: log},
-		log:    log,
+		keeper: openKeeper(filepath.Join(stateDir, stateFile), frr, out, time.Now()),
+		socket: socket{path: path, frr: frr, log: out.Log},
+		log:    out.Log,
 	}
 }
 

@@ -8,6 +8,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The agent on {{ $labels.instance }} does not answer; offloaded sessions end after orphan-timeout."
+      - alert: BFDAgentUnhealthy
+        expr: bfd_healthy == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The agent on {{ $labels.instance }} cannot do all of its job; bfdctl status says why."
       - alert: BFDSessionDown
         expr: (bfd_session_state == 1 or bfd_session_state == 2) and bfd_session_shut_down == 0
         for: 1m
@@ -19,6 +25,36 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The session with {{ $labels.peer }} keeps failing."
+      - alert: BFDSessionDeletedAfterFailure
+        expr: time() - bfd_session_deleted_after_failure_timestamp_seconds < 3600
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The session with {{ $labels.peer }} failed, and its client gave it up; see bfdctl history."
+      - alert: BFDSessionLossy
+        expr: increase(bfd_session_lost_packets_total[5m]) >= 3 and on (instance) bfd_problems{kind="lossy"} > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The session with {{ $labels.peer }} keeps losing packets, and may soon fail."
+      - alert: BFDRoutesNotInUse
+        expr: bfd_problems{kind=~"shadowed|refused"} > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Routes or rules are {{ $labels.kind }}, so no failover moves their traffic; see bfdctl status."
+      - alert: BFDLinkDrained
+        expr: bfd_problems{kind="drained"} > 0
+        for: 4h
+        labels: {severity: warning}
+        annotations:
+          summary: "A link has been drained for hours; bfdctl status names it."
+      - alert: BFDAgentWarning
+        expr: bfd_problems{kind=~"journal|lag"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent has a problem with its {{ $labels.kind }}; see bfdctl status."
       - alert: BFDBackendUnhealthy
         expr: bfd_hal_healthy == 0
         for: 30s

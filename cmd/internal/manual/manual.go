@@ -2,6 +2,9 @@
 package manual
 
 import (
+	"io"
+	"strings"
+
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
 )
@@ -21,4 +24,23 @@ func Command(section string) *cobra.Command {
 				&doc.GenManHeader{Section: section, Source: "bfd-agent " + root.Version, Manual: "bfd-agent"}, args[0])
 		},
 	}
+}
+
+// FitFlags has the help of a program's commands break the descriptions of flags to fit 80 columns.
+func FitFlags(root *cobra.Command) {
+	plain := root.UsageFunc()
+	root.SetUsageFunc(func(cmd *cobra.Command) error {
+		out := cmd.OutOrStderr()
+		var usage strings.Builder
+		cmd.SetOut(&usage)
+		defer cmd.SetOut(out)
+		if err := plain(cmd); err != nil {
+			return err
+		}
+		flags := cmd.LocalFlags()
+		wide := strings.TrimRight(flags.FlagUsages(), "\n")
+		fitted := strings.TrimRight(flags.FlagUsagesWrapped(80), "\n")
+		_, err := io.WriteString(out, strings.Replace(usage.String(), wide, fitted, 1))
+		return err
+	})
 }

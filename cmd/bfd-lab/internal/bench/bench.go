@@ -66,6 +66,7 @@ var measures = slices.Concat(usual, []measure{
 	{"growth", (*bench).growth},
 	{"hold", (*bench).hold},
 	{"mass", (*bench).mass},
+	{"journal", (*bench).journal},
 	{"handover", (*bench).handover},
 	{"ipsec", (*bench).ipsec},
 	{"gnmi", (*bench).gnmi},

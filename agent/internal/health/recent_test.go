@@ -1,0 +1,48 @@
+package health
+
+import (
+	"net/netip"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
+	"github.com/bfd-agent/bfd-agent/hal"
+)
+
+var path = hal.Path{Peer: netip.MustParseAddr("192.0.2.2"), Interface: "eth0"}
+
+func failure(ago time.Duration, reason string) *journal.Record {
+	r := journal.NewRecord(time.Now().Add(-ago), journal.KindState, reason).About(path, "")
+	r.Failure = &journal.Failure{}
+	return r
+}
+
+func TestFailuresAreRecentForADay(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var r Recent
+		r.Observe(failure(0, "the latest"))
+		r.Observe(failure(time.Hour, "of an earlier agent"))
+		time.Sleep(Lately - time.Hour)
+		if all := r.list(nil); len(all) != 1 || all[0].Count != 2 || all[0].Reason != "the latest" || !all[0].Unwatched() {
+			t.Errorf("the failures are %+v", all)
+		}
+		time.Sleep(2 * time.Hour)
+		if all := r.list(nil); len(all) != 0 {
+			t.Errorf("the failures are still %+v", all)
+		}
+	})
+}
+
+func TestASessionThatHasMovedIsNotDeleted(t *testing.T) {
+	var r Recent
+	r.Observe(failure(0, ""))
+	for _, named := range []bool{false, true} {
+		s := &status.Status{Path: path, Demand: &status.Demand{NamesInterface: named}}
+		s.Path.Interface = "eth1"
+		if got := r.list([]*status.Status{s})[0].Unwatched(); got != named {
+			t.Errorf("its interface is named: %v, and it counts as deleted: %v", named, got)
+		}
+	}
+}
