@@ -13,7 +13,7 @@ export CGO_ENABLED ?= 0
 # them the linker has to keep every exported method: a third of the program. net/http serves
 # only the metrics, without TLS, and so needs no HTTP/2.
 export GOFLAGS += -trimpath -buildvcs=false -tags=grpcnotrace,nethttpomithttp2
-export PATH := $(CURDIR)/bin/tools:$(PATH):/usr/sbin:/sbin:/usr/lib/frr
+export PATH := $(CURDIR)/bin/tools:/usr/lib/frr:$(PATH):/usr/sbin:/sbin
 BUILD = go build -ldflags '-X main.version=$(VERSION) $(STRIP)'
 
 # The tools, pinned. Each is built into bin/tools when it is first needed.

@@ -22,9 +22,9 @@ func (d *daemon) openJournal() {
 	})
 	started := fmt.Sprintf("started: version %s, pid %d", d.Version, os.Getpid())
 	d.journal.Add(journal.NewRecord(time.Now(), journal.KindStart, started))
-	d.atStop(func(handover bool) {
+	d.atStop(func(bool) {
 		d.journal.Add(journal.NewRecord(time.Now(), journal.KindStop, d.ending))
-		d.journal.Close(handover)
+		d.journal.Close()
 	})
 }
 

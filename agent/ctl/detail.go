@@ -89,7 +89,8 @@ func (p *page) addSettings(s *api.Session) {
 	p.addField(important, "Description", s.GetDescription())
 	p.addField(useful, "Profile", strings.Join(s.GetProfiles(), ", "))
 	if unknown := s.GetUnknownProfiles(); len(unknown) > 0 {
-		p.addField(important, "Unknown profile", strings.Join(unknown, ", ")+" (named by a client, but not under profiles)")
+		p.addField(important, "Unknown profile",
+			strings.Join(unknown, ", ")+" (named by a client, but not under profiles)")
 	}
 	p.addField(trifle, "Role", role(s))
 	if s.GetAuth() == "none" {
@@ -142,7 +143,8 @@ func (p *page) addCounts(s *api.Session) {
 	limit := s.GetProtocol().GetDetectionTime().AsDuration()
 	if silence > 0 && s.GetState() == api.State_STATE_UP {
 		p.addField(important, "Longest silence",
-			fmt.Sprintf("%.1f ms, which is %d%% of the detection time", silence.Seconds()*1000, 100*silence/max(limit, 1)))
+			fmt.Sprintf("%.1f ms, which is %d%% of the detection time", silence.Seconds()*1000,
+				100*silence/max(limit, 1)))
 	} else if silence > 0 {
 		p.addField(useful, "Longest silence", fmt.Sprintf("%.1f ms, when it was last Up", silence.Seconds()*1000))
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -69,15 +70,21 @@ func (p *program) history() *cobra.Command {
 			return err
 		}
 		withContext := func(r *journal.Record) bool { return wants(r) || !p.json && isOfTheAgent(r) }
-		selection, err := p.readJournal(ctx, *stateDir, since, withContext)
+		withSummary := len(args) > 0 && !p.json
+		readFrom := since
+		if withSummary {
+			readFrom = always // an outage may have begun earlier
+		}
+		selection, err := p.readJournal(ctx, *stateDir, readFrom, withContext)
 		if err != nil {
 			return err
 		}
-		records := selection.Records()
-		for len(records) > 0 && !wants(records[0]) {
-			records = records[1:]
+		all := selection.Records()
+		shown := all
+		for len(shown) > 0 && (!wants(shown[0]) || shown[0].At().Before(since)) {
+			shown = shown[1:]
 		}
-		if len(records) == 0 && *stateDir == "" {
+		if !slices.ContainsFunc(all, wants) && *stateDir == "" {
 			err = checkName(ctx, c, selector(args).GetPeer())
 		}
 		if err != nil && status.Code(err) != codes.Unavailable {
@@ -87,7 +94,14 @@ func (p *program) history() *cobra.Command {
 			fmt.Fprintf(p.stderr, "bfdctl: the journal is damaged in %s, and the records there are left out\n",
 				config.Count(selection.Damaged, "place"))
 		}
-		return p.printRecords(records, len(args) > 0)
+		err = p.printRecords(shown)
+		switch {
+		case withSummary:
+			p.printSummary(summarize(all, since))
+		case len(shown) == 0 && !p.json:
+			p.line("Nothing is recorded.")
+		}
+		return err
 	})
 	return p.jsonFlag(cmd)
 }
@@ -99,7 +113,7 @@ func isOfTheAgent(r *journal.Record) bool {
 
 func parseSince(text string) (time.Time, error) {
 	if text == "" {
-		return time.Unix(0, 0), nil
+		return always, nil
 	}
 	length, err := time.ParseDuration(text)
 	if digits, inDays := strings.CutSuffix(text, "d"); inDays {
@@ -142,7 +156,7 @@ func recordFilter(sel *api.Selector) (func(*journal.Record) bool, error) {
 	}, nil
 }
 
-func (p *program) printRecords(records []*journal.Record, withSummary bool) error {
+func (p *program) printRecords(records []*journal.Record) error {
 	for _, r := range records {
 		if !p.json {
 			p.printWrapped(localTime(r.At())+"  ", recordText(r))
@@ -151,13 +165,6 @@ func (p *program) printRecords(records []*journal.Record, withSummary bool) erro
 		if err := writeJSON(p.screen, toRecordJSON(r), ""); err != nil {
 			return err
 		}
-	}
-	switch {
-	case p.json:
-	case withSummary:
-		p.printSummary(summarize(records))
-	case len(records) == 0:
-		p.line("Nothing is recorded.")
 	}
 	return nil
 }
@@ -208,7 +215,8 @@ func toRecordJSON(r *journal.Record) recordJSON {
 	out := recordJSON{
 		Time: r.At().UTC(), Kind: r.GetKind(), Peer: r.GetPeer(), Name: r.GetName(), Local: r.GetLocal(),
 		Interface: r.GetInterface(), Member: r.GetMember(), VRF: r.GetVrf(), Multihop: r.GetMultihop(),
-		From: r.GetFrom(), To: r.GetTo(), Event: r.GetEvent(), Reason: r.GetReason(), Items: r.GetItems(), Who: r.GetWho(),
+		From: r.GetFrom(), To: r.GetTo(), Event: r.GetEvent(), Reason: r.GetReason(), Items: r.GetItems(),
+		Who: r.GetWho(),
 	}
 	if f := r.GetFailure(); f != nil {
 		out.Failure = &failureJSON{"local", nilIfZero(f.GetDropped()), f.GetLost(), f.GetPausedUs()}

@@ -27,6 +27,9 @@ const (
 	answerWait = 3 * time.Second
 )
 
+// always is a time before any record.
+var always = time.Unix(0, 0)
+
 var errNoAnswer = status.Error(codes.Unavailable, "it does not answer")
 
 // askForJournal has the agent send its journal. With the code Unavailable or Unimplemented it has got nothing.

@@ -43,12 +43,13 @@ func lastNight(t *testing.T) string {
 		change(40, "192.0.2.2", "up", "down", silence, &journal.Failure{}),
 		journal.NewRecord(time.Now().Add(-39*time.Minute-30*time.Second), journal.KindCrash, "a crash"),
 		change(39, "192.0.2.2", "down", "up", "the peer hears us", nil),
-		change(10, "192.0.2.2", "up", "down", "the peer says Down, and more", &journal.Failure{PeerGaveUpFirst: true, Lost: 4}),
+		change(10, "192.0.2.2", "up", "down", "the peer says Down, and more",
+			&journal.Failure{PeerGaveUpFirst: true, Lost: 4}),
 	}
 	records[2].Name = "isp"
 	j.Add(records...)
 	j.Flush(t.Context())
-	j.Close(true)
+	j.Close()
 	return dir
 }
 
@@ -65,6 +66,17 @@ func TestHistoryEndsInASummary(t *testing.T) {
 	}
 }
 
+func TestTheSummaryHasAnOutageThatBeganEarlier(t *testing.T) {
+	now := time.Now().Truncate(time.Second)
+	got := summarize([]*journal.Record{
+		change(90, "192.0.2.2", "up", "down", "", &journal.Failure{}), change(80, "192.0.2.2", "down", "up", "", nil),
+		change(70, "192.0.2.2", "up", "down", "", &journal.Failure{}), change(20, "192.0.2.2", "down", "up", "", nil),
+	}, now.Add(-time.Hour))
+	if got.failures != 0 || got.down.Round(time.Minute) != 40*time.Minute {
+		t.Errorf("the summary of the last hour is %+v", got)
+	}
+}
+
 func TestHistorySelectsAndSorts(t *testing.T) {
 	dir := lastNight(t)
 	for args, want := range map[string]string{
@@ -75,7 +87,8 @@ func TestHistorySelectsAndSorts(t *testing.T) {
 		"2001:DB8:0::2":              "down",
 		"isp --vrf default":          "down",
 	} {
-		result := agentWith().run(t, append([]string{"history", "--json", "--state-dir", dir}, strings.Fields(args)...)...)
+		result := agentWith().run(t, append([]string{"history", "--json", "--state-dir", dir},
+			strings.Fields(args)...)...)
 		var got []string
 		for line := range strings.Lines(result.stdout) {
 			record := recordJSON{To: "-"}
@@ -143,7 +156,8 @@ func TestStatusFitsOneScreenAndNamesEachKind(t *testing.T) {
 		for i := range 50 {
 			problem := &operatorapi.Problem{Kind: kind, Text: fmt.Sprint(kind, i), Remedy: "mend " + kind}
 			report.Problems = append(report.Problems, problem)
-			report.Failures = append(report.Failures, &operatorapi.RecentFailure{Session: &api.Session{Peer: problem.GetText()}})
+			report.Failures = append(report.Failures,
+				&operatorapi.RecentFailure{Session: &api.Session{Peer: problem.GetText()}})
 		}
 	}
 	text := strings.Join(onConsole(t, func(out screen) { out.printStatus(report, false) }), "\n")
@@ -210,7 +224,8 @@ func TestLettersAreNoArrows(t *testing.T) {
 func TestTopDrawsTheTimeBeforeARestart(t *testing.T) {
 	now := time.Now()
 	at := func(secondsAgo time.Duration, from, to api.State) *api.Transition {
-		return &api.Transition{Time: timestamppb.New(now.Add(-secondsAgo*time.Second - time.Second/2)), From: from, To: to}
+		return &api.Transition{Time: timestamppb.New(now.Add(-secondsAgo*time.Second - time.Second/2)), From: from,
+			To: to}
 	}
 	s := session(stateUp, usable)
 	s.History = []*api.Transition{at(1, stateDown, stateUp)}

@@ -11,11 +11,18 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 )
 
-// A pathKey tells the paths of sessions apart.
+// pastWait is how long a view of the present waits for the journal.
+const pastWait = 1500 * time.Millisecond
+
+// A pathKey tells the paths of sessions apart, as journal.Record.Subject does.
 type pathKey struct{ peer, local, iface, member, vrf string }
 
 func keyOf(s *api.Session) pathKey {
-	return pathKey{s.GetPeer(), s.GetLocal(), s.GetInterface(), s.GetMember(), s.GetVrf()}
+	key := pathKey{peer: s.GetPeer(), iface: s.GetInterface(), member: s.GetMember(), vrf: s.GetVrf()}
+	if s.GetMultihop() {
+		key.local = s.GetLocal()
+	}
+	return key
 }
 
 // sessionOf returns what a record tells of its session.
@@ -57,8 +64,12 @@ func (p *program) readPast(ctx context.Context, sessions []*api.Session, since t
 		isEnd := r.GetKind() == journal.KindStop || r.GetKind() == journal.KindCrash
 		return !r.At().Before(since) && (isEnd || r.GetKind() == journal.KindState && peers[r.GetPeer()])
 	}}
-	_ = p.askForJournal(ctx, since, selection) // the sessions' own memory has to do then
 	found := &past{transitions: map[pathKey][]*api.Transition{}}
+	ctx, cancel := context.WithTimeout(ctx, pastWait)
+	defer cancel()
+	if err := p.askForJournal(ctx, since, selection); err != nil {
+		return found // the sessions' own memory has to do
+	}
 	for _, r := range selection.Records() {
 		if r.GetKind() != journal.KindState {
 			found.ends = append(found.ends, r.At())
@@ -86,7 +97,6 @@ func (p *program) withLastTransitions(ctx context.Context, sessions []*api.Sessi
 	if !slices.ContainsFunc(sessions, func(s *api.Session) bool { return len(s.GetHistory()) < lastTransitions }) {
 		return sessions
 	}
-	always := time.Unix(0, 0)
 	before := p.readPast(ctx, sessions, always)
 	for _, s := range sessions {
 		before.extend(s, always)

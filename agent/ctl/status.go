@@ -166,7 +166,8 @@ func (p *page) addFailures(failures []*operatorapi.RecentFailure) {
 
 func toStatusJSON(report *operatorapi.GetStatusResponse) statusJSON {
 	out := statusJSON{
-		Healthy: true, Version: report.GetVersion(), Started: report.GetStarted().AsTime(), Sessions: report.GetSessions(),
+		Healthy: true, Version: report.GetVersion(), Started: report.GetStarted().AsTime(),
+		Sessions: report.GetSessions(),
 		Backends: []backendJSON{}, Problems: []problemJSON{}, Failures: []recentFailureJSON{},
 	}
 	for _, b := range report.GetBackends() {
@@ -179,7 +180,8 @@ func toStatusJSON(report *operatorapi.GetStatusResponse) statusJSON {
 	for _, f := range report.GetFailures() {
 		s := f.GetSession()
 		out.Failures = append(out.Failures, recentFailureJSON{
-			s.GetPeer(), s.GetName(), s.GetInterface(), s.GetMember(), s.GetVrf(), nilIfZero(stateKeywords[s.GetState()]),
+			s.GetPeer(), s.GetName(), s.GetInterface(), s.GetMember(), s.GetVrf(),
+			nilIfZero(stateKeywords[s.GetState()]),
 			f.GetCount(), f.GetLast().AsTime(), f.GetReason(),
 		})
 	}

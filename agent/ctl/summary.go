@@ -10,6 +10,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/explain"
 	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
+	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 // A summary is of the failures among some records.
@@ -21,21 +22,26 @@ type summary struct {
 }
 
 // summarize takes a failure to last until its path is Up or shut down. One whose session is deleted goes on.
-func summarize(records []*journal.Record) summary {
+// Of those before since, only the time Down after it counts.
+func summarize(records []*journal.Record, since time.Time) summary {
 	s := summary{causes: map[string]int{}}
-	failedAt := map[pathKey]time.Time{}
+	failedAt := map[hal.Path]time.Time{}
 	for _, r := range records {
-		key := keyOf(sessionOf(r))
+		key := r.Subject()
 		start, isDown := failedAt[key]
 		if isDown && (r.GetTo() == "up" || r.GetTo() == "admin-down") {
-			s.down += r.At().Sub(start)
-			s.longest = max(s.longest, r.At().Sub(start))
+			length := max(0, min(r.At().Sub(start), r.At().Sub(since)))
+			s.down += length
+			s.longest = max(s.longest, length)
 			delete(failedAt, key)
 		}
-		if r.GetFailure() != nil {
+		if r.GetFailure() == nil {
+			continue
+		}
+		failedAt[key] = r.At()
+		if !r.At().Before(since) {
 			s.failures++
 			s.causes[causeOf(r)]++
-			failedAt[key] = r.At()
 		}
 	}
 	if len(failedAt) > 0 {

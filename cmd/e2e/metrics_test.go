@@ -101,7 +101,8 @@ func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
 	awaitData := func(query string) {
 		t.Helper()
 		r.eventually("data for "+query, func() bool {
-			status, body := r.get("http://127.0.0.1:9090/api/v1/query?query=" + url.QueryEscape(variables.Replace(query)))
+			escaped := url.QueryEscape(variables.Replace(query))
+			status, body := r.get("http://127.0.0.1:9090/api/v1/query?query=" + escaped)
 			if status != http.StatusOK {
 				t.Fatalf("%s: %s", query, body)
 			}

@@ -46,7 +46,8 @@ func TestTheHistoryOfAKeyThatWentTooEarlyOutlivesACrash(t *testing.T) {
 		r.eventually("the route to be recorded", func() bool { return strings.Contains(a.ctl("history"), "withdrawn") })
 		a.stop(syscall.SIGKILL)
 		a.expectStatus(2, "no agent")
-		r.contains(a.ctl("history", "isp", "--since", "1h"), "auth-key-id), by ", "which is 7", "this end gave up first",
+		r.contains(a.ctl("history", "isp", "--since", "1h"), "auth-key-id), by ", "which is 7",
+			"this end gave up first",
 			"route withdrawn: 203.0.113.0/24", "Summary: 1 failure")
 		r.contains(a.ctl("history", far4, "--json"), `"from":"up","to":"down"`, `"dropped":"auth-unknown-key"`)
 
@@ -62,7 +63,8 @@ func TestTheHistoryOfAKeyThatWentTooEarlyOutlivesACrash(t *testing.T) {
 		files, _ := filepath.Glob(a.Dir + "/state/journal/*")
 		for _, file := range files {
 			content, err := os.ReadFile(file)
-			if err != nil || strings.Contains(string(content), "sesame") || strings.Contains(string(content), "736573") {
+			if err != nil || strings.Contains(string(content), "sesame") ||
+				strings.Contains(string(content), "736573") {
 				r.Errorf("%s has the secret, or %v", file, err)
 			}
 		}
@@ -73,7 +75,8 @@ func TestTheHistoryOfAKeyThatWentTooEarlyOutlivesACrash(t *testing.T) {
 // The function that it returns ends that, and says how many were lost.
 func (r *rig) dropEveryTenth(host *lab.Host) (stop func() uint64) {
 	r.run(host, "nft -f "+r.write(r.dir()+"/rules", `table inet lossy { counter lost {}
-		chain out { type filter hook output priority 0; udp dport 3784 numgen inc mod 10 5 counter name lost drop; }; }`))
+		chain out { type filter hook output priority 0;
+			udp dport 3784 numgen inc mod 10 5 counter name lost drop; }; }`))
 	return func() uint64 {
 		r.run(host, "nft flush chain inet lossy out")
 		count := regexp.MustCompile(`packets (\d+)`).FindStringSubmatch(r.run(host, "nft list counters"))
@@ -215,4 +218,17 @@ func TestTheAgentsHelpFitsAConsole(t *testing.T) {
 			t.Errorf("%s gives %v:\n%s", command, err, out)
 		}
 	}
+}
+
+func TestAFailureByLossOfCarrierEndsWithItsRecovery(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		a := r.agent(timers + toFar)
+		r.peer(timers + toNear)
+		a.steady(far4)
+		r.run(r.near, "ip link set eth0 down")
+		a.await(far4, down)
+		r.run(r.near, "ip link set eth0 up")
+		a.steady(far4)
+		r.contains(a.ctl("history", far4), "Summary: 1 failure. Down for", "eth0  Up -> Down")
+	})
 }

@@ -191,6 +191,47 @@ func TestAFightForTheFrontEnds(t *testing.T) {
 	expectOffloaded(a, peer)
 }
 
+func TestAPlannedRestartBehindAProgramThatKeepsTakingTheFront(t *testing.T) {
+	r := newRigAttaching(t, "tcx")
+	const signed = "defaults: {tx: 100ms, rx: 100ms, multiplier: 6, auth: {type: meticulous-keyed-sha1, secret: sesame}}\n"
+	a := r.agent(signed + toFar)
+	peer := r.peer(signed + toNear)
+	a.steady("")
+	leave := func() {}
+	takeFront := func() {
+		leave()
+		leave = r.attachInFront("eth0", tcxPass)
+	}
+	restart := func(meanwhile func()) {
+		a.stop(syscall.SIGUSR2)
+		meanwhile()
+		peer.outlast()
+		a = a.start()
+	}
+
+	// It strikes while no agent runs, and then until the agent yields.
+	takeFront()
+	r.awaitFront("eth0")
+	restart(takeFront)
+	for range 4 {
+		r.awaitFront("eth0")
+		takeFront()
+	}
+	a.awaitBypassed(true)
+	restart(func() {})
+	expectUndisturbed(a, peer)
+	if lost := a.session(far4).GetCounters().GetLost(); lost != 0 {
+		t.Errorf("%d packets count as lost", lost)
+	}
+
+	takeFront()
+	r.awaitFront("eth0")
+	restart(func() { r.must(r.cable.Cut()) })
+	if s := a.await(far4, down); !strings.Contains(fmt.Sprint(s.GetHistory()), "600ms") {
+		t.Errorf("the failure is %v", s.GetHistory())
+	}
+}
+
 func TestARemovedTCXProgramReturns(t *testing.T) {
 	r := newRigAttaching(t, "tcx")
 	a, peer := r.pair("")

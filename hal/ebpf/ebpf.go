@@ -291,11 +291,6 @@ func (b *backend) Survivors() []hal.Session {
 	return survivors
 }
 
-func (b *backend) Detach() error {
-	b.stop()
-	return errors.Join(b.pacer.heartbeat(), b.keys.wipeRetired(b.pacer.drain), b.release())
-}
-
 func (b *backend) Close() error {
 	b.stop()
 	b.pacer.drain()
@@ -305,12 +300,12 @@ func (b *backend) Close() error {
 
 func (b *backend) stop() {
 	b.Stop()
-	b.net.stop()
 	close(b.done)
 	if b.ring != nil {
 		_ = b.ring.Close() // only ends readEvents
 	}
 	b.running.Wait()
+	b.net.stop()
 }
 
 func (b *backend) release() error {

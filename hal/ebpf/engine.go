@@ -74,13 +74,19 @@ func (b *backend) Install(e *paths.Entry, s hal.Session, previous paths.Route) e
 
 // Installed reads a session back from its record.
 func (b *backend) Installed(e *paths.Entry) (hal.Session, error) {
+	r, err := b.recordOf(e)
+	return r.Session, err
+}
+
+// recordOf returns a session's record, with its keys.
+func (b *backend) recordOf(e *paths.Entry) (record, error) {
 	var stored bpfRecord
 	if err := b.tables.records.Get(e.Slot, &stored); err != nil {
-		return hal.Session{}, fmt.Errorf("read the record of session %d: %w", e.ID, err)
+		return record{}, fmt.Errorf("read the record of session %d: %w", e.ID, err)
 	}
-	s := decodeRecord(&stored).Session
-	s.Auth = b.keys.of(e.Slot)
-	return s, nil
+	r := decodeRecord(&stored)
+	r.Auth = b.keys.of(e.Slot)
+	return r, nil
 }
 
 func (b *backend) Uninstall(e *paths.Entry) error {

@@ -102,6 +102,19 @@ func (f *filters) bypassed(index int) {
 	}
 }
 
+// contested returns the links on which another program has lately taken the front.
+func (f *filters) contested() map[int]bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	links := map[int]bool{}
+	for index, state := range f.links {
+		if state.contest.Open(time.Now()) {
+			links[index] = true
+		}
+	}
+	return links
+}
+
 // reconcile attaches and detaches as coverage says, and names the interfaces that
 // had lost their program. It checks tcx programs against the kernel every time.
 // Classic filters cost more to list, so that takes a reason.

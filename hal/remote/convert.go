@@ -123,7 +123,8 @@ func toEvent(e hal.Event) *cardapi.Event {
 	out := &cardapi.Event{
 		Kind: cardapi.Event_Kind(e.Kind), Discriminator: uint32(e.ID), Epoch: e.Epoch,
 		AgeUs: toMicros(time.Since(e.Time)), Packet: toPacket(e.Packet), PausedUs: toMicros(e.Paused),
-		Dropped: uint32(e.Evidence.Dropped), PeerKeyId: uint32(e.Evidence.PeerKeyID), LostLately: uint32(e.Evidence.Lost),
+		Dropped: uint32(e.Evidence.Dropped), PeerKeyId: uint32(e.Evidence.PeerKeyID),
+		LostLately: uint32(e.Evidence.Lost),
 	}
 	if e.Path != nil {
 		out.Path = toPath(*e.Path)
@@ -151,7 +152,8 @@ func fromEvent(in *cardapi.Event) (hal.Event, bool) {
 		Kind: hal.EventKind(in.GetKind()), ID: wire.Discriminator(in.GetDiscriminator()), Epoch: in.GetEpoch(),
 		Time: time.Now().Add(-fromMicros(in.GetAgeUs())), Paused: fromMicros(in.GetPausedUs()),
 		Evidence: hal.Evidence{
-			Dropped: wire.Discard(in.GetDropped()), PeerKeyID: uint8(in.GetPeerKeyId()), Lost: uint16(in.GetLostLately()),
+			Dropped: wire.Discard(in.GetDropped()), PeerKeyID: uint8(in.GetPeerKeyId()),
+			Lost: uint16(in.GetLostLately()),
 		},
 	}
 	valid := in.GetKind() >= cardapi.Event_RECEIVED && in.GetKind() <= cardapi.Event_RESET

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/internal/loss"
 	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
@@ -88,6 +89,7 @@ func firstSaved() savedSession {
 func TestAFileOfVersion1IsReadWhole(t *testing.T) {
 	want := firstSaved()
 	want.Silence = 0
+	want.Counters.Loss = loss.Tally{}
 	stored, err := os.ReadFile("testdata/handover-v1")
 	if err != nil {
 		t.Fatal(err)

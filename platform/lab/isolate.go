@@ -42,7 +42,7 @@ func Isolate() error {
 		cmd.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
 	}
 	cmd.Env = append(os.Environ(), isolationVariable+"="+identity,
-		"PATH="+os.Getenv("PATH")+":/usr/sbin:/sbin:/usr/lib/frr")
+		"PATH=/usr/lib/frr:"+os.Getenv("PATH")+":/usr/sbin:/sbin") // OpenBGPD has a bgpd, too
 	runtime.LockOSThread() // the child dies with this thread
 	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("make a network namespace: %w; run as root, or allow user namespaces", err)

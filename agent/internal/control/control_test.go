@@ -64,7 +64,7 @@ func runWith(t *testing.T, file string, test func(*rig)) {
 		recent := &health.Recent{}
 		size := func() int64 { return c.JournalSize }
 		j := journal.Open(journal.Options{Dir: journal.DirIn(r.dir), Size: size, Observe: recent.Observe, Log: log})
-		defer j.Close(true)
+		defer j.Close()
 		recording := recorder.Start(j, r.manager, tracker.Moves())
 		defer recording.Close()
 		defer tracker.Close(false)

@@ -162,7 +162,8 @@ func whatMoved(before, after followers, drain bool) []string {
 			absent = append(absent, f.text+", since "+f.reason)
 		}
 	}
-	notes := slices.Concat(listed("withdrawn", withdrawn), listed("installed", installed), listed("not installed", absent))
+	notes := slices.Concat(listed("withdrawn", withdrawn), listed("installed", installed),
+		listed("not installed", absent))
 	switch {
 	case len(after.all) == 0:
 		return []string{"No route or rule follows it, so nothing has moved."}

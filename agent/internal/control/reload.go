@@ -33,7 +33,8 @@ func (s *Server) PreviewReload(_ *api.ReloadRequest, stream previewStream) error
 		return status.Error(codes.FailedPrecondition, err.Error())
 	}
 	for batch := range slices.Chunk(reloaded.Differences, listBatch) {
-		if err := stream.Send(&operatorapi.PreviewReloadResponse{Changes: toTexts(batch.Lines(listBatch))}); err != nil {
+		changes := toTexts(batch.Lines(listBatch))
+		if err := stream.Send(&operatorapi.PreviewReloadResponse{Changes: changes}); err != nil {
 			return err
 		}
 	}

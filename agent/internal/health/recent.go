@@ -53,11 +53,11 @@ func (r *Recent) Observe(record *journal.Record) {
 		return
 	}
 	r.pruneLocked()
-	path := record.Path()
-	f := r.byPath[path]
+	subject := record.Subject()
+	f := r.byPath[subject]
 	if f == nil && failed && len(r.byPath) < config.MaxSessions {
-		f = &Failure{Path: path}
-		r.byPath[path] = f
+		f = &Failure{}
+		r.byPath[subject] = f
 	}
 	at := record.At()
 	switch {
@@ -66,6 +66,7 @@ func (r *Recent) Observe(record *journal.Record) {
 		f.upAt = at
 	case failed && at.After(f.Last):
 		f.Count++
+		f.Path = record.Path()
 		f.Name = record.GetName()
 		f.Last = at
 		f.Reason = record.GetReason()

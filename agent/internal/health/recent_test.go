@@ -25,7 +25,8 @@ func TestFailuresAreRecentForADay(t *testing.T) {
 		r.Observe(failure(0, "the latest"))
 		r.Observe(failure(time.Hour, "of an earlier agent"))
 		time.Sleep(Lately - time.Hour)
-		if all := r.list(nil); len(all) != 1 || all[0].Count != 2 || all[0].Reason != "the latest" || !all[0].Unwatched() {
+		if all := r.list(nil); len(all) != 1 || all[0].Count != 2 || all[0].Reason != "the latest" ||
+			!all[0].Unwatched() {
 			t.Errorf("the failures are %+v", all)
 		}
 		time.Sleep(2 * time.Hour)
@@ -44,5 +45,17 @@ func TestASessionThatHasMovedIsNotDeleted(t *testing.T) {
 		if got := r.list([]*status.Status{s})[0].Unwatched(); got != named {
 			t.Errorf("its interface is named: %v, and it counts as deleted: %v", named, got)
 		}
+	}
+}
+
+func TestARecoveryWithANewAddressEndsTheFailure(t *testing.T) {
+	var r Recent
+	r.Observe(failure(time.Minute, ""))
+	up := journal.NewRecord(time.Now(), journal.KindState, "").About(path, "")
+	up.To = "up"
+	up.Local = "192.0.2.77"
+	r.Observe(up)
+	if r.list(nil)[0].Unwatched() {
+		t.Error("it counts as deleted before it was Up again")
 	}
 }

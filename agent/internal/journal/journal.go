@@ -48,18 +48,18 @@ type Journal struct {
 	backlog *queue.Queue[byte] // whole frames
 	missed  atomic.Int64       // records that found it full
 	flushes chan chan struct{}
-	closing chan bool // says whether to wait for the disk
+	closing chan struct{}
 	closed  chan struct{}
 
-	failure   atomic.Pointer[error]
-	busySince atomic.Pointer[time.Time] // nil while the writer waits for work
+	failure                    atomic.Pointer[error]
+	writingSince, syncingSince atomic.Pointer[time.Time] // nil while that is not being done
 }
 
 // Open returns at once. What goes wrong with the files is a Problem, and is tried again.
 func Open(o Options) *Journal {
 	j := &Journal{
 		Options: o, backlog: queue.New[byte](maxBacklog),
-		flushes: make(chan chan struct{}), closing: make(chan bool, 1), closed: make(chan struct{}),
+		flushes: make(chan chan struct{}), closing: make(chan struct{}), closed: make(chan struct{}),
 	}
 	w := &writer{Journal: j, openedAt: time.Now()}
 	go w.run()
@@ -100,8 +100,10 @@ func (j *Journal) Flush(ctx context.Context) {
 
 // Problem returns why records do not reach the disk, or nil.
 func (j *Journal) Problem() error {
-	if since := j.busySince.Load(); since != nil && time.Since(*since) >= slowWrite {
-		return fmt.Errorf("the journal has waited for its disk for %v", time.Since(*since).Round(time.Second))
+	for _, since := range []*time.Time{j.syncingSince.Load(), j.writingSince.Load()} {
+		if since != nil && time.Since(*since) >= slowWrite {
+			return fmt.Errorf("the journal has waited for its disk for %v", time.Since(*since).Round(time.Second))
+		}
 	}
 	if err := j.failure.Load(); err != nil {
 		return fmt.Errorf("the journal cannot be written: %w", *err)
@@ -109,10 +111,9 @@ func (j *Journal) Problem() error {
 	return nil
 }
 
-// Close writes what is left, unless the disk is too slow. If another agent is about to follow, that
-// one will have it synced.
-func (j *Journal) Close(handover bool) {
-	j.closing <- !handover
+// Close writes what is left, unless the disk is too slow. It starts no sync, which would keep the process alive.
+func (j *Journal) Close() {
+	close(j.closing)
 	select {
 	case <-j.closed:
 	case <-time.After(closeWait):

@@ -30,7 +30,7 @@ func run(t *testing.T, test func(*rig)) {
 		r := &rig{T: t, dir: DirIn(t.TempDir())}
 		r.open()
 		test(r)
-		r.Close(true)
+		r.Close()
 	})
 }
 
@@ -95,7 +95,7 @@ func TestAFlappingSessionPushesOutOnlyItsOwnPast(t *testing.T) {
 			r.flap(0, 500)
 			last = flap(0)
 			r.Add(last)
-			r.Close(true) // a restart renews no share
+			r.Close() // a restart renews no share
 			r.open()
 		}
 		records := r.read().Records()
@@ -139,7 +139,8 @@ func TestDamageCostsOnlyTheRecordThatItIsIn(t *testing.T) {
 		s := &Selection{Wants: func(*Record) bool { return true }}
 		s.Take(data)
 		records := s.Records()
-		if len(records) != 2 || records[0].GetPeer() != "10.0.0.0" || records[1].GetPeer() != "10.0.0.2" || s.Damaged == 0 {
+		if len(records) != 2 || records[0].GetPeer() != "10.0.0.0" || records[1].GetPeer() != "10.0.0.2" ||
+			s.Damaged == 0 {
 			t.Errorf("%s leaves %v", what, records)
 		}
 	}
@@ -208,8 +209,8 @@ func TestADiskThatHangsHoldsUpNobody(t *testing.T) {
 	for peer := range 1000 {
 		r.Add(flap(peer))
 	}
-	labtest.Eventually(t, "the writer to hang", func() bool { return r.busySince.Load() != nil })
-	r.Close(false)
+	labtest.Eventually(t, "the writer to hang", func() bool { return r.writingSince.Load() != nil })
+	r.Close()
 	select {
 	case <-r.closed:
 		t.Error("the writer did not hang")
@@ -224,14 +225,14 @@ func TestADiskThatHangsHoldsUpNobody(t *testing.T) {
 func TestTheNextAgentRecordsACrash(t *testing.T) {
 	run(t, func(r *rig) {
 		r.flap(1, 1)
-		r.Close(false)
+		r.Close()
 		r.open()
 		r.flap(1, 1)
 		if r.count(KindCrash) != 0 {
 			t.Error("an orderly stop is taken for a crash")
 		}
 		crashed := r.Journal
-		defer crashed.Close(true)
+		defer crashed.Close()
 		r.open()
 		synctest.Wait()
 		if r.count(KindCrash) != 1 {
@@ -263,4 +264,36 @@ func TestVersion1IsRead(t *testing.T) {
 	if got := selection.Records(); len(got) != 1 || !proto.Equal(got[0], want) {
 		t.Errorf("got %v", got)
 	}
+}
+
+func TestAFailureKeepsItsEndWhenItsShareRunsOut(t *testing.T) {
+	for padding := range 200 {
+		var s shares
+		down := flap(1)
+		down.Failure = &Failure{}
+		for range 100 {
+			failure := s.charge(down, 100+padding, size, time.Time{}.Add(48*time.Hour))
+			recovery := s.charge(flap(1), 100, size, time.Time{}.Add(48*time.Hour))
+			if failure != recovery {
+				t.Fatalf("a failure is in the %s ring, and its end in the %s ring", failure, recovery)
+			}
+		}
+	}
+}
+
+func TestAClockThatGoesBackHidesNoRecord(t *testing.T) {
+	run(t, func(r *rig) {
+		r.flap(1, 1)
+		written := time.Date(2200, 1, 1, 0, 0, 0, 0, time.UTC)
+		labtest.Must(t, os.Chtimes(filepath.Join(r.dir, segment{ring: mainRing, number: 1}.name()), written, written))
+		r.flap(1, 1)
+		files := 0
+		labtest.Must(t, ReadFiles(r.dir, written, func([]byte) error {
+			files++
+			return nil
+		}))
+		if files != 1 {
+			t.Error("the file is passed over")
+		}
+	})
 }

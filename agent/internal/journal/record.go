@@ -71,6 +71,16 @@ func (r *Record) Path() hal.Path {
 	}
 }
 
+// Subject returns what the records of one session have in common. That is their path, but for the local
+// address of a single hop, which a new lease may change while the link is down.
+func (r *Record) Subject() hal.Path {
+	path := r.Path()
+	if !path.Multihop {
+		path.Local = netip.Addr{}
+	}
+	return path
+}
+
 // makeFit cuts r down to the limits. It also makes its texts UTF-8, which the kernel's names need not be.
 func (r *Record) makeFit() {
 	r.Reason = cut(r.GetReason(), maxReason)

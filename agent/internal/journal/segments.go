@@ -112,6 +112,10 @@ func (s *shelf) put(r ring, waiting [][]byte) (path string, taken int, err error
 	if err := appendWhole(path, target.size, data); err != nil {
 		return "", 0, err
 	}
+	if time.Now().Before(target.writtenAt) {
+		// The clock has gone back, and readers trust that no record is newer than its file.
+		_ = os.Chtimes(path, time.Time{}, target.writtenAt)
+	}
 	return path, taken, nil
 }
 

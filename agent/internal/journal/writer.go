@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 )
 
@@ -29,6 +31,7 @@ type writer struct {
 	marked   bool
 
 	syncDue, retryDue <-chan time.Time
+	synced            chan error // nil unless a sync is under way
 }
 
 func (w *writer) run() {
@@ -41,6 +44,10 @@ func (w *writer) run() {
 		if w.retryDue != nil {
 			news = nil
 		}
+		syncDue := w.syncDue
+		if w.synced != nil {
+			syncDue = nil
+		}
 		select {
 		case <-news:
 			w.onDisk(w.write)
@@ -49,10 +56,14 @@ func (w *writer) run() {
 		case flushed := <-w.flushes:
 			w.onDisk(w.write)
 			close(flushed)
-		case <-w.syncDue:
-			w.onDisk(w.sync)
-		case mustSync := <-w.closing:
-			w.finish(mustSync)
+		case <-syncDue:
+			w.startSync()
+		case err := <-w.synced:
+			w.synced = nil
+			w.syncingSince.Store(nil)
+			w.complain(err)
+		case <-w.closing:
+			w.finish()
 			return
 		}
 	}
@@ -60,9 +71,14 @@ func (w *writer) run() {
 
 // onDisk does work that may hang, or fail.
 func (w *writer) onDisk(work func() error) {
-	w.busySince.Store(new(time.Now()))
+	w.writingSince.Store(new(time.Now()))
 	err := work()
-	w.busySince.Store(nil)
+	w.writingSince.Store(nil)
+	w.complain(err)
+}
+
+// complain makes an error a Problem, until a write succeeds.
+func (w *writer) complain(err error) {
 	if err == nil {
 		return
 	}
@@ -77,7 +93,7 @@ func (w *writer) onDisk(work func() error) {
 func (w *writer) recall() error {
 	if _, err := os.Lstat(filepath.Join(w.Dir, openMark)); err == nil {
 		w.Add(NewRecord(w.openedAt, KindCrash,
-			"the last agent did not stop in order: it crashed or was killed, or the host did not shut down"))
+			"the last agent did not stop in order: it crashed or was killed, or its host or its disk failed"))
 	}
 	since := w.openedAt.Add(-w.Recall)
 	err := eachSegment(w.Dir, since, func(s segment, data []byte) error {
@@ -106,7 +122,8 @@ func (w *writer) write() error {
 	data := w.backlog.Take()
 	missed := w.missed.Swap(0)
 	if missed > 0 {
-		reason := fmt.Sprintf("%d records or more are missing before this one, as the disk was full or too slow", missed)
+		reason := fmt.Sprintf("%d records or more are missing before this one, as the disk was full or too slow",
+			missed)
 		data = appendFrame(data, NewRecord(time.Now(), KindGap, reason))
 	}
 	now := time.Now()
@@ -170,23 +187,31 @@ func (w *writer) syncSoon(path string) {
 	}
 }
 
-func (w *writer) sync() (err error) {
-	for path := range w.unsynced {
+// startSync has another goroutine wait for the disk, so that writing goes on meanwhile.
+func (w *writer) startSync() {
+	paths := slices.Collect(maps.Keys(w.unsynced))
+	clear(w.unsynced)
+	w.syncDue = nil
+	w.syncingSince.Store(new(time.Now()))
+	synced := make(chan error, 1)
+	w.synced = synced
+	go func() { synced <- syncFiles(paths) }()
+}
+
+func syncFiles(paths []string) (err error) {
+	for _, path := range paths {
 		f, gone := os.Open(path)
 		if gone == nil {
 			err = errors.Join(err, f.Sync(), f.Close())
 		}
 	}
-	clear(w.unsynced)
-	w.syncDue = nil
 	return err
 }
 
-func (w *writer) finish(mustSync bool) {
+// finish leaves the mark if records are lost, so that the next agent tells of it.
+func (w *writer) finish() {
 	w.onDisk(w.write)
-	_ = os.Remove(filepath.Join(w.Dir, openMark)) // if it stays, the next agent reports a crash
-	if mustSync {
-		w.syncSoon(w.Dir)
-		w.onDisk(w.sync)
+	if w.failure.Load() == nil {
+		_ = os.Remove(filepath.Join(w.Dir, openMark))
 	}
 }

@@ -189,7 +189,8 @@ func TestHealth(t *testing.T) {
 	if status, body := a.get(t, "/healthz"); status != http.StatusServiceUnavailable || body != "one\ntwo\n" {
 		t.Errorf("an agent with problems gives %d and %q", status, body)
 	}
-	a.expect(t, "/metrics", map[string]string{"bfd_healthy": "0", "bfd_reload_failed": "0", `bfd_problems{kind="state"}`: "2"})
+	a.expect(t, "/metrics", map[string]string{"bfd_healthy": "0", "bfd_reload_failed": "0",
+		`bfd_problems{kind="state"}`: "2"})
 }
 
 func TestNamesTimersAndLoss(t *testing.T) {

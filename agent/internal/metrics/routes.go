@@ -29,7 +29,8 @@ func (s sink) routes(all []track.RouteReport) {
 	installed := map[[5]string]bool{}
 	for _, r := range all {
 		labels := [...]string{
-			r.Route.PrefixText(), r.Route.ViaText(), rpc.Text(r.Interface), fmt.Sprint(r.Table), fmt.Sprint(r.Route.Metric),
+			r.Route.PrefixText(), r.Route.ViaText(), rpc.Text(r.Interface), fmt.Sprint(r.Table),
+			fmt.Sprint(r.Route.Metric),
 		}
 		installed[labels] = installed[labels] || r.Installed
 	}

@@ -5,6 +5,7 @@
 package recorder
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -13,6 +14,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -32,6 +34,8 @@ type Recorder struct {
 	manager *manager.Manager
 	feed    *manager.Feed
 	moves   *queue.Queue[track.Move]
+	// lastFound has the paths of sessions that have lost their interface or address, as with a link's carrier.
+	lastFound map[wire.Discriminator]hal.Path
 
 	flushes       chan struct{}
 	done, stopped chan struct{}
@@ -41,7 +45,7 @@ type Recorder struct {
 func Start(j *journal.Journal, m *manager.Manager, moves *queue.Queue[track.Move]) *Recorder {
 	_, feed := m.Watch()
 	r := &Recorder{
-		journal: j, manager: m, feed: feed, moves: moves,
+		journal: j, manager: m, feed: feed, moves: moves, lastFound: map[wire.Discriminator]hal.Path{},
 		flushes: make(chan struct{}), done: make(chan struct{}), stopped: make(chan struct{}),
 	}
 	go r.run()
@@ -98,31 +102,53 @@ func (r *Recorder) record() {
 	events, err := r.feed.Take()
 	if errors.Is(err, manager.ErrBehind) {
 		r.journal.Miss(manager.MaxBacklog)
+		clear(r.lastFound)
 		_, r.feed = r.manager.Watch()
 	}
 	for some := range slices.Chunk(events, batch) {
-		r.journal.Add(ofEvents(some)...)
+		r.journal.Add(r.ofEvents(some)...)
 	}
 	for some := range slices.Chunk(r.moves.Take(), batch*journal.MaxItems) {
 		r.journal.Add(ofMoves(some)...)
 	}
 }
 
-func ofEvents(events []manager.Event) (records []*journal.Record) {
+func (r *Recorder) ofEvents(events []manager.Event) (records []*journal.Record) {
 	for _, e := range events {
+		if e.Old == nil {
+			continue
+		}
+		path := r.pathOf(e)
 		switch {
-		case e.Old != nil && e.New == nil:
+		case e.New == nil:
 			record := journal.NewRecord(e.At, journal.KindDeleted, e.Reason)
-			records = append(records, record.About(e.Old.Path, e.Old.GivenName()))
+			records = append(records, record.About(path, e.Old.GivenName()))
 		case e.Transition():
-			records = append(records, ofTransition(e))
+			records = append(records, ofTransition(e, path))
 		}
 	}
 	return records
 }
 
-func ofTransition(e manager.Event) *journal.Record {
-	r := journal.NewRecord(e.At, journal.KindState, e.Why()).About(e.New.Path, e.New.GivenName())
+// pathOf returns the path of an event's session, as it was last found. So a failure and its recovery have the same.
+func (r *Recorder) pathOf(e manager.Event) hal.Path {
+	last := cmp.Or(r.lastFound[e.Old.ID], e.Old.Path)
+	delete(r.lastFound, e.Old.ID)
+	if e.New == nil {
+		return last
+	}
+	if e.New.Path.Local.IsValid() && e.New.Path.Interface != "" {
+		return e.New.Path
+	}
+	path := plan.FillIn(e.New.Path, last)
+	if path != e.New.Path {
+		r.lastFound[e.New.ID] = path
+	}
+	return path
+}
+
+func ofTransition(e manager.Event, path hal.Path) *journal.Record {
+	r := journal.NewRecord(e.At, journal.KindState, e.Why()).About(path, e.New.GivenName())
 	r.From = e.Old.Shown().String()
 	r.To = e.New.Shown().String()
 	if e.New.Failures == e.Old.Failures {

@@ -135,12 +135,16 @@ func (k *kernel) applyRules(thorough bool) error {
 	if maps.Equal(wanted, k.rules) && (!thorough || len(wanted) == 0) {
 		return nil
 	}
-	if err := k.router.SetRules(list); err != nil {
-		return err // an audit follows, which reads what became of them
+	refusal := k.router.SetRules(list)
+	if refusal == nil {
+		k.moveRulesTo(wanted)
+		return nil
 	}
-	k.noteRuleMoves(wanted)
-	k.rules = wanted
-	return nil
+	listed, err := k.router.Rules() // the others have moved all the same
+	if err == nil {
+		k.moveRulesTo(listed)
+	}
+	return refusal
 }
 
 func (k *kernel) decideRule(r rule) decision {

@@ -43,7 +43,8 @@ type Move struct {
 func (m *Move) String() string {
 	if r := m.Rule; r != nil {
 		rule := config.Rule{
-			Priority: r.Priority, From: r.From, To: r.To, Input: r.Input, Output: r.Output, Mark: r.Mark, Table: r.Table,
+			Priority: r.Priority, From: r.From, To: r.To, Input: r.Input, Output: r.Output, Mark: r.Mark,
+			Table: r.Table,
 		}
 		return rule.String()
 	}
@@ -138,15 +139,15 @@ func (k *kernel) noteLostHops(d *destination, known []platform.Route, at time.Ti
 
 func (k *kernel) moveOfRule(moved platform.Rule, installed bool) Move {
 	m := Move{Installed: installed, Why: whyUnconfigured, Rule: &moved}
-	at := slices.IndexFunc(k.wanted.rules, func(r rule) bool { return r.Rule == moved })
-	if at >= 0 {
+	at, configured := k.wanted.ruleAt[moved]
+	if configured {
 		m.follows(k.wanted.rules[at].gate, k.wanted.rules[at].configured.OnAdminDown)
 	}
 	return m
 }
 
-// noteRuleMoves follows a change of ours from k.rules to next.
-func (k *kernel) noteRuleMoves(next map[platform.Rule]bool) {
+// moveRulesTo follows a change of ours.
+func (k *kernel) moveRulesTo(next map[platform.Rule]bool) {
 	now := time.Now()
 	for r := range k.rules {
 		if !next[r] {
@@ -158,6 +159,7 @@ func (k *kernel) noteRuleMoves(next map[platform.Rule]bool) {
 			k.put(k.moveOfRule(r, true), now)
 		}
 	}
+	k.rules = next
 }
 
 // noteLostRules follows a listing, before that takes the place of k.rules.

@@ -56,6 +56,8 @@ type wanted struct {
 	routes []*route
 	rules  []rule
 	gates  map[claimKey]*gate
+	// ruleAt has the place in rules of each.
+	ruleAt map[platform.Rule]int
 }
 
 type route struct {
@@ -75,7 +77,7 @@ type rule struct {
 // newWanted returns what a configuration wants. It takes over the gates of the last one
 // that it still needs, since their claims go on and are not reported again.
 func newWanted(c *config.Config, last wanted, vouch func(claimKey)) wanted {
-	p := wanted{config: c, gates: map[claimKey]*gate{}}
+	p := wanted{config: c, gates: map[claimKey]*gate{}, ruleAt: map[platform.Rule]int{}}
 	gateOf := func(client status.Client, target *config.Target) *gate {
 		if !target.Tracked() {
 			return nil
@@ -94,6 +96,7 @@ func newWanted(c *config.Config, last wanted, vouch func(claimKey)) wanted {
 		p.routes = append(p.routes, &route{Route: r, gate: gateOf(routeClient, &r.Target)})
 	}
 	for _, r := range c.Rules {
+		p.ruleAt[kernelRule(r)] = len(p.rules)
 		p.rules = append(p.rules, rule{kernelRule(r), r, gateOf(ruleClient, &r.Target)})
 	}
 	return p

@@ -123,8 +123,9 @@ static __always_inline void move_window_locked(struct session *s, const union me
 static __always_inline void count_skipped_locked(struct session *s, const union message *m, __u64 now)
 {
 	bool listening = s->last_rx && state_of(&s->program.packet) == UP && !latched(s);
+	bool was_deaf = !s->steady && s->watch_from > s->last_rx; /* see ../detach.go */
 
-	if (listening && now < s->sequence.known_until)
+	if (listening && !was_deaf && now < s->sequence.known_until)
 		note_lost_locked(s, bpf_ntohl(m->sequence) - s->sequence.last_accepted - 1, now);
 }
 

@@ -267,6 +267,18 @@ func (t *Table) With(id wire.Discriminator, f func(*Entry) error) error {
 	return f(e)
 }
 
+// Each calls f under the table's lock with one session after another, until it fails.
+func (t *Table) Each(f func(*Entry) error) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, e := range t.entries {
+		if err := f(e); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Len returns the number of sessions.
 func (t *Table) Len() int {
 	t.mu.Lock()

@@ -20,6 +20,9 @@ type Contest struct {
 // Hold notes that we are in front.
 func (c *Contest) Hold() { c.Yielded = false }
 
+// Open reports whether the other program has the front, or may well take it again.
+func (c *Contest) Open(now time.Time) bool { return c.Yielded || now.Sub(c.retakenAt) < peaceTime }
+
 // Lose notes that we are behind, and reports whether to take the front back.
 func (c *Contest) Lose(now time.Time) (retake bool) {
 	if !c.Yielded && now.Sub(c.retakenAt) >= peaceTime {
