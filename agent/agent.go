@@ -6,6 +6,7 @@ package agent
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -50,6 +51,7 @@ type Options struct {
 	Version                  string
 	FRRZebra                 string // unix:PATH
 	FRRVty                   string // unix:PATH
+	WatchConfig              bool
 }
 
 // A daemon is a running agent.
@@ -162,6 +164,17 @@ func Check(o Options) (string, error) {
 
 func (d *daemon) atStop(stop func(handover bool)) { d.stops = append(d.stops, stop) }
 
+// runUntilStop runs work beside the rest. The agent's stop cancels it, and waits for it.
+func (d *daemon) runUntilStop(work func(context.Context)) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { work(ctx) })
+	d.atStop(func(bool) {
+		cancel()
+		running.Wait()
+	})
+}
+
 func (d *daemon) stop(handover bool) {
 	for _, stop := range slices.Backward(d.stops) {
 		stop(handover)
@@ -170,6 +183,7 @@ func (d *daemon) stop(handover bool) {
 
 // start does all that can fail for an ordinary reason before it touches sessions.
 func (d *daemon) start(p *process.Process) error {
+	loaded := versionOf(d.Config)
 	file, err := d.load()
 	if err != nil {
 		return err
@@ -215,8 +229,11 @@ func (d *daemon) start(p *process.Process) error {
 		return err
 	}
 	d.serve(listeners)
-	// It stops first, so that clients which are cut off release nothing.
+	// It stops before the rest, so that clients which are cut off release nothing.
 	d.atStop(d.manager.Stop)
+	if d.WatchConfig {
+		d.watchConfig(loaded)
+	}
 	return nil
 }
 

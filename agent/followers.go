@@ -3,7 +3,6 @@ package agent
 import (
 	"context"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -93,16 +92,9 @@ func (d *daemon) startFRR() {
 			"that has it runs without; use --frr-zebra and --frr-vty for those")
 		d.frr = frr.New(socket, d.manager, grace, d.log)
 	}
-	if d.frr == nil {
-		return
+	if d.frr != nil {
+		d.runUntilStop(d.frr.Run)
 	}
-	ctx, cancel := context.WithCancel(context.Background())
-	var running sync.WaitGroup
-	running.Go(func() { d.frr.Run(ctx) })
-	d.atStop(func(bool) {
-		cancel()
-		running.Wait()
-	})
 }
 
 // startShell answers vtysh, if that is asked for.

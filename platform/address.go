@@ -5,6 +5,7 @@ import (
 	"iter"
 	"net/netip"
 	"slices"
+	"sort"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -29,16 +30,16 @@ func (a Address) is(b Address) bool {
 }
 
 type addressTable struct {
-	byAddr   map[netip.Addr][]Address
-	bySubnet map[netip.Prefix][]Address // oldest first
+	byAddr   addressLists[netip.Addr]
+	bySubnet addressLists[netip.Prefix]
 	perLink  map[addressClass]int
 	lengths  [129]int // how many addresses have each prefix length
 }
 
 func newAddressTable() addressTable {
 	return addressTable{
-		byAddr:   map[netip.Addr][]Address{},
-		bySubnet: map[netip.Prefix][]Address{},
+		byAddr:   addressLists[netip.Addr]{of: map[netip.Addr][]Address{}},
+		bySubnet: addressLists[netip.Prefix]{of: map[netip.Prefix][]Address{}},
 		perLink:  map[addressClass]int{},
 	}
 }
@@ -65,7 +66,7 @@ func (n *Network) HasSiblings(a Address) bool {
 func (n *Network) Addresses() iter.Seq[Address] {
 	var all []Address
 	n.mu.RLock()
-	for _, owners := range n.addresses.byAddr {
+	for _, owners := range n.addresses.byAddr.of {
 		all = append(all, owners...)
 	}
 	n.mu.RUnlock()
@@ -79,7 +80,7 @@ func (n *Network) Addresses() iter.Seq[Address] {
 func (n *Network) Owners(addr netip.Addr) iter.Seq[Address] {
 	return func(yield func(Address) bool) {
 		n.mu.RLock()
-		owners := n.addresses.byAddr[addr]
+		owners := n.addresses.byAddr.of[addr]
 		n.mu.RUnlock()
 		slices.Values(owners)(yield)
 	}
@@ -92,7 +93,7 @@ func (n *Network) Facing(peer netip.Addr) iter.Seq[Address] {
 		n.mu.RLock()
 		for bits := peer.BitLen(); bits >= 0; bits-- {
 			if n.addresses.lengths[bits] > 0 {
-				subnets = append(subnets, n.addresses.bySubnet[netip.PrefixFrom(peer, bits).Masked()])
+				subnets = append(subnets, n.addresses.bySubnet.of[netip.PrefixFrom(peer, bits).Masked()])
 			}
 		}
 		n.mu.RUnlock()
@@ -107,16 +108,15 @@ func (n *Network) Facing(peer netip.Addr) iter.Seq[Address] {
 }
 
 // absorb applies an address message, and reports whether that changed its address.
-// Readers hold the slices without a lock, so elements are never overwritten.
 func (t *addressTable) absorb(m syscall.NetlinkMessage) (_ Address, changed bool) {
 	a, usable := parseAddress(m.Data)
 	if !a.Subnet.IsValid() {
 		return a, false
 	}
 	usable = usable && m.Header.Type == unix.RTM_NEWADDR
-	at := slices.IndexFunc(t.byAddr[a.Addr], a.is)
+	at := slices.IndexFunc(t.byAddr.of[a.Addr], a.is)
 	known := at >= 0
-	if known == usable && (!known || t.byAddr[a.Addr][at].Deprecated == a.Deprecated) {
+	if known == usable && (!known || t.byAddr.of[a.Addr][at].Deprecated == a.Deprecated) {
 		return a, false
 	}
 	if known {
@@ -129,20 +129,15 @@ func (t *addressTable) absorb(m syscall.NetlinkMessage) (_ Address, changed bool
 }
 
 func (t *addressTable) add(a Address) {
-	t.byAddr[a.Addr] = append(t.byAddr[a.Addr], a)
-	subnet := t.bySubnet[a.Subnet]
-	if at := slices.IndexFunc(subnet, func(b Address) bool { return b.rank > a.rank }); at >= 0 {
-		t.bySubnet[a.Subnet] = slices.Concat(subnet[:at], []Address{a}, subnet[at:])
-	} else {
-		t.bySubnet[a.Subnet] = append(subnet, a)
-	}
+	t.byAddr.add(a.Addr, a)
+	t.bySubnet.add(a.Subnet, a)
 	t.lengths[a.Subnet.Bits()]++
 	t.perLink[a.class()]++
 }
 
 func (t *addressTable) remove(a Address) {
-	unlist(t.byAddr, a.Addr, a)
-	unlist(t.bySubnet, a.Subnet, a)
+	t.byAddr.remove(a.Addr, a)
+	t.bySubnet.remove(a.Subnet, a)
 	t.lengths[a.Subnet.Bits()]--
 	t.perLink[a.class()]--
 	if t.perLink[a.class()] == 0 {
@@ -150,10 +145,40 @@ func (t *addressTable) remove(a Address) {
 	}
 }
 
-func unlist[K comparable](index map[K][]Address, key K, a Address) {
-	index[key] = slices.DeleteFunc(slices.Clone(index[key]), a.is)
-	if len(index[key]) == 0 {
-		delete(index, key)
+// share ends a batch of changes.
+func (t *addressTable) share() {
+	t.byAddr.unshared = nil
+	t.bySubnet.unshared = nil
+}
+
+// addressLists has addresses by a key, oldest first. Readers hold the lists without a lock, so
+// each is copied at its first change in a batch. All links' link-local addresses are in one.
+type addressLists[K comparable] struct {
+	of       map[K][]Address
+	unshared map[K]bool
+}
+
+func (l *addressLists[K]) toChange(key K) []Address {
+	if l.unshared[key] {
+		return l.of[key]
+	}
+	if l.unshared == nil {
+		l.unshared = map[K]bool{}
+	}
+	l.unshared[key] = true
+	return slices.Clone(l.of[key])
+}
+
+func (l *addressLists[K]) add(key K, a Address) {
+	list := l.toChange(key)
+	at := sort.Search(len(list), func(i int) bool { return list[i].rank > a.rank })
+	l.of[key] = slices.Insert(list, at, a)
+}
+
+func (l *addressLists[K]) remove(key K, a Address) {
+	l.of[key] = slices.DeleteFunc(l.toChange(key), a.is)
+	if len(l.of[key]) == 0 {
+		delete(l.of, key)
 	}
 }
 

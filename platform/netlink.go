@@ -12,14 +12,21 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// fullBatch is about the most messages that one read returns.
+const fullBatch = 512
+
 var errMonitorClosed = errors.New("netlink monitor closed")
 
 // A monitor receives multicast netlink messages. Unlike the subscriptions of
 // the netlink package, it survives an overflow and reports it.
+//
+// It waits in a system call of its own. The runtime's poller would wake for each message, also while it rests.
 type monitor struct {
 	file *os.File
 	conn syscall.RawConn
-	buf  []byte
+	// A read watches one end of a pipe, and close closes the other.
+	closed, open *os.File
+	buf          []byte
 }
 
 func openMonitor(buffer int, groups ...int) (*monitor, error) {
@@ -27,7 +34,7 @@ func openMonitor(buffer int, groups ...int) (*monitor, error) {
 }
 
 func openMonitorOn(protocol, buffer int, groups ...int) (*monitor, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, protocol)
 	if err != nil {
 		return nil, err
 	}
@@ -51,6 +58,9 @@ func openMonitorOn(protocol, buffer int, groups ...int) (*monitor, error) {
 func newMonitor(fd int) (m *monitor, err error) {
 	m = &monitor{file: os.NewFile(uintptr(fd), "netlink"), buf: make([]byte, 64<<10)}
 	m.conn, err = m.file.SyscallConn()
+	if err == nil {
+		m.closed, m.open, err = os.Pipe()
+	}
 	if err != nil {
 		m.close()
 		return nil, err
@@ -91,21 +101,39 @@ func (m *monitor) setFilter(program []bpf.Instruction) error {
 
 func (m *monitor) close() {
 	if m != nil {
-		_ = m.file.Close()
+		_ = errors.Join(m.file.Close(), m.open.Close(), m.closed.Close())
 	}
+}
+
+// await waits until the socket can be read, and returns false if the monitor is closed first.
+func (m *monitor) await(socket uintptr) (readable bool) {
+	pipe, err := m.closed.SyscallConn()
+	if err != nil {
+		return false
+	}
+	_ = pipe.Control(func(closed uintptr) { // which fails if it is closed
+		both := []unix.PollFd{{Fd: int32(socket), Events: unix.POLLIN}, {Fd: int32(closed), Events: unix.POLLIN}}
+		_, _ = unix.Poll(both, -1) // after an error the caller finds nothing, and comes again
+		readable = both[1].Revents == 0
+	})
+	return readable
 }
 
 // read returns a batch of the kernel's messages, waiting for one unless poll is
 // set. Any error but errMonitorClosed means that messages were lost.
 func (m *monitor) read(poll bool) (messages []syscall.NetlinkMessage, err error) {
-	const batch = 512
-	closed := m.conn.Read(func(fd uintptr) bool {
-		for len(messages) < batch && err == nil {
-			n, from, recvErr := unix.Recvfrom(int(fd), m.buf, unix.MSG_TRUNC)
+	closed := m.conn.Control(func(fd uintptr) {
+		for len(messages) < fullBatch && err == nil {
+			n, from, recvErr := unix.Recvfrom(int(fd), m.buf, unix.MSG_TRUNC|unix.MSG_DONTWAIT)
 			sender, _ := from.(*unix.SockaddrNetlink)
 			switch {
+			case errors.Is(recvErr, unix.EAGAIN) && (poll || len(messages) > 0):
+				return
 			case errors.Is(recvErr, unix.EAGAIN):
-				return poll || len(messages) > 0
+				readable := m.await(fd)
+				if !readable {
+					err = errMonitorClosed
+				}
 			case recvErr != nil:
 				err = recvErr
 			case n > len(m.buf):
@@ -116,7 +144,6 @@ func (m *monitor) read(poll bool) (messages []syscall.NetlinkMessage, err error)
 				messages = append(messages, more...)
 			}
 		}
-		return true
 	})
 	if closed != nil {
 		return nil, errMonitorClosed

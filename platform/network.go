@@ -8,8 +8,10 @@ package platform
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -21,15 +23,24 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// After a link or its link-local address has come or gone, news gathers for a while. That costs the readers time for each link of the host,
+// so the while is as long. On a node of a cluster, pods then cost a bounded share of a core.
+const (
+	restPerLink = 2 * time.Millisecond
+	longestRest = 300 * time.Millisecond
+)
+
 // A Network mirrors the kernel's links, addresses, neighbours and IPsec policies.
 type Network struct {
-	handle  *netlink.Handle
-	lookups map[int]*nl.SocketHandle // the socket for route lookups, by protocol
-	monitor *monitor
-	xfrm    *monitor
-	routes  *monitor // apart, so that a flood of routes cannot crowd out a lost carrier
-	running sync.WaitGroup
-	opened  time.Time
+	handle      *netlink.Handle
+	lookups     map[int]*nl.SocketHandle // the socket for route lookups, by protocol
+	monitor     *monitor
+	xfrm        *monitor
+	routes      *monitor // apart, so that a flood of routes cannot crowd out a lost carrier
+	running     sync.WaitGroup
+	resting     context.Context
+	stopResting context.CancelFunc
+	opened      time.Time
 
 	links atomic.Pointer[linkTable] // replaced, never changed, so that readers need no lock
 
@@ -50,7 +61,10 @@ type Network struct {
 
 // OpenNetwork reads the namespace's state and follows it until Close.
 func OpenNetwork() (_ *Network, err error) {
-	n := &Network{opened: time.Now(), watchers: map[*Watcher]struct{}{}, interests: map[*Watcher]routeInterest{}}
+	n := &Network{
+		opened: time.Now(), watchers: map[*Watcher]struct{}{}, interests: map[*Watcher]routeInterest{},
+	}
+	n.resting, n.stopResting = context.WithCancel(context.Background())
 	defer func() {
 		if err != nil {
 			n.Close()
@@ -88,6 +102,7 @@ func OpenNetwork() (_ *Network, err error) {
 
 // Close stops following the kernel.
 func (n *Network) Close() {
+	n.stopResting()
 	n.monitor.close()
 	n.routes.close()
 	n.xfrm.close()
@@ -141,12 +156,26 @@ func (n *Network) reload() error {
 }
 
 func (n *Network) apply(messages []syscall.NetlinkMessage) (complete bool) {
+	before := len(n.links.Load().byIndex)
 	n.mu.Lock()
 	changes := n.absorbLocked(nil, messages)
 	n.mu.Unlock()
 	n.publish(changes)
+	links := len(n.links.Load().byIndex)
+	cameOrWent := links != before || slices.ContainsFunc(messages, isRemovalOfLink)
+	onlyLinkLocal := changes.Addresses && !changes.Links && !slices.ContainsFunc(changes.ChangedAddresses, isRoutable)
+	if (cameOrWent || onlyLinkLocal) && len(messages) < fullBatch {
+		select {
+		case <-n.resting.Done():
+		case <-time.After(min(time.Duration(links)*restPerLink, longestRest)):
+		}
+	}
 	return true
 }
+
+func isRoutable(a Address) bool { return !a.Addr.IsLinkLocalUnicast() }
+
+func isRemovalOfLink(m syscall.NetlinkMessage) bool { return m.Header.Type == unix.RTM_DELLINK }
 
 // absorbLocked applies messages to the mirror. Links go into the given table, or if
 // that is nil into a copy of the current one.
@@ -182,6 +211,7 @@ func (n *Network) absorbLocked(links *linkTable, messages []syscall.NetlinkMessa
 			changes.Filters = true
 		}
 	}
+	n.addresses.share()
 	if links != nil {
 		links.index()
 		n.links.Store(links)

@@ -52,6 +52,7 @@ those in software are asked to wait for 10 s.`,
 	}
 	flags := root.Flags()
 	flags.StringVar(&o.Config, "config", "/etc/bfd-agent/config.yaml", "configuration `FILE`")
+	flags.BoolVar(&o.WatchConfig, "watch-config", false, "reload when the configuration file changes")
 	flags.StringVar(&o.HAL, "hal", "auto", "where timers run: auto, software, ebpf or sonic")
 	flags.StringVar(&o.StateDir, "state-dir", "/var/lib/bfd-agent",
 		"`DIR` for the journal and for changes made at run time; made if missing")

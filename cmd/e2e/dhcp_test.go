@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"os/exec"
 	"slices"
 	"syscall"
@@ -58,4 +59,37 @@ func TestRoutesFollowTheGatewaysOfDHCPAndOfRouterAdvertisements(t *testing.T) {
 	}
 	r.must(r.cable.Cut())
 	r.awaitRoute("default proto 181")
+}
+
+func TestOneFileForEveryNode(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		log := r.dir() + "/hook"
+		a := r.agent(timers + `interfaces: [{match: "eth*", multiplier: 7, unsolicited: {from: [0.0.0.0/0]}}]
+sessions: [{peer: dhcp, interface: eth0, name: gateway}]
+routes: [{prefix: 203.0.113.0/24, session: gateway}]
+hooks: [{session: gateway, command: [/bin/sh, -c, 'echo "$BFD_STATE $BFD_PEER." >>` + log + `']}]`)
+		a.expectStatus(0, "eth0 has no gateway")
+		peer := r.peer(timers + toNear)
+		a.steady(far4)
+		r.awaitRoute("203.0.113.0/24")
+
+		r.run(r.near, "ip route add default via "+far4)
+		r.awaitRoute("203.0.113.0/24", far4)
+		a.expectStatus(0, "No problems")
+		r.contains(a.ctl("show", "config"), "interface eth*", "dhcp")
+
+		r.link("eth1", 1)
+		peer.reload(timers + "sessions: [{peer: 192.0.2.1}, {peer: 192.0.3.1}]")
+		r.contains(fmt.Sprint(a.steady("192.0.3.2").GetClients()), "unsolicited")
+		a.stop(syscall.SIGUSR2)
+		a = a.start()
+		if s := a.steady("gateway"); s.GetPeer() != far4 || s.GetConfigured().GetMultiplier() != 7 {
+			r.Errorf("the session is %v", s)
+		}
+		a.neverFlapped("")
+		peer.neverFlapped("")
+		r.contains(a.ctl("shutdown", far4), "gateway")
+		r.awaitOutputOf("cat "+log, "down .\nup "+far4+".\n")
+		r.awaitOutputOf("cat "+log, "admin-down "+far4)
+	})
 }

@@ -85,6 +85,13 @@ func TestBesideAContainerNetwork(t *testing.T) {
 	a, peer := r.pair("")
 	expectOffloaded(a, peer)
 
+	r.run(r.near, "ip link add pod up type veth peer name inside", "ip address add 10.0.0.1/32 dev pod",
+		"ip link add uplink up type bridge")
+	r.awaitFront("uplink")
+	if programs := r.ingress(r.near, "pod"); len(programs) > 0 {
+		t.Errorf("a pod's interface has %v", programs)
+	}
+
 	// It starts again, and this time takes every interface.
 	for _, name := range []string{"eth0", "bfd-pacer0", "bfd-pacer1"} {
 		r.attachInFront(name, tcxPass)
@@ -193,7 +200,7 @@ func TestAFightForTheFrontEnds(t *testing.T) {
 
 func TestAPlannedRestartBehindAProgramThatKeepsTakingTheFront(t *testing.T) {
 	r := newRigAttaching(t, "tcx")
-	const signed = "defaults: {tx: 100ms, rx: 100ms, multiplier: 6, auth: {type: meticulous-keyed-sha1, secret: sesame}}\n"
+	signed := fmt.Sprintf(signedTimers, 7)
 	a := r.agent(signed + toFar)
 	peer := r.peer(signed + toNear)
 	a.steady("")
@@ -404,7 +411,7 @@ func TestAHostWithManyInterfaces(t *testing.T) {
 	const pairs = 20 // which makes more than get a program just in case
 	r := newRigAttaching(t, "tcx")
 	for i := range pairs {
-		r.run(r.near, fmt.Sprintf("ip link add a%d type veth peer name b%[1]d", i))
+		r.run(r.near, fmt.Sprintf("ip link add a%d type bridge", i), fmt.Sprintf("ip link add b%d type bridge", i))
 	}
 	use := r.addSecondDoor("door")
 	a, peer := r.pair("")

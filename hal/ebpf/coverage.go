@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"iter"
 	"maps"
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -81,7 +82,7 @@ func addUsers(counts map[int]int, key, delta int) bool {
 }
 
 // plan picks the spares again if sessions or the host have changed: first the links
-// that have more than a link-local address, and among equals the oldest.
+// that are in a subnet, and among equals the oldest.
 func (c *coverage) plan(h host, hostChanged bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -91,7 +92,7 @@ func (c *coverage) plan(h host, hostChanged bool) {
 	c.outdated = false
 	rank := map[int]int{}
 	for address := range h.Addresses() {
-		if !address.Addr.IsLinkLocalUnicast() {
+		if isInSubnet(address) {
 			rank[address.Link] = -1
 		}
 	}
@@ -100,7 +101,8 @@ func (c *coverage) plan(h host, hostChanged bool) {
 	for link := range h.Links() {
 		exists[link.Index] = true
 		// Neither a VRF device nor an ifb runs its programs on what passes through it.
-		if c.mayReceiveLocked(link) && c.users[link.Index] == 0 && link.Kind != "vrf" && link.Kind != "ifb" {
+		isOfUse := link.Kind != "vrf" && link.Kind != "ifb" && (rank[link.Index] < 0 || !mayBeGuests(link))
+		if isOfUse && c.mayReceiveLocked(link) && c.users[link.Index] == 0 {
 			candidates = append(candidates, link.Index)
 		}
 	}
@@ -110,6 +112,24 @@ func (c *coverage) plan(h host, hostChanged bool) {
 	for _, index := range candidates[:min(len(candidates), maxSpareLinks)] {
 		c.spares[index] = true
 	}
+}
+
+// mayChangeSpares is false for the coming and going of pods.
+func mayChangeSpares(c platform.Changes) bool {
+	if !c.Itemized {
+		return c.Links || c.Addresses
+	}
+	matters := func(link platform.Link) bool { return !mayBeGuests(link) || link.VRF != 0 }
+	return slices.ContainsFunc(c.ChangedLinks, matters) || slices.ContainsFunc(c.ChangedAddresses, isInSubnet)
+}
+
+func isInSubnet(a platform.Address) bool {
+	return !a.Addr.IsLinkLocalUnicast() && a.Subnet != netip.PrefixFrom(a.Addr, a.Addr.BitLen())
+}
+
+// mayBeGuests reports whether a link is of a kind that leads to a container or a virtual machine.
+func mayBeGuests(link platform.Link) bool {
+	return link.Kind == "veth" || link.Kind == "netkit" || link.Kind == "tun"
 }
 
 // learn notes that packets arrive by a link.

@@ -74,3 +74,20 @@ func TestSparesAreFewAndTheRestIsLearned(t *testing.T) {
 	c.learn(learned)
 	h.expectCovered(t, c, append(oldest, own, learned, numbered)...)
 }
+
+func TestTheLinksOfPodsAreNoSpares(t *testing.T) {
+	address := func(link int, text string) platform.Address {
+		p := netip.MustParsePrefix(text)
+		return platform.Address{Link: link, Addr: p.Addr(), Subnet: p.Masked()}
+	}
+	h := fakeHost{
+		links: []platform.Link{
+			{Index: 1, Kind: "veth"}, {Index: 2, Kind: "veth"}, {Index: 3, Kind: "veth"}, {Index: 4, Kind: "netkit"},
+			{Index: 5, Kind: "tun"}, {Index: 6},
+		},
+		addresses: []platform.Address{address(2, "192.0.2.1/24"), address(3, "10.0.0.1/32"), address(4, "fe80::1/64")},
+	}
+	c := newCoverage()
+	c.move(paths.Route{}, paths.Route{Key: paths.Key{Scope: 1, Port: hal.PortSingleHop}})
+	h.expectCovered(t, c, 1, 2, 6)
+}

@@ -147,7 +147,7 @@ func (f *filters) reconcile(changes platform.Changes) (repaired []string, err er
 func (f *filters) prepare(changes platform.Changes) (err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.coverage.plan(f.network, changes.Links || changes.Addresses)
+	f.coverage.plan(f.network, mayChangeSpares(changes))
 	for index, state := range f.links {
 		state.suspect = state.suspect || changes.Filters || state.way == tchook.TCX{}
 		if _, ok := f.network.Link(index); !ok {

@@ -117,6 +117,9 @@ func (r *registry) addSession(e *Entry) error {
 		return errors.New("micro-bfd cannot go through the host's stack, which does not send by one member; " +
 			"give this session host-stack: false")
 	}
+	if c.Micro(e) && e.DHCP {
+		return errors.New("micro-bfd cannot take its peer from dhcp, which needs the LAG to work first")
+	}
 	switch other := r.discriminators[e.LocalDiscriminator]; {
 	case other != nil:
 		return fmt.Errorf("local-discriminator %d is also that of %s", e.LocalDiscriminator, other.origin(c.File))

@@ -48,6 +48,7 @@ type Config struct {
 
 	Profiles   []*Entry
 	Interfaces []*Entry
+	Matches    []*Entry // the interfaces with match
 	Sessions   []*Entry
 	Routes     []*Route
 	Rules      []*Rule
@@ -121,7 +122,7 @@ func (c *Config) Inherited(iface string) Settings {
 
 // stated is the part of Inherited that is not built in.
 func (c *Config) stated(iface string) Settings {
-	if e := c.interfaces[iface]; e != nil {
+	if e := c.OfInterface(iface); e != nil {
 		return e.Or(c.Defaults.Settings)
 	}
 	return c.Defaults.Settings

@@ -62,6 +62,7 @@ func (c *Config) Describe(foundOn map[string]string) iter.Seq[Description] {
 			slices.Values(c.describeTop()),
 			describeEach(c.Profiles, func(e *Entry) Description { return c.describeEntry(Profile, e, "") }),
 			describeEach(c.Interfaces, func(e *Entry) Description { return c.describeEntry(Interface, e, "") }),
+			describeEach(c.Matches, func(e *Entry) Description { return c.describeEntry(Interface, e, "") }),
 			describeEach(c.Sessions, func(e *Entry) Description {
 				return c.describeEntry(Session, e, cmp.Or(e.Path.Interface, foundOn[e.Name]))
 			}),
@@ -186,7 +187,7 @@ func (c *Config) describeEntry(kind Kind, e *Entry, iface string) Description {
 		if profile := c.profiles[e.Profile]; profile != nil {
 			levels = append(levels, c.level(Profile, profile))
 		}
-		if port := c.interfaces[iface]; port != nil {
+		if port := c.OfInterface(iface); port != nil {
 			levels = append(levels, c.level(Interface, port))
 		}
 		levels = append(levels, c.lastLevels()...)
@@ -198,7 +199,7 @@ func (c *Config) describeEntry(kind Kind, e *Entry, iface string) Description {
 		case f.Key == "min-ttl":
 			return e.Path.Multihop
 		case f.Key == "local" && !e.Path.Local.IsValid():
-			port := c.interfaces[iface]
+			port := c.OfInterface(iface)
 			return port != nil && port.Path.Local.BitLen() == e.Path.Peer.BitLen()
 		}
 		return true

@@ -77,6 +77,8 @@ func Compare(old, next *Config) Differences {
 		compareSettings("gnmi.", &old.Access, &next.Access, accessFields),
 		compareLists("profile", old.Profiles, next.Profiles, profileFields, name),
 		compareLists("interface", old.Interfaces, next.Interfaces, interfaceFields, name),
+		compareLists("interface", old.Matches, next.Matches, interfaceFields, name),
+		compareOrder(old.Matches, next.Matches),
 		compareLists("session", old.Sessions, next.Sessions, sessionFields, name),
 		compareLists("route", old.Routes, next.Routes, routeFields, (*Route).String),
 		compareLists("rule", old.Rules, next.Rules, ruleFields, (*Rule).String),

@@ -63,6 +63,9 @@ type Entry struct {
 	Description string
 	// Path is a session's. Of an interface's, only Local is used.
 	Path hal.Path
+	// DHCP says that the peer is the gateway of the session's interface. Until WithGateways has
+	// found that, the peer is the unspecified address.
+	DHCP bool
 	// Profile is the name of a session's.
 	Profile string
 	Settings
@@ -148,7 +151,8 @@ var (
 		newField("name", "name of the session", label(128), func(e *Entry) *string { return &e.Name }),
 		newField("description", "what the session is for, in a line", label(256),
 			func(e *Entry) *string { return &e.Description }),
-		newField("peer", "the peer's address", address(), func(e *Entry) *netip.Addr { return &e.Path.Peer }),
+		newField("peer", "the peer's address", address(), func(e *Entry) *netip.Addr { return &e.Path.Peer }).
+			orWord(wordDHCP, func(e *Entry) *bool { return &e.DHCP }),
 		localField,
 		newField("interface", "interface, as NAME or CARD/NAME", port(),
 			func(e *Entry) *string { return &e.Path.Interface }),
@@ -226,8 +230,17 @@ func (e *Entry) set(kind Kind, values Values) error {
 	return nil
 }
 
-// ParseSession makes a valid session of values.
+// ParseSession makes a valid session of values, for a client that knows its peer.
 func ParseSession(values Values) (*Entry, error) {
+	e, err := ParseStatic(values)
+	if err == nil && e.DHCP {
+		return nil, errors.New("peer: only a static session can have the peer dhcp; give an address")
+	}
+	return e, err
+}
+
+// ParseStatic makes a valid static session of values.
+func ParseStatic(values Values) (*Entry, error) {
 	e := &Entry{}
 	if err := e.set(Session, values); err != nil {
 		return nil, err
@@ -262,6 +275,9 @@ func (e *Entry) finish(kind Kind) (errs []error) {
 		return errs
 	}
 	p := &e.Path
+	if e.DHCP {
+		p.Peer = noGateway(p.Local.Is6())
+	}
 	if !p.Peer.IsValid() {
 		return append(errs, errors.New("a session needs a peer"))
 	}
@@ -287,6 +303,8 @@ func (e *Entry) finish(kind Kind) (errs []error) {
 		"micro-bfd needs the interface of a LAG on this host")
 	check(e.MicroBFD == On && (e.LocalDiscriminator != 0 || e.RemoteDiscriminator != 0),
 		"micro-bfd takes no static discriminators, since each member has its own")
+	check(e.DHCP && (p.Interface == "" || CardOf(p.Interface) != ""),
+		"peer: dhcp needs the interface of this host whose default route has the gateway")
 	check(e.RemoteDiscriminator != 0 && e.LocalDiscriminator == 0, "remote-discriminator needs local-discriminator")
 	if e.Name == "" {
 		e.Name = defaultName(*p)
@@ -313,6 +331,9 @@ func takeZone(addr *netip.Addr, iface *string) error {
 // its form is fixed for good.
 func defaultName(p hal.Path) string {
 	name := p.Peer.String()
+	if p.Peer.IsUnspecified() {
+		name = wordDHCP
+	}
 	if p.Interface != "" {
 		name += "@" + p.Interface
 	}

@@ -63,9 +63,9 @@ func (r *reader) top(root *yaml.Node) {
 		},
 		"dynamic-discriminators": r.discriminators,
 
-		"profiles":   func(n *yaml.Node) { c.Profiles = r.entries(n, Profile) },
-		"interfaces": func(n *yaml.Node) { c.Interfaces = r.entries(n, Interface) },
-		"sessions":   func(n *yaml.Node) { c.Sessions = r.entries(n, Session) },
+		"profiles":   func(n *yaml.Node) { c.Profiles = r.entries(n, Profile, profileFields) },
+		"interfaces": r.interfaces,
+		"sessions":   func(n *yaml.Node) { c.Sessions = r.entries(n, Session, sessionFields) },
 		"routes": func(n *yaml.Node) {
 			c.Routes = readList(r, n, maxRoutes, func(n *yaml.Node, v *Route) bool {
 				v.line = n.Line
@@ -92,17 +92,14 @@ func (r *reader) top(root *yaml.Node) {
 	})
 }
 
-func (r *reader) entries(list *yaml.Node, kind Kind) []*Entry {
+func (r *reader) entries(list *yaml.Node, kind Kind, all fields[Entry]) []*Entry {
 	return readList(r, list, kind.limit(), func(n *yaml.Node, e *Entry) bool {
 		e.line = n.Line
-		valid := r.entry(n, e, kind.fields())
+		valid := r.entry(n, e, all)
 		if !valid {
 			return false
 		}
 		errs := e.finish(kind)
-		if e.Name == "" && kind == Interface {
-			errs = append(errs, errors.New("an interface needs a name"))
-		}
 		if e.Name == "" && kind == Profile {
 			errs = append(errs, errors.New("a profile needs a name"))
 		}

@@ -81,7 +81,7 @@ func (t *Target) outdated(c *Config) bool {
 
 // retarget resolves again each route, rule and hook whose session has changed.
 // It works on copies, because c shares them with the file's Config. It returns,
-// by session, why one that follows it is no longer valid.
+// by session, why one that follows it is no longer valid. Such a route stays as it was.
 func (c *Config) retarget() map[string]error {
 	invalid := map[string]error{}
 	report := func(what string, line int, session string, errs ...error) {
@@ -124,8 +124,11 @@ func (c *Config) retarget() map[string]error {
 	for i, old := range c.Routes {
 		if old.outdated(c) {
 			r := *old.written
-			report("route", r.line, r.Session, r.enter(c, table)...)
-			c.Routes[i] = &r
+			errs := r.enter(c, table)
+			report("route", r.line, r.Session, errs...)
+			if len(errs) == 0 {
+				c.Routes[i] = &r
+			}
 		}
 	}
 	c.findNextHops()

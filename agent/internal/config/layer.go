@@ -140,7 +140,7 @@ func (c *Config) merge(layer Layer, refused map[entryID]error) (*Config, []Confl
 		}
 		for _, name := range slices.Sorted(maps.Keys(changes)) {
 			if c.Entry(kind, name) == nil {
-				add(&Entry{Name: name}, changes[name])
+				add(c.firstValues(kind, name), changes[name])
 			}
 		}
 		return all

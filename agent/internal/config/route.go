@@ -197,7 +197,11 @@ func (r *Route) takeHopFrom(session hal.Path) []error {
 			r.Interface, session.Interface)}
 	}
 	peerIsUnfit := r.Interface != "" && session.Peer.Is4() && r.Prefix.Addr().Is6()
-	if !r.takesNoVia && !peerIsUnfit {
+	switch {
+	case r.takesNoVia || peerIsUnfit:
+	case session.Peer.IsUnspecified():
+		r.DHCP = true
+	default:
 		r.Via = session.Peer
 	}
 	r.Interface = cmp.Or(r.Interface, session.Interface)

@@ -19,7 +19,7 @@ import (
 
 // AddSession implements the RPC.
 func (s *Server) AddSession(ctx context.Context, in *api.AddSessionRequest) (*api.AddSessionResponse, error) {
-	session, err := config.ParseSession(in.GetSettings())
+	session, err := config.ParseStatic(in.GetSettings())
 	if err != nil {
 		return nil, rpc.Status(err)
 	}

@@ -1,5 +1,5 @@
-// Package gateways gives each route with via: dhcp its gateway: that of the default route which
-// another program keeps on its interface, as a DHCP client or a router advertisement does.
+// Package gateways finds what via: dhcp and peer: dhcp stand for: the gateway of the default route which
+// another program keeps on an interface, as a DHCP client or a router advertisement does.
 //
 // It stands between the store and the followers. They get a configuration with plain addresses,
 // and a new one when a gateway changes, as after a reload.
@@ -106,10 +106,8 @@ func (f *Finder) Configure(c *config.Config) {
 	known := f.uplinks
 	f.config = c
 	f.uplinks = map[config.Uplink]*uplink{}
-	for _, r := range c.Routes {
-		for _, name := range r.Uplinks() {
-			f.uplinks[name] = cmp.Or(known[name], &uplink{})
-		}
+	for _, name := range c.Uplinks() {
+		f.uplinks[name] = cmp.Or(known[name], &uplink{})
 	}
 	var followed []netip.Prefix
 	if len(f.uplinks) > 0 {
@@ -189,8 +187,8 @@ func (f *Finder) isOutdatedLocked() bool {
 	return false
 }
 
-func (f *Finder) gatewaysLocked() map[config.Uplink]netip.Addr {
-	gateways := map[config.Uplink]netip.Addr{}
+func (f *Finder) gatewaysLocked() config.Gateways {
+	gateways := config.Gateways{}
 	for name, u := range f.uplinks {
 		if u.gateway.IsValid() {
 			gateways[name] = u.gateway
@@ -207,7 +205,7 @@ func (f *Finder) findLocked() {
 	f.listedAt = time.Now()
 	routes, err := f.router.List(defaultRoutes)
 	if err != nil {
-		f.log.Warn("cannot find the gateways for via: dhcp", "error", err)
+		f.log.Warn("cannot find the gateways that dhcp stands for", "error", err)
 		time.AfterFunc(time.Second, func() { signal(f.routesChanged) })
 		return
 	}

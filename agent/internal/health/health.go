@@ -213,6 +213,9 @@ func title(path hal.Path, givenName string) string {
 }
 
 func (r *Report) addSessions() {
+	for _, iface := range r.Config.WithoutGateway() {
+		r.add(Gateway, iface+" has no gateway, since no other program has a default route on it", "")
+	}
 	for _, place := range r.Config.Drains() {
 		r.add(Drained, title(place.Path(), "")+" is drained, so our routes and rules avoid it",
 			"Run bfdctl undrain "+config.PathName(place.Path())+" when the work is done.")

@@ -19,6 +19,7 @@ const (
 	Reload   Kind = "reload"
 	Journal  Kind = "journal"
 	LAG      Kind = "lag"
+	Gateway  Kind = "gateway"
 	Shadowed Kind = "shadowed"
 	Refused  Kind = "refused"
 	Drained  Kind = "drained"
@@ -28,7 +29,8 @@ const (
 
 // Kinds are all of them, with the unhealthy ones first.
 var Kinds = []Kind{
-	Backend, Unserved, State, GNMI, FRR, Vtysh, Reload, Journal, LAG, Shadowed, Refused, Drained, Lossy, Deleted,
+	Backend, Unserved, State, GNMI, FRR, Vtysh, Reload, Journal, LAG, Gateway, Shadowed, Refused, Drained, Lossy,
+	Deleted,
 }
 
 // Unhealthy reports whether a problem of this kind fails the health check.
@@ -54,6 +56,7 @@ func (k Kind) Remedy() string {
 		Reload:   "Mend the file, and run bfdctl reload. As it is, the agent may not start again.",
 		Journal:  "Make room in the state directory, or check its disk. Sessions are not affected.",
 		LAG:      "Check that the session's interface is a bond or a team.",
+		Gateway:  "Check the link and its DHCP client, or its router advertisements.",
 		Shadowed: "Give the other program's route a higher metric, or remove it.",
 		Refused:  "Check it against the host's addresses and routes. The agent keeps trying.",
 		Drained:  "Run bfdctl undrain when the work is done.",

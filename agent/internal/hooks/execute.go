@@ -52,7 +52,10 @@ func (h *head) Write(b []byte) (int, error) {
 
 func (c change) environment() []string {
 	s := c.session
-	var local, diagnostic string
+	var peer, local, diagnostic string
+	if !s.Path.Peer.IsUnspecified() {
+		peer = s.Path.Peer.String()
+	}
 	if s.Path.Local.IsValid() {
 		local = s.Path.Local.String()
 	}
@@ -67,7 +70,7 @@ func (c change) environment() []string {
 		"BFD_TIME=" + c.at.UTC().Format(time.RFC3339Nano),
 		"BFD_DIAGNOSTIC=" + diagnostic,
 		"BFD_SESSION=" + s.Name,
-		"BFD_PEER=" + s.Path.Peer.String(),
+		"BFD_PEER=" + peer,
 		"BFD_LOCAL=" + local,
 		"BFD_INTERFACE=" + s.Path.Interface,
 		"BFD_MEMBER=" + s.Path.Member,

@@ -44,7 +44,7 @@ func NewAction(at time.Time, who, event, reason string, items ...string) *Record
 
 // About makes r one about a session, and returns it.
 func (r *Record) About(path hal.Path, givenName string) *Record {
-	if path.Peer.IsValid() {
+	if path.Peer.IsValid() && !path.Peer.IsUnspecified() {
 		r.Peer = path.Peer.String()
 	}
 	if path.Local.IsValid() {

@@ -1,6 +1,7 @@
 package manager
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -22,7 +23,10 @@ const (
 	mergeTime = 250 * time.Millisecond
 )
 
-var errTooManyClaims = fmt.Errorf("the session has its limit of %d clients", maxClaims)
+var (
+	errTooManyClaims = fmt.Errorf("the session has its limit of %d clients", maxClaims)
+	errNoGateway     = errors.New("no other program has a default route with a gateway on its interface")
+)
 
 // A peer has all claims and sessions with one address. Those with different peers never
 // share anything, so the peer is the unit in which sessions are worked out.
@@ -97,6 +101,10 @@ type group struct {
 func (m *Manager) reconcile(p *peer) {
 	p.claims = slices.DeleteFunc(p.claims, func(c *claim) bool { return c.ended })
 	delete(m.unserved, p)
+	if p.addr.IsUnspecified() { // see config.Entry.DHCP
+		failClaims(p.claims, errNoGateway)
+		return
+	}
 	groups := m.plan(p)
 	for _, g := range groups {
 		m.trim(p, g)
@@ -251,17 +259,24 @@ func (m *Manager) shutdownSource(e *entry, s *status.Status) config.Source {
 	return source
 }
 
-// refuseClaims tells claims that they have no session.
+// refuseClaims tells claims that they have no session, and has them tried again.
 func (m *Manager) refuseClaims(p *peer, claims []*claim, err error) {
 	m.unserved[p] = err
 	for _, c := range claims {
-		if c.told.Err != nil {
-			continue
+		if c.told.Err == nil {
+			m.log.Error("a client has no session, and will get one as soon as that is possible",
+				"client", c.Client.Name, "path", c.path().String(), "error", err)
 		}
-		m.log.Error("a client has no session, and will get one as soon as that is possible",
-			"client", c.Client.Name, "path", c.path().String(), "error", err)
-		unserved := status.Unserved(c.path(), err, time.Now())
-		c.tell(status.Report{Status: unserved, Verdict: status.Failed, Standing: status.Failed, Err: err})
+	}
+	failClaims(claims, err)
+}
+
+func failClaims(claims []*claim, err error) {
+	for _, c := range claims {
+		if c.told.Err == nil {
+			unserved := status.Unserved(c.path(), err, time.Now())
+			c.tell(status.Report{Status: unserved, Verdict: status.Failed, Standing: status.Failed, Err: err})
+		}
 	}
 }
 

@@ -42,7 +42,7 @@ func (u *unsolicited) init(m *Manager) {
 
 // policyFor returns the settings that allow an unsolicited session on path, or nil.
 func (u *unsolicited) policyFor(path hal.Path) *config.Unsolicited {
-	iface := u.manager.config.Entry(config.Interface, path.Interface)
+	iface := u.manager.config.OfInterface(path.Interface)
 	if iface == nil || iface.Unsolicited == nil {
 		return nil
 	}

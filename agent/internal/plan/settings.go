@@ -54,7 +54,7 @@ func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings 
 	s.path = s.claimed
 	iface := cmp.Or(g.Path.Interface, found.Interface)
 	inherited := c.Inherited(iface)
-	entry := c.Entry(config.Interface, iface)
+	entry := c.OfInterface(iface)
 	if entry != nil && !g.Path.Local.IsValid() && entry.Path.Local.BitLen() == g.Path.Peer.BitLen() {
 		s.inheritLocal(entry.Path.Local, iface, g.Restless, host)
 	}

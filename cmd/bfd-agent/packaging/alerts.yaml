@@ -50,7 +50,7 @@ groups:
         annotations:
           summary: "A link has been drained for hours; bfdctl status names it."
       - alert: BFDAgentWarning
-        expr: bfd_problems{kind=~"journal|lag"} > 0
+        expr: bfd_problems{kind=~"journal|lag|gateway"} > 0
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -118,7 +118,9 @@ func (t *Table) refreshAffected(changes platform.Changes) {
 		t.forAnchored(name, t.refreshLocked)
 	}
 	for addr := range addresses {
-		t.refreshPeersAt(addr)
+		if addr.Is4() || !addr.IsLinkLocalUnicast() { // which concerns only its own link
+			t.refreshPeersAt(addr)
+		}
 	}
 }
 

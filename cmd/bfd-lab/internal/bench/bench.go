@@ -58,6 +58,7 @@ var usual = []measure{
 	{"table", (*bench).plainTable},
 	{"shared-table", (*bench).sharedTable},
 	{"links", (*bench).links},
+	{"pods", (*bench).pods},
 	{"failover", (*bench).failover},
 }
 
