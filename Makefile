@@ -24,7 +24,7 @@ nfpm := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 protoc-gen-go := google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
 protoc-gen-go-grpc := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
 
-.PHONY: build lab demo bench test soak test-vm test-cross test-package fuzz lint generate install package clean
+.PHONY: build lab demo bench test soak test-vm test-cross test-package fuzz lint generate install package image clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/bfd-agent ./cmd/bfdctl
@@ -70,9 +70,9 @@ test-cross:
 		GOARCH=$$arch go test $(QUICKLY) -vet=off -exec qemu-$$arch ./hal/wire ./agent/internal/session || exit; \
 	done
 
-# Needs root, git, bird2, rpm and systemd.
-test-package: package
-	BFD_TEST_BIN=$(CURDIR)/bin go test -count=1 -tags packaged -run Packaged ./cmd/e2e
+# Needs root, git, bird2, rpm, systemd, skopeo, umoci, runc, kubectl, kube-apiserver and etcd.
+test-package: package image
+	PATH="$$PATH:$(CURDIR)/bin/kubernetes/bin" BFD_TEST_BIN=$(CURDIR)/bin go test -count=1 -tags packaged -run Packaged ./cmd/e2e
 
 FUZZTIME ?= 20s
 fuzz:
@@ -106,7 +106,7 @@ install: bin/bfd-agent
 	$(PACKAGING)/install bin '$(DESTDIR)' '$(PREFIX)' '$(SYSCONFDIR)'
 
 package: build bin/tools/nfpm $(addprefix bin/linux-,$(ARCHITECTURES))
-	rm -rf dist && mkdir dist
+	mkdir -p dist && rm -f dist/*.deb dist/*.rpm dist/*.tar.gz
 	set -e; for arch in $(ARCHITECTURES); do \
 		rm -rf bin/stage; \
 		$(PACKAGING)/install bin/linux-$$arch bin/stage /usr /etc; \
@@ -115,6 +115,11 @@ package: build bin/tools/nfpm $(addprefix bin/linux-,$(ARCHITECTURES))
 			ARCH=$$arch VERSION=$(VERSION) nfpm package --config $(PACKAGING)/nfpm.yaml --packager $$format --target dist; \
 		done; \
 	done
+
+image: $(addprefix bin/linux-,$(ARCHITECTURES))
+	mkdir -p dist
+	go run ./cmd/internal/image dist/bfd-agent-oci.tar $(VERSION) $(PACKAGING)/config.yaml \
+		$(foreach arch,$(ARCHITECTURES),$(arch)=bin/linux-$(arch))
 
 clean:
 	rm -rf bin dist

@@ -23,8 +23,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// After a link or its link-local address has come or gone, news gathers for a while. That costs the readers time for each link of the host,
-// so the while is as long. On a node of a cluster, pods then cost a bounded share of a core.
+// After a link or its link-local address has come or gone, news gathers for a while. Each batch costs time for
+// every link of the host, and the while grows likewise. So the pods of a cluster's node cost a bounded share of a core.
 const (
 	restPerLink = 2 * time.Millisecond
 	longestRest = 300 * time.Millisecond

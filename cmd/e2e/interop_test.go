@@ -27,10 +27,10 @@ type router interface {
 	States() (map[string]string, error)
 }
 
-func (r *rig) bird(host *lab.Host, bfd string) *speaker.BIRD {
+func (r *rig) bird(host *lab.Host, bfd string, others ...string) *speaker.BIRD {
 	r.Helper()
 	labtest.NeedPrograms(r, "bird", "birdc")
-	b, err := speaker.StartBIRD(host, r.dir(), bfd)
+	b, err := speaker.StartBIRD(host, r.dir(), bfd, others...)
 	r.must(err)
 	r.watchOver("bird", b.Process)
 	return b

@@ -2,16 +2,13 @@ package e2e
 
 import (
 	"fmt"
-	"os"
 	"os/exec"
 	"slices"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
-	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 func TestRequestedSessions(t *testing.T) {
@@ -57,9 +54,8 @@ func TestTheClientsExample(t *testing.T) {
 	r.awaitOutput(example, "use the path\navoid the path")
 }
 
-func TestCheckAndKeepalived(t *testing.T) {
+func TestCheck(t *testing.T) {
 	r := newRig(t, "auto")
-	labtest.NeedPrograms(t, "keepalived")
 	a, peer := r.pair("")
 	expect := func(want int, args ...string) {
 		t.Helper()
@@ -71,43 +67,10 @@ func TestCheckAndKeepalived(t *testing.T) {
 	expect(0, far4)
 	expect(2, "192.0.2.99")
 	expect(2)
-	dir := r.dir()
-	config := fmt.Sprintf(`global_defs {
-  script_user root
-}
-vrrp_script uplink {
-  script "/usr/bin/env %s %s"
-  interval 1
-  timeout 10
-}
-vrrp_instance gateway {
-  interface eth0
-  virtual_router_id 7
-  version 3
-  advert_int 0.1
-  virtual_ipaddress {
-    192.0.2.254/24
-  }
-  track_script {
-    uplink
-  }
-}
-`, a.Env[0], a.Ctl("check", far4, "--admin-down-ok"))
-	r.must(os.WriteFile(dir+"/keepalived.conf", []byte(config), 0o600))
-	r.start(r.near, exec.Command("keepalived", "--dont-fork", "--log-console", "--no-syslog", "--vrrp", "-f",
-		dir+"/keepalived.conf", "-p", dir+"/pid", "-r", dir+"/vrrp.pid"))
-	awaitAddress := func(present bool) {
-		t.Helper()
-		r.eventually("the virtual address", func() bool {
-			return strings.Contains(r.run(r.near, "ip address"), "192.0.2.254") == present
-		})
-	}
-	awaitAddress(true)
 	r.must(r.cable.Cut())
 	expect(1, far4)
-	awaitAddress(false)
 	r.must(r.cable.Mend())
-	awaitAddress(true)
+	expect(0, far4)
 	expect(1, far4, "--hold-down", "1h")
 	peer.ctl("shutdown", near4)
 	expect(3, far4)

@@ -15,12 +15,12 @@ type BIRD struct {
 	socket string
 }
 
-// StartBIRD starts bird with the body of a "protocol bfd".
-func StartBIRD(host *lab.Host, dir, bfd string) (*BIRD, error) {
+// StartBIRD starts bird with the body of a "protocol bfd", and any other protocols.
+func StartBIRD(host *lab.Host, dir, bfd string, others ...string) (*BIRD, error) {
 	b := &BIRD{socket: filepath.Join(dir, "bird.ctl")}
 	file := filepath.Join(dir, "bird.conf")
-	err := os.WriteFile(file,
-		[]byte("log stderr all;\nrouter id 192.0.2.255;\nprotocol device {}\nprotocol bfd {\n"+bfd+"\n}\n"), 0o600)
+	config := "log stderr all;\nrouter id 192.0.2.255;\nprotocol device {}\nprotocol bfd {\n" + bfd + "\n}\n"
+	err := os.WriteFile(file, []byte(config+strings.Join(others, "\n")), 0o600)
 	if err == nil {
 		b.Process, err = host.Start(exec.Command("bird", "-f", "-c", file, "-s", b.socket))
 	}
