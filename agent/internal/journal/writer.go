@@ -14,7 +14,7 @@ import (
 const (
 	// Records go to the kernel at once, which a crash of the agent does not undo. They are synced
 	// syncDelay later, so that a power cut costs under 2 s, and flash is written no more often than that.
-	syncDelay = 1500 * time.Millisecond
+	syncDelay = time.Second
 	// retryPause is the wait after a write that failed.
 	retryPause = 5 * time.Second
 	// openMark is a file that is there from Open to Close.

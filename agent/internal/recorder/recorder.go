@@ -23,7 +23,7 @@ import (
 
 const (
 	// gatherTime is that moment. With the journal's own delay it is under 2 s.
-	gatherTime = 300 * time.Millisecond
+	gatherTime = 900 * time.Millisecond
 	// batch is how many records are made at a time.
 	batch = 256
 )
