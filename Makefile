@@ -35,8 +35,9 @@ lab: build
 demo: lab
 	bin/bfd-lab demo
 
-# Needs root, bird2 and frr. MEASURES picks some; a full run rewrites the figures in docs/.
+# Needs root, bird2 and frr, on Debian. MEASURES picks some; a full run rewrites the figures in docs/.
 bench: lab
+	.ci/unpack bird3 3 trixie
 	bin/bfd-lab bench --page docs/performance.md $(MEASURES)
 
 # A test that needs root or a peer skips, unless CI is set. RACE=1 needs a C compiler.

@@ -28,7 +28,7 @@ func versionOf(file string) fileVersion {
 }
 
 // watchFile calls changed for each version after the loaded one, once two looks have found it. So it passes over
-// a file that is half written, unless its writer rests for long.
+// a file that is half written, unless its writer rests for long. An empty one waits for its writer for ever.
 func watchFile(ctx context.Context, file string, loaded fileVersion, changed func()) {
 	look := time.NewTicker(lookInterval)
 	defer look.Stop()
@@ -40,7 +40,7 @@ func watchFile(ctx context.Context, file string, loaded fileVersion, changed fun
 		case <-look.C:
 		}
 		found := versionOf(file)
-		if found == last && found != loaded && found != (fileVersion{}) {
+		if found == last && found != loaded && found.size > 0 {
 			loaded = found
 			changed()
 		}

@@ -35,6 +35,8 @@ func TestAWatchedFileIsTakenOnceItRests(t *testing.T) {
 		}
 		expect("once it rests", time.Minute, 1)
 
+		write("")
+		expect("while it is empty", time.Minute, 0)
 		labtest.Must(t, os.Rename(file, file+".old"))
 		expect("while it is missing", time.Minute, 0)
 		write("abd")

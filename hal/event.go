@@ -54,6 +54,9 @@ type Event struct {
 	// failure, if that was long enough to cause it.
 	Paused   time.Duration
 	Evidence Evidence // of a failure
+	// Late, unless zero, is how late the backend's packets left just before a failure, if that
+	// was enough to cause it, and no pause was the reason.
+	Late time.Duration
 }
 
 // Evidence is what a backend saw just before a failure. It may leave any of it zero.

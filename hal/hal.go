@@ -179,6 +179,15 @@ type Usage struct {
 	// Samples are packets that were dropped in the last seconds: the latest of each
 	// sender, and at most MaxSamples. A backend need not keep any.
 	Samples []Sample
+	Load    Load
+}
+
+// Load is how busy a backend's clock was in the last moment. While it is high, the agent lets
+// no session of the backend speed up.
+type Load struct {
+	Measured bool    // false if the backend cannot tell
+	Share    float64 // of what the clock can do, from 0 to 1
+	Late     bool    // it is full, and packets leave late
 }
 
 // LatenessBound is the upper bound of element i of Usage.Lateness.

@@ -1787,9 +1787,11 @@ type Backend struct {
 	// Empty while healthy.
 	Problem string `protobuf:"bytes,2,opt,name=problem,proto3" json:"problem,omitempty"`
 	// Zero if unknown.
-	Capacity      uint32            `protobuf:"varint,3,opt,name=capacity,proto3" json:"capacity,omitempty"`
-	Sessions      uint32            `protobuf:"varint,4,opt,name=sessions,proto3" json:"sessions,omitempty"`
-	Drops         map[string]uint64 `protobuf:"bytes,5,rep,name=drops,proto3" json:"drops,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Capacity uint32            `protobuf:"varint,3,opt,name=capacity,proto3" json:"capacity,omitempty"`
+	Sessions uint32            `protobuf:"varint,4,opt,name=sessions,proto3" json:"sessions,omitempty"`
+	Drops    map[string]uint64 `protobuf:"bytes,5,rep,name=drops,proto3" json:"drops,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// The share of what its clock can do that is in use, from 0 to 1. Absent if it cannot tell.
+	Load          *float64 `protobuf:"fixed64,6,opt,name=load,proto3,oneof" json:"load,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1857,6 +1859,13 @@ func (x *Backend) GetDrops() map[string]uint64 {
 		return x.Drops
 	}
 	return nil
+}
+
+func (x *Backend) GetLoad() float64 {
+	if x != nil && x.Load != nil {
+		return *x.Load
+	}
+	return 0
 }
 
 type ListRoutesRequest struct {
@@ -2638,17 +2647,19 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\asummary\x18\x02 \x01(\tR\asummary\"\x15\n" +
 	"\x13ListBackendsRequest\"P\n" +
 	"\x14ListBackendsResponse\x128\n" +
-	"\bbackends\x18\x01 \x03(\v2\x1c.bfdagent.control.v1.BackendR\bbackends\"\xe8\x01\n" +
+	"\bbackends\x18\x01 \x03(\v2\x1c.bfdagent.control.v1.BackendR\bbackends\"\x8a\x02\n" +
 	"\aBackend\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\aproblem\x18\x02 \x01(\tR\aproblem\x12\x1a\n" +
 	"\bcapacity\x18\x03 \x01(\rR\bcapacity\x12\x1a\n" +
 	"\bsessions\x18\x04 \x01(\rR\bsessions\x12=\n" +
-	"\x05drops\x18\x05 \x03(\v2'.bfdagent.control.v1.Backend.DropsEntryR\x05drops\x1a8\n" +
+	"\x05drops\x18\x05 \x03(\v2'.bfdagent.control.v1.Backend.DropsEntryR\x05drops\x12\x17\n" +
+	"\x04load\x18\x06 \x01(\x01H\x00R\x04load\x88\x01\x01\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\x13\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01B\a\n" +
+	"\x05_load\"\x13\n" +
 	"\x11ListRoutesRequest\"y\n" +
 	"\x12ListRoutesResponse\x122\n" +
 	"\x06routes\x18\x01 \x03(\v2\x1a.bfdagent.control.v1.RouteR\x06routes\x12/\n" +
@@ -2857,6 +2868,7 @@ func file_agent_api_control_proto_init() {
 	file_agent_api_control_proto_msgTypes[2].OneofWrappers = []any{}
 	file_agent_api_control_proto_msgTypes[3].OneofWrappers = []any{}
 	file_agent_api_control_proto_msgTypes[4].OneofWrappers = []any{}
+	file_agent_api_control_proto_msgTypes[23].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -48,6 +48,7 @@ type failureJSON struct {
 	Dropped     *string `json:"dropped"`
 	Lost        uint32  `json:"lost_packets"`
 	Paused      uint64  `json:"paused_us"`
+	Late        uint64  `json:"late_us"`
 }
 
 func (p *program) history() *cobra.Command {
@@ -219,7 +220,7 @@ func toRecordJSON(r *journal.Record) recordJSON {
 		Who: r.GetWho(),
 	}
 	if f := r.GetFailure(); f != nil {
-		out.Failure = &failureJSON{"local", nilIfZero(f.GetDropped()), f.GetLost(), f.GetPausedUs()}
+		out.Failure = &failureJSON{"local", nilIfZero(f.GetDropped()), f.GetLost(), f.GetPausedUs(), f.GetLateUs()}
 		if f.GetPeerGaveUpFirst() {
 			out.Failure.GaveUpFirst = "peer"
 		}

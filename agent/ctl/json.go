@@ -98,11 +98,13 @@ type backendJSON struct {
 	Sessions uint32            `json:"sessions"`
 	Capacity *uint32           `json:"capacity"`
 	Drops    map[string]uint64 `json:"drops"`
+	Load     *float64          `json:"load"`
 }
 
 func toBackendJSON(b *api.Backend) backendJSON {
 	return backendJSON{
 		b.GetName(), b.GetProblem() == "", b.GetProblem(), b.GetSessions(), nilIfZero(b.GetCapacity()), b.GetDrops(),
+		b.Load,
 	}
 }
 

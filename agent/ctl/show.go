@@ -156,7 +156,7 @@ func (p *program) showBackends() *cobra.Command {
 				return err
 			}
 			all := []backendJSON{}
-			rows := [][]string{{"Backend", "Sessions", "Capacity", "Health", "Drops"}}
+			rows := [][]string{{"Backend", "Sessions", "Capacity", "Load", "Health", "Drops"}}
 			for _, b := range response.GetBackends() {
 				all = append(all, toBackendJSON(b))
 				var drops []string
@@ -166,8 +166,8 @@ func (p *program) showBackends() *cobra.Command {
 					}
 				}
 				rows = append(rows, []string{
-					b.GetName(), number(b.GetSessions()), orDash(number(b.GetCapacity())), cmp.Or(b.GetProblem(), "ok"),
-					orDash(strings.Join(drops, " ")),
+					b.GetName(), number(b.GetSessions()), orDash(number(b.GetCapacity())), orDash(loadText(b)),
+					cmp.Or(b.GetProblem(), "ok"), orDash(strings.Join(drops, " ")),
 				})
 			}
 			if p.json {
@@ -177,4 +177,11 @@ func (p *program) showBackends() *cobra.Command {
 			return nil
 		}),
 	})
+}
+
+func loadText(b *api.Backend) string {
+	if b.Load == nil {
+		return ""
+	}
+	return fmt.Sprintf("%.0f%%", 100*b.GetLoad())
 }

@@ -110,7 +110,11 @@ func (s screen) printStatus(report *operatorapi.GetStatusResponse, healthy bool)
 		report.GetVersion(), health, age(report.GetStarted().AsTime())))
 	var backends []string
 	for _, b := range report.GetBackends() {
-		backends = append(backends, fmt.Sprintf("%s (%s)", b.GetName(), config.Count(int(b.GetSessions()), "session")))
+		use := config.Count(int(b.GetSessions()), "session")
+		if b.Load != nil {
+			use += ", load " + loadText(b)
+		}
+		backends = append(backends, b.GetName()+" ("+use+")")
 	}
 	p.addWrapped(useful, "Backends: ", strings.Join(backends, ", ")+".")
 	p.addWrapped(essential, "", tallyOf(report.GetSessions())+".")

@@ -62,6 +62,9 @@ func causeOf(r *journal.Record) string {
 	if f.GetPausedUs() > 0 {
 		cause += ", after a pause of the host"
 	}
+	if f.GetLateUs() > 0 {
+		cause += ", after our packets were late"
+	}
 	return cause
 }
 

@@ -37,9 +37,9 @@ func main() {
 		"`FILE` whose table is replaced after a full run; the chart goes beside it")
 	measure.Flags().Float64Var(&options.Scale, "scale", 1, "multiplies every measuring time")
 	measure.Flags().StringSliceVar(&options.Speakers, "speakers", nil,
-		"measure only these of ebpf, software, BIRD and FRR")
+		"measure only these of ebpf, software, BIRD2, BIRD3 and FRR")
 	measure.Flags().IntVar(&options.Routes, "routes", bench.FullTable, "how many routes a big table has")
-	root.AddCommand(measure, conformance(), bench.Spinner(), demoCommand())
+	root.AddCommand(measure, conformance(), bench.Spinner(), bench.Meter(), demoCommand())
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "bfd-lab:", err)
 		os.Exit(1)

@@ -11,7 +11,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/agent/api"
 )
 
-// These tests need what only Debian unstable has: .ci/fetch-frr 10.7 unstable.
+// These tests need what only Debian unstable has: .ci/unpack frr 10.7 unstable.
 
 const unstableFRR = "10.7"
 

@@ -91,5 +91,7 @@ hooks: [{session: gateway, command: [/bin/sh, -c, 'echo "$BFD_STATE $BFD_PEER." 
 		r.contains(a.ctl("shutdown", far4), "gateway")
 		r.awaitOutputOf("cat "+log, "down .\nup "+far4+".\n")
 		r.awaitOutputOf("cat "+log, "admin-down "+far4)
+		r.run(r.near, "ip route del default")
+		r.awaitOutputOf("cat "+log, "\ndown "+far4)
 	})
 }

@@ -60,7 +60,7 @@ func (r *rig) suite(host *lab.Host, release string) suite {
 	if release != installedFRR {
 		s.Unpacked, _ = filepath.Abs("../../bin/frr-" + release)
 		if _, err := os.Stat(s.Unpacked); err != nil {
-			labtest.Skip(r, "this test needs FRR "+release+", which .ci/fetch-frr fetches")
+			labtest.Skip(r, "this test needs FRR "+release+", which .ci/unpack frr 10.3 trixie fetches")
 		}
 	}
 	s.launch("zebra", "")

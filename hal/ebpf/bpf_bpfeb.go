@@ -73,6 +73,18 @@ type bpfControl struct {
 	Bytes [24]uint8
 }
 
+type bpfEffort struct {
+	_        structs.HostLayout
+	Busy     uint64
+	Sends    uint64
+	Late     uint64
+	Lateness struct {
+		_      structs.HostLayout
+		End    uint64
+		Length uint64
+	}
+}
+
 type bpfEvent struct {
 	_             structs.HostLayout
 	Time          uint64
@@ -246,6 +258,7 @@ const (
 	bpfProgBfdReceiveIp  = "bfd_receive_ip"
 	bpfVarConsumed       = "consumed"
 	bpfVarDescribedTypes = "described_types"
+	bpfVarEffort         = "effort"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -325,6 +338,7 @@ type bpfMapSpecs struct {
 type bpfVariableSpecs struct {
 	Consumed       *ebpf.VariableSpec `ebpf:"consumed"`
 	DescribedTypes *ebpf.VariableSpec `ebpf:"described_types"`
+	Effort         *ebpf.VariableSpec `ebpf:"effort"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -392,6 +406,7 @@ func (m *bpfMaps) Close() error {
 type bpfVariables struct {
 	Consumed       *ebpf.Variable `ebpf:"consumed"`
 	DescribedTypes *ebpf.Variable `ebpf:"described_types"`
+	Effort         *ebpf.Variable `ebpf:"effort"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

@@ -2,22 +2,17 @@ package ebpf
 
 import (
 	"errors"
-	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal/internal/paths"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
-
-// successorWait is how long a session that cannot hear without an agent waits for the next one. It is
-// what the software backend asks of its peers.
-const successorWait = 10 * time.Second
 
 func (b *backend) Detach() error {
 	b.stop()
 	return errors.Join(b.excuseSilence(), b.pacer.heartbeat(), b.keys.wipeRetired(b.pacer.drain), b.release())
 }
 
-// excuseSilence lengthens the detection time of the sessions whose packets another program gets first, or
+// excuseSilence has the sessions wait for the next agent whose packets another program gets first, or
 // soon will. Their records stay as they are, so the next agent's adoption undoes it.
 func (b *backend) excuseSilence() error {
 	detours := b.net.snapshot()
@@ -34,7 +29,7 @@ func (b *backend) excuseSilence() error {
 		if err != nil || r.Packet.State != wire.Up || r.DetectionTime == 0 {
 			return err
 		}
-		r.DetectionTime = max(r.DetectionTime, successorWait)
+		r.DetectionTime = r.DetectionTime + b.pacer.orphanTimeout()
 		c := installCommand(r.Session, e.Slot, e.Route())
 		c.Program.Keyring = uint32(r.keyring)
 		return b.pacer.command(&c)

@@ -59,6 +59,7 @@ type backend struct {
 	pacer     *pacer
 	filters   *filters
 	net       safetyNet
+	meter     pace.Meter
 	repairs   chan struct{} // asks maintain for a repair
 	survivors []hal.Session
 
@@ -202,7 +203,7 @@ func (b *backend) readEvents(failures latchedFailures) {
 func (b *backend) raise(raw bpfEvent) bool {
 	event := decodeEvent(raw)
 	if event.Kind == hal.Expired || event.Kind == hal.Received && event.Packet.State <= wire.Down {
-		event.Paused = b.pauseBehind(event, pace.Instant(raw.Time))
+		b.blame(&event, pace.Instant(raw.Time))
 	}
 	select {
 	case b.events <- event:
@@ -210,20 +211,6 @@ func (b *backend) raise(raw bpfEvent) bool {
 	case <-b.done:
 		return false
 	}
-}
-
-// pauseBehind returns the length of the host's pause if event is a failure that it explains.
-func (b *backend) pauseBehind(event hal.Event, at pace.Instant) time.Duration {
-	var last bpfPause
-	if err := b.objects.BfdPause.Lookup(uint32(0), &last); err != nil || last.Length == 0 {
-		return 0
-	}
-	pause := pace.Pause{End: pace.Instant(last.End), Length: time.Duration(last.Length)}
-	s, exists := b.Programmed(event.ID)
-	if !exists || !hal.EpochAfter(event.Epoch, s.Epoch) {
-		return 0
-	}
-	return pause.Explains(s, at)
 }
 
 // readSession returns the kernel's state of a session, and whether there is such a session.
@@ -282,6 +269,7 @@ func (b *backend) Usage() []hal.Usage {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	usage.Problem = b.problem
+	b.meter.Report(&usage, pace.Now())
 	return []hal.Usage{usage}
 }
 

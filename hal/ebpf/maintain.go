@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/hal/internal/pace"
 	"github.com/bfd-agent/bfd-agent/platform"
 )
 
@@ -40,6 +41,7 @@ func (b *backend) sendHeartbeats() {
 		case <-b.done:
 			return
 		case due := <-tick.C:
+			b.meter.Note(b.effort(), pace.Now())
 			letTokenArrive(time.Since(due), time.Sleep)
 			if err := b.pacer.heartbeat(); err != nil {
 				b.pacer.suspect.Store(true)

@@ -228,12 +228,16 @@ func (p *pacer) heartbeat() error {
 	return p.seed()
 }
 
+func (p *pacer) orphanTimeout() time.Duration {
+	if p.timeout == nil {
+		return time.Minute
+	}
+	return p.timeout()
+}
+
 // tellKernel writes struct agent.
 func (p *pacer) tellKernel() error {
-	timeout := time.Minute
-	if p.timeout != nil {
-		timeout = p.timeout()
-	}
+	timeout := p.orphanTimeout()
 	now := pace.Now()
 	p.mu.Lock()
 	agent := bpfAgent{Deadline: uint64(now) + uint64(timeout+heartbeatInterval), Shaper: uint32(p.shaper)}

@@ -61,10 +61,11 @@ func load(spec *ebpf.CollectionSpec, inherited map[string]*ebpf.Map) (*bpfObject
 	return objects, nil
 }
 
-// sharedMaps returns the maps that pass from one agent to the next: all but the constants.
+// sharedMaps returns the maps that pass from one agent to the next: all but the constants, and the effort.
 func sharedMaps(spec *ebpf.CollectionSpec) map[string]*ebpf.MapSpec {
 	shared := maps.Clone(spec.Maps)
 	delete(shared, ".rodata")
+	delete(shared, ".bss")
 	return shared
 }
 

@@ -124,7 +124,7 @@ func toEvent(e hal.Event) *cardapi.Event {
 		Kind: cardapi.Event_Kind(e.Kind), Discriminator: uint32(e.ID), Epoch: e.Epoch,
 		AgeUs: toMicros(time.Since(e.Time)), Packet: toPacket(e.Packet), PausedUs: toMicros(e.Paused),
 		Dropped: uint32(e.Evidence.Dropped), PeerKeyId: uint32(e.Evidence.PeerKeyID),
-		LostLately: uint32(e.Evidence.Lost),
+		LostLately: uint32(e.Evidence.Lost), LateUs: toMicros(e.Late),
 	}
 	if e.Path != nil {
 		out.Path = toPath(*e.Path)
@@ -151,6 +151,7 @@ func fromEvent(in *cardapi.Event) (hal.Event, bool) {
 	e := hal.Event{
 		Kind: hal.EventKind(in.GetKind()), ID: wire.Discriminator(in.GetDiscriminator()), Epoch: in.GetEpoch(),
 		Time: time.Now().Add(-fromMicros(in.GetAgeUs())), Paused: fromMicros(in.GetPausedUs()),
+		Late: fromMicros(in.GetLateUs()),
 		Evidence: hal.Evidence{
 			Dropped: wire.Discard(in.GetDropped()), PeerKeyID: uint8(in.GetPeerKeyId()),
 			Lost: uint16(in.GetLostLately()),
@@ -268,6 +269,9 @@ func fromUsage(in *cardapi.GetUsageResponse, card string) hal.Usage {
 		Drops:       map[wire.Discard]uint64{},
 		Lateness:    in.GetLateness()[:min(len(in.GetLateness()), maxBuckets)],
 		LatenessSum: fromMicros(in.GetLatenessSumUs()),
+	}
+	if share := in.GetLoad(); in.Load != nil && share >= 0 {
+		usage.Load = hal.Load{Measured: true, Share: min(share, 1), Late: in.GetLate()}
 	}
 	for _, reason := range wire.Discards() {
 		usage.Drops[reason] = in.GetDrops()[uint32(reason)]

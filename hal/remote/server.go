@@ -267,6 +267,10 @@ func (c *service) GetUsage(context.Context, *cardapi.GetUsageRequest) (*cardapi.
 	for _, usage := range c.hal.Usage() {
 		response.Problem += clean(usage.Problem)
 		response.LatenessSumUs += toMicros(usage.LatenessSum)
+		if usage.Load.Measured {
+			response.Load = new(max(response.GetLoad(), usage.Load.Share))
+			response.Late = response.GetLate() || usage.Load.Late
+		}
 		for reason, count := range usage.Drops {
 			response.Drops[uint32(reason)] += count
 		}

@@ -225,8 +225,8 @@ func (s *session) save(now pace.Instant) savedSession {
 	if f := s.failure; f != nil {
 		saved.Failure = &savedFailure{
 			Kind: f.event.Kind, Epoch: f.event.Epoch, Time: f.event.Time, Paused: f.event.Paused,
-			Evidence: f.event.Evidence,
-			Heard:    f.event.Packet, Says: f.packet,
+			Evidence: f.event.Evidence, Late: f.event.Late,
+			Heard: f.event.Packet, Says: f.packet,
 		}
 	}
 	return saved
@@ -260,7 +260,7 @@ func (saved *savedSession) session() *session {
 		s.failures = f.Epoch
 		s.failure = &failure{packet: f.Says, event: hal.Event{
 			Kind: f.Kind, ID: saved.Packet.MyDiscriminator, Epoch: f.Epoch,
-			Time: f.Time, Paused: f.Paused, Evidence: f.Evidence, Packet: f.Heard,
+			Time: f.Time, Paused: f.Paused, Late: f.Late, Evidence: f.Evidence, Packet: f.Heard,
 		}}
 	}
 	return s

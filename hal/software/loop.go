@@ -48,6 +48,7 @@ type loop struct {
 	drops       [wire.SocketDrop + 1]atomic.Uint64
 	lateness    [10]atomic.Uint64
 	latenessSum atomic.Int64
+	meter       pace.Meter
 	samples     samples
 	net         safetyNet
 	unparked    atomic.Int32 // sessions whose peers have yet to agree to wait
@@ -59,6 +60,8 @@ type loop struct {
 	stall      pace.Pause   // the longest of late, whatever its cause
 	pollsEnd   pace.Instant // see pollTime
 	pauses     pauseWatch
+	effort     pace.Effort
+	wokeAt     pace.Instant
 	clock      pace.Converter
 	random     *rand.PCG
 	schedule   schedule
@@ -140,6 +143,7 @@ func (l *loop) run() {
 	visit := l.visit
 	dispatch := l.dispatch
 	l.now = pace.Now()
+	l.wokeAt = l.now
 	for {
 		l.advance(pace.Now())
 		l.clock = pace.NewConverter()

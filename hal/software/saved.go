@@ -90,12 +90,12 @@ type savedCounters struct {
 }
 
 type savedFailure struct {
-	Kind        hal.EventKind
-	Epoch       uint32
-	Time        time.Time
-	Paused      time.Duration
-	Evidence    hal.Evidence
-	Heard, Says wire.Packet
+	Kind         hal.EventKind
+	Epoch        uint32
+	Time         time.Time
+	Paused, Late time.Duration
+	Evidence     hal.Evidence
+	Heard, Says  wire.Packet
 }
 
 // A handoverFile is the path of the file for this network namespace.

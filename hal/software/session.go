@@ -161,7 +161,7 @@ func (l *loop) planTX(s *session) {
 	case s.lastTX == 0:
 		s.nextTX = l.now
 	default:
-		s.nextTX = l.convoys.next(window, s.lastTX, uint32(l.random.Uint64()), len(l.demux.byID))
+		s.nextTX = max(l.now, l.convoys.next(window, s.lastTX, uint32(l.random.Uint64()), len(l.demux.byID)))
 	}
 }
 
@@ -169,6 +169,9 @@ func (l *loop) planTX(s *session) {
 func (l *loop) visit(s *session) pace.Instant {
 	if s.handover.stage == dormant {
 		return l.visitDormant(s)
+	}
+	if s.nextTX <= l.now && s.failure == nil {
+		l.effort.NoteSend(s.window, s.nextTX, l.now) // first, since its lateness may be the cause of an expiry
 	}
 	next := l.checkDetection(s)
 	l.report(s)
@@ -218,7 +221,7 @@ func (l *loop) latch(s *session, event hal.Event) {
 	s.failures++
 	event.ID = s.ID()
 	event.Epoch = s.failures
-	event.Paused = l.pauses.last.Explains(s.Session, l.now)
+	pace.Blame(&event, s.Session, l.now, l.pauses.last, l.effort.Lateness)
 	event.Evidence = s.evidence(l.now)
 	if s.handover.stage != dormant {
 		l.enter(s, noHandover)

@@ -22,6 +22,8 @@ const (
 func (l *loop) sleep(next pace.Instant) {
 	now := pace.Now()
 	l.pauses.afterWork(now)
+	l.effort.Busy += time.Duration(now - l.wokeAt)
+	l.meter.Note(&l.effort, now)
 	next = l.in.Until(now, next)
 	l.sleeping.Store(true)
 	if len(l.commands) == 0 && next > now {
@@ -37,6 +39,7 @@ func (l *loop) sleep(next pace.Instant) {
 	l.noteLateness(woke, woke-max(next, l.now))
 	l.pauses.afterSleep(next, woke)
 	l.now = woke
+	l.wokeAt = woke
 }
 
 // advance moves the loop's time on while it is awake. The host may stall then too.

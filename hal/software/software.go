@@ -204,6 +204,7 @@ func (b *backend) Usage() []hal.Usage {
 	}
 	usage.LatenessSum = time.Duration(b.loop.latenessSum.Load())
 	usage.Samples = b.loop.samples.read(b.loop.network, pace.Now())
+	b.loop.meter.Report(&usage, pace.Now())
 	return []hal.Usage{usage}
 }
 

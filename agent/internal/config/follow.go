@@ -81,7 +81,7 @@ func (t *Target) outdated(c *Config) bool {
 
 // retarget resolves again each route, rule and hook whose session has changed.
 // It works on copies, because c shares them with the file's Config. It returns,
-// by session, why one that follows it is no longer valid. Such a route stays as it was.
+// by session, why one that follows it is no longer valid.
 func (c *Config) retarget() map[string]error {
 	invalid := map[string]error{}
 	report := func(what string, line int, session string, errs ...error) {
@@ -126,7 +126,7 @@ func (c *Config) retarget() map[string]error {
 			r := *old.written
 			errs := r.enter(c, table)
 			report("route", r.line, r.Session, errs...)
-			if len(errs) == 0 {
+			if len(errs) == 0 { // or else it goes on waiting for a gateway, or c is refused
 				c.Routes[i] = &r
 			}
 		}

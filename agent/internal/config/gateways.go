@@ -36,54 +36,66 @@ func (r *Route) Uplinks() []Uplink {
 	return uplinksOf(r.Interface, cmp.Or(r.written.Prefix.Addr(), r.Source, r.written.Request.Path.Local))
 }
 
-func (e *Entry) uplinks() []Uplink {
-	if !e.DHCP {
+// An asker may be a session with peer: dhcp, be it static or asked for by a rule or a hook.
+type asker interface {
+	// asking returns the session, and an address of the family that it is bound to, if it is.
+	asking() (session *Entry, family netip.Addr)
+}
+
+func (e *Entry) asking() (*Entry, netip.Addr) { return e, e.Path.Local }
+
+func (h *Hook) asking() (*Entry, netip.Addr) { return h.Request.asking() }
+
+func (r *Rule) asking() (*Entry, netip.Addr) {
+	return &r.Request, cmp.Or(r.Request.Path.Local, r.From.Addr(), r.To.Addr())
+}
+
+func uplinksFor[A asker](a A) []Uplink {
+	session, family := a.asking()
+	if !session.DHCP {
 		return nil
 	}
-	return uplinksOf(e.Path.Interface, e.Path.Local)
+	return uplinksOf(session.Path.Interface, family)
 }
 
-// Uplinks returns all whose gateways are asked for, some of them more than once.
-func (c *Config) Uplinks() (all []Uplink) {
-	for _, e := range c.askingEntries() {
-		all = append(all, e.uplinks()...)
-	}
-	for _, r := range c.Routes {
-		all = append(all, r.Uplinks()...)
-	}
-	return all
-}
-
-// askingEntries returns the sessions with peer: dhcp, be they static or asked for by a rule or a hook.
-func (c *Config) askingEntries() (all []*Entry) {
-	add := func(e *Entry) {
-		if e.DHCP {
-			all = append(all, e)
+// uplinksOfAll returns those of some askers, and those of the ones among them that have no gateway yet.
+func uplinksOfAll[A asker](askers []A) (all, awaited []Uplink) {
+	for _, a := range askers {
+		all = append(all, uplinksFor(a)...)
+		if session, _ := a.asking(); session.Path.Peer.IsUnspecified() {
+			awaited = append(awaited, uplinksFor(a)...)
 		}
 	}
-	for _, e := range c.Sessions {
-		add(e)
+	return all, awaited
+}
+
+// Uplinks returns all whose gateways are asked for, and those that are still waited for. Some come more than once.
+func (c *Config) Uplinks() (all, awaited []Uplink) {
+	all, awaited = uplinksOfAll(c.Sessions)
+	ofRules, byRules := uplinksOfAll(c.Rules)
+	ofHooks, byHooks := uplinksOfAll(c.Hooks)
+	for _, r := range c.Routes {
+		all = append(all, r.Uplinks()...)
+		if r.AwaitsGateway() {
+			awaited = append(awaited, r.Uplinks()...)
+		}
 	}
-	for _, r := range c.Rules {
-		add(&r.Request)
-	}
-	for _, h := range c.Hooks {
-		add(&h.Request)
-	}
-	return all
+	return slices.Concat(all, ofRules, ofHooks), slices.Concat(awaited, byRules, byHooks)
+}
+
+// GivesWay reports whether a session's gateway has turned out to be the peer of another static session.
+// That one's settings count then.
+func (c *Config) GivesWay(e *Entry) bool {
+	return e.DHCP && slices.ContainsFunc(c.Sessions, func(other *Entry) bool {
+		return !other.DHCP && Overlap(e.Path, other.Path)
+	})
 }
 
 // WithoutGateway returns the interfaces on which a session or a route waits for a gateway.
 func (c *Config) WithoutGateway() (names []string) {
-	for _, e := range c.askingEntries() {
-		if e.Path.Peer.IsUnspecified() {
-			names = append(names, e.Path.Interface)
-		}
-	}
-	for _, r := range c.Routes {
-		if r.AwaitsGateway() {
-			names = append(names, r.Interface)
-		}
+	_, awaited := c.Uplinks()
+	for _, u := range awaited {
+		names = append(names, u.Interface)
 	}
 	slices.Sort(names)
 	return slices.Compact(names)
@@ -103,13 +115,14 @@ func (g Gateways) first(uplinks []Uplink) netip.Addr {
 }
 
 // withPeers returns items, with a copy in the place of each whose session gets its peer.
-func withPeers[T any](items []*T, sessionOf func(*T) *Entry, gateways Gateways) []*T {
+func withPeers[A asker](items []A, clone func(A) A, gateways Gateways) []A {
 	items = slices.Clone(items)
 	for i, item := range items {
-		peer := gateways.first(sessionOf(item).uplinks())
+		peer := gateways.first(uplinksFor(item))
 		if peer.IsValid() {
-			items[i] = new(*item)
-			sessionOf(items[i]).Path.Peer = peer
+			items[i] = clone(item)
+			session, _ := items[i].asking()
+			session.Path.Peer = peer
 		}
 	}
 	return items
@@ -121,9 +134,9 @@ func (c *Config) WithGateways(gateways Gateways) *Config {
 		return c
 	}
 	with := *c
-	with.Sessions = withPeers(c.Sessions, func(e *Entry) *Entry { return e }, gateways)
-	with.Rules = withPeers(c.Rules, func(r *Rule) *Entry { return &r.Request }, gateways)
-	with.Hooks = withPeers(c.Hooks, func(h *Hook) *Entry { return &h.Request }, gateways)
+	with.Sessions = withPeers(c.Sessions, func(e *Entry) *Entry { return new(*e) }, gateways)
+	with.Rules = withPeers(c.Rules, func(r *Rule) *Rule { return new(*r) }, gateways)
+	with.Hooks = withPeers(c.Hooks, func(h *Hook) *Hook { return new(*h) }, gateways)
 	with.sessions = make(map[string]*Entry, len(c.sessions))
 	for _, e := range with.Sessions {
 		with.sessions[e.Name] = e

@@ -26,7 +26,7 @@ hooks: [{command: [/bin/true], session: isp}, {command: [/bin/true], peer: dhcp,
 	} {
 		with := c.WithGateways(step.gateways)
 		for i, e := range []Entry{
-			*with.Entry(Session, "isp"), with.Routes[0].Request,
+			*with.Entry(Session, "isp"), with.Routes[0].Request, with.Routes[1].Request,
 			with.Rules[0].Request, with.Rules[1].Request, with.Hooks[0].Request, with.Hooks[1].Request,
 		} {
 			if e.Path.Peer.String() != step.peer || e.Path.Interface != "wan0" {
@@ -60,5 +60,23 @@ func TestPeersFromDHCPThatAreRefused(t *testing.T) {
 	}
 	if _, err := ParseSession(Values{"peer": "dhcp", "interface": "eth0"}); err == nil {
 		t.Error("a program can ask for one")
+	}
+}
+
+func TestAGatewayOfOneFamilyVouchesForNoOther(t *testing.T) {
+	c := parsed(t, `sessions: [{peer: dhcp, interface: wan0, name: isp}, {peer: 192.0.2.2}]
+routes: [{prefix: 10.0.0.0/8, session: isp}, {prefix: "::/0", session: isp, interface: wan0}]
+rules: [{priority: 1, table: 1, from: 10.0.0.0/8, peer: dhcp, interface: wan0}]`)
+	with := c.WithGateways(Gateways{{"wan0", true}: netip.MustParseAddr("fe80::2")})
+	if !with.Routes[0].AwaitsGateway() || !with.Rules[0].Request.Path.Peer.IsUnspecified() {
+		t.Errorf("with IPv6 alone, the route is %v, and the rule follows %v", with.Routes[0],
+			with.Rules[0].Request.Path)
+	}
+	with = c.WithGateways(Gateways{{"wan0", false}: netip.MustParseAddr("192.0.2.2")})
+	if !with.Routes[1].AwaitsGateway() {
+		t.Errorf("with IPv4 alone, the route is %v", with.Routes[1])
+	}
+	if !with.GivesWay(with.Sessions[0]) || with.GivesWay(with.Sessions[1]) {
+		t.Error("the session with the gateway's address does not win")
 	}
 }

@@ -269,6 +269,9 @@ func (e *Edit) Unset(kind Kind, name string, keys ...string) error {
 // InFile reports whether the file sets a key of an entry.
 func (e *Edit) InFile(kind Kind, name, key string) bool {
 	entry := e.file.Entry(kind, name)
+	if kind == Interface {
+		entry = e.file.OfInterface(name)
+	}
 	return entry != nil && kind.fields().find(key).format(entry) != ""
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"path"
 	"slices"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 
@@ -40,6 +41,9 @@ func (c *Config) firstValues(kind Kind, name string) *Entry {
 }
 
 func parsePattern(text string) (string, error) {
+	if strings.Contains(text, "[!") {
+		return "", errors.New("write [^ in place of [!")
+	}
 	_, err := path.Match(text, "")
 	if err != nil || text == "" || len(text) > maxAltname || slices.ContainsFunc([]rune(text), isNoPartOfName) {
 		return "", fmt.Errorf(`%s is not a pattern such as "en*" or "eth[0-3]"`, yamlfile.Quote(text))

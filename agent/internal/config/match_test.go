@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"strings"
 	"testing"
 	"time"
@@ -40,6 +41,9 @@ func TestAChangeAtRunTimeKeepsTheRestOfAMatch(t *testing.T) {
 	if len(conflicts) > 0 || got.TX != 7*time.Millisecond || got.RX != 21*time.Millisecond {
 		t.Errorf("it gets %+v, with the conflicts %v", got, conflicts)
 	}
+	if err := c.Edit(Layer{}, c).Unset(Interface, "eno2", "rx"); !errors.Is(err, ErrInFile) {
+		t.Errorf("to delete a key of a match gives %v", err)
+	}
 	if other := c.Inherited("eno2").TX; other != 20*time.Millisecond {
 		t.Errorf("another gets %v", other)
 	}
@@ -48,6 +52,7 @@ func TestAChangeAtRunTimeKeepsTheRestOfAMatch(t *testing.T) {
 func TestMatchesThatAreRefused(t *testing.T) {
 	for entries, want := range map[string]string{
 		"{match: 'en['}":               "is not a pattern",
+		"{match: 'eth[!0]'}":           "in place of",
 		"{match: 'en* eth*'}":          "is not a pattern",
 		"{match: 'en*', name: eth0}":   "and not both",
 		"{tx: 5ms}":                    "needs a name or a match",

@@ -180,7 +180,7 @@ func (r *Route) findSession(c *Config) []error {
 		if len(errs) > 0 || r.ViaText() != "" || path.Multihop || CardOf(path.Interface) != "" {
 			return errs
 		}
-		return r.takeHopFrom(*path)
+		return r.takeHopFrom(*path, c.sessions[r.Session].DHCP)
 	case r.Via.IsValid():
 		path.Peer = r.Via
 		path.Interface = r.Interface
@@ -191,16 +191,18 @@ func (r *Route) findSession(c *Config) []error {
 }
 
 // takeHopFrom sends a route without via the way of its single-hop session.
-func (r *Route) takeHopFrom(session hal.Path) []error {
+func (r *Route) takeHopFrom(session hal.Path, byDHCP bool) []error {
 	if r.Interface != "" && session.Interface != "" && r.Interface != session.Interface {
 		return []error{fmt.Errorf("the route's interface is %s, and its session's %s; give via too",
 			r.Interface, session.Interface)}
 	}
+	ofOtherFamily := r.Prefix.IsValid() && r.Prefix.Addr().Is4() != session.Peer.Is4()
 	peerIsUnfit := r.Interface != "" && session.Peer.Is4() && r.Prefix.Addr().Is6()
 	switch {
-	case r.takesNoVia || peerIsUnfit:
-	case session.Peer.IsUnspecified():
+	case r.takesNoVia:
+	case byDHCP && (session.Peer.IsUnspecified() || ofOtherFamily):
 		r.DHCP = true
+	case peerIsUnfit:
 	default:
 		r.Via = session.Peer
 	}

@@ -46,6 +46,9 @@ func toBackends(all []hal.Usage) (backends []*api.Backend) {
 			Sessions: uint32(u.Sessions),
 			Drops:    map[string]uint64{},
 		}
+		if u.Load.Measured {
+			backend.Load = new(u.Load.Share)
+		}
 		for reason, count := range u.Drops {
 			backend.Drops[reason.String()] = count
 		}

@@ -26,7 +26,12 @@ func Event(event hal.Event, s *status.Status) string {
 		reason += ", with " + config.Count(int(e.Lost), "packet") + " lost shortly before"
 	}
 	if event.Paused > 0 && !s.IsShutDown() {
-		reason += pause(event.Paused, s.Path)
+		reason += fmt.Sprintf(", after %s was paused for at least %v", host(s.Path),
+			event.Paused.Truncate(time.Millisecond))
+	}
+	if event.Late > 0 && !s.IsShutDown() {
+		reason += fmt.Sprintf(", after %s sent its packets %v late", host(s.Path),
+			event.Late.Truncate(time.Millisecond))
 	}
 	return reason
 }
@@ -92,11 +97,10 @@ func Shutdown(source config.Source) string {
 	}
 }
 
-// pause returns the end of the reason for a failure that a pause explains.
-func pause(length time.Duration, path hal.Path) string {
-	host := "this host"
+// host names what keeps the time of a path.
+func host(path hal.Path) string {
 	if card := config.CardOf(path.Interface); card != "" {
-		host = "card " + card
+		return "card " + card
 	}
-	return fmt.Sprintf(", after %s was paused for at least %v", host, length.Truncate(time.Millisecond))
+	return "this host"
 }

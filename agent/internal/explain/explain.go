@@ -16,12 +16,14 @@ type subject struct{ *status.Status }
 
 // Session says why a session is not Up, from the evidence of its path, its counters,
 // its peer's last packet, and samples of what the backends dropped. It is empty while
-// the session is Up.
+// the session is Up on its own timers.
 func Session(of *status.Status, c hal.Counters, samples ...hal.Sample) string {
 	s := subject{of}
 	switch {
 	case s.Stale():
 		return "The state is unknown: " + s.Location.Detail + "."
+	case s.Restrained():
+		return "It is on slow timers, until the clock of " + s.Location.Backend + " has room for more packets."
 	case s.State == wire.Up:
 		return ""
 	case s.State == wire.AdminDown && s.Config.Shutdown:

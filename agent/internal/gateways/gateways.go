@@ -106,7 +106,8 @@ func (f *Finder) Configure(c *config.Config) {
 	known := f.uplinks
 	f.config = c
 	f.uplinks = map[config.Uplink]*uplink{}
-	for _, name := range c.Uplinks() {
+	asked, _ := c.Uplinks()
+	for _, name := range asked {
 		f.uplinks[name] = cmp.Or(known[name], &uplink{})
 	}
 	var followed []netip.Prefix

@@ -1,6 +1,7 @@
 package gnmi
 
 import (
+	"math"
 	"slices"
 	"strconv"
 	"time"
@@ -41,6 +42,9 @@ func (s *schema) addAgentLeaves() {
 	s.backends.add("state/problem", polled, func(r *record) value { return text(r.usage.Problem) })
 	s.backends.add("state/capacity", polled, func(r *record) value {
 		return when(r.usage.Capacity > 0, uint32Value(r.usage.Capacity))
+	})
+	s.backends.add("state/load", polled, func(r *record) value {
+		return when(r.usage.Load.Measured, uint32Value(int(math.Round(100*r.usage.Load.Share))))
 	})
 	s.backends.add("state/sessions", polled, func(r *record) value { return uint32Value(r.usage.Sessions) })
 

@@ -51,8 +51,9 @@ func (s *Server) load(r *record, from row, counters map[wire.Discriminator]hal.C
 		r.effective = *from.entry
 		r.effective.Settings = from.config.Effective(from.entry)
 	case s.interfaces:
-		if from.entry != nil {
-			r.effective = *from.entry
+		if entry := from.config.OfInterface(from.keys[0]); entry != nil {
+			r.effective = *entry
+			r.effective.Name = from.keys[0]
 		}
 		r.effective.Settings = from.config.Inherited(from.keys[0])
 	case s.peers, s.members:

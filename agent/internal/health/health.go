@@ -21,6 +21,8 @@ import (
 const (
 	// lossyFrom is how many packets a session has to have lost, without a calm minute between them.
 	lossyFrom = 3
+	// busyFrom is the load from which a backend is a problem.
+	busyFrom = 0.8
 	// maxListed is how many problems of one kind are put into words. The rest are counted.
 	maxListed = 1000
 	// MaxRoutesListed is the most next hops of which a Report has each.
@@ -54,6 +56,7 @@ type Report struct {
 	Backends []hal.Usage
 	Counters map[wire.Discriminator]hal.Counters
 	Failures []Failure
+	Slowed   int // sessions that wait for room on their backend's clock
 
 	// Routes is nil if there are more than MaxRoutesListed.
 	Routes                  []track.RouteReport
@@ -156,6 +159,7 @@ func (c *Checker) Report(ctx context.Context, withCounters bool) (*Report, error
 		r.Counters = c.Manager.Counters(r.Sessions...)
 	}
 	r.Failures = c.Recent.list(r.Sessions)
+	r.addLoads()
 	r.addSessions()
 	for _, kind := range Kinds {
 		if more := r.Counts[kind] - maxListed; more > 0 {
@@ -195,6 +199,25 @@ func (r *Report) addRoutes(ctx context.Context, t Tracker) error {
 		}
 		return nil
 	})
+}
+
+func (r *Report) addLoads() {
+	slowed := map[string]int{}
+	for _, s := range r.Sessions {
+		if s.Restrained() {
+			slowed[s.Location.Backend]++
+			r.Slowed++
+		}
+	}
+	for _, u := range r.Backends {
+		text := fmt.Sprintf("%s is at %.0f%% of what its clock can do", u.Name, 100*u.Load.Share)
+		switch {
+		case slowed[u.Name] > 0:
+			r.add(Load, text+", and has "+config.Count(slowed[u.Name], "session")+" waiting on slow timers", "")
+		case u.Load.Share >= busyFrom:
+			r.add(Load, text, "")
+		}
+	}
 }
 
 // title names a session in a sentence.

@@ -16,6 +16,7 @@ const (
 
 // The kinds that call for a look.
 const (
+	Load     Kind = "load"
 	Reload   Kind = "reload"
 	Journal  Kind = "journal"
 	LAG      Kind = "lag"
@@ -29,7 +30,7 @@ const (
 
 // Kinds are all of them, with the unhealthy ones first.
 var Kinds = []Kind{
-	Backend, Unserved, State, GNMI, FRR, Vtysh, Reload, Journal, LAG, Gateway, Shadowed, Refused, Drained, Lossy,
+	Backend, Unserved, State, GNMI, FRR, Vtysh, Load, Reload, Journal, LAG, Gateway, Shadowed, Refused, Drained, Lossy,
 	Deleted,
 }
 
@@ -53,6 +54,7 @@ func (k Kind) Remedy() string {
 		FRR: "Check that FRR runs, and that --frr-zebra or --frr-dplane names its socket. " +
 			"Until then its daemons get no new sessions, and hear of no failure.",
 		Vtysh:    "Check that --frr-vty names bfdd.vty in FRR's directory, and mend any line that it names.",
+		Load:     "Give sessions slower timers, or move some to another machine or card.",
 		Reload:   "Mend the file, and run bfdctl reload. As it is, the agent may not start again.",
 		Journal:  "Make room in the state directory, or check its disk. Sessions are not affected.",
 		LAG:      "Check that the session's interface is a bond or a team.",

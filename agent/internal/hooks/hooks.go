@@ -5,10 +5,12 @@
 package hooks
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -48,8 +50,7 @@ func (h *Hooks) Configure(c *config.Config) {
 	h.runners = map[string]*runner{}
 	wanted := map[*runner]plan.Request{}
 	for _, hook := range c.Hooks {
-		key := fmt.Sprintf("%q %v %v %v %v %v %q", hook.Command, hook.On, hook.Timeout, hook.HoldDown,
-			hook.Request.Path, hook.Request.Settings, hook.Request.Profile)
+		key := keyOf(hook, c)
 		if h.runners[key] != nil {
 			continue
 		}
@@ -62,7 +63,7 @@ func (h *Hooks) Configure(c *config.Config) {
 			wanted[r] = plan.Request{
 				Client:   status.Client{Name: "hook"},
 				Origin:   plan.Follower,
-				Entry:    &r.hook.Request,
+				Entry:    &hook.Request,
 				HoldDown: hook.HoldDown,
 			}
 		}
@@ -73,6 +74,16 @@ func (h *Hooks) Configure(c *config.Config) {
 			r.stop()
 		}
 	}
+}
+
+// keyOf returns a text that differs when a hook's settings do. A new gateway makes no new hook.
+func keyOf(hook *config.Hook, c *config.Config) string {
+	path := hook.Request.Path
+	if session := cmp.Or(c.Entry(config.Session, hook.Session), &hook.Request); session.DHCP {
+		path.Peer = netip.IPv4Unspecified()
+	}
+	return fmt.Sprintf("%q %v %v %v %v %v %q", hook.Command, hook.On, hook.Timeout, hook.HoldDown,
+		path, hook.Request.Settings, hook.Request.Profile)
 }
 
 func (h *Hooks) start(hook *config.Hook) *runner {
@@ -139,12 +150,18 @@ func stateOf(v status.Verdict) wire.State {
 	}
 }
 
-// followVerdict runs a hook with a session on each new verdict.
+// followVerdict runs a hook with a session on each new verdict, and for each new gateway that is usable.
 func (r *runner) followVerdict(report status.Report) {
-	if report.Verdict == status.Undecided || report.Verdict == r.verdict {
+	s := report.Status
+	hasNewPeer := report.Verdict == status.Usable && s.Path.Peer != r.peer
+	if report.Verdict == status.Undecided || report.Verdict == r.verdict && !hasNewPeer {
 		return
 	}
-	s := report.Status
+	if s.Path.Peer.IsUnspecified() && r.peer.IsValid() {
+		s = new(*s)
+		s.Path.Peer = r.peer // the gateway that is lost
+	}
+	r.peer = s.Path.Peer
 	reason := "the session was found so"
 	switch {
 	case report.Err != nil:

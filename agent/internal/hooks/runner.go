@@ -2,6 +2,7 @@ package hooks
 
 import (
 	"errors"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -28,6 +29,7 @@ type runner struct {
 	hook    *config.Hook
 	stop    func()         // ends a hook without a session
 	verdict status.Verdict // the last that a hook with a session was run for
+	peer    netip.Addr     // and its peer
 
 	mu       sync.Mutex
 	runs     map[hal.Path][]change // has a key while that session is waiting or running

@@ -202,7 +202,9 @@ type Failure struct {
 	// Packets that were lost since the session last went a minute without loss.
 	Lost uint32 `protobuf:"varint,3,opt,name=lost,proto3" json:"lost,omitempty"`
 	// How long the host had just stood still.
-	PausedUs      uint64 `protobuf:"varint,4,opt,name=paused_us,json=pausedUs,proto3" json:"paused_us,omitempty"`
+	PausedUs uint64 `protobuf:"varint,4,opt,name=paused_us,json=pausedUs,proto3" json:"paused_us,omitempty"`
+	// How late its packets had just left, for another reason.
+	LateUs        uint64 `protobuf:"varint,5,opt,name=late_us,json=lateUs,proto3" json:"late_us,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -265,6 +267,13 @@ func (x *Failure) GetPausedUs() uint64 {
 	return 0
 }
 
+func (x *Failure) GetLateUs() uint64 {
+	if x != nil {
+		return x.LateUs
+	}
+	return 0
+}
+
 var File_agent_internal_journal_record_proto protoreflect.FileDescriptor
 
 const file_agent_internal_journal_record_proto_rawDesc = "" +
@@ -287,12 +296,13 @@ const file_agent_internal_journal_record_proto_rawDesc = "" +
 	"\afailure\x18\r \x01(\v2\x1c.bfdagent.journal.v1.FailureR\afailure\x12\x14\n" +
 	"\x05event\x18\x0e \x01(\tR\x05event\x12\x14\n" +
 	"\x05items\x18\x0f \x03(\tR\x05items\x12\x10\n" +
-	"\x03who\x18\x10 \x01(\tR\x03who\"\x81\x01\n" +
+	"\x03who\x18\x10 \x01(\tR\x03who\"\x9a\x01\n" +
 	"\aFailure\x12+\n" +
 	"\x12peer_gave_up_first\x18\x01 \x01(\bR\x0fpeerGaveUpFirst\x12\x18\n" +
 	"\adropped\x18\x02 \x01(\tR\adropped\x12\x12\n" +
 	"\x04lost\x18\x03 \x01(\rR\x04lost\x12\x1b\n" +
-	"\tpaused_us\x18\x04 \x01(\x04R\bpausedUsB7Z5github.com/bfd-agent/bfd-agent/agent/internal/journalb\x06proto3"
+	"\tpaused_us\x18\x04 \x01(\x04R\bpausedUs\x12\x17\n" +
+	"\alate_us\x18\x05 \x01(\x04R\x06lateUsB7Z5github.com/bfd-agent/bfd-agent/agent/internal/journalb\x06proto3"
 
 var (
 	file_agent_internal_journal_record_proto_rawDescOnce sync.Once

@@ -16,8 +16,8 @@ import (
 // says the right thing. When thousands fail at once, their followers hear of it first.
 const acknowledgeDelay = 500 * time.Millisecond
 
-// acknowledgeTurn is how many of them are programmed in a row.
-const acknowledgeTurn = 128
+// sessionsInTurn is how many are programmed in a row, of many that can wait.
+const sessionsInTurn = 128
 
 // maxMoves is how often a session may be found on another interface, whose settings may be what
 // moves it on, before it is held to one.
@@ -50,7 +50,7 @@ func (m *Manager) handle(event hal.Event) {
 func (m *Manager) runMachine(e *entry, next *status.Status, event hal.Event) cause {
 	c := cause{Change: status.Change{
 		At: event.Time, Reason: explain.Event(event, next),
-		PeerFirst: event.Kind == hal.Received, Evidence: event.Evidence, Paused: event.Paused,
+		PeerFirst: event.Kind == hal.Received, Evidence: event.Evidence, Paused: event.Paused, Late: event.Late,
 	}}
 	hasEpoch := event.Kind == hal.Received || event.Kind == hal.Expired || event.Kind == hal.Abandoned
 	isNewFailure := hasEpoch && hal.EpochAfter(event.Epoch, e.epoch)
@@ -136,6 +136,8 @@ func (m *Manager) commit(e *entry, next *status.Status, c cause) {
 	now := time.Now()
 	terms := e.terms(m.config.OrphanTimeout)
 
+	m.admit(old, next)
+
 	// The verdict comes first, so that the memo which is programmed has it.
 	next.Conclude(old, c.Change, terms, now)
 
@@ -148,6 +150,7 @@ func (m *Manager) commit(e *entry, next *status.Status, c cause) {
 
 	if c.created || !next.Equal(old) {
 		e.status = next
+		m.recount(old, next)
 		m.board.publishSession(next.ID, e.status, c.Change)
 		m.logChange(old, next)
 	}
@@ -241,7 +244,7 @@ func (m *Manager) acknowledgeLater(e *entry) {
 
 // acknowledgeSome takes one turn at programming the sessions that expired.
 func (m *Manager) acknowledgeSome() {
-	turn := m.expired[:min(len(m.expired), acknowledgeTurn)]
+	turn := m.expired[:min(len(m.expired), sessionsInTurn)]
 	m.expired = m.expired[len(turn):]
 	for _, e := range turn {
 		if e.phase == phaseExpired {

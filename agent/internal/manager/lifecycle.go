@@ -68,6 +68,7 @@ func (m *Manager) insert(p *peer, e *entry) {
 	m.entries[e.status.ID] = e
 	p.sessions = append(p.sessions, e)
 	m.ports.Count(e.status.SourcePort, 1)
+	m.recount(nil, e.status)
 }
 
 // takeDiscriminator returns one for a new session: the configured one, unless that is zero.
@@ -175,6 +176,7 @@ func (m *Manager) remove(e *entry) {
 	m.ids.Free(s.ID)
 	m.idsExhausted = false
 	m.ports.Count(s.SourcePort, -1)
+	m.recount(s, nil)
 	if err := m.hal.Remove(s.ID); err != nil {
 		m.warn("cannot remove a session from the HAL", err)
 	}

@@ -67,6 +67,7 @@ type Manager struct {
 	expired     []*entry // in phaseExpired, oldest first
 	acknowledge alarm
 
+	admission   admission
 	unsolicited unsolicited
 	remembered  map[netip.Addr][]status.Remembered
 	forget      alarm
@@ -92,6 +93,7 @@ func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 		hostDependent: map[*peer]struct{}{},
 		unserved:      map[*peer]error{},
 		duplicates:    map[netip.Addr]struct{}{},
+		admission:     admission{clocks: map[string]*clock{}},
 		remembered:    map[netip.Addr][]status.Remembered{},
 	}
 	m.board.init(c)

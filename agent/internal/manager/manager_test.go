@@ -72,7 +72,7 @@ func TestAnAtomicChangeMovesASessionBetweenClients(t *testing.T) {
 func TestAnExpiryIsAcknowledged(t *testing.T) {
 	run(t, 999, "", func(r *rig) {
 		var clients []*client
-		for i := range 2*acknowledgeTurn + 1 {
+		for i := range 2*sessionsInTurn + 1 {
 			c := r.hold(r.request(plan.Static, fmt.Sprintf("10.0.%d.%d", i>>8, i&255)))
 			c.hear(wire.Init)
 			c.expire()

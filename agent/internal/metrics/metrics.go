@@ -85,6 +85,8 @@ var (
 	halSessions = describe("hal_sessions", "Sessions on the backend.", "hal")
 	halCapacity = describe("hal_capacity", "Sessions that the backend can hold.", "hal")
 	drops       = describe("dropped_packets_total", "Received packets that were discarded.", "hal", "reason")
+	halLoad     = describe("hal_load_ratio", "The share of what the backend's clock can do that is in use.", "hal")
+	slowed      = describe("slowed_sessions", "Sessions that wait on slow timers for room on their backend's clock.")
 	lateness    = describe("timer_lateness_seconds", "How late the backend's timers woke.", "hal")
 )
 
@@ -143,6 +145,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	for _, usage := range report.Backends {
 		out.backend(usage)
 	}
+	out.gauge(slowed, float64(report.Slowed))
 	out.routeCounts(report)
 	if c.perSession {
 		out.sessions(report)
@@ -155,6 +158,9 @@ func (s sink) backend(u hal.Usage) {
 	s.gauge(halSessions, float64(u.Sessions), u.Name)
 	if u.Capacity > 0 {
 		s.gauge(halCapacity, float64(u.Capacity), u.Name)
+	}
+	if u.Load.Measured {
+		s.gauge(halLoad, u.Load.Share, u.Name)
 	}
 	for reason, n := range u.Drops {
 		s.counter(drops, n, u.Name, reason.String())

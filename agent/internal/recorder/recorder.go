@@ -156,6 +156,7 @@ func ofTransition(e manager.Event, path hal.Path) *journal.Record {
 	}
 	r.Failure = &journal.Failure{
 		PeerGaveUpFirst: e.PeerFirst, Lost: uint32(e.Evidence.Lost), PausedUs: uint64(e.Paused.Microseconds()),
+		LateUs: uint64(e.Late.Microseconds()),
 	}
 	if e.Evidence.Dropped != wire.Accepted {
 		r.Failure.Dropped = e.Evidence.Dropped.String()

@@ -21,6 +21,11 @@ type Timers struct {
 	TX, RX time.Duration
 }
 
+// AtLeast returns t, with no interval shorter than that of floor.
+func (t Timers) AtLeast(floor Timers) Timers {
+	return Timers{TX: max(t.TX, floor.TX), RX: max(t.RX, floor.RX)}
+}
+
 // Config is what the operator asks of a session.
 type Config struct {
 	Timers
@@ -62,6 +67,9 @@ type Machine struct {
 	AdvertisedMult        uint8
 	AdvertisedC           bool
 	Poll                  PollState
+
+	// Floor, unless zero, keeps a session that is Up from timers faster than these.
+	Floor Timers
 }
 
 // New returns a session that is Down, or AdminDown if config shuts it down.
@@ -84,6 +92,24 @@ func (m *Machine) Configure(config Config) {
 	}
 	m.negotiate()
 }
+
+// SetFloor slows a session down, or with zero lets it have its timers.
+func (m *Machine) SetFloor(floor Timers) {
+	m.Floor = floor
+	m.negotiate()
+}
+
+// Restrain is SetFloor for a machine whose last step has begun a Poll Sequence. It takes that
+// back, so nothing of it may have been sent.
+func (m *Machine) Restrain(before *Machine, floor Timers) {
+	m.Advertised = before.Advertised
+	m.Effective = before.Effective
+	m.Poll = PollIdle
+	m.SetFloor(floor)
+}
+
+// Restrained reports whether a floor keeps the session from the timers that it is configured with.
+func (m *Machine) Restrained() bool { return m.Config.AtLeast(m.Floor) != m.Config.Timers }
 
 // Receive follows §6.8.6 from "Set bfd.RemoteDiscr" on, and reports whether the
 // packet has to be answered with a Final.
@@ -147,6 +173,7 @@ func (m *Machine) negotiate() {
 		m.Effective = m.Advertised
 		m.advertiseOthers()
 		m.Poll = PollIdle
+		m.Floor = Timers{}
 		return
 	}
 	// A new multiplier or C bit needs no Poll, unless the peer has silenced us (§6.6).
@@ -154,10 +181,11 @@ func (m *Machine) negotiate() {
 		m.advertiseOthers()
 	}
 	sameOthers := m.AdvertisedMult == m.Config.Multiplier && m.AdvertisedC == m.Config.Independent
-	if m.Poll != PollIdle || m.Advertised == m.Config.Timers && sameOthers {
+	wanted := m.Config.AtLeast(m.Floor)
+	if m.Poll != PollIdle || m.Advertised == wanted && sameOthers {
 		return
 	}
-	m.Advertised = m.Config.Timers
+	m.Advertised = wanted
 	m.advertiseOthers()
 	m.Poll = PollActive
 	m.Effective = Timers{TX: min(m.Effective.TX, m.Advertised.TX), RX: max(m.Effective.RX, m.Advertised.RX)}

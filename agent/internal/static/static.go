@@ -32,11 +32,11 @@ func (s *Sessions) Configure(c *config.Config) {
 		if c.Micro(e) {
 			continue
 		}
-		wanted[e.Name] = plan.Request{
-			Client: status.Client{Name: Client},
-			Origin: plan.Static,
-			Entry:  e,
+		request := plan.Request{Client: status.Client{Name: Client}, Origin: plan.Static, Entry: e}
+		if c.GivesWay(e) {
+			request.Origin = plan.Follower
 		}
+		wanted[e.Name] = request
 	}
 	s.claims.Replace(wanted)
 	if c.FRR != nil {

@@ -104,9 +104,9 @@ type Change struct {
 	Blameless bool
 	// PeerFirst says that the peer told of it, before this end found anything wrong.
 	PeerFirst bool
-	// Paused and Evidence are as in hal.Event, and Reason has them in words.
-	Evidence hal.Evidence
-	Paused   time.Duration
+	// Paused, Late and Evidence are as in hal.Event, and Reason has them in words.
+	Evidence     hal.Evidence
+	Paused, Late time.Duration
 }
 
 // Conclude enters into s, whose machine has run, its change of state since old, and its verdict.

@@ -67,6 +67,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.hal }} is more than 90% full."
+      - alert: BFDClockNearlyFull
+        expr: bfd_problems{kind="load"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A backend's clock is over 80% full, so new sessions may stay on slow timers; see bfdctl status."
       - alert: BFDTimersLate
         expr: histogram_quantile(0.99, rate(bfd_timer_lateness_seconds_bucket[5m])) > 0.008
         for: 10m

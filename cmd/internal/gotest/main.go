@@ -42,7 +42,7 @@ func main() {
 // test runs go test, and then again the tests that a pause has spoilt.
 func test(flags, packages []string, attempt int) (passed bool) {
 	r := newRun(os.Stdout, slices.Contains(flags, "-v"))
-	stop := pauses.Watch(sentinelSleep)
+	stop := pauses.Watch(sentinelSleep, pauses.Shortest)
 	err := goTest(slices.Concat(flags, packages), r)
 	seen := stop()
 	if err == nil {

@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	// shortestPause is a little less than what a session at 3 × 10 ms can spare.
-	shortestPause = 15 * time.Millisecond
+	// Shortest is the usual least that counts: a little less than what a session at 3 × 10 ms can spare.
+	Shortest = 15 * time.Millisecond
 	// A core is paused too if the host takes shortestTheft of it within theftPeriod.
 	// The kernel counts that in hundredths of a second.
 	shortestTheft = 30 * time.Millisecond
@@ -40,7 +40,7 @@ func (r Record) Longest(start, end time.Time) (longest time.Duration) {
 }
 
 // Watch starts sentinels that sleep for the given time. They may miss a shorter pause.
-func Watch(sleep time.Duration) (stop func() Record) {
+func Watch(sleep, shortest time.Duration) (stop func() Record) {
 	var allowed unix.CPUSet
 	_ = unix.SchedGetaffinity(0, &allowed) // it cannot fail for this thread
 	var stopped atomic.Bool
@@ -52,22 +52,22 @@ func Watch(sleep time.Duration) (stop func() Record) {
 			core++
 		}
 		own := core
-		running.Go(func() { sightings[i] = sentinel(own, sleep, &stopped) })
+		running.Go(func() { sightings[i] = sentinel(own, sleep, shortest, &stopped) })
 		core++
 	}
 	return func() Record {
 		stopped.Store(true)
 		running.Wait()
-		return recordOf(sightings)
+		return recordOf(sightings, shortest)
 	}
 }
 
 // recordOf returns the times that were stolen from one core, and those in which all cores
 // were late together. One late core alone may be the work of a speaker in the kernel.
-func recordOf(sightings []sighting) (r Record) {
+func recordOf(sightings []sighting, shortest time.Duration) (r Record) {
 	together := sightings[0].late
 	for _, seen := range sightings {
-		together = overlaps(together, seen.late)
+		together = overlaps(together, seen.late, shortest)
 		r = append(r, seen.stolen...)
 	}
 	return append(r, together...)
@@ -88,7 +88,7 @@ func (s *sighting) noteTheft(stolen time.Duration, countedAt time.Time) {
 	}
 }
 
-func sentinel(core int, sleep time.Duration, stopped *atomic.Bool) (seen sighting) {
+func sentinel(core int, sleep, shortest time.Duration, stopped *atomic.Bool) (seen sighting) {
 	runtime.LockOSThread() // never unlocked, so that the thread ends with its priority
 	var cores unix.CPUSet
 	cores.Set(core)
@@ -103,7 +103,7 @@ func sentinel(core int, sleep time.Duration, stopped *atomic.Bool) (seen sightin
 		due := now.Add(sleep)
 		_ = unix.Nanosleep(&request, nil) // waking early does no harm
 		now = time.Now()
-		if now.Sub(due) >= shortestPause {
+		if now.Sub(due) >= shortest {
 			seen.late = append(seen.late, span{due, now})
 		}
 		if now.Sub(countedAt) >= theftPeriod {
@@ -130,12 +130,12 @@ func stolenTime(core int) time.Duration {
 }
 
 // overlaps returns the spans that are in both lists, and long enough for a pause.
-func overlaps(these, those []span) (both []span) {
+func overlaps(these, those []span, shortest time.Duration) (both []span) {
 	for _, a := range these {
 		for _, b := range those {
 			from := slices.MaxFunc([]time.Time{a.from, b.from}, time.Time.Compare)
 			to := slices.MinFunc([]time.Time{a.to, b.to}, time.Time.Compare)
-			if to.Sub(from) >= shortestPause {
+			if to.Sub(from) >= shortest {
 				both = append(both, span{from, to})
 			}
 		}

@@ -26,7 +26,7 @@ func TestWhatCountsAsAPause(t *testing.T) {
 		"before the time":      {[]sighting{late(-90*ms, -10*ms)}, 0},
 		"the only core paused": {[]sighting{late(0, 20*ms)}, 20 * ms},
 	} {
-		if got := recordOf(test.cores).Longest(zero, zero.Add(time.Second)); got != test.want {
+		if got := recordOf(test.cores, Shortest).Longest(zero, zero.Add(time.Second)); got != test.want {
 			t.Errorf("%s: the pause is %v, want %v", name, got, test.want)
 		}
 	}

@@ -23,7 +23,7 @@ import (
 type FRR struct {
 	Host *lab.Host
 	Dir  string
-	// Unpacked is a release as .ci/fetch-frr leaves it, or empty for the one that is installed.
+	// Unpacked is a release as .ci/unpack frr 10.3 trixie leaves it, or empty for the one that is installed.
 	Unpacked string
 }
 

@@ -12,17 +12,22 @@ import (
 // BIRD is a running bird.
 type BIRD struct {
 	*lab.Process
-	socket string
+	client, socket string
 }
 
 // StartBIRD starts bird with the body of a "protocol bfd", and any other protocols.
 func StartBIRD(host *lab.Host, dir, bfd string, others ...string) (*BIRD, error) {
-	b := &BIRD{socket: filepath.Join(dir, "bird.ctl")}
+	return StartBIRDAt("bird", host, dir, bfd, others...)
+}
+
+// StartBIRDAt is StartBIRD for another program than the installed one. Its birdc is beside it.
+func StartBIRDAt(program string, host *lab.Host, dir, bfd string, others ...string) (*BIRD, error) {
+	b := &BIRD{client: program + "c", socket: filepath.Join(dir, "bird.ctl")}
 	file := filepath.Join(dir, "bird.conf")
 	config := "log stderr all;\nrouter id 192.0.2.255;\nprotocol device {}\nprotocol bfd {\n" + bfd + "\n}\n"
 	err := os.WriteFile(file, []byte(config+strings.Join(others, "\n")), 0o600)
 	if err == nil {
-		b.Process, err = host.Start(exec.Command("bird", "-f", "-c", file, "-s", b.socket))
+		b.Process, err = host.Start(exec.Command(program, "-f", "-c", file, "-s", b.socket))
 	}
 	if err != nil {
 		return nil, err
@@ -35,7 +40,7 @@ func StartBIRD(host *lab.Host, dir, bfd string, others ...string) (*BIRD, error)
 
 // Sessions returns its table of sessions.
 func (b *BIRD) Sessions() (string, error) {
-	out, err := exec.Command("birdc", "-s", b.socket, "show", "bfd", "sessions").Output()
+	out, err := exec.Command(b.client, "-s", b.socket, "show", "bfd", "sessions").Output()
 	return string(out), err
 }
 

@@ -240,7 +240,11 @@ static __always_inline void on_token(struct __sk_buff *skb)
 		bpf_clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
 		return;
 	}
-	clock->now = bpf_ktime_get_ns();
+	/* Between two passes of a run, the kernel works off what the first has sent. */
+	__u64 now = bpf_ktime_get_ns();
+	__u64 busy_since = clock->running ? clock->now : now;
+
+	clock->now = now;
 	if (token.kind == SLEPT) {
 		clock->woke = clock->now;
 		clock->alarm_at = 0;
@@ -249,5 +253,6 @@ static __always_inline void on_token(struct __sk_buff *skb)
 		note_lateness(clock, token.kind);
 		pass(skb, clock, agent);
 	}
+	effort.busy += clock->now - busy_since;
 	__sync_lock_test_and_set(&clock->locked, 0);
 }

@@ -3,6 +3,7 @@
  */
 #pragma once
 
+#include "effort.h"
 #include "failure.h"
 #include "ticks.h"
 #include "transmit.h"
@@ -133,6 +134,9 @@ static __always_inline __u64 abandon(struct __sk_buff *skb, struct clock *clock,
 static __always_inline __u64 run_timers(struct __sk_buff *skb, struct clock *clock, struct session *s,
 					struct lock *lock)
 {
+	if (s->next_tx <= clock->now && !latched(s))
+		note_send(&s->program.window, s->next_tx, clock->now);
+
 	__u64 next = check_detection(s, lock, clock);
 	union control c = s->program.packet;
 
@@ -203,6 +207,7 @@ static __always_inline void install(struct session *s, struct lock *lock, const 
 	bpf_spin_unlock(&lock->spin);
 	if (replan)
 		plan_tx(s, clock->now);
+	s->next_tx = MAX(s->next_tx, clock->now); /* a faster interval makes no packet late */
 }
 
 static __always_inline void uninstall(struct session *s, struct lock *lock)

@@ -748,9 +748,11 @@ type Event struct {
 	PausedUs uint64 `protobuf:"varint,8,opt,name=paused_us,json=pausedUs,proto3" json:"paused_us,omitempty"`
 	// What else the card saw before a failure: why it dropped a packet within the detection
 	// time, and the last two as in Counters.
-	Dropped       uint32 `protobuf:"varint,9,opt,name=dropped,proto3" json:"dropped,omitempty"`
-	PeerKeyId     uint32 `protobuf:"varint,10,opt,name=peer_key_id,json=peerKeyId,proto3" json:"peer_key_id,omitempty"`
-	LostLately    uint32 `protobuf:"varint,11,opt,name=lost_lately,json=lostLately,proto3" json:"lost_lately,omitempty"`
+	Dropped    uint32 `protobuf:"varint,9,opt,name=dropped,proto3" json:"dropped,omitempty"`
+	PeerKeyId  uint32 `protobuf:"varint,10,opt,name=peer_key_id,json=peerKeyId,proto3" json:"peer_key_id,omitempty"`
+	LostLately uint32 `protobuf:"varint,11,opt,name=lost_lately,json=lostLately,proto3" json:"lost_lately,omitempty"`
+	// How late the card's packets left just before a failure, if that explains it.
+	LateUs        uint64 `protobuf:"varint,12,opt,name=late_us,json=lateUs,proto3" json:"late_us,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -858,6 +860,13 @@ func (x *Event) GetPeerKeyId() uint32 {
 func (x *Event) GetLostLately() uint32 {
 	if x != nil {
 		return x.LostLately
+	}
+	return 0
+}
+
+func (x *Event) GetLateUs() uint64 {
+	if x != nil {
+		return x.LateUs
 	}
 	return 0
 }
@@ -1320,7 +1329,11 @@ type GetUsageResponse struct {
 	// At most 512.
 	Samples []*Sample `protobuf:"bytes,5,rep,name=samples,proto3" json:"samples,omitempty"`
 	// Whether Attach keeps a second controller waiting.
-	Arbitrates    bool `protobuf:"varint,6,opt,name=arbitrates,proto3" json:"arbitrates,omitempty"`
+	Arbitrates bool `protobuf:"varint,6,opt,name=arbitrates,proto3" json:"arbitrates,omitempty"`
+	// The share of what its clock can do that is in use, from 0 to 1, if it can tell. The controller
+	// lets no session speed up while that is high, and slows some down while packets leave late.
+	Load          *float64 `protobuf:"fixed64,7,opt,name=load,proto3,oneof" json:"load,omitempty"`
+	Late          bool     `protobuf:"varint,8,opt,name=late,proto3" json:"late,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1393,6 +1406,20 @@ func (x *GetUsageResponse) GetSamples() []*Sample {
 func (x *GetUsageResponse) GetArbitrates() bool {
 	if x != nil {
 		return x.Arbitrates
+	}
+	return false
+}
+
+func (x *GetUsageResponse) GetLoad() float64 {
+	if x != nil && x.Load != nil {
+		return *x.Load
+	}
+	return 0
+}
+
+func (x *GetUsageResponse) GetLate() bool {
+	if x != nil {
+		return x.Late
 	}
 	return false
 }
@@ -1558,7 +1585,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x05_dscp\"-\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x16\n" +
-	"\x06secret\x18\x02 \x01(\fR\x06secret\"\xf4\x03\n" +
+	"\x06secret\x18\x02 \x01(\fR\x06secret\"\x8d\x04\n" +
 	"\x05Event\x120\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1c.bfdagent.card.v1.Event.KindR\x04kind\x12$\n" +
 	"\rdiscriminator\x18\x02 \x01(\rR\rdiscriminator\x12\x14\n" +
@@ -1572,7 +1599,8 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\vpeer_key_id\x18\n" +
 	" \x01(\rR\tpeerKeyId\x12\x1f\n" +
 	"\vlost_lately\x18\v \x01(\rR\n" +
-	"lostLately\"r\n" +
+	"lostLately\x12\x17\n" +
+	"\alate_us\x18\f \x01(\x04R\x06lateUs\"r\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\f\n" +
 	"\bRECEIVED\x10\x01\x12\v\n" +
@@ -1636,7 +1664,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x0f_dropped_age_usB\a\n" +
 	"\x05_lostB\x0e\n" +
 	"\f_peer_key_id\"\x11\n" +
-	"\x0fGetUsageRequest\"\xc3\x02\n" +
+	"\x0fGetUsageRequest\"\xf9\x02\n" +
 	"\x10GetUsageResponse\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x12C\n" +
 	"\x05drops\x18\x02 \x03(\v2-.bfdagent.card.v1.GetUsageResponse.DropsEntryR\x05drops\x12\x1a\n" +
@@ -1645,11 +1673,14 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\asamples\x18\x05 \x03(\v2\x18.bfdagent.card.v1.SampleR\asamples\x12\x1e\n" +
 	"\n" +
 	"arbitrates\x18\x06 \x01(\bR\n" +
-	"arbitrates\x1a8\n" +
+	"arbitrates\x12\x17\n" +
+	"\x04load\x18\a \x01(\x01H\x00R\x04load\x88\x01\x01\x12\x12\n" +
+	"\x04late\x18\b \x01(\bR\x04late\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xfa\x01\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01B\a\n" +
+	"\x05_load\"\xfa\x01\n" +
 	"\x06Sample\x12\x15\n" +
 	"\x06age_us\x18\x01 \x01(\x04R\x05ageUs\x12*\n" +
 	"\x04path\x18\x02 \x01(\v2\x16.bfdagent.card.v1.PathR\x04path\x12\x12\n" +
@@ -1748,6 +1779,7 @@ func file_hal_remote_cardapi_card_proto_init() {
 	}
 	file_hal_remote_cardapi_card_proto_msgTypes[4].OneofWrappers = []any{}
 	file_hal_remote_cardapi_card_proto_msgTypes[11].OneofWrappers = []any{}
+	file_hal_remote_cardapi_card_proto_msgTypes[13].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

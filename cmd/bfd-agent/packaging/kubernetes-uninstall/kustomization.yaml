@@ -6,6 +6,7 @@ resources:
 patches:
   - target: {kind: DaemonSet, name: bfd-agent}
     patch: |
+      - {op: replace, path: /spec/updateStrategy/rollingUpdate/maxUnavailable, value: 100%}
       - {op: add, path: /spec/template/spec/initContainers, value: []}
       - {op: copy, from: /spec/template/spec/containers/0, path: /spec/template/spec/initContainers/0}
       - {op: replace, path: /spec/template/spec/initContainers/0/name, value: cleanup}

@@ -10,5 +10,6 @@ data:
     orphan-timeout: 10m
     # Any router in the subnet of such an interface may start a session.
     interfaces:
-      - {match: "e*", unsolicited: {from: [0.0.0.0/0, "::/0"]}}
+      - {match: "eth*", unsolicited: {from: [0.0.0.0/0, "::/0"]}}
+      - {match: "en[^i]*", unsolicited: {from: [0.0.0.0/0, "::/0"]}} # eni... are pods' on AWS
       - {match: "bond*", unsolicited: {from: [0.0.0.0/0, "::/0"]}}

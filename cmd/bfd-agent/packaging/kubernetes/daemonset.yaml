@@ -35,7 +35,7 @@ spec:
               # To attach programs and set routes, to send, and to load programs and find the last pod's.
               add: [NET_ADMIN, NET_RAW, SYS_ADMIN]
           resources:
-            requests: {cpu: 20m, memory: 64Mi}
+            requests: {cpu: 100m, memory: 64Mi}
           # Neither probe fails because a peer is Down. This one asks only whether the agent answers.
           livenessProbe:
             exec:

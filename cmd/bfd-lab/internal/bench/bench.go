@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"time"
@@ -24,55 +25,71 @@ type Options struct {
 	Page     string   // the document to update after a full run
 }
 
+func (o Options) bird3() string { return filepath.Join(o.Bin, "bird3-3", "bin", "bird") }
+
 // The speakers. Ours go by the name of their HAL.
 const (
 	ebpf     = "ebpf"
 	software = "software"
-	bird     = "BIRD"
+	bird     = "BIRD2"
+	bird3    = "BIRD3"
 	frr      = "FRR"
 )
 
 var (
 	ours     = []string{ebpf, software}
-	everyone = []string{ebpf, software, bird, frr}
+	everyone = []string{ebpf, software, bird, bird3, frr}
 )
 
+// A measure adds rows to a section of the table.
 type measure struct {
-	name string
-	run  func(*bench) error
+	name, section string
+	run           func(*bench) error
 }
+
+// The sections.
+const (
+	ofCPU      = "CPU"
+	ofCapacity = "Capacity"
+	ofSpeed    = "Speed of reaction"
+	ofMemory   = "Memory"
+	ofHost     = "On a busy host"
+)
 
 // usual are the measures of a run that names none, and of the page.
 var usual = []measure{
-	{"cpu", (*bench).cpu},
-	{"wakeups", (*bench).wakeups},
-	{"idle", (*bench).idle},
-	{"auth", (*bench).auth},
-	{"ladder", (*bench).ladder},
-	{"many", (*bench).many},
-	{"load", (*bench).load},
-	{"detection", (*bench).detection},
-	{"routes", (*bench).routes},
-	{"memory", (*bench).memory},
-	{"polled", (*bench).polled},
-	{"table", (*bench).plainTable},
-	{"shared-table", (*bench).sharedTable},
-	{"links", (*bench).links},
-	{"pods", (*bench).pods},
-	{"failover", (*bench).failover},
+	{"cpu", ofCPU, (*bench).cpu},
+	{"wakeups", ofCPU, (*bench).wakeups},
+	{"idle", ofCPU, (*bench).idle},
+	{"auth", ofCPU, (*bench).auth},
+	{"bystander", ofCPU, (*bench).bystander},
+	{"ladder", ofCapacity, (*bench).ladder},
+	{"fastest", ofCapacity, (*bench).fastest},
+	{"many", ofCapacity, (*bench).many},
+	{"overload", ofCapacity, (*bench).overload},
+	{"load", ofCapacity, (*bench).load},
+	{"detection", ofSpeed, (*bench).detection},
+	{"routes", ofSpeed, (*bench).routes},
+	{"memory", ofMemory, (*bench).memory},
+	{"polled", ofMemory, (*bench).polled},
+	{"table", ofHost, (*bench).plainTable},
+	{"shared-table", ofHost, (*bench).sharedTable},
+	{"links", ofHost, (*bench).links},
+	{"pods", ofHost, (*bench).pods},
+	{"failover", ofHost, (*bench).failover},
 }
 
 // measures are all that can be named.
 var measures = slices.Concat(usual, []measure{
-	{"growth", (*bench).growth},
-	{"hold", (*bench).hold},
-	{"mass", (*bench).mass},
-	{"journal", (*bench).journal},
-	{"handover", (*bench).handover},
-	{"ipsec", (*bench).ipsec},
-	{"gnmi", (*bench).gnmi},
-	{"cards", (*bench).cards},
-	{"check", (*bench).check},
+	{"growth", ofCPU, (*bench).growth},
+	{"hold", ofCapacity, (*bench).hold},
+	{"ipsec", ofCapacity, (*bench).ipsec},
+	{"cards", ofCapacity, (*bench).cards},
+	{"mass", ofSpeed, (*bench).mass},
+	{"journal", ofSpeed, (*bench).journal},
+	{"handover", ofSpeed, (*bench).handover},
+	{"gnmi", ofSpeed, (*bench).gnmi},
+	{"check", ofSpeed, (*bench).check},
 })
 
 // Names lists the measures.
@@ -87,6 +104,7 @@ type bench struct {
 	Options
 	report
 	repeatsLeft time.Duration // for runs that a pause has spoilt
+	meterHolds  bool          // checkMeter has passed
 }
 
 // Run measures, and prints progress and then the table.
@@ -98,6 +116,9 @@ func Run(o Options) error {
 		if _, err := exec.LookPath(program); err != nil {
 			return fmt.Errorf("%w; install Debian's bird2 and frr", err)
 		}
+	}
+	if _, err := os.Stat(o.bird3()); err != nil {
+		return fmt.Errorf("%w; make bench unpacks BIRD 3", err)
 	}
 	if err := os.Chmod(o.Dir, 0o711); err != nil { //nolint:gosec // FRR runs as its own user
 		return err
@@ -118,9 +139,11 @@ func Run(o Options) error {
 	// The watch for pauses must never wait for the Go scheduler.
 	runtime.GOMAXPROCS(2*runtime.NumCPU() + 1)
 	b := &bench{Options: o, repeatsLeft: repeatBudget}
+	b.machine = describeMachine(o.bird3())
 	begin := time.Now()
 	for i, m := range chosen {
 		fmt.Printf("[%d/%d] %s, after %.0f s\n", i+1, len(chosen), m.name, time.Since(begin).Seconds())
+		b.section = m.section
 		if err := m.run(b); err != nil {
 			return fmt.Errorf("%s: %w", m.name, err)
 		}

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bfd-agent/bfd-agent/cmd/bfd-lab/internal/farend"
+	"github.com/bfd-agent/bfd-agent/cmd/internal/pauses"
 )
 
 // The measures of a host with a full routing table, or with many links.
@@ -212,7 +213,7 @@ func (t *trial) shutLoadedLink(routes int) (o outcome, pause time.Duration, err 
 		return o, 0, err
 	}
 	t.awaitUp()
-	stop := watchForPauses(closeWatch)
+	stop := watchForPauses(closeWatch, pauses.Shortest)
 	o = t.watch(func() {
 		err = t.near.SetUp("eth0", false)
 		time.Sleep(2 * time.Second)

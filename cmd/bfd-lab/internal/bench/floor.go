@@ -20,10 +20,12 @@ func (b *bench) distance(w workload, costs map[string]cost) error {
 		b.row("The floor is "+floor.String(), "")
 		return nil
 	}
-	title := fmt.Sprintf("Distance from the floor: the far end and the veth alone cost %.2f µs, or %.1f%% of a core",
-		floor.perPacket(), 100*floor.cores)
-	b.derive(title, "", costs,
-		func(c cost) (string, bool) { return fmt.Sprintf("%.1f×", c.perPacket()/floor.perPacket()), true })
+	const target = 1.25
+	title := fmt.Sprintf("The same against the floor of %.2f µs", floor.perPacket())
+	b.derive(title, fmt.Sprint("ebpf ≤ ", target, "×"), costs, func(name string, c cost) (string, bool) {
+		distance := c.perPacket() / floor.perPacket()
+		return fmt.Sprintf("%.2f×", distance), name != ebpf || distance <= target
+	})
 	return nil
 }
 
@@ -39,7 +41,7 @@ func (b *bench) floor(w workload) (c cost, err error) {
 	if err != nil {
 		return c, err
 	}
-	blaster, err := farend.NewBlaster(t.near, w.signed)
+	blaster, err := farend.NewBlaster(t.near)
 	if err != nil {
 		return c, err
 	}

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -21,22 +22,6 @@ func field(file, label string) int {
 	n := 0
 	_, _ = fmt.Sscan(rest, &n)
 	return n
-}
-
-func idleTime() time.Duration {
-	data, _ := os.ReadFile("/proc/stat")
-	var user, nice, system, idle, waiting time.Duration
-	_, _ = fmt.Sscanf(string(data), "cpu %d %d %d %d %d", &user, &nice, &system, &idle, &waiting)
-	return (idle + waiting) * 10 * time.Millisecond
-}
-
-// busy sleeps, and returns how many cores the whole machine used meanwhile. Work
-// in interrupts is charged to no process, so it goes by the idle time.
-func busy(d time.Duration) float64 {
-	idle := idleTime()
-	start := time.Now()
-	time.Sleep(d)
-	return float64(runtime.NumCPU()) - (idleTime()-idle).Seconds()/time.Since(start).Seconds()
 }
 
 // timerInterrupts returns how many the machine has had, or zero if it does not say.
@@ -74,15 +59,11 @@ func Spinner() *cobra.Command {
 			core, _ := strconv.Atoi(args[0])
 			priority, _ := strconv.ParseUint(args[1], 10, 8)
 			d, err := time.ParseDuration(args[2])
-			runtime.LockOSThread()
-			var cores unix.CPUSet
-			cores.Set(core)
-			if err == nil {
-				err = unix.SchedSetaffinity(0, &cores)
+			attr := unix.SchedAttr{Policy: unix.SCHED_NORMAL}
+			if priority > 0 {
+				attr = unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: uint32(priority)}
 			}
-			if err == nil && priority > 0 {
-				err = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: uint32(priority)}, 0)
-			}
+			err = errors.Join(err, takeCore(core, attr))
 			for end := time.Now().Add(d); err == nil && time.Now().Before(end); {
 				continue
 			}
@@ -91,15 +72,28 @@ func Spinner() *cobra.Command {
 	}
 }
 
+// takeCore binds the calling goroutine to a core, under a policy.
+func takeCore(core int, attr unix.SchedAttr) error {
+	runtime.LockOSThread()
+	var cores unix.CPUSet
+	cores.Set(core)
+	return errors.Join(unix.SchedSetaffinity(0, &cores), unix.SchedSetAttr(0, &attr, 0))
+}
+
+// loopCommand runs one of our hidden commands.
+func loopCommand(args ...string) *exec.Cmd {
+	cmd := exec.Command("/proc/self/exe", args...)
+	// Preemption would hand the loop between threads, and leave gaps.
+	cmd.Env = []string{"GODEBUG=asyncpreemptoff=1", "GOGC=off"}
+	cmd.Stderr = os.Stderr
+	return cmd
+}
+
 // spin keeps every core busy with loops, and returns when they have ended.
 func spin(perCore, priority int, d time.Duration) (err error) {
 	var loops []*exec.Cmd
 	for i := range perCore * runtime.NumCPU() {
-		cmd := exec.Command("/proc/self/exe", "spin", strconv.Itoa(i%runtime.NumCPU()), strconv.Itoa(priority),
-			d.String())
-		// Preemption would hand the loop between threads, and leave gaps.
-		cmd.Env = []string{"GODEBUG=asyncpreemptoff=1", "GOGC=off"}
-		cmd.Stderr = os.Stderr
+		cmd := loopCommand("spin", strconv.Itoa(i%runtime.NumCPU()), strconv.Itoa(priority), d.String())
 		err = cmd.Start()
 		if err != nil {
 			break
@@ -114,7 +108,7 @@ func spin(perCore, priority int, d time.Duration) (err error) {
 	return err
 }
 
-func describeMachine() string {
+func describeMachine(bird3 string) string {
 	data, _ := os.ReadFile("/proc/cpuinfo")
 	_, model, _ := strings.Cut(string(data), "model name\t: ")
 	model, _, _ = strings.Cut(model, "\n")
@@ -124,8 +118,8 @@ func describeMachine() string {
 		return append(strings.Fields(string(out)), "", "", "")[2]
 	}
 	linux := strings.Join(strings.SplitN(string(release), ".", 3)[:2], ".")
-	return fmt.Sprintf("Measured with `make bench` on %d cores (%s), Linux %s, with BIRD %s and FRR %s.",
-		runtime.NumCPU(), model, linux, version("bird"), version("bfdd"))
+	return fmt.Sprintf("Measured with `make bench` on %d cores (%s), Linux %s, with BIRD %s, BIRD %s and FRR %s.",
+		runtime.NumCPU(), model, linux, version("bird"), version(bird3), version("bfdd"))
 }
 
 // sleepUntil waits for a time of the monotonic clock. It goes around the Go runtime,

@@ -26,9 +26,9 @@ func notMeasurable(pause time.Duration) string {
 
 // undisturbed repeats run until the machine was not paused during it, or run says that its
 // result stands all the same. If it has to give up, it returns the last pause.
-func (b *bench) undisturbed(watch time.Duration, run func() (stands bool)) time.Duration {
+func (b *bench) undisturbed(watch, shortest time.Duration, run func() (stands bool)) time.Duration {
 	return b.repeat(func() time.Duration {
-		stop := watchForPauses(watch)
+		stop := watchForPauses(watch, shortest)
 		stands := run()
 		pause := stop()
 		if stands {
@@ -51,8 +51,8 @@ func (b *bench) repeat(attempt func() (pause time.Duration)) time.Duration {
 }
 
 // watchForPauses starts the sentinels. Stop returns the longest pause, or zero.
-func watchForPauses(sleep time.Duration) (stop func() time.Duration) {
-	stopWatch := pauses.Watch(sleep)
+func watchForPauses(sleep, shortest time.Duration) (stop func() time.Duration) {
+	stopWatch := pauses.Watch(sleep, shortest)
 	start := time.Now()
 	return func() time.Duration { return stopWatch().Longest(start, time.Now()) }
 }

@@ -10,14 +10,10 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/vishvananda/netlink/nl"
-	"golang.org/x/sys/unix"
-
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/agent/client"
 	"github.com/bfd-agent/bfd-agent/cmd/bfd-lab/internal/farend"
 	"github.com/bfd-agent/bfd-agent/cmd/internal/speaker"
-	"github.com/bfd-agent/bfd-agent/platform"
 	"github.com/bfd-agent/bfd-agent/platform/lab"
 )
 
@@ -71,79 +67,6 @@ func (b *bench) check() error {
 	took := time.Since(begin)
 	for _, name := range ours {
 		row.set(name, fmt.Sprintf("%.1f s", took.Seconds()), took < 5*time.Second)
-	}
-	return err
-}
-
-// deletions delivers the time at which each IPv4 route of a host is deleted.
-func deletions(host *lab.Host) (times <-chan time.Time, stop func(), err error) {
-	var socket *nl.NetlinkSocket
-	if err := host.Do(func() (err error) {
-		socket, err = nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_IPV4_ROUTE)
-		return err
-	}); err != nil {
-		return nil, nil, err
-	}
-	platform.GrowBuffers(socket.GetFd(), 64<<20)
-	deleted := make(chan time.Time, 1<<15)
-	go func() {
-		for {
-			messages, _, err := socket.Receive()
-			if err != nil {
-				return
-			}
-			for _, m := range messages {
-				if m.Header.Type == unix.RTM_DELROUTE {
-					deleted <- time.Now()
-				}
-			}
-		}
-	}()
-	return deleted, socket.Close, nil
-}
-
-func (b *bench) routes() (err error) {
-	for _, c := range []struct {
-		title, target string
-		routes, cuts  int
-		limit         time.Duration
-	}{
-		{"From Down to a route's removal", "median < 2 ms", 1, 5, 2 * time.Millisecond},
-		{"From Down to the removal of 10,000 routes", "< 200 ms", 10000, 3, 200 * time.Millisecond},
-	} {
-		w := sessions(1, 50)
-		row := b.row(c.title, c.target)
-		routes := sessions(c.routes, 0).forPeers("  - {prefix: %v/32, via: VIA, table: 7}\n")
-		w.more = "routes:\n" + strings.ReplaceAll(routes, "VIA", farend.Address(0).String())
-		err = errors.Join(err, b.each(ours, w, func(t *trial) error {
-			deleted, stop, err := deletions(t.near)
-			if err != nil {
-				return err
-			}
-			defer stop()
-			var delays []time.Duration
-			for range c.cuts {
-				time.Sleep(500 * time.Millisecond)
-				if err := t.fail(1); err != nil {
-					return err
-				}
-				if !within(patience, func() bool { return len(deleted) == c.routes }) {
-					return fmt.Errorf("%d routes of %d were removed", len(deleted), c.routes)
-				}
-				var last time.Time
-				for range c.routes {
-					last = <-deleted
-				}
-				_, failed := t.far.Failure(0)
-				delays = append(delays, last.Sub(failed))
-				if err := t.far.Cut(0); err != nil {
-					return err
-				}
-				within(patience, func() bool { return t.far.Tally().Up == 1 })
-			}
-			row.set(t.name, millis(median(delays)), median(delays) < c.limit)
-			return nil
-		}))
 	}
 	return err
 }

@@ -17,13 +17,15 @@ const (
 )
 
 type report struct {
-	rows   []*row
-	panels []panel
+	rows           []*row
+	panels         []panel
+	section        string // of the rows that are added now
+	machine, meter string // in words
 }
 
 type row struct {
-	title, target string
-	cells         map[string]string
+	section, title, target string
+	cells                  map[string]string
 }
 
 type panel struct {
@@ -37,7 +39,7 @@ type bar struct {
 }
 
 func (r *report) row(title, target string) *row {
-	r.rows = append(r.rows, &row{title, target, map[string]string{}})
+	r.rows = append(r.rows, &row{r.section, title, target, map[string]string{}})
 	return r.rows[len(r.rows)-1]
 }
 
@@ -56,15 +58,35 @@ func (r *row) set(speaker, text string, met bool) {
 
 func (r *report) table() string {
 	var b strings.Builder
-	b.WriteString("| Measure | Target | " + strings.Join(everyone, " | ") + " |\n|---|---|---|---|---|---|\n")
-	for _, row := range r.rows {
-		b.WriteString("| " + row.title + " | " + row.target + " |")
-		for _, speaker := range everyone {
-			b.WriteString(" " + cmp.Or(row.cells[speaker], "-") + " |")
+	for rest := r.rows; len(rest) > 0; {
+		end := slices.IndexFunc(rest, func(row *row) bool { return row.section != rest[0].section })
+		if end < 0 {
+			end = len(rest)
 		}
-		b.WriteString("\n")
+		b.WriteString(sectionOf(rest[:end]))
+		rest = rest[end:]
 	}
-	return b.String() + "\n" + describeMachine() + "\n"
+	return b.String() + strings.TrimSpace(r.machine+"\n"+r.meter) + "\n"
+}
+
+// sectionOf returns a heading and a table, with the speakers that have a figure in it.
+func sectionOf(rows []*row) string {
+	speakers := slices.DeleteFunc(slices.Clone(everyone), func(speaker string) bool {
+		return !slices.ContainsFunc(rows, func(r *row) bool { return r.cells[speaker] != "" })
+	})
+	line := func(first string, middle []string, last string) string {
+		return "| " + strings.Join(slices.Concat([]string{first}, middle, []string{last}), " | ") + " |\n"
+	}
+	text := "### " + rows[0].section + "\n\n" + line("What was measured", speakers, "Target") +
+		strings.Repeat("|---", len(speakers)+2) + "|\n"
+	for _, r := range rows {
+		var cells []string
+		for _, speaker := range speakers {
+			cells = append(cells, r.cells[speaker])
+		}
+		text += line(r.title, cells, r.target)
+	}
+	return text + "\n"
 }
 
 func (r *report) chart() string {

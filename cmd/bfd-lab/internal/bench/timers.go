@@ -5,19 +5,25 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/bfd-agent/bfd-agent/cmd/bfd-lab/internal/farend"
+	"github.com/bfd-agent/bfd-agent/cmd/internal/pauses"
 )
 
 // The measures of keeping time.
 
 func (b *bench) growth() error {
 	row := b.row("Machine CPU at 2,000, 4,000 and 8,000 × 100 ms", "linear")
-	baseline := busy(b.scaled(3))
+	idle, err := b.idleCost()
+	if err != nil {
+		return err
+	}
 	for _, name := range b.among(ours) {
 		var cores []float64
 		for _, n := range []int{2000, 4000, 8000} {
 			if err := b.each([]string{name}, sessions(n, 100), func(*trial) error {
 				time.Sleep(3 * time.Second) // the agent returns memory meanwhile
-				cores = append(cores, 100*(busy(b.scaled(4))-baseline))
+				cores = append(cores, 100*(busy(b.scaled(4))-idle.cores))
 				return nil
 			}); err != nil {
 				return err
@@ -28,39 +34,107 @@ func (b *bench) growth() error {
 	return nil
 }
 
-func (b *bench) hold() (err error) {
-	for _, c := range []struct {
-		name string
-		workload
-	}{
-		{ebpf, sessions(10000, 10)},
-		{ebpf, sessions(16000, 50)},
-		{ebpf, sessions(2000, 3.3)},
-		{software, sessions(3000, 10)},
-	} {
-		row := b.row(fmt.Sprintf("%v for %.0f s", c.workload, b.scaled(60).Seconds()), "held")
-		err = errors.Join(err, b.each([]string{c.name}, c.workload, func(t *trial) error {
-			var cores float64
-			o := b.holds(t, func() { cores = busy(b.scaled(60)) })
-			row.set(t.name, fmt.Sprintf("%v; %.0f%% of a core", o, 100*cores), !o.missed())
-			return nil
-		}))
+// fastest runs the interval of SONET's 10 ms protection.
+func (b *bench) fastest() error {
+	w := sessions(1500, 3.3)
+	row := b.row(fmt.Sprintf("%v for %.0f s", w, b.scaled(10).Seconds()), "held")
+	return b.each([]string{ebpf}, w, func(t *trial) error {
+		o := b.holds(t, func() { t.sleepUntilFailure(b.scaled(10)) })
+		row.set(t.name, o.String(), !o.missed())
+		return nil
+	})
+}
+
+// hold runs that interval for long, in spells. One in which the machine was paused is set apart if sessions failed.
+func (b *bench) hold() error {
+	const spells = 300
+	spell := b.scaled(2)
+	w := sessions(1000, 3.3)
+	row := b.row(fmt.Sprintf("%v for %v", w, spells*spell), "held")
+	return b.each([]string{ebpf}, w, func(t *trial) error {
+		var failed, paused int
+		var longest time.Duration
+		for range spells {
+			t.awaitUp()
+			stop := watchForPauses(time.Millisecond, w.shortestHarm())
+			o := t.watch(func() { time.Sleep(spell) })
+			pause := stop()
+			switch {
+			case o.held:
+				longest = max(longest, o.Longest)
+			case pause > 0:
+				paused++
+			default:
+				failed++
+			}
+		}
+		text := "held"
+		if failed > 0 {
+			text = fmt.Sprintf("not held in %d of %d spells", failed, spells)
+		}
+		row.set(t.name, fmt.Sprintf("%s; longest silence %s; %d spells with a pause set apart", text, millis(longest),
+			paused),
+			failed == 0)
+		return nil
+	})
+}
+
+// overload reloads a healthy agent with far more than it can do.
+func (b *bench) overload() error {
+	before := sessions(1000, 10)
+	after := sessions(32000, 10)
+	row := b.row(fmt.Sprintf("A reload from %v to %s", before, thousands(after.sessions)), "all Up, and none fails")
+	for _, name := range b.among(ours) {
+		var tally farend.Tally
+		var err error
+		pause := b.undisturbed(closeWatch, before.shortestHarm(), func() bool {
+			tally, err = b.reloadTo(name, before, after)
+			return tally.Failures == 0
+		})
+		if err != nil {
+			return err
+		}
+		text := fmt.Sprintf("%s Up, of which %s are fast; %s failures",
+			thousands(tally.Up+tally.Slow), thousands(tally.Up), thousands(tally.Failures))
+		if pause > 0 {
+			text = notMeasurable(pause)
+		}
+		row.set(name, text, pause > 0 || tally.Up+tally.Slow == after.sessions && tally.Failures == 0)
 	}
-	return err
+	return nil
+}
+
+func (b *bench) reloadTo(name string, before, after workload) (farend.Tally, error) {
+	t, dir, err := b.prepare(name, before)
+	defer t.close()
+	if err == nil {
+		err = t.far.Connect(t.near, after.sessions)
+	}
+	if err == nil {
+		err = t.startAgent(b.Bin, dir, name, before.configuration())
+	}
+	if err != nil {
+		return farend.Tally{}, err
+	}
+	t.settle(time.Now())
+	t.far.Reset()
+	err = errors.Join(t.agent.Configure(after.configuration()), t.agent.Ctl("reload").Run())
+	time.Sleep(b.scaled(15))
+	return t.far.Tally(), err
 }
 
 // many runs the most sessions that we promise, with no setting but the timers.
 func (b *bench) many() error {
 	w := sessions(100000, 1000)
 	w.stock = true
-	row := b.row(w.String()+", with no setting changed", "held")
+	row := b.row(w.String()+", with no setting changed", "held, and all Up within 15 s")
 	return b.each([]string{ebpf}, w, func(t *trial) error {
 		o := b.holds(t, func() { time.Sleep(b.scaled(10)) })
 		text := o.String()
 		if o.held {
 			text = fmt.Sprintf("held; all Up after %.0f s; %.0f MB with the maps", t.allUp.Seconds(), t.megabytes())
 		}
-		row.set(t.name, text, !o.missed())
+		row.set(t.name, text, !o.missed() && t.allUp <= 15*time.Second)
 		return nil
 	})
 }
@@ -89,11 +163,11 @@ func highestRung(first int, holds func(sessions int) bool) (most int) {
 // ladder finds the most sessions that each speaker holds for a short while.
 func (b *bench) ladder() (err error) {
 	title := "Most sessions held at 10 ms"
-	row := b.row(title, "16× and 4× BIRD's")
+	row := b.row(title, "16× and 4× the better BIRD's")
 	bars := map[string]bar{}
 	targets := map[string]float64{ebpf: 16, software: 4}
-	firstRungs := map[string]int{bird: 2, frr: 1, ebpf: 10, software: 6}
-	for _, name := range b.among([]string{bird, frr, ebpf, software}) {
+	firstRungs := map[string]int{bird: 2, bird3: 2, frr: 1, ebpf: 10, software: 6}
+	for _, name := range b.among([]string{bird, bird3, frr, ebpf, software}) {
 		var last outcome // of the lowest rung that was not held
 		most := highestRung(firstRungs[name], func(n int) bool {
 			var o outcome
@@ -114,7 +188,7 @@ func (b *bench) ladder() (err error) {
 			text = "at least " + text
 		}
 		bars[name] = bar{float64(most), text}
-		if birds := bars[bird].value; birds > 0 && targets[name] > 0 {
+		if birds := max(bars[bird].value, bars[bird3].value); birds > 0 && targets[name] > 0 {
 			text += fmt.Sprintf(", %.1f×", float64(most)/birds)
 			met = float64(most) >= targets[name]*birds
 		}
@@ -141,7 +215,7 @@ func (b *bench) load() (err error) {
 		speakers          []string
 	}{
 		{"a SCHED_FIFO 50 loop on every core", 1, 50, []string{ebpf, bird}},
-		{"eight busy loops a core", 8, 0, []string{ebpf, software, bird}},
+		{"eight busy loops a core", 8, 0, []string{ebpf, software, bird, bird3}},
 	} {
 		row := b.row(fmt.Sprintf("%v beside %s", w, c.beside), "held")
 		err = errors.Join(err, b.each(c.speakers, w, func(t *trial) (err error) {
@@ -178,7 +252,7 @@ func (b *bench) detection() error {
 	return b.each(everyone, w, func(t *trial) error {
 		var late []time.Duration
 		var err error
-		pause := b.undisturbed(distantWatch, func() bool {
+		pause := b.undisturbed(distantWatch, pauses.Shortest, func() bool {
 			late, err = t.lateness()
 			return false
 		})

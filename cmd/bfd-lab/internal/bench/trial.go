@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/cmd/bfd-lab/internal/farend"
+	"github.com/bfd-agent/bfd-agent/cmd/internal/pauses"
 	"github.com/bfd-agent/bfd-agent/cmd/internal/speaker"
 	"github.com/bfd-agent/bfd-agent/platform/lab"
 )
@@ -26,6 +27,9 @@ type workload struct {
 func sessions(n int, ms float64) workload {
 	return workload{sessions: n, interval: time.Duration(ms*1000) * time.Microsecond}
 }
+
+// shortestHarm returns the shortest pause of the machine that can fail a session.
+func (w workload) shortestHarm() time.Duration { return min(pauses.Shortest, w.interval*3/2) }
 
 func thousands(n int) string {
 	if n < 1000 {
@@ -114,7 +118,9 @@ func (b *bench) start(name string, w workload) (*trial, error) {
 	begin := time.Now()
 	switch name {
 	case bird:
-		err = t.startBIRD(dir)
+		err = t.startBIRD("bird", dir)
+	case bird3:
+		err = t.startBIRD(b.bird3(), dir)
 	case frr:
 		err = t.startFRR(dir)
 	default:
@@ -127,7 +133,7 @@ func (b *bench) start(name string, w workload) (*trial, error) {
 }
 
 func (t *trial) settle(begin time.Time) {
-	limit := 8*time.Second + time.Duration(t.sessions)*400*time.Microsecond
+	limit := 12*time.Second + time.Duration(t.sessions)*400*time.Microsecond
 	if within(limit, func() bool { return t.far.Tally().Up == t.sessions }) {
 		t.allUp = time.Since(begin)
 	}
@@ -144,7 +150,7 @@ func (t *trial) startAgent(bin, dir, hal, config string) error {
 	return err
 }
 
-func (t *trial) startBIRD(dir string) error {
+func (t *trial) startBIRD(program, dir string) error {
 	auth := ""
 	if t.signed {
 		auth = `authentication meticulous keyed sha1; password "` + farend.Secret + `" {id 1;};`
@@ -152,7 +158,7 @@ func (t *trial) startBIRD(dir string) error {
 	timers := fmt.Sprintf(`interface "*" {interval %d us; multiplier 3; %s};`, t.interval.Microseconds(), auth)
 	timers += fmt.Sprintf("multihop {interval %d us; multiplier 3;};", t.interval.Microseconds())
 	peers := t.forPeers("neighbor %v dev \"eth0\";\n") + t.forRemotePeer("neighbor %v local %v multihop;\n")
-	b, err := speaker.StartBIRD(t.near, dir, timers+peers)
+	b, err := speaker.StartBIRDAt(program, t.near, dir, timers+peers)
 	if err == nil {
 		t.process = b.Process
 	}
@@ -200,7 +206,7 @@ func (t *trial) watch(during func()) outcome {
 
 // holds is watch, repeated while a pause of the machine may be why sessions failed.
 func (b *bench) holds(t *trial, during func()) (o outcome) {
-	pause := b.undisturbed(closeWatch, func() bool {
+	pause := b.undisturbed(closeWatch, t.shortestHarm(), func() bool {
 		t.awaitUp()
 		o = t.watch(during)
 		return o.held

@@ -31,6 +31,8 @@ type bpfPeer struct {
 const (
 	bpfMapPeers    = "peers"
 	bpfProgAnswer  = "answer"
+	bpfProgBurn    = "burn"
+	bpfVarBurnt    = "burnt"
 	bpfVarCutBelow = "cut_below"
 )
 
@@ -77,6 +79,7 @@ type bpfSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
 	Answer *ebpf.ProgramSpec `ebpf:"answer"`
+	Burn   *ebpf.ProgramSpec `ebpf:"burn"`
 }
 
 // bpfMapSpecs contains maps before they are loaded into the kernel.
@@ -90,6 +93,7 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
+	Burnt    *ebpf.VariableSpec `ebpf:"burnt"`
 	CutBelow *ebpf.VariableSpec `ebpf:"cut_below"`
 }
 
@@ -126,6 +130,7 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
+	Burnt    *ebpf.Variable `ebpf:"burnt"`
 	CutBelow *ebpf.Variable `ebpf:"cut_below"`
 }
 
@@ -134,11 +139,13 @@ type bpfVariables struct {
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
 	Answer *ebpf.Program `ebpf:"answer"`
+	Burn   *ebpf.Program `ebpf:"burn"`
 }
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
 		p.Answer,
+		p.Burn,
 	)
 }
 

@@ -134,8 +134,8 @@ func (f *FarEnd) Cut(count int) error { return f.objects.CutBelow.Set(uint32(cou
 
 // A Tally is what the peers have seen.
 type Tally struct {
-	// Up counts peers that hear Up in time, at the configured speed.
-	Up                int
+	// Up counts peers that hear Up in time, at the configured speed, and Slow those at a lower one.
+	Up, Slow          int
 	Failures, Packets int
 	Longest           time.Duration // of the silences between packets that said Up
 }
@@ -151,8 +151,12 @@ func (f *FarEnd) Tally() (t Tally) {
 	at := now()
 	for i := range f.peers {
 		p := &f.peers[i]
-		if p.Detection > 0 && p.Detection <= uint64(f.detection) && p.HeardAt+p.Detection > at {
+		switch {
+		case p.Detection == 0 || p.HeardAt+p.Detection <= at:
+		case p.Detection <= uint64(f.detection):
 			t.Up++
+		default:
+			t.Slow++
 		}
 		t.Failures += int(p.Failures)
 		t.Packets += int(p.Packets)

@@ -25,19 +25,14 @@ type Blaster struct {
 	frame      []byte
 }
 
-// NewBlaster returns a Blaster on a host that a FarEnd has connected. The far end signs
-// its answers if the Blaster's one frame is signed.
-func NewBlaster(near *lab.Host, signed bool) (*Blaster, error) {
+// NewBlaster returns a Blaster on a host that a FarEnd has connected.
+func NewBlaster(near *lab.Host) (*Blaster, error) {
 	link, err := near.Netlink.LinkByName("eth0")
 	if err != nil {
 		return nil, err
 	}
 	packet := wire.Packet{State: wire.Up, DetectMult: 3, MyDiscriminator: 1, DesiredMinTx: time.Second}
-	var auth wire.Auth
-	if signed {
-		auth = wire.Auth{Type: wire.MeticulousKeyedSHA1, Keys: []wire.Key{{ID: 1, Secret: Secret}}}
-	}
-	payload := new(wire.Authenticator).Append(nil, packet, auth)
+	payload := packet.Append(nil)
 	flow := platform.Flow{
 		Ethernet: true, SrcMAC: [6]byte(link.Attrs().HardwareAddr), PayloadLen: len(payload),
 		Src: netip.MustParseAddrPort("10.0.0.1:49152"), Dst: netip.AddrPortFrom(Address(0), hal.PortSingleHop),

@@ -137,3 +137,24 @@ int answer(struct __sk_buff *skb)
 	f->udp.check = (__u16)~(total + (total >> 16)) ?: 0xffff;
 	return bpf_redirect_peer(skb->ifindex, 0);
 }
+
+/* A known load: each frame keeps the core for BURN_TIME. See ../burn.go. */
+#define BURN_TIME 500000
+
+__u64 burnt;
+
+static long burn_step(__u32 i, __u64 *until)
+{
+	return bpf_ktime_get_ns() >= *until;
+}
+
+SEC("tc")
+int burn(struct __sk_buff *skb)
+{
+	__u64 began = bpf_ktime_get_ns();
+	__u64 until = began + BURN_TIME;
+
+	bpf_loop(1 << 20, burn_step, &until, 0);
+	__sync_fetch_and_add(&burnt, bpf_ktime_get_ns() - began);
+	return TC_ACT_SHOT;
+}

@@ -1,0 +1,253 @@
+package manager
+
+// This file keeps backends from being given more packets than their clocks can do.
+//
+// A session that comes Up, or is configured to be faster, speeds up only if its backend has room. Else it
+// waits on slow timers. The room is worked out from the backend's load, which is read only while there is
+// need. What is admitted at most doubles between two readings, so no guess is far off.
+
+import (
+	"slices"
+	"time"
+
+	"github.com/bfd-agent/bfd-agent/agent/internal/session"
+	"github.com/bfd-agent/bfd-agent/agent/internal/status"
+	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/hal/wire"
+)
+
+// A rate is packets sent and received in 1,000 s.
+type rate int64
+
+const (
+	// freeRate is taken to fit any backend. It is that of 50 sessions at 10 ms.
+	freeRate rate = 10_000 * 1000
+	// fullLoad is the most that sessions are admitted up to.
+	fullLoad = 0.85
+	// A backend whose packets leave late all the same has its rate cut to this share.
+	afterShedding = 0.75
+	// loadDelay is the time in which a change has shown in a backend's load.
+	loadDelay = 500 * time.Millisecond
+	// calmReadings is how many are taken after a rate has last grown. An overload takes a second to show.
+	calmReadings = 4
+	// manyChanges is how many peers may wait to be reconciled while sessions still speed up.
+	// Even on slow timers those take room, which they get first.
+	manyChanges = 1000
+)
+
+var slowTimers = session.Timers{TX: session.SlowTX, RX: session.SlowTX}
+
+// A clock is what is known of one backend's.
+type clock struct {
+	rate, limit rate
+	settled     rate // what it has had at least, since the wait for the next reading began
+	waiting     int  // sessions that are restrained
+	unmetered   bool
+}
+
+type admission struct {
+	clocks       map[string]*clock // by backend, which is "" until a session is located
+	readingsLeft int
+	active       bool // a reading is due, or being acted on
+	next         alarm
+}
+
+func rateAt(t session.Timers, s *status.Status) rate {
+	if s.Opaque || t.TX == 0 || t.RX == 0 {
+		return 0
+	}
+	packets := rate(1000*time.Second/t.TX + 1000*time.Second/t.RX)
+	if s.AuthType != wire.NoAuth {
+		return 2 * packets
+	}
+	return packets
+}
+
+func rateOf(s *status.Status) rate {
+	if s.State != wire.Up {
+		return rateAt(slowTimers, s)
+	}
+	return rateAt(s.Advertised, s)
+}
+
+func (a *admission) clockOf(s *status.Status) *clock {
+	if a.clocks[s.Location.Backend] == nil {
+		a.clocks[s.Location.Backend] = &clock{limit: freeRate}
+	}
+	return a.clocks[s.Location.Backend]
+}
+
+// count enters a session into its clock with 1, and takes it out with -1.
+func (a *admission) count(s *status.Status, sign int) {
+	c := a.clockOf(s)
+	c.rate += rate(sign) * rateOf(s)
+	if s.Restrained() {
+		c.waiting += sign
+	}
+}
+
+// hasRoom reports whether a session's backend can take more.
+func (m *Manager) hasRoom(s *status.Status, more rate) bool {
+	c := m.admission.clockOf(s)
+	if s.Location.Backend != "" {
+		return c.unmetered || c.rate+more <= freeRate || c.rate+more <= c.limit && len(m.changed) <= manyChanges
+	}
+	for _, other := range m.admission.clocks {
+		more += other.rate
+	}
+	return more <= freeRate
+}
+
+// admit takes back a speed-up that the machine has just begun, unless there is room for it.
+func (m *Manager) admit(old, next *status.Status) {
+	floor := old.Advertised
+	if old.State != wire.Up {
+		floor = slowTimers
+	}
+	beginsPoll := next.State == wire.Up && next.Advertised != old.Advertised
+	more := rateAt(next.Advertised, next) - rateAt(floor, next)
+	if beginsPoll && more > 0 && !m.hasRoom(next, more) {
+		next.Restrain(&old.Machine, floor)
+	}
+}
+
+// recount follows a session from one status to the next. Either is nil if it comes or goes.
+func (m *Manager) recount(old, next *status.Status) {
+	a := &m.admission
+	if old != nil {
+		a.count(old, -1)
+	}
+	if next == nil {
+		return
+	}
+	a.count(next, 1)
+	grew := old == nil || rateOf(next) > rateOf(old) || next.Location.Backend != old.Location.Backend
+	c := a.clockOf(next)
+	if grew && c.rate > freeRate && !c.unmetered || next.Restrained() {
+		a.readingsLeft = calmReadings
+	}
+	if !a.active && a.readingsLeft > 0 {
+		m.readLoadsSoon()
+	}
+}
+
+// readLoadsSoon asks beside the loop, since a card may be slow to answer.
+func (m *Manager) readLoadsSoon() {
+	a := &m.admission
+	a.active = true
+	for _, c := range a.clocks {
+		c.settled = c.rate
+	}
+	a.next.set(m, loadDelay, func() {
+		go func() {
+			usages := m.hal.Usage()
+			m.post(func() { m.takeLoads(usages) })
+		}()
+	})
+}
+
+func (m *Manager) takeLoads(usages []hal.Usage) {
+	a := &m.admission
+	a.readingsLeft--
+	var changes []floorChange
+	for name, c := range a.clocks {
+		var load hal.Load
+		if i := slices.IndexFunc(usages, func(u hal.Usage) bool { return u.Name == name }); i >= 0 {
+			load = usages[i].Load
+		}
+		c.takeLoad(load)
+		c.unmetered = !load.Measured && name != ""
+		switch {
+		case load.Late:
+			changes = append(changes, m.toShed(c)...)
+		case c.waiting > 0 && name != "":
+			changes = append(changes, m.toSpeedUp(c)...)
+		}
+		if load.Late || c.waiting > 0 {
+			a.readingsLeft = max(a.readingsLeft, 1)
+		}
+	}
+	m.changeFloors(changes)
+}
+
+// takeLoad works out the limit. It holds on through a time of little work, so that sessions which
+// have failed together are soon fast again.
+func (c *clock) takeLoad(load hal.Load) {
+	known := min(c.settled, c.rate)
+	fitting := 2*known + freeRate
+	if load.Share > 0 {
+		fitting = min(fitting, rate(float64(known)*fullLoad/load.Share))
+	}
+	if load.Share >= fullLoad || fitting > c.limit {
+		c.limit = fitting
+	}
+}
+
+// A floorChange slows a session down, or with a floor of zero lets it speed up.
+type floorChange struct {
+	entry *entry
+	floor session.Timers
+}
+
+// upOn returns the sessions of a clock that are Up and fit a test, those that have been Up longest first.
+func (m *Manager) upOn(c *clock, fits func(*status.Status) bool) (all []*entry) {
+	for _, e := range m.entries {
+		if e.phase == phaseRunning && e.status.State == wire.Up && fits(e.status) &&
+			m.admission.clockOf(e.status) == c {
+			all = append(all, e)
+		}
+	}
+	slices.SortFunc(all, func(a, b *entry) int { return a.status.Since.Compare(b.status.Since) })
+	return all
+}
+
+func (m *Manager) toSpeedUp(c *clock) (changes []floorChange) {
+	if !c.unmetered && c.rate >= max(c.limit, freeRate) {
+		return nil
+	}
+	var planned rate
+	for _, e := range m.upOn(c, (*status.Status).Restrained) {
+		more := rateAt(e.status.Config.Timers, e.status) - rateOf(e.status)
+		if m.hasRoom(e.status, planned+more) {
+			planned += more
+			changes = append(changes, floorChange{entry: e})
+		}
+	}
+	return changes
+}
+
+// toShed picks the sessions that came Up last.
+func (m *Manager) toShed(c *clock) (changes []floorChange) {
+	c.limit = max(freeRate, rate(float64(c.rate)*afterShedding))
+	excess := c.rate - c.limit
+	isFast := func(s *status.Status) bool { return s.Advertised.AtLeast(slowTimers) != s.Advertised }
+	for _, e := range slices.Backward(m.upOn(c, isFast)) {
+		if excess <= 0 {
+			break
+		}
+		excess -= rateOf(e.status) - rateAt(e.status.Advertised.AtLeast(slowTimers), e.status)
+		changes = append(changes, floorChange{e, slowTimers})
+	}
+	return changes
+}
+
+// changeFloors makes the changes in turns, so that no failure waits for them all.
+func (m *Manager) changeFloors(changes []floorChange) {
+	a := &m.admission
+	turn := changes[:min(len(changes), sessionsInTurn)]
+	for _, change := range turn {
+		if e := change.entry; e.phase == phaseRunning {
+			next := *e.status
+			next.SetFloor(change.floor)
+			m.commit(e, &next, causeNow(""))
+		}
+	}
+	switch {
+	case len(turn) < len(changes):
+		a.next.set(m, time.Millisecond, func() { m.changeFloors(changes[len(turn):]) })
+	case a.readingsLeft > 0:
+		m.readLoadsSoon()
+	default:
+		a.active = false
+	}
+}

@@ -1,0 +1,105 @@
+package bench
+
+// CPU is measured by what a spinning thread on each core loses. The kernel's own accounts do not do: it
+// charges work in interrupts to no process, and some kernels count a softirq on an idle core as idle.
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"runtime"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// longestStep is the most that one turn of the meter's loop takes when nothing else runs.
+	longestStep = 2 * time.Microsecond
+	// meterTolerance is how far the meter may be from a known load, as a share of that.
+	meterTolerance = 0.15
+)
+
+// Meter returns the hidden command that prints the share of a core that all else takes.
+func Meter() *cobra.Command {
+	return &cobra.Command{
+		Use:    "meter CORE DURATION",
+		Hidden: true,
+		Args:   cobra.ExactArgs(2),
+		RunE: func(_ *cobra.Command, args []string) error {
+			core, _ := strconv.Atoi(args[0])
+			d, err := time.ParseDuration(args[1])
+			err = errors.Join(err, takeCore(core, unix.SchedAttr{Policy: unix.SCHED_IDLE}))
+			if err == nil {
+				fmt.Print(lostShare(d))
+			}
+			return err
+		},
+	}
+}
+
+func lostShare(d time.Duration) float64 {
+	start := time.Now()
+	var last, lost time.Duration
+	for last < d {
+		now := time.Since(start)
+		if now-last > longestStep {
+			lost += now - last
+		}
+		last = now
+	}
+	return lost.Seconds() / last.Seconds()
+}
+
+// busy returns how many cores the whole machine used over a while. It is NaN if the meter did not run.
+func busy(d time.Duration) (cores float64) {
+	shares := make([]float64, runtime.NumCPU())
+	var meters sync.WaitGroup
+	for core := range shares {
+		meters.Go(func() {
+			out, _ := loopCommand("meter", strconv.Itoa(core), d.String()).Output() // it has printed any error
+			shares[core] = math.NaN()
+			_, _ = fmt.Sscan(string(out), &shares[core])
+		})
+	}
+	meters.Wait()
+	for _, share := range shares {
+		cores += share
+	}
+	return cores
+}
+
+// checkMeter refuses to go on unless the meter sees a known load, which is all in softirqs that a timer starts.
+func (b *bench) checkMeter() error {
+	if b.meterHolds {
+		return nil
+	}
+	t, _, err := b.prepare("", workload{})
+	defer t.close()
+	if err != nil {
+		return err
+	}
+	const length = 2 * time.Second
+	var known, seen float64
+	for range attempts {
+		idle := busy(length)
+		burnt, err := t.far.Burn(t.near, length+time.Second)
+		if err != nil {
+			return fmt.Errorf("make a known load: %w", err)
+		}
+		seen = busy(length) - idle
+		known = burnt()
+		b.meterHolds = math.Abs(seen-known) <= meterTolerance*known
+		if b.meterHolds {
+			b.meter = fmt.Sprintf("A known load in softirq of %.1f%% of a core was measured as %.1f%%.", 100*known,
+				100*seen)
+			fmt.Println(" ", b.meter)
+			return nil
+		}
+	}
+	return fmt.Errorf("the meter takes a known load of %.1f%% of a core for %.1f%%, so it reports nothing", 100*known,
+		100*seen)
+}
