@@ -4,10 +4,13 @@ package bench
 // charges work in interrupts to no process, and some kernels count a softirq on an idle core as idle.
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
+	"os"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -19,11 +22,13 @@ import (
 const (
 	// longestStep is the most that one turn of the meter's loop takes when nothing else runs.
 	longestStep = 2 * time.Microsecond
+	// A load is the lower quartile of slices of this length, since whatever disturbs the machine only adds to one.
+	meterSlice = 100 * time.Millisecond
 	// meterTolerance is how far the meter may be from a known load, as a share of that.
 	meterTolerance = 0.15
 )
 
-// Meter returns the hidden command that prints the share of a core that all else takes.
+// Meter returns the hidden command that prints the share of a core that all else takes in each slice.
 func Meter() *cobra.Command {
 	return &cobra.Command{
 		Use:    "meter CORE DURATION",
@@ -33,10 +38,14 @@ func Meter() *cobra.Command {
 			core, _ := strconv.Atoi(args[0])
 			d, err := time.ParseDuration(args[1])
 			err = errors.Join(err, takeCore(core, unix.SchedAttr{Policy: unix.SCHED_IDLE}))
-			if err == nil {
-				fmt.Print(lostShare(d))
+			if err != nil {
+				return err
 			}
-			return err
+			shares := make([]float64, max(1, d/meterSlice))
+			for i := range shares {
+				shares[i] = lostShare(meterSlice)
+			}
+			return json.NewEncoder(os.Stdout).Encode(shares)
 		},
 	}
 }
@@ -55,21 +64,27 @@ func lostShare(d time.Duration) float64 {
 }
 
 // busy returns how many cores the whole machine used over a while. It is NaN if the meter did not run.
-func busy(d time.Duration) (cores float64) {
-	shares := make([]float64, runtime.NumCPU())
+func busy(d time.Duration) float64 {
+	shares := make([][]float64, runtime.NumCPU())
 	var meters sync.WaitGroup
 	for core := range shares {
 		meters.Go(func() {
 			out, _ := loopCommand("meter", strconv.Itoa(core), d.String()).Output() // it has printed any error
-			shares[core] = math.NaN()
-			_, _ = fmt.Sscan(string(out), &shares[core])
+			_ = json.Unmarshal(out, &shares[core])
 		})
 	}
 	meters.Wait()
-	for _, share := range shares {
-		cores += share
+	cores := make([]float64, len(shares[0]))
+	for _, ofCore := range shares {
+		if len(ofCore) == 0 {
+			return math.NaN()
+		}
+		for i := range cores {
+			cores[i] += ofCore[i]
+		}
 	}
-	return cores
+	slices.Sort(cores)
+	return cores[len(cores)/4]
 }
 
 // checkMeter refuses to go on unless the meter sees a known load, which is all in softirqs that a timer starts.
