@@ -42,7 +42,7 @@ const (
 	// Commands wake the pacer at once, up to wakeBurst in each wakePeriod. Past
 	// that one seed serves them all.
 	wakeBurst  = 4
-	wakePeriod = time.Millisecond
+	wakePeriod = 3 * time.Millisecond
 )
 
 type pacer struct {

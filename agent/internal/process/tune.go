@@ -13,7 +13,9 @@ import (
 const (
 	// niceness keeps the runtime's threads ahead of busy programs. The software
 	// loop is real-time, but waits for them during a collection.
-	niceness = -15
+	niceness = -19
+	// timeSlice is the shortest that Linux gives. From 6.12 on, a thread that wakes goes ahead of one with a longer.
+	timeSlice = 100 * time.Microsecond
 	// spareProcessors lets the software loop find a Go processor at once, even
 	// while bulk work and the collector hold one for each core.
 	spareProcessors = 4
@@ -42,7 +44,16 @@ func tune() {
 	for range 2 {
 		for _, id := range listThreads() {
 			_ = unix.Setpriority(unix.PRIO_PROCESS, id, niceness) // needs CAP_SYS_NICE
+			shortenSlice(id)
 		}
+	}
+}
+
+func shortenSlice(thread int) {
+	attr, err := unix.SchedGetAttr(thread, 0)
+	if err == nil && attr.Policy == unix.SCHED_NORMAL {
+		attr.Runtime = uint64(timeSlice)
+		_ = unix.SchedSetAttr(thread, attr, 0) // only punctuality depends on it
 	}
 }
 

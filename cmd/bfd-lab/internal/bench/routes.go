@@ -40,9 +40,14 @@ func deletions(host *lab.Host) (times <-chan time.Time, stop func(), err error) 
 		message := make([]byte, 4096)
 		for !stopped.Load() {
 			n, _ := unix.Read(fd, message)
-			if n >= unix.SizeofNlMsghdr && binary.NativeEndian.Uint16(message[4:]) == unix.RTM_DELROUTE {
-				deleted <- time.Now()
+			for n >= unix.SizeofNlMsghdr {
+				if binary.NativeEndian.Uint16(message[4:]) == unix.RTM_DELROUTE {
+					deleted <- time.Now()
+				}
+				n, _, _ = unix.Recvfrom(fd, message, unix.MSG_DONTWAIT)
 			}
+			// To be woken for each of many would slow down whoever deletes them.
+			_ = unix.Nanosleep(&unix.Timespec{Nsec: 200_000}, nil)
 		}
 	}()
 	return deleted, func() { stopped.Store(true) }, err
