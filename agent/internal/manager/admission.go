@@ -22,16 +22,19 @@ type rate int64
 const (
 	// freeRate is taken to fit any backend. It is that of 50 sessions at 10 ms.
 	freeRate rate = 10_000 * 1000
-	// fullLoad is the most that sessions are admitted up to.
-	fullLoad = 0.85
+	// fullLoad is the most that sessions are admitted up to. The rest is for moments when the machine is slower.
+	fullLoad = 0.75
+	// From tellingLoad on, the cost of a packet is remembered, and a lower one is believed only by this factor a reading.
+	tellingLoad  = 0.4
+	growingTrust = 0.98
 	// A backend whose packets leave late all the same has its rate cut to this share.
-	afterShedding = 0.75
+	afterShedding = 0.7
 	// loadDelay is the time in which a change has shown in a backend's load.
 	loadDelay = 500 * time.Millisecond
 	// calmReadings is how many are taken after a rate has last grown. An overload takes a second to show.
 	calmReadings = 4
-	// manyChanges is how many peers may wait to be reconciled while sessions still speed up.
-	// Even on slow timers those take room, which they get first.
+	// While more sessions than manyChanges come or change state between two readings, half of the room is kept
+	// back. More may follow, which take room even on slow timers, and the agent's own work is in the clock's way.
 	manyChanges = 1000
 )
 
@@ -40,16 +43,18 @@ var slowTimers = session.Timers{TX: session.SlowTX, RX: session.SlowTX}
 // A clock is what is known of one backend's.
 type clock struct {
 	rate, limit rate
-	settled     rate // what it has had at least, since the wait for the next reading began
-	waiting     int  // sessions that are restrained
+	settled     rate    // what it has had at least, since the wait for the next reading began
+	waiting     int     // sessions that are restrained
+	cost        float64 // the load of one unit of rate
 	unmetered   bool
 }
 
 type admission struct {
-	clocks       map[string]*clock // by backend, which is "" until a session is located
-	readingsLeft int
-	active       bool // a reading is due, or being acted on
-	next         alarm
+	clocks               map[string]*clock // by backend, which is "" until a session is located
+	readingsLeft         int
+	changes, lastChanges int  // since the last reading, and before it
+	active               bool // a reading is due, or being acted on
+	next                 alarm
 }
 
 func rateAt(t session.Timers, s *status.Status) rate {
@@ -89,8 +94,12 @@ func (a *admission) count(s *status.Status, sign int) {
 // hasRoom reports whether a session's backend can take more.
 func (m *Manager) hasRoom(s *status.Status, more rate) bool {
 	c := m.admission.clockOf(s)
+	limit := c.limit
+	if max(m.admission.changes, m.admission.lastChanges, len(m.changed)) > manyChanges {
+		limit /= 2
+	}
 	if s.Location.Backend != "" {
-		return c.unmetered || c.rate+more <= freeRate || c.rate+more <= c.limit && len(m.changed) <= manyChanges
+		return c.unmetered || c.rate+more <= max(limit, freeRate)
 	}
 	for _, other := range m.admission.clocks {
 		more += other.rate
@@ -121,6 +130,9 @@ func (m *Manager) recount(old, next *status.Status) {
 		return
 	}
 	a.count(next, 1)
+	if a.active && (old == nil || old.State != next.State) {
+		a.changes++
+	}
 	grew := old == nil || rateOf(next) > rateOf(old) || next.Location.Backend != old.Location.Backend
 	c := a.clockOf(next)
 	if grew && c.rate > freeRate && !c.unmetered || next.Restrained() {
@@ -149,6 +161,8 @@ func (m *Manager) readLoadsSoon() {
 func (m *Manager) takeLoads(usages []hal.Usage) {
 	a := &m.admission
 	a.readingsLeft--
+	a.lastChanges = a.changes
+	a.changes = 0
 	var changes []floorChange
 	for name, c := range a.clocks {
 		var load hal.Load
@@ -173,14 +187,16 @@ func (m *Manager) takeLoads(usages []hal.Usage) {
 // takeLoad works out the limit. It holds on through a time of little work, so that sessions which
 // have failed together are soon fast again.
 func (c *clock) takeLoad(load hal.Load) {
-	known := min(c.settled, c.rate)
-	fitting := 2*known + freeRate
-	if load.Share > 0 {
-		fitting = min(fitting, rate(float64(known)*fullLoad/load.Share))
+	known := max(1, min(c.settled, c.rate))
+	step := float64(2*known + freeRate)
+	cost := load.Share / float64(known)
+	if load.Share < tellingLoad {
+		c.cost = 0
+		c.limit = max(c.limit, rate(min(step, fullLoad/cost)))
+		return
 	}
-	if load.Share >= fullLoad || fitting > c.limit {
-		c.limit = fitting
-	}
+	c.cost = max(cost, c.cost*growingTrust)
+	c.limit = rate(min(step, fullLoad/c.cost))
 }
 
 // A floorChange slows a session down, or with a floor of zero lets it speed up.
