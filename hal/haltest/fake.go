@@ -114,7 +114,7 @@ func (f *Fake) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.Cou
 func (f *Fake) Usage() []hal.Usage {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return []hal.Usage{{Capabilities: f.Capabilities(), Sessions: len(f.sessions), Load: hal.Load{Measured: true}}}
+	return []hal.Usage{{Capabilities: f.Capabilities(), Sessions: len(f.sessions)}}
 }
 
 // Events implements hal.HAL.
