@@ -232,3 +232,25 @@ func TestAFailureByLossOfCarrierEndsWithItsRecovery(t *testing.T) {
 		r.contains(a.ctl("history", far4), "Summary: 1 failure. Down for", "eth0  Up -> Down")
 	})
 }
+
+func TestAClockTellsItsLoadAndOwnsUpToLateness(t *testing.T) {
+	onBothHALs(t, func(r *rig) {
+		a, peer := r.pair("")
+		r.eventually("a load", func() bool {
+			var backends []struct{ Load float64 }
+			r.must(json.Unmarshal([]byte(a.ctl("show", "backends", "--json")), &backends))
+			return backends[0].Load > 0 && backends[0].Load < 0.8
+		})
+		r.contains(a.ctl("status"), ", load ")
+
+		r.must(peer.Signal(syscall.SIGSTOP))
+		a.await(far4, down)
+		time.Sleep(detection)
+		r.must(peer.Signal(syscall.SIGCONT))
+		peer.awaitThat(near4, "failed", func(s *api.Session) bool { return s.GetFailures() > 0 })
+		r.contains(strings.Join(strings.Fields(peer.ctl("history")), " "), "after this host sent its packets")
+		if history := a.ctl("history"); strings.Contains(history, "late") {
+			r.Errorf("the end that was on time says %s", history)
+		}
+	})
+}

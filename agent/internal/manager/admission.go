@@ -195,8 +195,11 @@ func (c *clock) takeLoad(load hal.Load) {
 		c.limit = max(c.limit, rate(min(step, fullLoad/cost)))
 		return
 	}
-	c.cost = max(cost, c.cost*growingTrust)
-	c.limit = rate(min(step, fullLoad/c.cost))
+	cost = max(cost, c.cost*growingTrust)
+	c.limit = rate(min(step, fullLoad/cost))
+	if wasSteady := max(c.settled, c.rate) <= known+known/20; wasSteady {
+		c.cost = cost
+	}
 }
 
 // A floorChange slows a session down, or with a floor of zero lets it speed up.

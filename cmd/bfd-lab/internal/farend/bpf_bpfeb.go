@@ -34,6 +34,7 @@ const (
 	bpfProgBurn    = "burn"
 	bpfVarBurnt    = "burnt"
 	bpfVarCutBelow = "cut_below"
+	bpfVarMinRx    = "min_rx"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -95,6 +96,7 @@ type bpfMapSpecs struct {
 type bpfVariableSpecs struct {
 	Burnt    *ebpf.VariableSpec `ebpf:"burnt"`
 	CutBelow *ebpf.VariableSpec `ebpf:"cut_below"`
+	MinRx    *ebpf.VariableSpec `ebpf:"min_rx"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -132,6 +134,7 @@ func (m *bpfMaps) Close() error {
 type bpfVariables struct {
 	Burnt    *ebpf.Variable `ebpf:"burnt"`
 	CutBelow *ebpf.Variable `ebpf:"cut_below"`
+	MinRx    *ebpf.Variable `ebpf:"min_rx"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

@@ -55,6 +55,9 @@ func New(detection time.Duration) (_ *FarEnd, err error) {
 	if err := loadBpfObjects(&f.objects, nil); err != nil {
 		return nil, err
 	}
+	if err := f.objects.MinRx.Set(uint32((detection / 3).Microseconds())); err != nil {
+		return nil, err
+	}
 	count := int(f.objects.Peers.MaxEntries())
 	f.memory, err = unix.Mmap(f.objects.Peers.FD(), 0, count*int(unsafe.Sizeof(bpfPeer{})),
 		unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)

@@ -50,6 +50,8 @@ struct {
 
 /* Peers below this number do not answer. */
 __u32 cut_below;
+/* Their Required Min RX, in microseconds. */
+__u32 min_rx;
 
 static __always_inline void note(struct peer *peer, const struct frame *f, __u64 now)
 {
@@ -123,6 +125,7 @@ int answer(struct __sk_buff *skb)
 	f->state_flags = (state == DOWN ? INIT : UP) << 6 | (in.state_flags & POLL ? FINAL : 0) | (in.state_flags & AUTH);
 	f->mine = bpf_htonl(number + 1);
 	f->yours = in.mine;
+	f->min_rx = bpf_htonl(min_rx);
 	f->min_echo = 0;
 	f->udp.check = 0;
 	__u32 total = 0;
