@@ -29,7 +29,7 @@ func (b *backend) excuseSilence() error {
 		if err != nil || r.Packet.State != wire.Up || r.DetectionTime == 0 {
 			return err
 		}
-		r.DetectionTime = r.DetectionTime + b.pacer.orphanTimeout()
+		r.DetectionTime += b.pacer.orphanTimeout()
 		c := installCommand(r.Session, e.Slot, e.Route())
 		c.Program.Keyring = uint32(r.keyring)
 		return b.pacer.command(&c)

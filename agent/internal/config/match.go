@@ -42,7 +42,7 @@ func (c *Config) firstValues(kind Kind, name string) *Entry {
 
 func parsePattern(text string) (string, error) {
 	if strings.Contains(text, "[!") {
-		return "", errors.New("write [^ in place of [!")
+		return "", errors.New("write [^0] in place of [!0]")
 	}
 	_, err := path.Match(text, "")
 	if err != nil || text == "" || len(text) > maxAltname || slices.ContainsFunc([]rune(text), isNoPartOfName) {

@@ -24,7 +24,7 @@ const (
 	freeRate rate = 10_000 * 1000
 	// fullLoad is the most that sessions are admitted up to. The rest is for moments when the machine is slower.
 	fullLoad = 0.75
-	// From tellingLoad on, the cost of a packet is remembered, and a lower one is believed only by this factor a reading.
+	// From tellingLoad on, the cost of a packet is remembered. It falls by growingTrust a reading at most.
 	tellingLoad  = 0.4
 	growingTrust = 0.98
 	// A backend whose packets leave late all the same has its rate cut to this share.
