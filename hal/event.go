@@ -73,6 +73,7 @@ func EpochAfter(a, b uint32) bool { return int32(a-b) > 0 }
 // A Location is where a session runs, or why it does not.
 type Location struct {
 	Backend  string
+	Clock    string // the Name in that backend's Usage, if it is another
 	Note     string // why there, if that is not the first choice
 	Durable  bool   // the session outlives the agent
 	Handover bool   // it outlives Adopter.Detach, though not a crash

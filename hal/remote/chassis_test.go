@@ -1,6 +1,7 @@
 package remote
 
 import (
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -46,6 +47,24 @@ func TestEveryPhaseIsReachedAndEnds(t *testing.T) {
 			t.Errorf("phase %d needs a link after losing it", p)
 		}
 	}
+}
+
+func TestASessionNamesTheUsageThatHasItsCardsLoad(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.program(upSession(1, "pe1/eth0"))
+		clock := (<-r.Events()).Location.Clock
+		load := func() hal.Load {
+			all := r.Usage()
+			return all[slices.IndexFunc(all, func(u hal.Usage) bool { return u.Name == clock })].Load
+		}
+		if got := load(); got != (hal.Load{Measured: true, Share: 0.5}) {
+			t.Errorf("the load is %+v", got)
+		}
+		r.pe1.setCut(true)
+		if got := load(); got.Measured {
+			t.Errorf("out of reach, the load is %+v", got)
+		}
+	})
 }
 
 func TestACardCatchesUp(t *testing.T) {

@@ -119,6 +119,7 @@ func (c *card) Usage() []hal.Usage {
 		defer c.mu.Unlock()
 		if err != nil {
 			c.usage.Problem = "does not answer: " + clean(err.Error())
+			c.usage.Load = hal.Load{}
 			return err
 		}
 		c.usage = fromUsage(response, c.name)
@@ -133,6 +134,7 @@ func (c *card) Usage() []hal.Usage {
 		usage = hal.Usage{Problem: c.problem}
 	case c.link.overdueCalls > 0 && time.Since(c.link.overdueSince) >= overdueProblem:
 		usage.Problem = "does not answer, so its counters are old"
+		usage.Load = hal.Load{}
 	}
 	usage.Capabilities = c.capabilities
 	for _, s := range c.sessions {

@@ -37,6 +37,7 @@ func (c *card) receiveLocked(in *cardapi.Event, held bool) {
 			l.Interface = c.portName(l.Interface)
 		}
 		l.Backend = strings.TrimSuffix(c.name+"/"+l.Backend, "/")
+		l.Clock = backendName(c.name)
 		l.Durable = true
 	}
 	s := c.sessionLocked(event.ID)

@@ -60,6 +60,7 @@ func (b *box) Usage() []hal.Usage {
 	b.wait()
 	usage := b.Fake.Usage()
 	usage[0].Samples = b.samples
+	usage[0].Load = hal.Load{Measured: true, Share: 0.5}
 	return usage
 }
 

@@ -205,7 +205,7 @@ func (r *Report) addLoads() {
 	slowed := map[string]int{}
 	for _, s := range r.Sessions {
 		if s.Restrained() {
-			slowed[s.Location.Backend]++
+			slowed[s.Clock()]++
 			r.Slowed++
 		}
 	}

@@ -27,7 +27,8 @@ const (
 	// From tellingLoad on, the cost of a packet is remembered. It falls by growingTrust a reading at most.
 	tellingLoad  = 0.4
 	growingTrust = 0.98
-	// A backend whose packets leave late all the same has its rate cut to this share.
+	// A backend whose load is about to pass overload, or whose packets leave late, has its rate cut to afterShedding.
+	overload      = 0.97
 	afterShedding = 0.7
 	// loadDelay is the time in which a change has shown in a backend's load.
 	loadDelay = 500 * time.Millisecond
@@ -76,10 +77,10 @@ func rateOf(s *status.Status) rate {
 }
 
 func (a *admission) clockOf(s *status.Status) *clock {
-	if a.clocks[s.Location.Backend] == nil {
-		a.clocks[s.Location.Backend] = &clock{limit: freeRate}
+	if a.clocks[s.Clock()] == nil {
+		a.clocks[s.Clock()] = &clock{limit: freeRate}
 	}
-	return a.clocks[s.Location.Backend]
+	return a.clocks[s.Clock()]
 }
 
 // count enters a session into its clock with 1, and takes it out with -1.
@@ -98,7 +99,7 @@ func (m *Manager) hasRoom(s *status.Status, more rate) bool {
 	if max(m.admission.changes, m.admission.lastChanges, len(m.changed)) > manyChanges {
 		limit /= 2
 	}
-	if s.Location.Backend != "" {
+	if s.Clock() != "" {
 		return c.unmetered || c.rate+more <= max(limit, freeRate)
 	}
 	for _, other := range m.admission.clocks {
@@ -113,9 +114,9 @@ func (m *Manager) admit(old, next *status.Status) {
 	if old.State != wire.Up {
 		floor = slowTimers
 	}
-	beginsPoll := next.State == wire.Up && next.Advertised != old.Advertised
+	hasNewTimers := next.State == wire.Up && (old.State != wire.Up || next.Advertised != old.Advertised)
 	more := rateAt(next.Advertised, next) - rateAt(floor, next)
-	if beginsPoll && more > 0 && !m.hasRoom(next, more) {
+	if hasNewTimers && more > 0 && !m.hasRoom(next, more) {
 		next.Restrain(&old.Machine, floor)
 	}
 }
@@ -133,7 +134,8 @@ func (m *Manager) recount(old, next *status.Status) {
 	if a.active && (old == nil || old.State != next.State) {
 		a.changes++
 	}
-	grew := old == nil || rateOf(next) > rateOf(old) || next.Location.Backend != old.Location.Backend
+	grew := old == nil || rateOf(next) > rateOf(old) || next.Clock() != old.Clock() ||
+		next.TxInterval() < old.TxInterval() || next.RxInterval() < old.RxInterval()
 	c := a.clockOf(next)
 	if grew && c.rate > freeRate && !c.unmetered || next.Restrained() {
 		a.readingsLeft = calmReadings
@@ -165,20 +167,21 @@ func (m *Manager) takeLoads(usages []hal.Usage) {
 	a.changes = 0
 	var changes []floorChange
 	for name, c := range a.clocks {
-		var load hal.Load
-		if i := slices.IndexFunc(usages, func(u hal.Usage) bool { return u.Name == name }); i >= 0 {
-			load = usages[i].Load
-		}
-		c.takeLoad(load)
-		c.unmetered = !load.Measured && name != ""
-		switch {
-		case load.Late:
-			changes = append(changes, m.toShed(c)...)
-		case c.waiting > 0 && name != "":
-			changes = append(changes, m.toSpeedUp(c)...)
-		}
-		if load.Late || c.waiting > 0 {
+		if c.waiting > 0 {
 			a.readingsLeft = max(a.readingsLeft, 1)
+		}
+		i := slices.IndexFunc(usages, func(u hal.Usage) bool { return u.Name == name })
+		if i < 0 || usages[i].Problem != "" && !usages[i].Load.Measured {
+			continue // it has no sessions, or is out of reach
+		}
+		load := usages[i].Load
+		c.unmetered = !load.Measured
+		c.takeLoad(load)
+		switch {
+		case load.Late || float64(c.rate)*c.cost > overload:
+			changes = append(changes, m.toShed(c)...)
+		case c.waiting > 0:
+			changes = append(changes, m.toSpeedUp(c)...)
 		}
 	}
 	m.changeFloors(changes)
@@ -221,12 +224,14 @@ func (m *Manager) upOn(c *clock, fits func(*status.Status) bool) (all []*entry) 
 }
 
 func (m *Manager) toSpeedUp(c *clock) (changes []floorChange) {
-	if !c.unmetered && c.rate >= max(c.limit, freeRate) {
-		return nil
+	if !c.unmetered && c.rate > max(c.limit-c.limit/100, freeRate) {
+		return nil // what is left is not worth the search
 	}
 	var planned rate
-	for _, e := range m.upOn(c, (*status.Status).Restrained) {
-		more := rateAt(e.status.Config.Timers, e.status) - rateOf(e.status)
+	needs := func(s *status.Status) rate { return rateAt(s.Config.Timers, s) - rateOf(s) }
+	mayFit := func(s *status.Status) bool { return s.Restrained() && m.hasRoom(s, needs(s)) }
+	for _, e := range m.upOn(c, mayFit) {
+		more := needs(e.status)
 		if m.hasRoom(e.status, planned+more) {
 			planned += more
 			changes = append(changes, floorChange{entry: e})

@@ -104,6 +104,8 @@ func (m *Machine) SetFloor(floor Timers) {
 func (m *Machine) Restrain(before *Machine, floor Timers) {
 	m.Advertised = before.Advertised
 	m.Effective = before.Effective
+	m.AdvertisedMult = before.AdvertisedMult
+	m.AdvertisedC = before.AdvertisedC
 	m.Poll = PollIdle
 	m.SetFloor(floor)
 }

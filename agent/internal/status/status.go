@@ -66,6 +66,9 @@ type Transition struct {
 // State unknown.
 func (s *Status) Stale() bool { return s.Location.Fault == hal.Stale }
 
+// Clock returns the name under which the session's backend reports its load.
+func (s *Status) Clock() string { return cmp.Or(s.Location.Clock, s.Location.Backend) }
+
 // Shown returns the state to report: a stale session is never Up.
 func (s *Status) Shown() wire.State {
 	if s.Stale() {

@@ -10,10 +10,11 @@ import (
 const (
 	// LoadWindow is the least time that a load is taken over.
 	LoadWindow = 200 * time.Millisecond
-	// A clock is overloaded once it was fullShare busy, with one packet in lateOneIn late, for lateFor.
-	fullShare = 0.8
-	lateOneIn = 20
-	lateFor   = Instant(750 * time.Millisecond)
+	// A clock is overloaded once it was fullShare busy, with one packet in lateOneIn late, for lateWindows
+	// in a row. A pause of the host makes one, however long it is.
+	fullShare   = 0.8
+	lateOneIn   = 20
+	lateWindows = 3
 	// loadMemory is how long a load holds without news. A clock that has any session is heard of sooner.
 	loadMemory = Instant(3 * time.Second)
 )
@@ -40,8 +41,8 @@ func (e *Effort) NoteSend(w Window, due, now Instant) {
 
 // A Meter makes a load of a clock's efforts. One goroutine notes them, and any may read.
 type Meter struct {
-	last     Effort
-	onTimeAt Instant // the end of the last window that was not overloaded
+	last       Effort
+	lateInARow int
 
 	mu     sync.Mutex
 	lastAt Instant
@@ -55,14 +56,15 @@ func (m *Meter) Note(e *Effort, now Instant) {
 		return
 	}
 	share := min(1, float64(e.Busy-m.last.Busy)/float64(window))
+	m.lateInARow++
 	if share < fullShare || (e.Late-m.last.Late)*lateOneIn <= e.Sends-m.last.Sends {
-		m.onTimeAt = now
+		m.lateInARow = 0
 	}
 	m.last = *e
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.lastAt = now
-	m.load = hal.Load{Share: share, Late: now-m.onTimeAt >= lateFor}
+	m.load = hal.Load{Share: share, Late: m.lateInARow >= lateWindows}
 }
 
 // Report enters the load into a usage, and an overload as its problem.
