@@ -49,7 +49,7 @@ type measure struct {
 
 // The sections.
 const (
-	ofCPU      = "CPU"
+	ofCPU      = "CPU, as a share of one core"
 	ofCapacity = "Capacity"
 	ofSpeed    = "Speed of reaction"
 	ofMemory   = "Memory"

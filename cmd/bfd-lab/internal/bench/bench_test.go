@@ -42,22 +42,23 @@ func TestTheLadderFindsEveryRung(t *testing.T) {
 	}
 }
 
-func TestACostIsJudgedAgainstBIRD(t *testing.T) {
+func TestACostIsJudgedAgainstTheCheaperBIRD(t *testing.T) {
 	held := outcome{held: true}
 	paused := outcome{pause: 100 * ms}
+	dearer := cost{cores: 0.9, packets: 1}
 	c := comparison{factors: map[string]float64{ebpf: 8}}
 	for _, test := range []struct {
 		own, birds cost
 		text       string
 		met        bool
 	}{
-		{cost{outcome: held, cores: 0.05}, cost{cores: 0.5}, "5.0% of a core, 10.0× less", true},
-		{cost{outcome: held, cores: 0.1}, cost{cores: 0.5}, "10.0% of a core, 5.0× less", false},
-		{cost{cores: 0.05}, cost{cores: 0.5}, "5.0% of a core, 10.0× less; not held: 0 Up", false},
-		{cost{outcome: paused}, cost{cores: 0.5}, "not measurable: the machine was paused for 100 ms", true},
-		{cost{outcome: held, cores: 0.1}, cost{outcome: paused}, "10.0% of a core", true},
+		{cost{outcome: held, cores: 0.05}, cost{cores: 0.5, packets: 1}, "5.0%, 10.0× less", true},
+		{cost{outcome: held, cores: 0.1}, cost{cores: 0.5, packets: 1}, "10.0%, 5.0× less", false},
+		{cost{cores: 0.05}, cost{cores: 0.5, packets: 1}, "5.0%, 10.0× less; not held: 0 Up", false},
+		{cost{outcome: paused}, cost{cores: 0.5, packets: 1}, "not measurable: the machine was paused for 100 ms", true},
+		{cost{outcome: held, cores: 0.1}, cost{outcome: paused}, "10.0%, 9.0× less", true},
 	} {
-		text, met := c.describe(ebpf, map[string]cost{ebpf: test.own, bird: test.birds})
+		text, met := c.describe(ebpf, map[string]cost{ebpf: test.own, bird: test.birds, bird3: dearer})
 		if text != test.text || met != test.met {
 			t.Errorf("got %q and %t, want %q and %t", text, met, test.text, test.met)
 		}
