@@ -45,6 +45,7 @@ func TestTheLadderFindsEveryRung(t *testing.T) {
 func TestACostIsJudgedAgainstTheCheaperBIRD(t *testing.T) {
 	held := outcome{held: true}
 	paused := outcome{pause: 100 * ms}
+	cheaper := cost{cores: 0.5, packets: 1}
 	dearer := cost{cores: 0.9, packets: 1}
 	c := comparison{factors: map[string]float64{ebpf: 8}}
 	for _, test := range []struct {
@@ -52,10 +53,10 @@ func TestACostIsJudgedAgainstTheCheaperBIRD(t *testing.T) {
 		text       string
 		met        bool
 	}{
-		{cost{outcome: held, cores: 0.05}, cost{cores: 0.5, packets: 1}, "5.0%, 10.0× less", true},
-		{cost{outcome: held, cores: 0.1}, cost{cores: 0.5, packets: 1}, "10.0%, 5.0× less", false},
-		{cost{cores: 0.05}, cost{cores: 0.5, packets: 1}, "5.0%, 10.0× less; not held: 0 Up", false},
-		{cost{outcome: paused}, cost{cores: 0.5, packets: 1}, "not measurable: the machine was paused for 100 ms", true},
+		{cost{outcome: held, cores: 0.05}, cheaper, "5.0%, 10.0× less", true},
+		{cost{outcome: held, cores: 0.1}, cheaper, "10.0%, 5.0× less", false},
+		{cost{cores: 0.05}, cheaper, "5.0%, 10.0× less; not held: 0 Up", false},
+		{cost{outcome: paused}, cheaper, "not measurable: the machine was paused for 100 ms", true},
 		{cost{outcome: held, cores: 0.1}, cost{outcome: paused}, "10.0%, 9.0× less", true},
 	} {
 		text, met := c.describe(ebpf, map[string]cost{ebpf: test.own, bird: test.birds, bird3: dearer})
