@@ -14,11 +14,12 @@ const pauseRequest = "Pause the machine."
 
 // This test is not parallel, since the pause would fail the sessions of any other.
 func TestAPausedHostSaysSoInVM(t *testing.T) {
+	const seldom = "defaults: {tx: 950ms, rx: 950ms, multiplier: 3}\n"
 	var agents []daemon
 	for _, hal := range []string{"ebpf", "software"} {
 		r := newSerialRig(t, hal)
-		a := r.agent(slowTimers+toFar, "--metrics-listen", "127.0.0.1:9340")
-		r.peer(slowTimers + toNear)
+		a := r.agent(seldom+toFar, "--metrics-listen", "127.0.0.1:9340")
+		r.peer(seldom + toNear)
 		a.steady("")
 		agents = append(agents, a)
 	}
@@ -26,9 +27,9 @@ func TestAPausedHostSaysSoInVM(t *testing.T) {
 	software := agents[1]
 	sent := software.session("").GetCounters().GetSent()
 	software.awaitThat("", "sent again", func(s *api.Session) bool { return s.GetCounters().GetSent() > sent })
-	// The peers stand still too, and would be heard again in time.
+	// The peers stand still too, and would be heard again in time. To start a program would take too long now.
 	for _, a := range agents {
-		a.r.run(a.r.far, "tc qdisc add dev eth0 root pfifo limit 0")
+		a.r.must(a.r.cable.Cut())
 	}
 	fmt.Println(pauseRequest)
 	for _, a := range agents {
