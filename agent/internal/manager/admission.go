@@ -23,7 +23,7 @@ const (
 	// freeRate is taken to fit any backend. It is that of 50 sessions at 10 ms.
 	freeRate rate = 10_000 * 1000
 	// fullLoad is the most that sessions are admitted up to. The rest is for moments when the machine is slower.
-	fullLoad = 0.75
+	fullLoad = 0.9
 	// From tellingLoad on, the cost of a packet is remembered. It falls by growingTrust a reading at most.
 	tellingLoad  = 0.4
 	growingTrust = 0.98

@@ -118,7 +118,7 @@ func (r *meteredRig) expect(when string, least, most int) {
 
 func (r *meteredRig) expectNoOverload() {
 	r.Helper()
-	if peak := r.clock.peak.Load(); peak > 80 {
+	if peak := r.clock.peak.Load(); peak > 92 {
 		r.Errorf("the load has been %d%%", peak)
 	}
 }
@@ -133,7 +133,7 @@ func TestSessionsSpeedUpAsFarAsThereIsRoom(t *testing.T) {
 		r.ask(500, "10ms")
 		r.expect("while they fit", 500, 500)
 		r.ask(5000, "10ms")
-		r.expect("with too many", 680, 710)
+		r.expect("with too many", 830, 860)
 		for _, s := range r.View().Sessions {
 			if s.Path.Peer.As4()[2] < 2 && s.Restrained() {
 				t.Fatalf("%v, which was there before, is slowed", s.Path)
@@ -142,7 +142,7 @@ func TestSessionsSpeedUpAsFarAsThereIsRoom(t *testing.T) {
 
 		r.Stop(true)
 		r.start(5000, "10ms")
-		r.expect("after a restart", 680, 710)
+		r.expect("after a restart", 830, 860)
 		r.expectNoOverload()
 
 		r.clock.perSecond.Store(1_000_000)
@@ -160,7 +160,7 @@ func TestFasterTimersWaitForRoomToo(t *testing.T) {
 		r.ask(2000, "100ms")
 		r.expect("at first", 2000, 2000)
 		r.ask(2000, "10ms")
-		r.expect("with faster timers", 595, 620)
+		r.expect("with faster timers", 760, 780)
 		for _, s := range r.View().Sessions {
 			if s.Advertised.TX > 100*time.Millisecond {
 				t.Fatalf("a session has gone back to %v", s.Advertised)
@@ -175,7 +175,7 @@ func TestTheNewestSlowDownWhilePacketsLeaveLate(t *testing.T) {
 		r.ask(250, "10ms")
 		r.expect("at first", 250, 250)
 		r.ask(1000, "10ms")
-		r.expect("with too many", 725, 750)
+		r.expect("with too many", 880, 900)
 		r.clock.perSecond.Store(50_000)
 		r.expect("on a slower clock", 300, 490)
 		for _, s := range r.View().Sessions {
@@ -192,6 +192,6 @@ func TestSlowSessionsThatComeLaterGetRoomToo(t *testing.T) {
 		r.expect("at first", 700, 700)
 		r.clock.perSecond.Store(80_000)
 		r.ask(9000, "10ms")
-		r.expect("with many more", 300, 520)
+		r.expect("with many more", 300, 640)
 	})
 }

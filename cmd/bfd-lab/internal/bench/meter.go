@@ -22,7 +22,7 @@ import (
 const (
 	// longestStep is the most that one turn of the meter's loop takes when nothing else runs.
 	longestStep = 2 * time.Microsecond
-	// A load is the lower quartile of slices of this length, since whatever disturbs the machine only adds to one.
+	// A load is the median of slices of this length, so that a moment in which the host is busy counts for little.
 	meterSlice = 100 * time.Millisecond
 	// meterTolerance is how far the meter may be from a known load, as a share of that.
 	meterTolerance = 0.15
@@ -41,26 +41,26 @@ func Meter() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			shares := make([]float64, max(1, d/meterSlice))
-			for i := range shares {
-				shares[i] = lostShare(meterSlice)
-			}
-			return json.NewEncoder(os.Stdout).Encode(shares)
+			return json.NewEncoder(os.Stdout).Encode(lostShares(max(1, int(d/meterSlice))))
 		},
 	}
 }
 
-func lostShare(d time.Duration) float64 {
+// lostShares spins for some slices. They are fixed in time, so one long loss fills all that it covers.
+func lostShares(count int) []float64 {
+	shares := make([]float64, count)
+	end := time.Duration(count) * meterSlice
 	start := time.Now()
-	var last, lost time.Duration
-	for last < d {
-		now := time.Since(start)
-		if now-last > longestStep {
-			lost += now - last
+	for last := time.Duration(0); last < end; {
+		now := min(time.Since(start), end)
+		for from := last; now-last > longestStep && from < now; {
+			to := min(now, from.Truncate(meterSlice)+meterSlice)
+			shares[from/meterSlice] += float64(to-from) / float64(meterSlice)
+			from = to
 		}
 		last = now
 	}
-	return lost.Seconds() / last.Seconds()
+	return shares
 }
 
 // busy returns how many cores the whole machine used over a while. It is NaN if the meter did not run.
@@ -84,7 +84,7 @@ func busy(d time.Duration) float64 {
 		}
 	}
 	slices.Sort(cores)
-	return cores[len(cores)/4]
+	return cores[len(cores)/2]
 }
 
 // checkMeter refuses to go on unless the meter sees a known load, which is all in softirqs that a timer starts.
