@@ -61,9 +61,10 @@ func uplinksFor[A asker](a A) []Uplink {
 // uplinksOfAll returns those of some askers, and those of the ones among them that have no gateway yet.
 func uplinksOfAll[A asker](askers []A) (all, awaited []Uplink) {
 	for _, a := range askers {
-		all = append(all, uplinksFor(a)...)
+		uplinks := uplinksFor(a)
+		all = append(all, uplinks...)
 		if session, _ := a.asking(); session.Path.Peer.IsUnspecified() {
-			awaited = append(awaited, uplinksFor(a)...)
+			awaited = append(awaited, uplinks...)
 		}
 	}
 	return all, awaited

@@ -110,13 +110,16 @@ func (m *Manager) hasRoom(s *status.Status, more rate) bool {
 
 // admit takes back a speed-up that the machine has just begun, unless there is room for it.
 func (m *Manager) admit(old, next *status.Status) {
+	hasNewTimers := next.State == wire.Up && (old.State != wire.Up || next.Advertised != old.Advertised)
+	if !hasNewTimers {
+		return
+	}
 	floor := old.Advertised
 	if old.State != wire.Up {
 		floor = slowTimers
 	}
-	hasNewTimers := next.State == wire.Up && (old.State != wire.Up || next.Advertised != old.Advertised)
 	more := rateAt(next.Advertised, next) - rateAt(floor, next)
-	if hasNewTimers && more > 0 && !m.hasRoom(next, more) {
+	if more > 0 && !m.hasRoom(next, more) {
 		next.Restrain(&old.Machine, floor)
 	}
 }

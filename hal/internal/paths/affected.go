@@ -118,7 +118,7 @@ func (t *Table) refreshAffected(changes platform.Changes) {
 		t.forAnchored(name, t.refreshLocked)
 	}
 	for addr := range addresses {
-		if addr.Is4() || !addr.IsLinkLocalUnicast() { // which concerns only its own link
+		if !isScoped(addr) { // a scoped one concerns only its own link
 			t.refreshPeersAt(addr)
 		}
 	}
