@@ -5,6 +5,7 @@ linters:
   enable:
     - bodyclose
     - errorlint
+    - forbidigo
     - gocritic
     - gosec
     - lll
@@ -15,6 +16,9 @@ linters:
     - unparam
     - usetesting
   settings:
+    forbidigo:
+      forbid:
+        - {pattern: ^synctest\.Test$, msg: "use labtest.Bubble, which the race detector survives"}
     gocritic:
       enabled-checks: [initClause, sloppyReassign] # effects in the header of an if
     lll:

@@ -6,10 +6,8 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net"
-	"runtime"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -30,14 +28,10 @@ const (
 // TestAChassisFollowsTheModel runs two controllers and two cards, with the real protocol
 // between them in memory, and compares them with the model after each random step.
 func TestAChassisFollowsTheModel(t *testing.T) {
-	// Under -race, Go 1.26 runs all timers of a bubble in one context of the detector, which
-	// can crash if two threads do so at once. This test has very many timers.
-	threads := runtime.GOMAXPROCS(1)
-	t.Cleanup(func() { runtime.GOMAXPROCS(threads) })
 	for seed := range (*seeds + 11) / 12 {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			t.Parallel()
-			synctest.Test(t, func(t *testing.T) {
+			labtest.Bubble(t, func(t *testing.T) {
 				w := newChassisWalk(t, uint64(seed))
 				defer w.finish()
 				for i := 0; i < walkSteps && !t.Failed(); i++ {

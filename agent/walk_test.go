@@ -12,7 +12,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -46,7 +45,7 @@ func TestTheAgentFollowsTheModel(t *testing.T) {
 	for seed := range *seeds {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			t.Parallel()
-			synctest.Test(t, func(t *testing.T) {
+			labtest.Bubble(t, func(t *testing.T) {
 				w := newWalk(t, uint64(seed))
 				defer w.finish()
 				for i := 0; i < walkSteps && !t.Failed(); i++ {

@@ -5,14 +5,13 @@ import (
 	"path/filepath"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 func TestAWatchedFileIsTakenOnceItRests(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		file := filepath.Join(t.TempDir(), "config.yaml")
 		write := func(text string) { labtest.Must(t, os.WriteFile(file, []byte(text), 0o600)) }
 		var reloads atomic.Int32

@@ -3,10 +3,10 @@ package hal
 import (
 	"slices"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 // A goodbyeLog is a HAL that notes when each session said AdminDown while it was there.
@@ -52,7 +52,7 @@ func TestADismissalIsRepeated(t *testing.T) {
 		sessionIn(wire.Up, 1, 9, 12*ms), sessionIn(wire.Init, 2, 9, time.Second),
 		sessionIn(wire.Down, 3, 9, time.Second), sessionIn(wire.Down, 4, 0, time.Second),
 	}
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		together := newGoodbyeLog()
 		DismissAll(together, sessions)
 		singly := newGoodbyeLog()
@@ -70,7 +70,7 @@ func TestADismissalIsRepeated(t *testing.T) {
 }
 
 func TestManyDismissalsKeepToTheirBudget(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		log := newGoodbyeLog()
 		log.sendTime = 50 * time.Microsecond
 		var sessions []Session

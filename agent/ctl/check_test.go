@@ -4,12 +4,12 @@ import (
 	"context"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 // A phase is what the agent answers from some time on.
@@ -82,7 +82,7 @@ func TestCheck(t *testing.T) {
 		},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			labtest.Bubble(t, func(t *testing.T) {
 				got := agentIn(test.phases).run(t, strings.Fields("check 192.0.2.2 "+test.flags)...)
 				if got.status != test.status || strings.TrimSpace(got.stdout) != test.word || got.took != test.took {
 					t.Errorf("got %+v, want %d and %q after %v", got, test.status, test.word, test.took)
@@ -96,7 +96,7 @@ func TestCheck(t *testing.T) {
 }
 
 func TestCheckHoldsDownOnlyAfterAFailure(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		for _, test := range []struct {
 			failures uint64
 			holdDown string
@@ -113,7 +113,7 @@ func TestCheckHoldsDownOnlyAfterAFailure(t *testing.T) {
 }
 
 func TestCheckDoesNotWaitForAPeerThatWasNeverHeard(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		got := agentWith(&api.Session{State: stateDown, Verdict: undecided}).run(t, "check", "192.0.2.2")
 		if got.status != checkDown || got.took != 0 {
 			t.Errorf("got %+v", got)
@@ -122,7 +122,7 @@ func TestCheckDoesNotWaitForAPeerThatWasNeverHeard(t *testing.T) {
 }
 
 func TestCheckGivesUpOnAFrozenAgent(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		frozen := &fakeAgent{list: func(ctx context.Context) ([]*api.Session, error) {
 			<-ctx.Done()
 			return nil, status.FromContextError(ctx.Err()).Err()

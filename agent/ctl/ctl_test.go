@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -16,10 +15,11 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 func TestShowSessions(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		stale := &api.Session{
 			Peer: "2001:db8::9", Multihop: true, Vrf: "red", Passive: true, Failures: 2,
 			State: stateDown, Stale: true, Since: ago(26 * time.Hour),
@@ -150,7 +150,7 @@ func TestRequestsCarryOnlyWhatWasGiven(t *testing.T) {
 }
 
 func TestWatchOutlastsARestart(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		stream := func(from, to api.State, end error) *fakeStream[api.WatchSessionsResponse] {
 			change := &api.Change{
 				Transition: &api.Transition{From: from, To: to, Reason: "why"}, Session: session(to, 0),
@@ -174,7 +174,7 @@ func TestWatchOutlastsARestart(t *testing.T) {
 }
 
 func TestTopShowsTheWorstStateOfEachSecond(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		const ms = time.Millisecond
 		s := &api.Session{State: stateUp, Since: ago(1500 * ms), History: []*api.Transition{
 			{Time: ago(7500 * ms), To: stateUp},
@@ -190,7 +190,7 @@ func TestTopShowsTheWorstStateOfEachSecond(t *testing.T) {
 }
 
 func TestTopPutsTroubleFirst(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		got := []int{
 			urgency(session(stateDown, failed)),
 			urgency(&api.Session{State: stateUp, LastFailure: ago(59 * time.Second)}),

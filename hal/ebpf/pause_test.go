@@ -2,7 +2,6 @@ package ebpf
 
 import (
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal/wire"
@@ -49,7 +48,7 @@ func TestOnlyASilenceOfBothTheTokenAndThePeerIsAPause(t *testing.T) {
 }
 
 func TestTheTokenHasAHeadStartAfterAPauseWithinTheWait(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		var resumed time.Time
 		letTokenArrive(2*lateHeartbeat, func(d time.Duration) {
 			time.Sleep(d)

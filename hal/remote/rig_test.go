@@ -101,7 +101,7 @@ type rig struct {
 }
 
 func withRig(t *testing.T, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, targets: map[string]*target{}}
 		r.pe1 = r.newBox("pe1")
 		r.pe2 = r.newBox("pe2")

@@ -180,7 +180,7 @@ func (oldCard) GetUsage(
 }
 
 func TestAStandbyLeavesAnOldCardAlone(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		var r role
 		expect := func(when string, want error) {
 			if err := r.checkTurn(t.Context(), oldCard{}); !errors.Is(err, want) {

@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -107,7 +106,7 @@ type bench struct {
 }
 
 func withBench(t *testing.T, test func(*bench)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		k := newTestKeeper()
 		s := newSession("")
 		k.sessions[s.ID] = s

@@ -4,8 +4,9 @@ import (
 	"context"
 	"errors"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 func TestWhatDoesNotFitIsRefusedWhole(t *testing.T) {
@@ -22,7 +23,7 @@ func TestWhatDoesNotFitIsRefusedWhole(t *testing.T) {
 }
 
 func TestNextWaitsForAnItemOrTheEnd(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		q := New[int](4)
 		ctx, cancel := context.WithCancelCause(t.Context())
 		ended := errors.New("ended")

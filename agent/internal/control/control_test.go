@@ -49,7 +49,7 @@ type rig struct {
 func run(t *testing.T, test func(*rig)) { runWith(t, file, test) }
 
 func runWith(t *testing.T, file string, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		c, err := config.Parse("f.yaml", []byte(file))
 		labtest.Must(t, err)
 		log := slog.New(slog.DiscardHandler)

@@ -47,7 +47,7 @@ type simulatedSession struct {
 }
 
 func run(t *testing.T, test func(*simulatedBFDD)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		c, err := config.Parse("f.yaml", nil)
 		labtest.Must(t, err)
 		log := slog.New(slog.DiscardHandler)

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -26,7 +25,7 @@ type rig struct {
 }
 
 func run(t *testing.T, route string, before []platform.Route, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, World: simtest.New(t, 2)}
 		for _, route := range before {
 			r.AddRoute(route, false)

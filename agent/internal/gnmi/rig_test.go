@@ -66,7 +66,7 @@ func newServer(t testing.TB, fake *haltest.Fake) *Server {
 }
 
 func run(t *testing.T, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, fake: haltest.NewFake(99)}
 		r.server = newServer(t, r.fake)
 		listener := bufconn.Listen(1 << 16)

@@ -3,12 +3,12 @@ package health
 import (
 	"net/netip"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 var path = hal.Path{Peer: netip.MustParseAddr("192.0.2.2"), Interface: "eth0"}
@@ -20,7 +20,7 @@ func failure(ago time.Duration, reason string) *journal.Record {
 }
 
 func TestFailuresAreRecentForADay(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		var r Recent
 		r.Observe(failure(0, "the latest"))
 		r.Observe(failure(time.Hour, "of an earlier agent"))

@@ -39,7 +39,7 @@ type rig struct {
 }
 
 func run(t *testing.T, file string, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, World: simtest.New(t, 2), runs: map[string][]string{}}
 		r.Durable = true
 		r.start(file)
@@ -161,7 +161,7 @@ func TestAHookWhoseClaimIsRefusedIsToldAndTriesAgain(t *testing.T) {
 }
 
 func TestASlowHookLosesItsOldestRuns(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		var reasons []string
 		h := &Hooks{log: slog.New(slog.DiscardHandler), ctx: t.Context()}
 		h.execute = func(_ context.Context, _ *config.Hook, c change) error {

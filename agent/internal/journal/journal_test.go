@@ -26,7 +26,7 @@ type rig struct {
 }
 
 func run(t *testing.T, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, dir: DirIn(t.TempDir())}
 		r.open()
 		test(r)

@@ -99,7 +99,7 @@ func (r *rig) record(records ...*journal.Record) {
 
 // run starts with the members a and b, whose sessions are not Up yet.
 func run(t *testing.T, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, kernel: &fakeKernel{members: "ab", diverted: map[int]bool{}, qdiscs: map[int]bool{}}}
 		r.start(micro)
 		test(r)

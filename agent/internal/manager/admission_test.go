@@ -5,7 +5,6 @@ import (
 	"log/slog"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -13,6 +12,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/haltest"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 // A meteredFake simulates a backend whose clock can send so many packets a second, and peers that agree to all.
@@ -72,7 +72,7 @@ type meteredRig struct {
 
 // runMetered has a clock that can do 1,000 sessions at 10 ms.
 func runMetered(t *testing.T, test func(*meteredRig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &meteredRig{rig: &rig{T: t}}
 		r.clock = &meteredFake{Fake: haltest.NewFake(1 << 16), rates: map[wire.Discriminator]int64{}}
 		r.clock.perSecond.Store(100_000)

@@ -17,6 +17,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/haltest"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 func TestClientsShareASession(t *testing.T) {
@@ -211,7 +212,7 @@ func (h stuckHAL) Program(s hal.Session) error {
 }
 
 func TestReadersDoNotWaitForTheHAL(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		h := stuckHAL{haltest.NewFake(9), make(chan struct{})}
 		r := &rig{T: t, Manager: New(h, &config.Config{Discriminators: config.Range{Min: 9, Max: 9}}, slog.Default())}
 		r.Start()

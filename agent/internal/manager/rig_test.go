@@ -27,7 +27,7 @@ type rig struct {
 }
 
 func run(t *testing.T, capacity int, file string, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, fake: haltest.NewFake(capacity), file: file}
 		r.open()
 		r.Start()

@@ -6,10 +6,12 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 func TestOneMessageCannotFloodTheLog(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		var out strings.Builder
 		log := slog.New(newFloodGuard(slog.NewTextHandler(&out, nil)))
 		for n := range 3 * floodLimit {

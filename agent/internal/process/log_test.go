@@ -8,10 +8,12 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 func TestAStuckReaderLosesWholeLinesAndIsTold(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		reader, out := io.Pipe()
 		w := newLogWriter(out)
 		go w.run(t.Context(), slog.New(slog.NewTextHandler(w, nil)))

@@ -14,7 +14,7 @@ import (
 )
 
 func TestConnectionsPastTheLimitAreCountedAndLoggedSparingly(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		var log bytes.Buffer
 		pipes := bufconn.Listen(1)
 		l := Limit(pipes, "gnmi", 2, slog.New(slog.NewTextHandler(&log, nil)))

@@ -4,7 +4,6 @@ import (
 	"log/slog"
 	"slices"
 	"testing"
-	"testing/synctest"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
@@ -15,7 +14,7 @@ import (
 
 // run gives a test a function that loads a file, and returns the sessions in order.
 func run(t *testing.T, test func(t *testing.T, fake *haltest.Fake, load func(string) []*status.Status)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		fake := haltest.NewFake(9)
 		m := manager.New(fake, &config.Config{}, slog.New(slog.DiscardHandler))
 		m.Start()

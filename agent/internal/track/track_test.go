@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -43,7 +42,7 @@ type rig struct {
 }
 
 func run(t *testing.T, file string, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, World: simtest.New(t, 3), file: file}
 		r.Durable = true
 		r.start()
@@ -179,7 +178,7 @@ func TestARouteThatAnAgentWithoutMemoryFindsIsKeptUnderAdminDown(t *testing.T) {
 }
 
 func TestAFlushedNeighbourIsNotDead(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		target := &probeTarget{since: time.Now()}
 		time.Sleep(time.Second)
 		answered := time.Now()

@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
@@ -39,7 +38,7 @@ func start(t *testing.T, w *simtest.World, dir string, log *slog.Logger) (m *man
 }
 
 func TestAPeerThatStoppedIsRememberedUntilItIsBack(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		w := simtest.New(t, 1)
 		dir := t.TempDir()
 		path := filepath.Join(dir, fileName)
@@ -65,7 +64,7 @@ func TestAPeerThatStoppedIsRememberedUntilItIsBack(t *testing.T) {
 
 func TestABadFileOrDiskStopsNothing(t *testing.T) {
 	for content, want := range map[string]string{"{": "unexpected EOF", `{"version": 2}`: "format version is 2"} {
-		synctest.Test(t, func(t *testing.T) {
+		labtest.Bubble(t, func(t *testing.T) {
 			w := simtest.New(t, 1)
 			dir := t.TempDir()
 			path := filepath.Join(dir, fileName)

@@ -52,7 +52,7 @@ func shortDir(t *testing.T) string {
 
 func run(t *testing.T, file string, test func(*rig)) {
 	dir := shortDir(t)
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, world: simtest.New(t, 2), file: file, dir: dir, daemons: map[string]net.Listener{}}
 		r.frr = installation{socket: filepath.Join(dir, "bfdd.vty")}
 		r.world.Durable = true

@@ -74,7 +74,7 @@ type rig struct {
 }
 
 func run(t *testing.T, n numbers, file string, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, world: simtest.New(t, 2), file: file, numbers: n, vrfs: map[vrfID]string{0: "default"}}
 		r.world.Durable = true
 		r.start()

@@ -44,7 +44,7 @@ func (c *carrier) Offer(s hal.Session, from func() wire.Sequence) error {
 
 // withCarriers runs a test once prepare has filled the backends.
 func withCarriers(t *testing.T, prepare func(software *carrier), test func(r *rig, kernel, software *carrier)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		kernel := &carrier{backend: &backend{Fake: haltest.NewFake(1), features: hal.FeatureAuth}}
 		software := &carrier{backend: &backend{Fake: haltest.NewFake(1), features: hal.FeatureAuth}}
 		prepare(software)

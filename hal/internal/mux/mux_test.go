@@ -89,7 +89,7 @@ type rig struct {
 }
 
 func withRig(t *testing.T, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{
 			T:        t,
 			kernel:   &backend{Fake: haltest.NewFake(1)},

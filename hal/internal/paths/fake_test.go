@@ -15,6 +15,7 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 var addr = netip.MustParseAddr
@@ -262,7 +263,7 @@ type rig struct {
 }
 
 func withRig(t *testing.T, test func(*rig)) {
-	synctest.Test(t, func(t *testing.T) {
+	labtest.Bubble(t, func(t *testing.T) {
 		r := &rig{T: t, host: newFakeHost(), installed: map[wire.Discriminator]Route{}}
 		r.sessions = map[wire.Discriminator]hal.Session{}
 		r.events = make(chan hal.Event, 16)
