@@ -24,7 +24,7 @@ nfpm := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 protoc-gen-go := google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
 protoc-gen-go-grpc := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
 
-.PHONY: build lab demo bench test soak test-vm test-cross test-package fuzz lint generate install package image clean
+.PHONY: build lab demo demo-chassis bench test soak test-vm test-cross test-package fuzz lint generate install package image clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/bfd-agent ./cmd/bfdctl
@@ -34,6 +34,10 @@ lab: build
 
 demo: lab
 	bin/bfd-lab demo
+
+# Needs root, bird2 and frr.
+demo-chassis: lab
+	bin/bfd-lab demo-chassis
 
 # Needs root, bird2 and frr, on Debian. MEASURES picks some; a full run rewrites the figures in docs/.
 bench: lab

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/access"
+	"github.com/bfd-agent/bfd-agent/agent/internal/cards"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/health"
 	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
@@ -255,7 +256,7 @@ func (d *daemon) openHAL() (hal.HAL, error) {
 		return h, err
 	}
 	// The cards' files are read first, so that a bad one changes nothing.
-	addCards, err := remote.PrepareCards(cardsOf(c))
+	addCards, err := remote.PrepareCards(cards.Of(c))
 	if err != nil {
 		return nil, err
 	}
@@ -267,8 +268,10 @@ func (d *daemon) openHAL() (hal.HAL, error) {
 		return nil, err
 	}
 	d.chassis = remote.NewChassis(local, d.log)
-	d.atStop(func(handover bool) { closeHAL(d.chassis, handover, d.log) })
 	addCards(d.chassis)
+	boxes := cards.Follow(d.chassis, d.StateDir, d.log)
+	d.atStop(func(bool) { boxes.Close() })
+	d.atStop(func(handover bool) { closeHAL(d.chassis, handover, d.log) })
 	return d.chassis, nil
 }
 
@@ -280,30 +283,4 @@ func closeHAL(h hal.HAL, handover bool, log *slog.Logger) {
 	if err := end(); err != nil {
 		log.Error("the HAL did not stop cleanly; run bfd-agent --cleanup", "error", err)
 	}
-}
-
-// Cleanup removes what a dead agent left in the kernel, and the sessions that it saved.
-func Cleanup(o Options) error {
-	p, err := process.Start(o.LogFormat)
-	if err != nil {
-		return err
-	}
-	defer p.Close()
-	if err := p.LockNamespace(); err != nil {
-		return err
-	}
-	network, err := platform.OpenNetwork()
-	if err != nil {
-		return err
-	}
-	defer network.Close()
-	if o.HAL == "sonic" {
-		err = sonic.Cleanup(o.SONiCDatabases)
-	}
-	return errors.Join(
-		err,
-		lag.Cleanup(lag.Linux{Network: network}),
-		track.Cleanup(network, p.Log),
-		ebpf.Cleanup(network, p.Log),
-		software.Cleanup(network, p.Log, o.StateDir))
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
+	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
@@ -14,8 +15,9 @@ import (
 // pair of controllers. chassis_walk_test.go takes the steps.
 
 const (
-	cardCount = 2
-	// A peer's session is on a card, which is a place by its number, or in one of these.
+	slotCount = 2
+	cardCount = 3
+	// A peer's session is in a slot or on a card, either of which goes by its number, or in one of these.
 	onHost  = cardCount
 	nowhere = cardCount + 1
 )
@@ -27,19 +29,48 @@ type placement struct {
 	implicit bool // on the host, its interface is left to be found
 }
 
-func cardName(n int) string { return fmt.Sprint("pe", n) }
+// A slot is what the file says of one card.
+type slot struct {
+	name string
+	card int // or nowhere
+}
+
+// placeOf returns the box on which a peer's session belongs.
+func (w *chassisWalk) placeOf(peer int) int {
+	place := w.placements[peer].place
+	if place < slotCount {
+		return w.slots[place].card
+	}
+	return place
+}
+
+func (w *chassisWalk) isConfigured(card int) bool { return w.nameOf(card) != "" }
+
+func (w *chassisWalk) nameOf(card int) string {
+	for _, s := range w.slots {
+		if s.card == card {
+			return s.name
+		}
+	}
+	return ""
+}
 
 // chassisFile returns the configuration of both controllers. Its range of discriminators is
 // so small that they often draw one that a card is using.
-func chassisFile(placements []placement) string {
-	var sessions []string
-	for n, p := range placements {
+func (w *chassisWalk) chassisFile() string {
+	var cards, sessions []string
+	for _, s := range w.slots {
+		if s.card != nowhere {
+			cards = append(cards, fmt.Sprintf(`{name: %s, address: "unix:/%d"}`, s.name, s.card))
+		}
+	}
+	for n, p := range w.placements {
 		session := fmt.Sprintf("{peer: %v", simtest.Peer(n))
 		switch {
-		case p.place == nowhere:
+		case w.placeOf(n) == nowhere:
 			continue
 		case p.place != onHost:
-			session += ", interface: " + cardName(p.place) + "/" + simtest.Name(n)
+			session += ", interface: " + w.slots[p.place].name + "/" + simtest.Name(n)
 		case !p.implicit:
 			session += ", interface: " + simtest.Name(n)
 		}
@@ -49,9 +80,9 @@ func chassisFile(placements []placement) string {
 		sessions = append(sessions, session+"}")
 	}
 	return fmt.Sprintf(`dynamic-discriminators: {min: 9000, max: %d}
-cards: [{name: pe0, address: "unix:/0"}, {name: pe1, address: "unix:/1"}]
+cards: [%s]
 sessions: [%s]
-`, 9000+len(placements)-1, strings.Join(sessions, ", "))
+`, 9000+chassisPeers-1, strings.Join(cards, ", "), strings.Join(sessions, ", "))
 }
 
 // A box is the model of a controller or a card, with the gateways beyond its links.
@@ -68,10 +99,46 @@ type box struct {
 
 func (b *box) answers() bool { return !b.dead && !b.hangs }
 
+func (b *box) excuseFlaps() {
+	for peer := range b.mayFlap {
+		b.mayFlap[peer] = true
+	}
+}
+
+// failuresOf is zero for the controller -1.
+func (w *chassisWalk) failuresOf(controller int) uint64 {
+	if controller < 0 {
+		return 0
+	}
+	return w.controllers[controller].manager.View().Totals.Failures
+}
+
+// checkStopped checks that the controller of a card that has stopped knows that.
+func (w *chassisWalk) checkStopped(card, controller int) {
+	if controller < 0 {
+		return
+	}
+	for _, s := range w.controllers[controller].manager.View().Sessions {
+		if w.placeOf(simtest.LinkOf(s.Path.Peer)) == card && s.Verdict != status.ShutDown {
+			w.Errorf("controller %d calls %v %v", controller, s.Path, s.Verdict)
+		}
+	}
+}
+
+// isManaged reports whether a controller sees to a card. One that is not in the file is left to its last.
+func (w *chassisWalk) isManaged(n int) bool {
+	card := w.cards[n]
+	if w.isConfigured(n) {
+		return card.holder >= 0
+	}
+	return card.answers() && card.lastHolder >= 0 && w.controllers[card.lastHolder].answers()
+}
+
 // holders returns the controllers that have a card, by their own account.
 func (w *chassisWalk) holders(card int) (holders []int) {
+	isHeld := func(u hal.Usage) bool { return u.Name == "card/"+w.nameOf(card) && u.Problem == "" }
 	for n, c := range w.controllers {
-		if c.answers() && c.chassis.Usage()[1+card].Problem == "" {
+		if c.answers() && slices.ContainsFunc(c.chassis.Usage(), isHeld) {
 			holders = append(holders, n)
 		}
 	}
@@ -84,7 +151,7 @@ func (w *chassisWalk) checkHolders() {
 	for n, card := range w.cards {
 		holders := w.holders(n)
 		want := 0
-		if anyAnswers && card.answers() {
+		if anyAnswers && card.answers() && w.isConfigured(n) {
 			want = 1
 		}
 		if len(holders) != want {
@@ -94,6 +161,7 @@ func (w *chassisWalk) checkHolders() {
 			w.Errorf("card %d has been taken from controller %d, which did nothing wrong", n, card.holder)
 		}
 		card.holder = append(holders, -1)[0]
+		card.lastHolder = append(holders, card.lastHolder)[0]
 	}
 }
 
@@ -101,8 +169,9 @@ func (w *chassisWalk) checkHolders() {
 func (w *chassisWalk) checkVerdicts(n int, c *controller) {
 	sessions := c.manager.View().Sessions
 	wanted := 0
-	for peer, p := range w.placements {
-		if p.place == nowhere {
+	for peer := range w.placements {
+		at := w.placeOf(peer)
+		if at == nowhere {
 			continue
 		}
 		wanted++
@@ -112,15 +181,15 @@ func (w *chassisWalk) checkVerdicts(n int, c *controller) {
 		}
 		s := sessions[i]
 		place := &c.box
-		if p.place != onHost {
-			place = &w.cards[p.place].box
+		if at != onHost {
+			place = &w.cards[at].box
 		}
 		want := status.Usable
 		if place.cut[peer] {
 			want = status.Failed
 		}
-		if p.place != onHost && w.cards[p.place].holder != n {
-			if !s.Stale() || s.Verdict == status.Usable {
+		if at != onHost && w.cards[at].holder != n {
+			if !s.Stale() && s.Location.Fault != hal.Stopped || s.Verdict == status.Usable {
 				w.Errorf("controller %d, which does not have the card, calls %v %v", n, s.Path, s.Verdict)
 			}
 		} else if s.Verdict != want || s.Stale() {
@@ -135,7 +204,7 @@ func (w *chassisWalk) checkVerdicts(n int, c *controller) {
 // checkWire checks what a box's gateways see. It is managed if a controller runs its sessions.
 func (w *chassisWalk) checkWire(b *box, place int, managed bool) {
 	wanted := 0
-	for n, p := range w.placements {
+	for n := range w.placements {
 		flaps := b.world.Flaps(n)
 		if flaps != b.flaps[n] && !b.mayFlap[n] {
 			w.Errorf("gateway %d of place %d, a bystander, saw its session flap", n, place)
@@ -147,7 +216,7 @@ func (w *chassisWalk) checkWire(b *box, place int, managed bool) {
 		b.mayFlap[n] = false
 		heard, _ := b.world.LastHeard(n)
 		switch {
-		case p.place == place:
+		case w.placeOf(n) == place:
 			wanted++
 			if !b.cut[n] && heard != wire.Up {
 				w.Errorf("gateway %d of place %d hears %v", n, place, heard)
@@ -155,7 +224,7 @@ func (w *chassisWalk) checkWire(b *box, place int, managed bool) {
 		case b.owed[n] && heard != wire.AdminDown:
 			w.Errorf("the session with gateway %d left place %d, and last said %v", n, place, heard)
 		}
-		b.owed[n] = p.place == place && !b.cut[n]
+		b.owed[n] = w.placeOf(n) == place && !b.cut[n]
 	}
 	if held := b.world.Sessions(); managed && len(held) != wanted {
 		w.Errorf("place %d runs %v, want %d sessions", place, held, wanted)
@@ -171,6 +240,6 @@ func (w *chassisWalk) check() {
 		w.checkWire(&c.box, onHost, !c.dead)
 	}
 	for n, card := range w.cards {
-		w.checkWire(&card.box, n, card.holder >= 0)
+		w.checkWire(&card.box, n, w.isManaged(n))
 	}
 }

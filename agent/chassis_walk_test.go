@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/cards"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/manager"
 	"github.com/bfd-agent/bfd-agent/agent/internal/simtest"
@@ -25,7 +26,7 @@ const (
 	chassisCalm = 8 * time.Second
 )
 
-// TestAChassisFollowsTheModel runs two controllers and two cards, with the real protocol
+// TestAChassisFollowsTheModel runs two controllers, two cards and a spare, with the real protocol
 // between them in memory, and compares them with the model after each random step.
 func TestAChassisFollowsTheModel(t *testing.T) {
 	for seed := range (*seeds + 11) / 12 {
@@ -50,14 +51,16 @@ type controller struct {
 	chassis  *remote.Chassis
 	manager  *manager.Manager
 	sessions *static.Sessions
+	boxes    []remote.Box // as in its state directory
 }
 
 type lineCard struct {
 	box
-	slot   simtest.Slot
-	hold   *simtest.Agent
-	server *remote.Server
-	holder int // the controller that has it and ought to keep it, or -1
+	slot       simtest.Slot
+	hold       *simtest.Agent
+	server     *remote.Server
+	holder     int // the controller that has it and ought to keep it, or -1
+	lastHolder int
 }
 
 type chassisWalk struct {
@@ -67,6 +70,7 @@ type chassisWalk struct {
 	placements  []placement
 	controllers []*controller
 	cards       []*lineCard
+	slots       [slotCount]slot
 }
 
 func newBox(t *testing.T, durable bool) box {
@@ -79,10 +83,13 @@ func newBox(t *testing.T, durable bool) box {
 func newChassisWalk(t *testing.T, seed uint64) *chassisWalk {
 	w := &chassisWalk{T: t, random: rand.New(rand.NewPCG(seed, 1))}
 	for n := range chassisPeers {
-		w.placements = append(w.placements, placement{place: n % nowhere})
+		w.placements = append(w.placements, placement{place: []int{0, 1, onHost}[n%3]})
+	}
+	for n := range slotCount {
+		w.slots[n] = slot{name: fmt.Sprint("pe", n), card: n}
 	}
 	for n := range cardCount {
-		w.cards = append(w.cards, &lineCard{box: newBox(t, n == 0), holder: -1})
+		w.cards = append(w.cards, &lineCard{box: newBox(t, n != 1), holder: -1, lastHolder: -1})
 		w.startCard(n)
 	}
 	w.controllers = []*controller{{box: newBox(t, true)}, {box: newBox(t, true)}}
@@ -100,7 +107,7 @@ func (w *chassisWalk) logOf(name string, n int) *slog.Logger {
 }
 
 func (w *chassisWalk) file() *config.Config {
-	c, err := config.Parse("chassis.yaml", []byte(chassisFile(w.placements)))
+	c, err := config.Parse("chassis.yaml", []byte(w.chassisFile()))
 	labtest.Must(w, err)
 	return c
 }
@@ -122,13 +129,36 @@ func (w *chassisWalk) killCard(n int) {
 	card.dead = true
 	card.hangs = false
 	labtest.Must(w, card.hold.Detach())
+	card.slot.Unplug()
 	card.slot.SetShut(false)
 	card.server.Stop(true)
-	for peer := range chassisPeers {
-		if !card.world.Durable {
-			card.mayFlap[peer] = true
-			card.owed[peer] = false
-		}
+	if !card.world.Durable {
+		card.excuseFlaps()
+		clear(card.owed[:])
+	}
+}
+
+// stopCard sends one SIGTERM, and perhaps starts it again. Its controller counts no failure for either.
+func (w *chassisWalk) stopCard(n int) {
+	card := w.cards[n]
+	if !card.answers() {
+		return
+	}
+	w.note("card %d stops", n)
+	holder := card.holder
+	failures := w.failuresOf(holder)
+	card.dead = true
+	card.server.Stop(false)
+	labtest.Must(w, card.hold.Detach())
+	card.excuseFlaps()
+	w.settle()
+	w.checkStopped(n, holder)
+	if w.random.IntN(2) == 0 {
+		w.startCard(n)
+		w.settle()
+	}
+	if w.failuresOf(holder) != failures {
+		w.Errorf("controller %d has counted a failure", holder)
 	}
 }
 
@@ -143,14 +173,30 @@ func (w *chassisWalk) startController(n int) {
 	c.chassis.SetDialer(func(ctx context.Context, address string) (net.Conn, error) {
 		return w.cards[address[len(address)-1]-'0'].slot.Dial(ctx, &c.gate)
 	})
-	commit, err := c.chassis.Prepare(cardsOf(file))
-	labtest.Must(w, err)
-	commit()
+	w.setCards(c, file)
+	c.chassis.Resume(c.boxes)
 	c.manager = manager.New(c.chassis, file, log)
 	c.manager.SetHost(host{c.world})
 	c.sessions = static.New(c.manager)
 	c.configure(file)
 	c.manager.Start()
+}
+
+func (w *chassisWalk) setCards(c *controller, file *config.Config) {
+	commit, err := c.chassis.Prepare(cards.Of(file))
+	labtest.Must(w, err)
+	commit()
+}
+
+// reload has the controllers that run read the file.
+func (w *chassisWalk) reload() {
+	for _, c := range w.controllers {
+		if !c.dead {
+			w.setCards(c, w.file())
+			simtest.Pass(time.Duration(w.random.IntN(2)) * time.Millisecond) // in which the manager has the old names
+			c.configure(w.file())
+		}
+	}
 }
 
 func (c *controller) configure(file *config.Config) {
@@ -166,6 +212,7 @@ func (w *chassisWalk) killController(n int) {
 	c := w.controllers[n]
 	c.dead = true
 	c.hangs = false
+	c.boxes = c.chassis.Boxes()
 	labtest.Must(w, c.chassis.Detach())
 	c.manager.Stop(true)
 	c.gate.SetShut(false)
@@ -197,7 +244,7 @@ func (w *chassisWalk) finish() {
 	simtest.Pass(time.Minute)
 	if failed {
 		lines := strings.Split(text, "\n")
-		w.Logf("%s\n%s", strings.Join(lines[max(0, len(lines)-60):], "\n"), chassisFile(w.placements))
+		w.Logf("%s\n%s", strings.Join(lines[max(0, len(lines)-60):], "\n"), w.chassisFile())
 	}
 }
 
@@ -209,7 +256,7 @@ func (w *chassisWalk) settle() {
 }
 
 func (w *chassisWalk) step() {
-	switch w.random.IntN(11) {
+	switch w.random.IntN(15) {
 	case 0, 1:
 		w.edit(w.random.IntN(chassisPeers))
 	case 2, 3:
@@ -218,6 +265,12 @@ func (w *chassisWalk) step() {
 		w.disturbCard(w.random.IntN(cardCount))
 	case 6:
 		w.standIn(w.cards[w.random.IntN(cardCount)], w.random.IntN(chassisPeers))
+	case 7:
+		w.stopCard(w.random.IntN(cardCount))
+	case 8:
+		w.rename(w.random.IntN(slotCount))
+	case 9, 10:
+		w.moveOrRemove(w.random.IntN(slotCount))
 	default:
 		w.disturbController(w.random.IntN(len(w.controllers)))
 	}
@@ -225,7 +278,7 @@ func (w *chassisWalk) step() {
 
 // edit places a peer's session anew, and reloads the controllers that run.
 func (w *chassisWalk) edit(peer int) {
-	p := placement{place: w.random.IntN(nowhere + 1), fixed: w.random.IntN(3) == 0, implicit: w.random.IntN(2) == 0}
+	p := placement{place: []int{0, 1, onHost, nowhere}[w.random.IntN(4)], fixed: w.random.IntN(3) == 0, implicit: w.random.IntN(2) == 0}
 	w.note("peer %d gets %+v", peer, p)
 	w.placements[peer] = p
 	for _, card := range w.cards {
@@ -233,17 +286,43 @@ func (w *chassisWalk) edit(peer int) {
 	}
 	for _, c := range w.controllers {
 		c.mayFlap[peer] = true
-		if !c.dead {
-			c.configure(w.file())
+	}
+	w.reload()
+}
+
+// rename gives a card a new name, or that of the other. No gateway may notice.
+func (w *chassisWalk) rename(n int) {
+	if w.random.IntN(2) == 0 {
+		w.slots[0].name, w.slots[1].name = w.slots[1].name, w.slots[0].name
+	} else {
+		w.slots[n].name = fmt.Sprint("pe", w.random.Uint32())
+	}
+	w.note("the slots are %v", w.slots)
+	w.reload()
+}
+
+// moveOrRemove points a name at a card that is not in the file, or takes it out.
+func (w *chassisWalk) moveOrRemove(n int) {
+	next := w.random.IntN(cardCount)
+	if w.isConfigured(next) {
+		next = nowhere
+	}
+	for _, card := range []int{w.slots[n].card, next} {
+		if card != nowhere {
+			w.cards[card].excuseFlaps()
+			w.cards[card].holder = -1
 		}
 	}
+	w.slots[n].card = next
+	w.note("the slots are %v", w.slots)
+	w.reload()
 }
 
 func (w *chassisWalk) cutOrMend(card *lineCard, peer int) {
 	card.cut[peer] = !card.cut[peer]
 	card.mayFlap[peer] = true
 	card.owed[peer] = false
-	w.note("the cuts of a card are %v and %v", w.cards[0].cut, w.cards[1].cut)
+	w.note("the cuts are %v, %v and %v", w.cards[0].cut, w.cards[1].cut, w.cards[2].cut)
 	card.world.Set(peer, simtest.Condition{Cut: card.cut[peer]})
 }
 

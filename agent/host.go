@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/lag"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/track"
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/platform"
@@ -65,6 +66,21 @@ func (h host) Owns(addr netip.Addr) bool {
 		return true
 	}
 	return false
+}
+
+func (h host) Sources(iface string, peer netip.Addr) (sources []netip.Addr) {
+	link, _ := h.network.LinkByName(iface)
+	for a := range h.network.Facing(peer) {
+		if a.Link == link.Index && !a.Temporary {
+			sources = append(sources, a.Addr)
+		}
+	}
+	return sources
+}
+
+func (h host) Link(iface string) plan.Link {
+	link, exists := h.network.LinkByName(iface)
+	return plan.Link{Exists: exists, Enabled: link.Enabled, Carrier: link.Carrier}
 }
 
 func followHost(network *platform.Network, changed func()) (stop func()) {

@@ -6,10 +6,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/cards"
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/control"
 	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
-	"github.com/bfd-agent/bfd-agent/hal/remote"
 )
 
 // reload reads the file and all that it names. If any of that fails, nothing changes.
@@ -102,13 +102,5 @@ func (d *daemon) prepareCards(c *config.Config) (commit func(), err error) {
 	if d.chassis == nil {
 		return func() {}, nil
 	}
-	return d.chassis.Prepare(cardsOf(c))
-}
-
-func cardsOf(c *config.Config) (cards []remote.Card) {
-	for _, card := range c.Cards {
-		files := remote.TLS{CA: card.CA, Certificate: card.Certificate, Key: card.Key}
-		cards = append(cards, remote.Card{Name: card.Name, Address: card.Address, TLS: files})
-	}
-	return cards
+	return d.chassis.Prepare(cards.Of(c))
 }

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/access"
+	"github.com/bfd-agent/bfd-agent/agent/internal/cards"
 	"github.com/bfd-agent/bfd-agent/agent/internal/control"
 	"github.com/bfd-agent/bfd-agent/agent/internal/gnmi"
 	"github.com/bfd-agent/bfd-agent/agent/internal/health"
@@ -110,6 +111,10 @@ func (d *daemon) checker() *health.Checker {
 	}
 	if d.guard != nil {
 		parts[health.GNMI] = d.guard.Problem
+	}
+	if d.chassis != nil {
+		parts[health.Owed] = func() error { return cards.Owed(d.chassis) }
+		parts[health.Certificate] = func() error { return cards.Expiring(d.chassis) }
 	}
 	if d.frr != nil {
 		parts[health.FRR] = d.frr.Problem

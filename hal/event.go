@@ -107,4 +107,5 @@ const (
 	Duplicate // another session resolved to the same path
 	Refused   // the backend cannot run the session
 	Stale     // the backend is out of reach, so the session's state is unknown
+	Stopped   // the backend was stopped, and has told the peer AdminDown
 )

@@ -99,6 +99,7 @@ const (
 	FeatureDSCP      // another than DefaultDSCP
 	FeatureHostStack // see Session.HostStack
 	FeatureHandover  // see Location.Handover
+	FeatureRemoteLAG // see Path.Member
 )
 
 // Capabilities describes a backend.
@@ -122,6 +123,7 @@ func (c Capabilities) Check(s Session) error {
 	}{
 		{s.Auth.Type != wire.NoAuth, FeatureAuth, "authentication"},
 		{s.Path.Member != "", FeatureMicroBFD, "micro-BFD"},
+		{s.Path.Member != "" && s.Path.Member == s.Path.Interface, FeatureRemoteLAG, "micro-BFD for another box's LAG"},
 		{s.PadTo != 0, FeaturePadding, "padding"},
 		{s.Path.VRF != "", FeatureVRF, "a VRF"},
 		{s.Path.Multihop, FeatureMultihop, "multihop"},

@@ -1,6 +1,7 @@
 package hal
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -29,10 +30,15 @@ type Path struct {
 	Peer      netip.Addr
 	Local     netip.Addr
 	Interface string // empty for multihop
-	Member    string // for micro-BFD, the member link of the LAG that Interface names
-	VRF       string // empty for the default VRF, or for that of Interface
-	Multihop  bool
+	// Member is for micro-BFD: the member link of the LAG that Interface names. If the two are
+	// the same, the LAG is on another box, and so is the address Local.
+	Member   string
+	VRF      string // empty for the default VRF, or for that of Interface
+	Multihop bool
 }
+
+// Link returns the name of the link that the path's packets take: its member, or else its interface.
+func (p Path) Link() string { return cmp.Or(p.Member, p.Interface) }
 
 // Port returns the UDP port that the path's packets are sent to.
 func (p Path) Port() uint16 {

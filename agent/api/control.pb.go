@@ -277,7 +277,9 @@ type Session struct {
 	Local     string                 `protobuf:"bytes,3,opt,name=local,proto3" json:"local,omitempty"`
 	Interface string                 `protobuf:"bytes,4,opt,name=interface,proto3" json:"interface,omitempty"`
 	// The LAG member of a micro-BFD session.
-	Member   string `protobuf:"bytes,5,opt,name=member,proto3" json:"member,omitempty"`
+	Member string `protobuf:"bytes,5,opt,name=member,proto3" json:"member,omitempty"`
+	// The device of this host that stands for its interface or member, if that is a card's port.
+	Device   string `protobuf:"bytes,34,opt,name=device,proto3" json:"device,omitempty"`
 	Vrf      string `protobuf:"bytes,6,opt,name=vrf,proto3" json:"vrf,omitempty"`
 	Multihop bool   `protobuf:"varint,7,opt,name=multihop,proto3" json:"multihop,omitempty"`
 	// A stale session, whose card is out of reach, shows as DOWN.
@@ -383,6 +385,13 @@ func (x *Session) GetInterface() string {
 func (x *Session) GetMember() string {
 	if x != nil {
 		return x.Member
+	}
+	return ""
+}
+
+func (x *Session) GetDevice() string {
+	if x != nil {
+		return x.Device
 	}
 	return ""
 }
@@ -2513,13 +2522,14 @@ const file_agent_api_control_proto_rawDesc = "" +
 	"\x02rx\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x02rx\x12\x1e\n" +
 	"\n" +
 	"multiplier\x18\x03 \x01(\rR\n" +
-	"multiplier\"\x84\t\n" +
+	"multiplier\"\x9c\t\n" +
 	"\aSession\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04peer\x18\x02 \x01(\tR\x04peer\x12\x14\n" +
 	"\x05local\x18\x03 \x01(\tR\x05local\x12\x1c\n" +
 	"\tinterface\x18\x04 \x01(\tR\tinterface\x12\x16\n" +
-	"\x06member\x18\x05 \x01(\tR\x06member\x12\x10\n" +
+	"\x06member\x18\x05 \x01(\tR\x06member\x12\x16\n" +
+	"\x06device\x18\" \x01(\tR\x06device\x12\x10\n" +
 	"\x03vrf\x18\x06 \x01(\tR\x03vrf\x12\x1a\n" +
 	"\bmultihop\x18\a \x01(\bR\bmultihop\x120\n" +
 	"\x05state\x18\b \x01(\x0e2\x1a.bfdagent.control.v1.StateR\x05state\x12\x14\n" +

@@ -33,7 +33,8 @@ func (p *program) complete(cmd *cobra.Command) {
 		cmd.ValidArgsFunction = cobra.NoFileCompletions
 	}
 	offers := map[string]cobra.CompletionFunc{
-		"interface": p.offer(hostInterfaces, (*api.Session).GetInterface, (*api.Session).GetMember),
+		"interface": p.offer(hostInterfaces, (*api.Session).GetInterface, (*api.Session).GetMember,
+			(*api.Session).GetDevice),
 		"local":     p.offer(nil, (*api.Session).GetLocal),
 		"vrf":       p.offer(nil, (*api.Session).GetVrf),
 		"auth-type": cobra.FixedCompletions(config.AuthTypeNames(), cobra.ShellCompDirectiveNoFileComp),

@@ -87,6 +87,7 @@ func (p *page) addSettings(s *api.Session) {
 	}
 	p.addField(important, "Name", givenName(s))
 	p.addField(important, "Description", s.GetDescription())
+	p.addField(useful, "Device", s.GetDevice())
 	p.addField(useful, "Profile", strings.Join(s.GetProfiles(), ", "))
 	if unknown := s.GetUnknownProfiles(); len(unknown) > 0 {
 		p.addField(important, "Unknown profile",

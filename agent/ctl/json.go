@@ -17,6 +17,7 @@ type sessionJSON struct {
 	Local       string `json:"local"`
 	Interface   string `json:"interface"`
 	Member      string `json:"member"`
+	Device      string `json:"device"`
 	VRF         string `json:"vrf"`
 	Multihop    bool   `json:"multihop"`
 
@@ -159,6 +160,7 @@ func toJSON(s *api.Session) sessionJSON {
 		Local:              s.GetLocal(),
 		Interface:          s.GetInterface(),
 		Member:             s.GetMember(),
+		Device:             s.GetDevice(),
 		VRF:                s.GetVrf(),
 		Multihop:           s.GetMultihop(),
 		State:              stateKeywords[s.GetState()],

@@ -67,7 +67,7 @@ those in software are asked to wait for 10 s.`,
 		"SONiC's database_config.json `FILE`, if not in its usual place")
 	flags.StringVar(&o.LogFormat, "log-format", "text", "text or json")
 	flags.BoolVar(&check, "check", false, "validate the configuration and exit")
-	flags.BoolVar(&cleanup, "cleanup", false, "remove what a dead agent left in the kernel, and exit")
+	flags.BoolVar(&cleanup, "cleanup", false, "remove what a dead agent left in the kernel and on cards, and exit")
 	root.MarkFlagsMutuallyExclusive("check", "cleanup")
 	root.AddCommand(lineCard(), manual.Command("8"))
 	manual.FitFlags(root)

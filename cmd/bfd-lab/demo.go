@@ -67,33 +67,16 @@ func runDemo(bin, dir string, pause bool) error {
 		return err
 	}
 	defer d.cable.Close()
-	steps := []struct {
-		title string
-		run   func() error
-	}{
+	return play([]step{
 		{"Two agents, A and B, start in namespaces of their own and shake hands", d.start},
-		{"A's session table: bfdctl show sessions", func() error { return d.show(d.a, "show", "sessions") }},
+		{"A's session table: bfdctl show sessions", func() error { return show(d.a, "show", "sessions") }},
 		{"A gNMI Get from A, over TLS", d.get},
 		{"The link is cut, and both ends keep their carrier", d.cut},
 		{"The link is mended", d.mend},
 		{"A is frozen with SIGSTOP", d.freeze},
 		{"A is killed with SIGKILL, and started again", d.restart},
 		{"A gets SIGTERM, and says so", d.stop},
-	}
-	for i, step := range steps {
-		fmt.Printf("\n%d. %s\n", i+1, step.title)
-		if err := step.run(); err != nil {
-			return fmt.Errorf("step %d failed: %w", i+1, err)
-		}
-	}
-	fmt.Println("\nAll steps passed.")
-	return nil
-}
-
-func say(text string) {
-	for line := range strings.Lines(text) {
-		fmt.Println(strings.TrimRight("   "+line, " \n"))
-	}
+	})
 }
 
 func await(a *speaker.Agent, what string, matches func(*api.Session) bool) (*api.Session, error) {
@@ -142,12 +125,6 @@ func (d *demo) start() error {
 			}
 		}
 	}
-	return err
-}
-
-func (*demo) show(a *speaker.Agent, args ...string) error {
-	out, err := a.Ctl(args...).CombinedOutput()
-	say(string(out))
 	return err
 }
 

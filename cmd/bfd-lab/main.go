@@ -1,4 +1,4 @@
-// Command bfd-lab runs the demo, the benchmark and the HAL conformance suite.
+// Command bfd-lab runs the demos, the benchmark and the HAL conformance suite.
 package main
 
 import (
@@ -39,7 +39,7 @@ func main() {
 	measure.Flags().StringSliceVar(&options.Speakers, "speakers", nil,
 		"measure only these of ebpf, software, BIRD2, BIRD3 and FRR")
 	measure.Flags().IntVar(&options.Routes, "routes", bench.FullTable, "how many routes a big table has")
-	root.AddCommand(measure, conformance(), bench.Spinner(), bench.Meter(), demoCommand())
+	root.AddCommand(measure, conformance(), bench.Spinner(), bench.Meter(), demoCommand(), chassisCommand())
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "bfd-lab:", err)
 		os.Exit(1)

@@ -242,3 +242,53 @@ func TestACardPassesTheAdoptionSuite(t *testing.T) {
 		return r.suiteRig(open(), "pe1/eth0"), open
 	})
 }
+
+func TestADeadControllersCardsAreCleanedUp(t *testing.T) {
+	c := newChassis(newRig(t, "software"))
+	c.controller.stop(syscall.SIGKILL)
+	c.must(c.control.Cut())
+	cleanup := c.start(c.controller.Host, c.controller.Command("--cleanup"))
+	if cleanup.Wait() == nil {
+		t.Error("--cleanup succeeds, though a card is out of reach")
+	}
+	c.contains(cleanup.Output(), "card pe1 at 10.0.0.2:9341 may still run sessions")
+	c.peer.neverFlapped(near4)
+
+	// The next agent has no cards in its file, and yet knows of this one.
+	c.must(c.controller.Configure(timers))
+	c.controller.start()
+	c.eventually("the debt to show", func() bool {
+		return strings.Contains(c.controller.ctl("status"), "the former card pe1 at 10.0.0.2:9341 is owed an AdminDown")
+	})
+	c.controller.stop(syscall.SIGKILL)
+	c.must(c.control.Mend())
+	c.must(c.start(c.controller.Host, c.controller.Command("--cleanup")).Wait())
+	c.peer.expectShutDown()
+}
+
+func TestACardIsReachedAtALinkLocalAddressUnderANewName(t *testing.T) {
+	r := newRig(t, "software")
+	supervisor := labtest.Host(t)
+	labtest.Cable(t, supervisor, r.near, "m1")
+	r.must(supervisor.AddAddresses("m1", "fe80::1/64"), r.near.AddAddresses("m1", "fe80::2/64"))
+	dir := r.dir()
+	labtest.Certificates(t, dir, "fe80::2")
+	ca, certificate, key := dir+"/ca.crt", dir+"/fe80::2.crt", dir+"/fe80::2.key"
+	r.start(r.near, exec.Command(os.Getenv(binVariable)+"/bfd-agent", "linecard", "--hal", "software",
+		"--listen", "[fe80::2%m1]:9341", "--ca", ca, "--certificate", certificate, "--key", key))
+	config := timers + "sessions: [{peer: 192.0.2.2, interface: pe1/eth0, local-discriminator: 7}]\n" +
+		fmt.Sprintf(`cards: [{name: pe1, address: "[fe80::2%%m1]:9341", ca: %q, certificate: %q, key: %q}]`,
+			ca, certificate, key)
+	a := r.prepare(supervisor, "software", config).start()
+	peer := r.peer(timers + toNear)
+	a.steady(far4)
+	r.contains(a.ctl("status"), "on card pe1, the certificate in "+dir+"/fe80::2.crt expires at")
+
+	a.reload(strings.ReplaceAll(config, "pe1", "pe9"))
+	peer.outlast()
+	peer.neverFlapped("")
+	a.neverFlapped("")
+	if s := a.session(far4); s.GetInterface() != "pe9/eth0" || s.GetHal() != "pe9/software" {
+		t.Errorf("the session is %v", s)
+	}
+}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
 	"github.com/bfd-agent/bfd-agent/platform/lab"
+	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
 
 // A lag joins the rig's hosts by lag0, with the members m0 and m1.
@@ -21,8 +22,12 @@ type lag struct {
 }
 
 func newLAG(r *rig, kind, mode string) *lag {
-	l := &lag{rig: r}
 	r.must(lab.Join(r.near, "m0", r.far, "m0"), lab.Join(r.near, "m1", r.far, "m1"))
+	return joinMembers(r, kind, mode)
+}
+
+func joinMembers(r *rig, kind, mode string) *lag {
+	l := &lag{rig: r}
 	for i, host := range []*lab.Host{r.near, r.far} {
 		if kind == "team" {
 			r.run(host, "ip link add lag0 type team", "teamnl lag0 setoption mode "+mode)
@@ -125,5 +130,44 @@ func TestMicroBFDInVM(t *testing.T) {
 			a.stop(syscall.SIGTERM)
 			l.expectClean(l.near)
 		})
+	}
+}
+
+func TestMicroBFDOnCardsInVM(t *testing.T) {
+	r := newRig(t, "software")
+	config := slowTimers + "sessions: [{peer: 10.0.0.%d, interface: lag0, micro-bfd: true}," +
+		" {peer: 'fd00::%[1]d', interface: lag0, micro-bfd: true}]\n"
+	cards := "cards:\n"
+	ties := "interfaces:\n"
+	var cables []*lab.Cable
+	for n, hal := range []string{"ebpf", "software"} {
+		member := fmt.Sprint("m", n)
+		x := r.newExtender(hal)
+		cables = append(cables, labtest.Cable(t, x.Host, r.far, member))
+		r.must(x.AddDevice(member, r.near, member))
+		cards += fmt.Sprintf("  - {name: pe%d, address: %q}\n", n, x.Address())
+		ties += fmt.Sprintf("  - {name: m%d, port: pe%[1]d/m%[1]d}\n", n)
+	}
+	l := joinMembers(r, "bond", "balance-rr")
+	a := r.agent(fmt.Sprintf(config, 2) + cards + ties)
+	peer := r.peer(fmt.Sprintf(config, 1))
+	await := func(failed string) {
+		r.Helper()
+		a.awaitThat("", "Up on its card, except on "+failed, func(s *api.Session) bool {
+			isUsable := s.GetVerdict() == api.Verdict_VERDICT_USABLE
+			return isUsable == (s.GetDevice() != failed) && strings.HasPrefix(s.GetHal(), "pe") && len(a.sessions("")) == 4
+		})
+		r.eventually("traffic", l.passes)
+	}
+	await("")
+	a.stop(syscall.SIGKILL)
+	a.start()
+	await("")
+	peer.neverFlapped("")
+	for n, cable := range cables {
+		r.must(cable.Cut())
+		await(fmt.Sprint("m", n))
+		r.must(cable.Mend())
+		await("")
 	}
 }

@@ -72,6 +72,8 @@ type rig struct {
 	near, far *lab.Host
 	cable     *lab.Cable
 	env       []string // of its agents
+	// extender, unless nil, has the near ends of the cables, for which the near host has devices.
+	extender *speaker.Extender
 }
 
 func newRig(t *testing.T, hal string) *rig {
@@ -86,17 +88,37 @@ func newSerialRig(t *testing.T, hal string) *rig {
 		labtest.NeedRoot(t)
 	}
 	r := &rig{T: t, hal: hal, near: labtest.Host(t), far: labtest.Host(t)}
-	r.cable = r.link("eth0", 0)
-	r.must(r.near.AddAddresses("eth0", near6+"/64", "fe80::1/64"), r.far.AddAddresses("eth0", far6+"/64", "fe80::2/64"))
+	r.firstLink()
 	return r
+}
+
+func (r *rig) firstLink() {
+	r.Helper()
+	r.cable = r.link("eth0", 0)
+	r.addNear("eth0", near6+"/64", "fe80::1/64")
+	r.must(r.far.AddAddresses("eth0", far6+"/64", "fe80::2/64"))
+}
+
+func (r *rig) addNear(name string, addresses ...string) {
+	r.Helper()
+	r.must(r.near.AddAddresses(name, addresses...))
+	if r.extender != nil {
+		r.must(r.extender.Host.AddAddresses(name, addresses...))
+	}
 }
 
 // link adds a cable with the addresses 192.0.(2+n).1 and .2.
 func (r *rig) link(name string, n int) *lab.Cable {
 	r.Helper()
-	cable := labtest.Cable(r, r.near, r.far, name)
-	r.must(r.near.AddAddresses(name, fmt.Sprintf("192.0.%d.1/24", 2+n)),
-		r.far.AddAddresses(name, fmt.Sprintf("192.0.%d.2/24", 2+n)))
+	var cable *lab.Cable
+	if r.extender == nil {
+		cable = labtest.Cable(r, r.near, r.far, name)
+	} else {
+		cable = labtest.Cable(r, r.extender.Host, r.far, name)
+		r.must(r.extender.AddDevice(name, r.near, name))
+	}
+	r.addNear(name, fmt.Sprintf("192.0.%d.1/24", 2+n))
+	r.must(r.far.AddAddresses(name, fmt.Sprintf("192.0.%d.2/24", 2+n)))
 	return cable
 }
 

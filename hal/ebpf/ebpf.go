@@ -170,6 +170,7 @@ func (b *backend) Capabilities() hal.Capabilities {
 	return hal.Capabilities{
 		Name: "ebpf", Capacity: capacity, MinInterval: time.Millisecond,
 		Features: hal.FeatureAuth | hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop |
+			hal.FeatureRemoteLAG |
 			hal.FeatureDurable | hal.FeatureDSCP | hal.FeatureHostStack, // the last is for Admit to refuse
 	}
 }

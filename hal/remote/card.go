@@ -8,7 +8,6 @@ import (
 
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/internal/heldkeys"
-	"github.com/bfd-agent/bfd-agent/hal/internal/mux"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/queue"
 )
@@ -19,9 +18,9 @@ const refusalMemory = time.Second
 // A card is the controller's side of one card: what it ought to hold, and the
 // link by which it is told. It is a mux.Card.
 type card struct {
-	name    string
 	log     *slog.Logger
 	role    *role
+	visited func() // called when it first attaches to a box
 	events  *queue.Queue[hal.Event]
 	tried   chan struct{} // closed after the first attempt to attach
 	started chan struct{} // closed, under the lock, once the agent has had the first survivors
@@ -30,18 +29,24 @@ type card struct {
 	ctx    context.Context // ends when its last commands are sent
 	cancel context.CancelFunc
 
-	mu           sync.Mutex
-	target       *target
+	mu     sync.Mutex
+	name   string
+	target *target
+	// hasVisited says that this controller or the last has been attached to the box at target.
+	hasVisited bool
+	// move is the debt to the box at its last address, until it has attached at the new one.
+	move         *debt
+	expiry       expiry // of the card's certificates, as it last said
 	link         *link  // nil unless attached and reconciled
 	problem      string // why there is no link
 	standby      bool   // another controller had the card when it last answered
-	absence      error  // why the last attempt to attach ended; nil if there was none, or it goes on
+	absence      error  // why there is no link, as that was last told; nil before the first attempt
 	capabilities hal.Capabilities
 	usage        hal.Usage // what only the card knows, as it last said
 	sessions     map[wire.Discriminator]*session
 }
 
-// A session is what the controller knows of one discriminator on a card.
+// A session is what the controller knows of one discriminator on a card, in the card's terms.
 type session struct {
 	id     wire.Discriminator
 	phase  phase
@@ -56,9 +61,10 @@ type session struct {
 	digest digest      // of the card's events
 }
 
-func newCard(name string, t *target, r *role, log *slog.Logger) *card {
+func newCard(t *target, r *role, visited func(), log *slog.Logger) *card {
 	c := &card{
-		name:         name,
+		name:         t.Name,
+		visited:      visited,
 		log:          log,
 		role:         r,
 		events:       queue.New[hal.Event](controllerBacklog),
@@ -67,14 +73,12 @@ func newCard(name string, t *target, r *role, log *slog.Logger) *card {
 		ending:       make(chan struct{}),
 		target:       t,
 		problem:      "not connected yet",
-		capabilities: hal.Capabilities{Name: backendName(name), Features: ^hal.Features(0)},
+		capabilities: hal.Capabilities{Name: backendName(t.Name), Features: ^hal.Features(0)},
 		sessions:     map[wire.Discriminator]*session{},
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	return c
 }
-
-func backendName(card string) string { return "card/" + card }
 
 func isClosed(signal <-chan struct{}) bool {
 	select {
@@ -85,22 +89,13 @@ func isClosed(signal <-chan struct{}) bool {
 	}
 }
 
-// withOwnName returns s with the card's own name for its interface.
-func withOwnName(s hal.Session) hal.Session {
-	s.Path.Interface = mux.ParsePort(s.Path.Interface).Name
-	return s
-}
-
-// portName returns the agent's name for one of the card's interfaces.
-func (c *card) portName(iface string) string { return mux.Port{Card: c.name, Name: iface}.String() }
-
-// checkLocked is Capabilities.Check of a program as the card will see it. Keys may be
+// checkLocked is Capabilities.Check of a program. Keys may be
 // withheld only if the card has some of that type.
 func (c *card) checkLocked(s *session, program hal.Session) error {
 	if heldkeys.Withheld(program.Auth) && program.Auth.Type == s.onCard.Auth.Type {
 		program.Auth = wire.Auth{}
 	}
-	return c.capabilities.Check(withOwnName(program))
+	return c.capabilities.Check(program)
 }
 
 // sessionLocked returns what is known of id. An absent session is not stored.
@@ -134,7 +129,9 @@ type refusal string
 func (r refusal) Error() string { return string(r) }
 func (refusal) Unwrap() error   { return hal.ErrUnsupported }
 
-func (c *card) closedError() error { return refusal("card " + c.name + " has left the configuration") }
+func (c *card) closedErrorLocked() error {
+	return refusal("card " + c.name + " has left the configuration")
+}
 
 func (c *card) Capabilities() hal.Capabilities {
 	c.mu.Lock()
@@ -159,12 +156,13 @@ func (c *card) Adopt(id wire.Discriminator) {
 }
 
 func (c *card) Program(program hal.Session) error {
+	program = inCardsTerms(program)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := c.sessionLocked(program.ID())
 	switch {
 	case isClosed(c.ending):
-		return c.closedError()
+		return c.closedErrorLocked()
 	case s.phase.isSurvivor():
 		return nil
 	case s.phase == refused && time.Since(s.since) < refusalMemory:
@@ -183,7 +181,9 @@ func (c *card) Program(program hal.Session) error {
 	s.digest.acknowledge(program.Epoch)
 	if c.link == nil {
 		c.advanceLocked(s, programmedAway)
-		c.reportStaleLocked(s)
+		if s.location.Fault != hal.Stale {
+			c.reportStaleLocked(s)
+		}
 		return nil
 	}
 	c.advanceLocked(s, programmed)
@@ -193,14 +193,14 @@ func (c *card) Program(program hal.Session) error {
 
 func (c *card) sendProgramLocked(s *session) {
 	s.onCard = s.program
-	c.link.put(programCommand(withOwnName(s.program)))
+	c.link.put(programCommand(s.program))
 }
 
 func (c *card) sendRemoveLocked(s *session) { c.link.put(removeCommand(s.id)) }
 
 // dismissLocked has a session that the card runs say AdminDown, and removes it. It is for
 // those whose end the agent cannot see to.
-func (c *card) dismissLocked(s *session) { hal.Dismiss(commands{link: c.link}, withOwnName(s.onCard)) }
+func (c *card) dismissLocked(s *session) { hal.Dismiss(commands{put: c.link.put}, s.onCard) }
 
 func (c *card) Send(p wire.Packet) error {
 	c.mu.Lock()
@@ -230,6 +230,9 @@ func (c *card) removeLocked(s *session) {
 func (c *card) close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.link != nil {
+		c.hasVisited = false // so nothing is owed to it
+	}
 	for _, s := range c.sessions {
 		switch {
 		case s.phase == running && s.onCard.Packet.State == wire.AdminDown:
@@ -239,7 +242,7 @@ func (c *card) close() {
 		}
 		c.advanceLocked(s, cardClosed)
 		if s.phase == evicted {
-			c.reportLocationLocked(s, hal.Location{Fault: hal.Refused, Detail: c.closedError().Error()})
+			c.reportLocationLocked(s, hal.Location{Fault: hal.Refused, Detail: c.closedErrorLocked().Error()})
 		}
 	}
 	c.endLocked()

@@ -1,6 +1,6 @@
 // Package remote puts sessions on line cards and port extenders. A Server runs on
 // each card, around that card's own HAL. A Chassis is the controller's HAL: a
-// session whose interface is CARD/NAME goes to that card, and any other to the
+// session whose interface or member is CARD/NAME goes to that card, and any other to the
 // controller's own backend.
 //
 // Only changes cross the link. A card keeps its sessions while the controller is
@@ -15,7 +15,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"maps"
 	"net"
 	"slices"
 	"sync"
@@ -26,13 +25,8 @@ import (
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
-const (
-	// startWait is how long Survivors waits for the cards. Later ones raise Found.
-	startWait = time.Second
-	// retireTime is how long a card that left the configuration stays attached,
-	// for its sessions to say goodbye.
-	retireTime = 5 * time.Second
-)
+// startWait is how long Survivors waits for the cards. Later ones raise Found.
+const startWait = time.Second
 
 // A Card is a line card, and how to reach it.
 type Card struct {
@@ -45,23 +39,36 @@ type Card struct {
 // A Chassis is a hal.HAL and a hal.Adopter. It keeps the set of cards, and leaves
 // the placing of sessions to a multiplexer.
 type Chassis struct {
-	mux     *mux.Mux
-	log     *slog.Logger
-	running sync.WaitGroup
-	role    role
+	mux          *mux.Mux
+	log          *slog.Logger
+	role         role
+	boxesChanged chan struct{}
 
-	mu       sync.Mutex
-	started  bool // Survivors has been called
-	cards    map[string]*card
-	dial     Dialer                 // nil for the network's
-	retiring map[string]*time.Timer // for each of the cards that left the configuration
+	ctx     context.Context // of the debts
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	mu      sync.Mutex
+	started bool   // Survivors has been called
+	dial    Dialer // nil for the network's
+	// cards has nil for each card of the configuration.
+	cards map[*card]*retirement
+	debts map[string]*debt // by address
 }
 
 // NewChassis returns a chassis without cards. Call Prepare and then Survivors,
 // which lets the cards' Found events flow. Local may be nil if there is one card,
 // which then takes every session. From now on, use local only through the chassis.
 func NewChassis(local hal.HAL, log *slog.Logger) *Chassis {
-	return &Chassis{mux: mux.Over(local, log), log: log, cards: map[string]*card{}, retiring: map[string]*time.Timer{}}
+	c := &Chassis{
+		mux:          mux.Over(local, log),
+		log:          log,
+		boxesChanged: make(chan struct{}, 1),
+		cards:        map[*card]*retirement{},
+		debts:        map[string]*debt{},
+	}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	return c
 }
 
 // A Dialer connects to a card, given its Address.
@@ -89,64 +96,14 @@ func PrepareCards(cards []Card) (commit func(*Chassis), err error) {
 }
 
 // Prepare reads the files that cards name. Commit then makes them the chassis's
-// cards. New certificates and addresses count from the next connection.
+// cards. New certificates count from the next connection. A card that keeps its address
+// under a new name keeps its sessions, which take that name when they are programmed with it.
 func (c *Chassis) Prepare(cards []Card) (commit func(), err error) {
 	commitTo, err := PrepareCards(cards)
 	if err != nil {
 		return nil, err
 	}
 	return func() { commitTo(c) }, nil
-}
-
-func (c *Chassis) setCards(targets map[string]*target) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for name, t := range targets {
-		if c.dial != nil {
-			t = t.through(c.dial)
-		}
-		c.cancelRetirementLocked(name)
-		if card := c.cards[name]; card != nil {
-			card.retarget(t)
-			continue
-		}
-		card := newCard(name, t, &c.role, c.log)
-		if c.started {
-			card.start()
-		}
-		c.cards[name] = card
-		c.mux.AddCard(name, card)
-		c.running.Go(card.maintain)
-	}
-	for name := range c.cards {
-		if targets[name] == nil && c.retiring[name] == nil {
-			c.retireLocked(name)
-		}
-	}
-}
-
-// retireLocked lets a card go after retireTime, unless it is back by then.
-func (c *Chassis) retireLocked(name string) {
-	var timer *time.Timer
-	timer = time.AfterFunc(retireTime, func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if c.retiring[name] != timer {
-			return
-		}
-		c.mux.RemoveCard(name)
-		c.cards[name].close()
-		delete(c.cards, name)
-		delete(c.retiring, name)
-	})
-	c.retiring[name] = timer
-}
-
-func (c *Chassis) cancelRetirementLocked(name string) {
-	if timer := c.retiring[name]; timer != nil {
-		timer.Stop()
-		delete(c.retiring, name)
-	}
 }
 
 // Capabilities implements hal.HAL. They are those of the local backend, or
@@ -169,14 +126,18 @@ func (c *Chassis) Counters(ids []wire.Discriminator) map[wire.Discriminator]hal.
 
 // Usage implements hal.HAL. Each card of the configuration is one backend, named
 // "card/NAME".
-func (c *Chassis) Usage() []hal.Usage {
-	all := c.mux.Usage()
+func (c *Chassis) Usage() []hal.Usage { return c.mux.Usage() }
+
+// Expiring has a sentence for each certificate that expires within 30 days, be it this
+// controller's or, as far as Usage has found, a card's.
+func (c *Chassis) Expiring() (warnings []string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for name := range c.retiring {
-		all = slices.DeleteFunc(all, func(u hal.Usage) bool { return u.Name == backendName(name) })
+	for _, card := range c.configuredLocked() {
+		warnings = append(warnings, card.expiring()...)
 	}
-	return all
+	slices.Sort(warnings)
+	return slices.Compact(warnings)
 }
 
 // Events implements hal.HAL.
@@ -186,18 +147,18 @@ func (c *Chassis) Events() <-chan hal.Event { return c.mux.Events() }
 func (c *Chassis) Survivors() []hal.Session {
 	c.mu.Lock()
 	c.started = true
-	cards := maps.Clone(c.cards)
+	cards := c.configuredLocked()
 	c.mu.Unlock()
 
 	all := c.mux.Survivors()
 	deadline := time.Now().Add(startWait)
-	for _, name := range slices.Sorted(maps.Keys(cards)) {
+	for _, card := range cards {
 		select {
-		case <-cards[name].tried:
+		case <-card.tried:
 		case <-time.After(time.Until(deadline)):
 		}
-		for _, survivor := range cards[name].start() {
-			all = append(all, c.mux.OfferSurvivor(name, survivor))
+		for _, survivor := range card.start() {
+			all = append(all, c.mux.OfferSurvivor(card, survivor))
 		}
 	}
 	return all
@@ -225,17 +186,17 @@ func (c *Chassis) Close() error {
 	return c.mux.Close()
 }
 
-// stopCards ends each card with stop. One that left the configuration is closed
-// in any case, since no later controller will look for its sessions.
+// stopCards ends each card with stop. One that left the configuration is closed in any case.
 func (c *Chassis) stopCards(stop func(*card)) {
 	c.mu.Lock()
-	for name, card := range c.cards {
-		if c.retiring[name] != nil {
-			card.close()
-		} else {
+	c.cancel()
+	for card, retirement := range c.cards {
+		if retirement == nil {
 			stop(card)
+			continue
 		}
-		c.cancelRetirementLocked(name)
+		retirement.timer.Stop()
+		card.close()
 	}
 	c.mu.Unlock()
 	c.running.Wait()

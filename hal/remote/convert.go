@@ -126,6 +126,10 @@ func toEvent(e hal.Event) *cardapi.Event {
 		Dropped: uint32(e.Evidence.Dropped), PeerKeyId: uint32(e.Evidence.PeerKeyID),
 		LostLately: uint32(e.Evidence.Lost), LateUs: toMicros(e.Late),
 	}
+	if e.Location != nil && e.Location.Fault == hal.Stopped {
+		out.Kind = cardapi.Event_STOPPED // released controllers would take the fault for a failure
+		return out
+	}
 	if e.Path != nil {
 		out.Path = toPath(*e.Path)
 	}
@@ -156,6 +160,11 @@ func fromEvent(in *cardapi.Event) (hal.Event, bool) {
 			Dropped: wire.Discard(in.GetDropped()), PeerKeyID: uint8(in.GetPeerKeyId()),
 			Lost: uint16(in.GetLostLately()),
 		},
+	}
+	if in.GetKind() == cardapi.Event_STOPPED {
+		e.Kind = hal.PathChanged
+		e.Location = &hal.Location{Fault: hal.Stopped}
+		return e, true
 	}
 	valid := in.GetKind() >= cardapi.Event_RECEIVED && in.GetKind() <= cardapi.Event_RESET
 	if e.Kind == hal.Received || e.Kind == hal.Unmatched {

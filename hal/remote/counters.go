@@ -123,6 +123,7 @@ func (c *card) Usage() []hal.Usage {
 			return err
 		}
 		c.usage = fromUsage(response, c.name)
+		c.expiry = expiry{file: clean(response.GetExpiringFile()), at: time.Unix(response.GetExpiresAt(), 0)}
 		return nil
 	})
 	c.mu.Lock()

@@ -3,7 +3,6 @@ package remote
 import (
 	"context"
 	"errors"
-	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -28,20 +27,15 @@ func (c *card) receiveLocked(in *cardapi.Event, held bool) {
 		return
 	}
 	if event.Kind == hal.Unmatched {
-		event.Path.Interface = c.portName(event.Path.Interface)
+		event.Path.Interface = c.portLocked(event.Path.Interface)
 		c.raiseLocked(event)
 		return
 	}
-	if l := event.Location; l != nil {
-		if l.Interface != "" {
-			l.Interface = c.portName(l.Interface)
-		}
-		l.Backend = strings.TrimSuffix(c.name+"/"+l.Backend, "/")
-		l.Clock = backendName(c.name)
-		l.Durable = true
-	}
 	s := c.sessionLocked(event.ID)
-	if held && event.Time.Before(s.madeAt) {
+	switch {
+	case held && event.Kind == hal.PathChanged:
+		event.Time = time.Now() // it ends the session's time as stale
+	case held && event.Time.Before(s.madeAt):
 		event.Time = s.madeAt // over days the card's clock drifts from ours
 	}
 	s.digest.add(event, s.onCard.Epoch)
@@ -52,11 +46,15 @@ func (c *card) receiveLocked(in *cardapi.Event, held bool) {
 
 // passUpLocked raises an event of a wanted session.
 func (c *card) passUpLocked(s *session, event hal.Event) {
+	location := event.Location
+	if location != nil {
+		event.Location = c.locationForAgentLocked(*location)
+	}
 	raised := c.raiseLocked(event)
-	if !raised || event.Location == nil {
+	if !raised || location == nil {
 		return
 	}
-	s.location = *event.Location
+	s.location = *location
 	if s.location.Fault == hal.Refused {
 		c.advanceLocked(s, cardRefused)
 	} else {
@@ -96,21 +94,28 @@ func (c *card) reportLocationLocked(s *session, location hal.Location) {
 	c.passUpLocked(s, hal.Event{Kind: hal.PathChanged, ID: s.id, Time: time.Now(), Location: &location})
 }
 
-// reportStaleLocked tells the agent, once, why it cannot know a session's state.
+// reportStaleLocked tells the agent why it cannot know a session's state. That of a session
+// which was stopped is known, until another controller has the card.
 func (c *card) reportStaleLocked(s *session) {
-	location := s.location
-	detail := "card " + c.name + " is out of reach"
-	if errors.Is(c.absence, errStandby) {
-		detail = "another controller has card " + c.name + ", and this one is its standby"
-	}
-	if location.Fault == hal.Stale && location.Detail == detail {
+	if s.location.Fault == hal.Stopped && !errors.Is(c.absence, errStandby) {
 		return
 	}
-	location.Backend = backendName(c.name)
-	location.Durable = true
+	location := s.location
 	location.Fault = hal.Stale
-	location.Detail = detail
 	c.reportLocationLocked(s, location)
+}
+
+// reportMissingLocked tells the agent to program a session that the card does not hold. It
+// has failed, unless its peer was told AdminDown.
+func (c *card) reportMissingLocked(s *session, moved bool) {
+	if moved {
+		c.reportLocationLocked(s, hal.Location{Fault: hal.Stopped})
+	}
+	if s.location.Fault == hal.Stopped {
+		c.reportLocationLocked(s, hal.Location{Interface: s.program.Path.Interface})
+		return
+	}
+	c.reportResetLocked(s)
 }
 
 func (c *card) reportResetLocked(s *session) {

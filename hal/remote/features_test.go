@@ -2,6 +2,7 @@ package remote
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"strings"
 	"testing"
@@ -16,7 +17,7 @@ import (
 func (b *box) Capabilities() hal.Capabilities {
 	c := b.Fake.Capabilities()
 	if b.old.Load() {
-		c.Features &^= hal.FeatureDSCP | hal.FeatureHostStack
+		c.Features &^= hal.FeatureDSCP | hal.FeatureHostStack | hal.FeatureRemoteLAG
 	}
 	return c
 }
@@ -85,6 +86,29 @@ func TestAProgramWithoutKeysKeepsThoseOnTheCard(t *testing.T) {
 		held := r.expectHeld(r.pe1, 1, true)
 		if held.Epoch != survivor.Epoch || !held.Auth.Equal(s.Auth) {
 			r.Errorf("the card has %+v", held)
+		}
+	})
+}
+
+func TestAMemberOfTheControllersLAGRunsOnItsCard(t *testing.T) {
+	withRig(t, func(r *rig) {
+		s := upSession(1, "bond0")
+		s.Path.Member = "pe1/eth3"
+		r.program(s)
+		if held := r.expectHeld(r.pe1, 1, true).Path; held.Interface != "eth3" || held.Member != "eth3" {
+			r.Errorf("the card has %+v", held)
+		}
+		labtest.Must(r, r.Detach())
+		if survivors := r.open(); len(survivors) != 1 || survivors[0].Path.Link() != "pe1/eth3" {
+			r.Fatalf("the survivors are %+v", survivors)
+		}
+		r.program(s)
+		r.expectFault(hal.NoFault)
+
+		r.pe1.old.Store(true)
+		r.pe1.setCut(false)
+		if err := r.Program(s); !strings.Contains(fmt.Sprint(err), "another box's LAG is not supported by the card/pe1") {
+			r.Errorf("a released card gives %v", err)
 		}
 	})
 }

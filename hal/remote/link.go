@@ -5,16 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
-	"strings"
 	"sync"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/credentials"
-	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -72,57 +67,17 @@ func (o *outbox[M]) run(ctx context.Context, send func(M) error) error {
 	}
 }
 
-// A target is where a card is, with the credentials for it.
-type target struct {
-	authority   string // the name that its certificate has to bear
-	address     string
-	credentials credentials.TransportCredentials
-	dial        func(context.Context, string) (net.Conn, error)
-}
-
-func newTarget(c Card) (*target, error) {
-	t := &target{authority: "localhost", address: c.Address, credentials: insecure.NewCredentials()}
-	network := "unix"
-	address, local := strings.CutPrefix(c.Address, "unix:")
-	if !local {
-		config, err := c.TLS.load()
-		if err != nil {
-			return nil, err
-		}
-		network = "tcp"
-		t.authority = address
-		t.credentials = credentials.NewTLS(config)
-	}
-	t.dial = func(ctx context.Context, _ string) (net.Conn, error) {
-		return (&net.Dialer{Timeout: probeTimeout}).DialContext(ctx, network, address)
-	}
-	return t, nil
-}
-
-func (t target) through(dial Dialer) *target {
-	t.dial = func(ctx context.Context, _ string) (net.Conn, error) { return dial(ctx, t.address) }
-	return &t
-}
-
 // A link is one attachment to a card. A nil command ends it in good order.
 type link struct {
 	outbox[*cardapi.Command]
-	ctx    context.Context
-	client cardapi.CardClient
+	address string
+	ctx     context.Context
+	client  cardapi.CardClient
 
 	// These are under the card's lock.
 	overdueCalls int
 	overdueSince time.Time
 	probedAt     time.Time // when the card last answered a probe
-}
-
-func (c *card) retarget(t *target) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.link != nil && c.target.address != t.address {
-		c.link.fail(errors.New("its address has changed"))
-	}
-	c.target = t
 }
 
 // maintain keeps the card attached, or waits for it as a standby, until it is let go.
@@ -131,10 +86,7 @@ func (c *card) maintain() {
 	tried := sync.OnceFunc(func() { close(c.tried) })
 	defer tried()
 	for {
-		c.mu.Lock()
-		t := c.target
-		c.mu.Unlock()
-		c.disconnect(c.connect(t, tried))
+		c.disconnect(c.connect(c.currentTarget(), tried))
 		tried()
 		if !c.pause(redialPause) {
 			return
@@ -154,14 +106,13 @@ func (c *card) pause(d time.Duration) bool {
 
 // connect holds one connection, over which a standby keeps asking for the card.
 func (c *card) connect(t *target, tried func()) error {
-	conn, err := grpc.NewClient("passthrough:///"+t.authority,
-		grpc.WithTransportCredentials(t.credentials), grpc.WithContextDialer(t.dial))
+	conn, err := t.connect()
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 	for {
-		answer := c.attach(cardapi.NewCardClient(conn), tried)
+		answer := c.attach(t, cardapi.NewCardClient(conn), tried)
 		err := takenBy(answer)
 		if !errors.Is(err, errStandby) {
 			return err
@@ -175,16 +126,16 @@ func (c *card) connect(t *target, tried func()) error {
 		if wasDisplaced(answer) {
 			wait = displacedPause
 		}
-		if !c.pause(wait) || !c.targets(t) {
+		if !c.pause(wait) || c.currentTarget() != t {
 			return err
 		}
 	}
 }
 
-func (c *card) targets(t *target) bool {
+func (c *card) currentTarget() *target {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.target == t
+	return c.target
 }
 
 // open calls Attach, unless this controller ought to leave the card to another.
@@ -197,19 +148,19 @@ func (c *card) open(l *link) (grpc.BidiStreamingClient[cardapi.Command, cardapi.
 	standby := c.standby
 	c.mu.Unlock()
 	if standby || c.role.isStandby() {
-		ctx = metadata.AppendToOutgoingContext(ctx, standbyKey, "true")
+		ctx = asStandby(ctx)
 	}
 	return l.client.Attach(ctx)
 }
 
 // attach holds one link for as long as it lasts. It calls attached once the two
 // sides have reconciled.
-func (c *card) attach(client cardapi.CardClient, attached func()) error {
+func (c *card) attach(t *target, client cardapi.CardClient, attached func()) error {
 	var running sync.WaitGroup
 	defer running.Wait()
 	ctx, cancel := context.WithCancelCause(c.ctx)
 	defer cancel(nil)
-	l := &link{ctx: ctx, client: client, probedAt: time.Now()}
+	l := &link{address: t.Address, ctx: ctx, client: client, probedAt: time.Now()}
 	l.backlog = queue.New[*cardapi.Command](controllerBacklog)
 	l.fail = cancel
 	running.Go(func() { cancel(c.probe(l)) })
@@ -225,30 +176,47 @@ func (c *card) attach(client cardapi.CardClient, attached func()) error {
 			return stream.Send(command)
 		})
 	})
-	var held []*cardapi.Held
-	for reconciled := false; ; {
+	next := func() (*cardapi.Report, error) {
 		report, err := stream.Recv()
 		switch {
 		case ctx.Err() != nil:
-			return context.Cause(ctx)
-		case err != nil:
+			return nil, context.Cause(ctx)
+		case err == nil && c.hasStalled(l):
+			return nil, errStalled
+		}
+		return report, err
+	}
+	held, ready, err := readHeld(next)
+	if err != nil {
+		return err
+	}
+	if err := c.reconcile(l, held, ready); err != nil {
+		return err
+	}
+	attached()
+	running.Go(func() { c.expireSurvivors(ctx, l) })
+	for {
+		report, err := next()
+		if err != nil {
 			return err
-		case c.hasStalled(l):
-			return errStalled
-		case reconciled:
-			c.receive(l, report.GetEvent())
-		case report.GetHeld() != nil:
-			if len(held) == maxHeld {
-				return fmt.Errorf("the card holds more sessions than the limit of %d", maxHeld)
-			}
-			held = append(held, report.GetHeld())
+		}
+		c.receive(l, report.GetEvent())
+	}
+}
+
+// readHeld reads the reports with which a card answers Attach.
+func readHeld(next func() (*cardapi.Report, error)) (held []*cardapi.Held, ready *cardapi.Capabilities, err error) {
+	for {
+		report, err := next()
+		switch {
+		case err != nil:
+			return nil, nil, err
 		case report.GetReady() != nil:
-			c.reconcile(l, held, report.GetReady())
-			c.log.Info("a card is attached", "card", c.name, "sessions", len(held))
-			held = nil
-			reconciled = true
-			attached()
-			running.Go(func() { c.expireSurvivors(ctx, l) })
+			return held, report.GetReady(), nil
+		case len(held) == maxHeld:
+			return nil, nil, fmt.Errorf("the card holds more sessions than the limit of %d", maxHeld)
+		case report.GetHeld() != nil:
+			held = append(held, report.GetHeld())
 		}
 	}
 }
@@ -288,19 +256,23 @@ func (c *card) hasStalled(l *link) bool {
 	return time.Since(l.probedAt) > probeInterval+probeTimeout
 }
 
-// commands are the methods of a HAL that hal.Dismiss calls, over a link.
+// commands are the methods of a HAL that hal.Dismiss calls, for a card.
 type commands struct {
 	hal.HAL
-	link *link
+	put func(*cardapi.Command)
 }
 
-func (c commands) Program(s hal.Session) error { return c.put(programCommand(s)) }
+func (c commands) Program(s hal.Session) error {
+	c.put(programCommand(s))
+	return nil
+}
 
-func (c commands) Send(p wire.Packet) error { return c.put(sendCommand(p)) }
+func (c commands) Send(p wire.Packet) error {
+	c.put(sendCommand(p))
+	return nil
+}
 
-func (c commands) Remove(id wire.Discriminator) error { return c.put(removeCommand(id)) }
-
-func (c commands) put(command *cardapi.Command) error {
-	c.link.put(command)
+func (c commands) Remove(id wire.Discriminator) error {
+	c.put(removeCommand(id))
 	return nil
 }

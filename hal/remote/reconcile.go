@@ -3,7 +3,6 @@ package remote
 import (
 	"bytes"
 	"context"
-	"errors"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -25,7 +24,7 @@ func (c *card) start() []hal.Session {
 	var survivors []hal.Session
 	for _, s := range c.sessions {
 		if s.phase.isSurvivor() {
-			survivors = append(survivors, s.onCard)
+			survivors = append(survivors, c.survivorForAgentLocked(s))
 		}
 	}
 	return survivors
@@ -33,9 +32,18 @@ func (c *card) start() []hal.Session {
 
 // reconcile makes l the card's link, and compares what the card holds with what
 // it ought to.
-func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilities) {
+func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilities) error {
+	moved := c.finishMove(l, held)
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if l.address != c.target.Address {
+		return errMoved
+	}
+	c.log.Info("a card is attached", "card", c.name, "sessions", len(held))
+	if !c.hasVisited {
+		c.hasVisited = true
+		c.visited()
+	}
 	c.link = l
 	c.role.countHeld(1)
 	c.problem = ""
@@ -47,7 +55,6 @@ func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilit
 	onCard := make(map[wire.Discriminator]bool, len(held))
 	for _, h := range held {
 		program := fromSession(h.GetSession())
-		program.Path.Interface = c.portName(program.Path.Interface)
 		onCard[program.ID()] = true
 		c.reconcileHeldLocked(program)
 		if c.sessions[program.ID()] == nil {
@@ -63,9 +70,10 @@ func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilit
 		}
 		c.advanceLocked(s, attachedWithout)
 		if s.phase.wanted() {
-			c.reportResetLocked(s)
+			c.reportMissingLocked(s, moved)
 		}
 	}
+	return nil
 }
 
 // reconcileHeldLocked decides what becomes of one session that the card holds.
@@ -92,7 +100,7 @@ func (c *card) reconcileHeldLocked(held hal.Session) {
 		s.madeAt = time.Time{}
 		s.digest = digest{}
 		if isClosed(c.started) {
-			c.raiseLocked(hal.Event{Kind: hal.Found, ID: s.id, Time: time.Now(), Survivor: &held})
+			c.raiseLocked(hal.Event{Kind: hal.Found, ID: s.id, Time: time.Now(), Survivor: new(c.survivorForAgentLocked(s))})
 		}
 	}
 }
@@ -128,40 +136,6 @@ func (c *card) expireSurvivors(ctx context.Context, l *link) {
 		if s.phase == found {
 			c.dismissLocked(s)
 			c.advanceLocked(s, unclaimed)
-		}
-	}
-}
-
-// disconnect notes that there is no link, and why.
-func (c *card) disconnect(cause error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	standby := errors.Is(cause, errStandby)
-	isNews := c.absence == nil || standby != errors.Is(c.absence, errStandby)
-	if c.link != nil {
-		c.role.countHeld(-1)
-	}
-	c.link = nil
-	c.absence = cause
-	c.problem = "out of reach: " + clean(cause.Error())
-	if standby {
-		c.standby = true
-		c.problem = cause.Error()
-	}
-	if !isNews {
-		return
-	}
-	switch {
-	case isClosed(c.ending):
-	case standby:
-		c.log.Info("another controller has a card, so this one waits as its standby", "card", c.name)
-	default:
-		c.log.Warn("a card is out of reach, so its sessions are stale", "card", c.name, "error", cause)
-	}
-	for _, s := range c.sessions {
-		c.advanceLocked(s, linkLost)
-		if s.phase.wanted() && !isClosed(c.ending) {
-			c.reportStaleLocked(s)
 		}
 	}
 }

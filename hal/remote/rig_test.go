@@ -27,6 +27,7 @@ var quiet = slog.New(slog.DiscardHandler)
 // A box is a real Server around a Fake, at the end of a link in memory.
 type box struct {
 	*haltest.Fake
+	server   *Server
 	listener *bufconn.Listener
 	received atomic.Uint64 // by each session
 	old      atomic.Bool   // see Capabilities
@@ -67,11 +68,12 @@ func (b *box) Usage() []hal.Usage {
 func (b *box) dial(ctx context.Context, _ string) (net.Conn, error) {
 	b.mu.Lock()
 	cut := b.cut
+	listener := b.listener
 	b.mu.Unlock()
 	if cut {
 		return nil, errors.New("the link is cut")
 	}
-	conn, err := b.listener.DialContext(ctx)
+	conn, err := listener.DialContext(ctx)
 	if err == nil {
 		b.mu.Lock()
 		defer b.mu.Unlock()
@@ -112,13 +114,21 @@ func withRig(t *testing.T, test func(*rig)) {
 }
 
 func (r *rig) newBox(name string) *box {
-	b := &box{Fake: haltest.NewFake(2), listener: bufconn.Listen(1 << 16)}
+	b := &box{Fake: haltest.NewFake(2)}
+	r.startBox(b)
+	r.Cleanup(func() { b.server.Stop(true) })
+	r.targets[name] = &target{Card: Card{Name: name, Address: "unix:" + name}, credentials: insecure.NewCredentials(), dial: b.dial}
+	return b
+}
+
+func (r *rig) startBox(b *box) {
 	server, err := NewServer(nil, quiet)
 	labtest.Must(r, err)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.server = server
+	b.listener = bufconn.Listen(1 << 16)
 	server.Start(b, b.listener)
-	r.Cleanup(func() { server.Stop(true) })
-	r.targets[name] = &target{authority: name, credentials: insecure.NewCredentials(), dial: b.dial}
-	return b
 }
 
 func (r *rig) open() []hal.Session {

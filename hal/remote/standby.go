@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
@@ -21,6 +22,11 @@ const (
 )
 
 var errStandby = errors.New("standby: another controller has the card")
+
+// asStandby has an Attach wait until the active controller has had time to return.
+func asStandby(ctx context.Context) context.Context {
+	return metadata.AppendToOutgoingContext(ctx, standbyKey, "true")
+}
 
 // takenBy returns errStandby for a card's answer that another controller has it.
 func takenBy(err error) error {

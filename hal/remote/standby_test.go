@@ -31,9 +31,7 @@ func (r *rig) second() *rig {
 
 // client returns a bare connection to a card.
 func (r *rig) client(card string) cardapi.CardClient {
-	t := r.targets[card]
-	conn, err := grpc.NewClient("passthrough:///"+card,
-		grpc.WithTransportCredentials(t.credentials), grpc.WithContextDialer(t.dial))
+	conn, err := r.targets[card].connect()
 	labtest.Must(r, err)
 	r.Cleanup(func() { _ = conn.Close() })
 	return cardapi.NewCardClient(conn)
@@ -114,7 +112,7 @@ func TestAControllerThatStalledBelievesNothingInTheLink(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.program(upSession(1, "pe1/eth0"))
 		r.takeEvents()
-		c := r.cards["pe1"]
+		c := r.cardAtLocked("unix:pe1")
 		c.mu.Lock()
 		c.link.probedAt = time.Now().Add(-time.Minute)
 		c.mu.Unlock()
@@ -127,9 +125,10 @@ func TestASessionThatAnotherControllerChangedIsASurvivor(t *testing.T) {
 	withRig(t, func(r *rig) {
 		s := upSession(1, "pe1/eth0")
 		r.program(s)
-		r.cards["pe1"].retarget(&target{
-			address: "nowhere", credentials: r.targets["pe1"].credentials, dial: (&box{cut: true}).dial,
-		})
+		cutOff := *r.targets["pe1"]
+		cutOff.dial = (&box{cut: true}).dial
+		r.setCards(map[string]*target{"pe1": &cutOff, "pe2": r.targets["pe2"]})
+		r.pe1.setCut(false) // which ends the connection that there is
 		other := r.second()
 		failed := s
 		failed.Epoch++
@@ -248,7 +247,7 @@ func TestAnAliasOutlastsAnotherControllersTurn(t *testing.T) {
 		r.takeEvents()
 
 		// The other puts a session on the card that has our alias on the wire.
-		c := r.cards["pe1"]
+		c := r.cardAtLocked("unix:pe1")
 		c.mu.Lock()
 		c.link.put(programCommand(upSession(5, "eth0")))
 		c.mu.Unlock()

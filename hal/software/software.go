@@ -110,6 +110,7 @@ func (b *backend) Capabilities() hal.Capabilities {
 	return hal.Capabilities{
 		Name: "software", Capacity: capacity, MinInterval: minInterval,
 		Features: hal.FeatureAuth | hal.FeatureMicroBFD | hal.FeaturePadding | hal.FeatureVRF | hal.FeatureMultihop |
+			hal.FeatureRemoteLAG |
 			hal.FeatureDSCP | hal.FeatureHostStack | b.features,
 	}
 }

@@ -1,10 +1,10 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/yamlfile"
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -13,6 +13,7 @@ import (
 
 // check finds what is wrong between the parts of a file, and indexes it.
 func (c *Config) check(p *yamlfile.Problems) {
+	c.findTies(p)
 	registry := newRegistry(c)
 	for _, kind := range []Kind{Profile, Interface, Session} {
 		for _, e := range c.entries(kind) {
@@ -87,14 +88,16 @@ func (r *registry) add(kind Kind, e *Entry) error {
 	index := c.index(kind)
 	iface := e.Path.Interface
 	if kind == Interface {
-		iface = e.Name
+		iface = cmp.Or(e.Port, e.Name)
 	}
 	if other := index[e.Name]; other != nil {
 		return fmt.Errorf("this %v repeats %s", kind, other.origin(c.File))
 	}
-	card := CardOf(iface)
-	if card != "" && !slices.ContainsFunc(c.Cards, func(c *Card) bool { return c.Name == card }) {
-		return fmt.Errorf("interface %s is on card %s, which is not under cards", iface, card)
+	if device := c.devices[e.Name]; kind == Interface && device != nil {
+		return fmt.Errorf("this port has its settings under its device, %s", device.origin(c.File))
+	}
+	if err := c.checkCard(iface); err != nil {
+		return err
 	}
 	if kind == Session {
 		if err := r.addSession(e); err != nil {
@@ -116,6 +119,9 @@ func (r *registry) addSession(e *Entry) error {
 	if c.Micro(e) && c.Effective(e).HostStack == On {
 		return errors.New("micro-bfd cannot go through the host's stack, which does not send by one member; " +
 			"give this session host-stack: false")
+	}
+	if c.Micro(e) && CardOf(c.PortOf(e.Path.Interface)) != "" {
+		return errors.New("micro-bfd needs the interface of a LAG, and this one stands for a card's port")
 	}
 	if c.Micro(e) && e.DHCP {
 		return errors.New("micro-bfd cannot take its peer from dhcp, which needs the LAG to work first")
@@ -153,7 +159,7 @@ const anyInterface = "*"
 // pathKey is e's path with another interface and local address. A micro-BFD
 // session does not clash with one over the whole LAG.
 func (r *registry) pathKey(e *Entry, iface string, local netip.Addr) hal.Path {
-	key := hal.Path{Peer: e.Path.Peer, Multihop: e.Path.Multihop, Interface: iface, Local: local}
+	key := hal.Path{Peer: e.Path.Peer, Multihop: e.Path.Multihop, Interface: r.config.PortOf(iface), Local: local}
 	if iface == "" || iface == anyInterface {
 		key.VRF = e.Path.VRF
 	}

@@ -66,6 +66,7 @@ type Config struct {
 	profiles, interfaces, sessions map[string]*Entry
 	frrProfiles                    map[string]*Entry
 	restingPeers                   map[netip.Addr][]*Entry
+	devices                        map[string]*Entry             // the file's interfaces, by their ports
 	aliased                        map[string]*Entry             // see WithRealNames
 	nextHops                       map[string]hal.NextHop        // by session
 	shutdowns                      map[netip.Addr][]PathShutdown // by peer
@@ -201,13 +202,6 @@ type Hook struct {
 	Timeout time.Duration
 	Target
 	line int
-}
-
-// A Card is a line card or port extender.
-type Card struct {
-	Name, Address        string
-	CA, Certificate, Key string
-	line                 int
 }
 
 // Access says who may use gNMI over TCP.

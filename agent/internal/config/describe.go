@@ -61,7 +61,7 @@ func (c *Config) Describe(foundOn map[string]string) iter.Seq[Description] {
 		parts := []iter.Seq[Description]{
 			slices.Values(c.describeTop()),
 			describeEach(c.Profiles, func(e *Entry) Description { return c.describeEntry(Profile, e, "") }),
-			describeEach(c.Interfaces, func(e *Entry) Description { return c.describeEntry(Interface, e, "") }),
+			describeEach(c.Interfaces, c.describeInterface),
 			describeEach(c.Matches, func(e *Entry) Description { return c.describeEntry(Interface, e, "") }),
 			describeEach(c.Sessions, func(e *Entry) Description {
 				return c.describeEntry(Session, e, cmp.Or(e.Path.Interface, foundOn[e.Name]))
@@ -172,6 +172,12 @@ func (c *Config) lastLevels() []level {
 		{entry: &c.Defaults, origin: Origin{Source: FromFile, Line: c.lines["defaults"], InheritedFrom: "defaults"}},
 		{entry: &Entry{Settings: new(Config).Inherited("")}, origin: Origin{Source: BuiltIn}},
 	}
+}
+
+func (c *Config) describeInterface(e *Entry) Description {
+	d := c.describeEntry(Interface, e, "")
+	d.add(Setting{Key: "port", Type: Text}, e.Port, Origin{Source: FromFile, Line: e.line})
+	return d
 }
 
 // describeEntry has all that a session inherits. Of a profile or an interface it has only

@@ -76,7 +76,7 @@ func Compare(old, next *Config) Differences {
 		compareSettings("dynamic-discriminators.", &old.Discriminators, &next.Discriminators, rangeFields),
 		compareSettings("gnmi.", &old.Access, &next.Access, accessFields),
 		compareLists("profile", old.Profiles, next.Profiles, profileFields, name),
-		compareLists("interface", old.Interfaces, next.Interfaces, interfaceFields, name),
+		compareLists("interface", old.Interfaces, next.Interfaces, fileInterfaceFields, name),
 		compareLists("interface", old.Matches, next.Matches, interfaceFields, name),
 		compareOrder(old.Matches, next.Matches),
 		compareLists("session", old.Sessions, next.Sessions, sessionFields, name),

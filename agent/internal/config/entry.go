@@ -66,6 +66,8 @@ type Entry struct {
 	// DHCP says that the peer is the gateway of the session's interface. Until WithGateways has
 	// found that, the peer is the unspecified address.
 	DHCP bool
+	// Port is an interface's: the card's port that it stands for.
+	Port string
 	// Profile is the name of a session's.
 	Profile string
 	Settings
@@ -300,7 +302,7 @@ func (e *Entry) finish(kind Kind) (errs []error) {
 		"a multihop session follows the routes and takes no interface; use local or vrf")
 	check(e.MinTTL != 0 && !p.Multihop, "min-ttl needs multihop; a single-hop session always needs TTL 255")
 	check(e.MicroBFD == On && (p.Interface == "" || CardOf(p.Interface) != ""),
-		"micro-bfd needs the interface of a LAG on this host")
+		"micro-bfd needs the interface of a LAG on this host, whose members may stand for ports")
 	check(e.MicroBFD == On && (e.LocalDiscriminator != 0 || e.RemoteDiscriminator != 0),
 		"micro-bfd takes no static discriminators, since each member has its own")
 	check(e.DHCP && (p.Interface == "" || CardOf(p.Interface) != ""),

@@ -17,8 +17,9 @@ import (
 const maxMatches = 256
 
 // OfInterface returns the entry that applies to an interface: that of its name, or else the first match, or nil.
+// A port has that of the device which stands for it.
 func (c *Config) OfInterface(name string) *Entry {
-	if e := c.interfaces[name]; e != nil || name == "" {
+	if e := c.interfaces[c.DeviceOf(name)]; e != nil || name == "" {
 		return e
 	}
 	for _, e := range c.Matches {
@@ -56,7 +57,7 @@ func isNoPartOfName(r rune) bool { return r == ' ' || r == ':' || unprintable(r)
 // interfaces reads those with a name, and those with match.
 func (r *reader) interfaces(list *yaml.Node) {
 	patterns := map[*Entry]string{}
-	withMatch := append(slices.Clone(interfaceFields), field[Entry]{
+	withMatch := append(slices.Clone(fileInterfaceFields), field[Entry]{
 		Setting: Setting{Key: "match", Type: Text},
 		parse: func(e *Entry, text string) (err error) {
 			patterns[e], err = parsePattern(text)

@@ -53,7 +53,7 @@ var routeFields = slices.Concat(fields[Route]{
 		orWord(wordDefault, func(r *Route) *bool { return &r.anyFamily }),
 	newField("via", "", address(), func(r *Route) *netip.Addr { return &r.Via }).
 		orWord(wordDHCP, func(r *Route) *bool { return &r.DHCP }),
-	newField("interface", "", deviceOrAltname(), func(r *Route) *string { return &r.Interface }),
+	newField("interface", "", port(), func(r *Route) *string { return &r.Interface }),
 	newField("vrf", "", device(), func(r *Route) *string { return &r.VRF }),
 	newField("table", "", table(), func(r *Route) *uint32 { return &r.Table }),
 	newField("metric", "", number[uint32](0, math.MaxUint32), func(r *Route) *uint32 { return &r.Metric }),
@@ -115,12 +115,16 @@ func (r *Route) hopText() string {
 func (r *Route) AwaitsGateway() bool { return r.DHCP && !r.Via.IsValid() }
 
 func (r *Route) finish(c *Config) []error {
+	r.Interface = c.DeviceOf(r.Interface)
 	if r.Session == "" && r.ViaText() == "" && r.BFD != Off && !r.asksForSession() {
 		r.Session = c.onlySessionOn(r.Interface)
 		r.takesNoVia = true
 	}
 	if r.Session != "" || r.DHCP {
 		r.written = new(*r)
+	}
+	if r.Via.Zone() != "" {
+		r.Via = r.Via.WithZone(c.DeviceOf(r.Via.Zone()))
 	}
 	if err := cmp.Or(r.checkKeys(), takeZone(&r.Via, &r.Interface)); err != nil {
 		return []error{err}
@@ -144,7 +148,7 @@ func (r *Route) finish(c *Config) []error {
 func (c *Config) onlySessionOn(iface string) (name string) {
 	for _, s := range c.Sessions {
 		switch {
-		case iface == "" || s.Path.Interface != iface:
+		case iface == "" || c.DeviceOf(s.Path.Interface) != iface:
 		case name != "":
 			return ""
 		default:
@@ -177,10 +181,10 @@ func (r *Route) findSession(c *Config) []error {
 		return nil
 	case r.Session != "":
 		errs := r.resolve(c)
-		if len(errs) > 0 || r.ViaText() != "" || path.Multihop || CardOf(path.Interface) != "" {
+		if len(errs) > 0 || r.ViaText() != "" || path.Multihop {
 			return errs
 		}
-		return r.takeHopFrom(*path, c.sessions[r.Session].DHCP)
+		return r.takeHopFrom(*path, c)
 	case r.Via.IsValid():
 		path.Peer = r.Via
 		path.Interface = r.Interface
@@ -191,7 +195,12 @@ func (r *Route) findSession(c *Config) []error {
 }
 
 // takeHopFrom sends a route without via the way of its single-hop session.
-func (r *Route) takeHopFrom(session hal.Path, byDHCP bool) []error {
+func (r *Route) takeHopFrom(session hal.Path, c *Config) []error {
+	session.Interface = c.DeviceOf(session.Interface)
+	if CardOf(session.Interface) != "" && r.Interface != "" {
+		return nil // nothing says how that device and the port are related
+	}
+	byDHCP := c.sessions[r.Session].DHCP
 	if r.Interface != "" && session.Interface != "" && r.Interface != session.Interface {
 		return []error{fmt.Errorf("the route's interface is %s, and its session's %s; give via too",
 			r.Interface, session.Interface)}
@@ -228,6 +237,8 @@ func (r *Route) findFamily() {
 func (r *Route) checkHop() error {
 	byInterface := r.ViaText() == ""
 	switch {
+	case CardOf(r.Interface) != "":
+		return errUntied(r.Interface)
 	case byInterface && r.Interface == "":
 		return errors.New("a route needs via, its next hop, or for a tunnel an interface")
 	case byInterface && !r.Tracked() && r.BFD != Off:

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"net"
 	"net/netip"
 	"slices"
 	"strings"
@@ -63,14 +62,6 @@ var (
 		newField("timeout", "", duration(time.Millisecond, time.Hour),
 			func(h *Hook) *time.Duration { return &h.Timeout }),
 	}, liftFields(targetFields, func(h *Hook) *Target { return &h.Target }, targetFields.keys()...))
-
-	cardFields = fields[Card]{
-		newField("name", "", device(), func(c *Card) *string { return &c.Name }),
-		newField("address", "", fileName, func(c *Card) *string { return &c.Address }),
-		newField("ca", "", fileName, func(c *Card) *string { return &c.CA }),
-		newField("certificate", "", fileName, func(c *Card) *string { return &c.Certificate }),
-		newField("key", "", fileName, func(c *Card) *string { return &c.Key }),
-	}
 
 	accessFields = fields[Access]{
 		newField("certificate", "", fileName, func(a *Access) *string { return &a.Certificate }),
@@ -173,17 +164,6 @@ func (h *Hook) finish(c *Config) (errs []error) {
 		errs = append(errs, h.resolve(c)...)
 	}
 	return errs
-}
-
-func (c *Card) finish(*Config) []error {
-	_, _, notTCP := net.SplitHostPort(c.Address)
-	switch local := strings.HasPrefix(c.Address, "unix:"); {
-	case c.Name == "" || !local && notTCP != nil:
-		return []error{errors.New("a card needs a name, and an address that is HOST:PORT or unix:PATH")}
-	case !local && (c.CA == "" || c.Certificate == "" || c.Key == ""):
-		return []error{errors.New("a card that is reached over TCP needs ca, certificate and key, for mutual TLS")}
-	}
-	return nil
 }
 
 func (u *User) finish(c *Config) []error {

@@ -90,7 +90,7 @@ func (e *Edit) SetShutdownOf(path hal.Path, position Switch) error {
 // ShutdownSource returns where the shutdown of a session was made, as far as the configuration has it.
 func (c *Config) ShutdownSource(path hal.Path, name string, profiles []string) Source {
 	says := func(kind Kind, name string) bool { return c.layer.of(kind)[name]["shutdown"] == "true" }
-	if c.ShutdownOf(path) == On || says(Session, name) || says(Interface, path.Interface) {
+	if c.ShutdownOf(path) == On || says(Session, name) || says(Interface, c.DeviceOf(path.Interface)) {
 		return FromRunTime
 	}
 	for _, profile := range profiles {

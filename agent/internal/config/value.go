@@ -191,9 +191,6 @@ func Label(text string) error {
 // device takes a name that Linux allows an interface.
 func device() codec[string] { return linuxName(15) }
 
-// deviceOrAltname also takes the longer names that an interface can have beside its own.
-func deviceOrAltname() codec[string] { return linuxName(maxAltname) }
-
 func linuxName(longest int) codec[string] {
 	return codec[string]{Text, func(text string) (string, error) {
 		name := strings.TrimSpace(text)
@@ -225,7 +222,7 @@ func CardOf(iface string) string {
 func port() codec[string] {
 	return codec[string]{Text, func(text string) (string, error) {
 		card, name, onCard := splitPort(text)
-		names := deviceOrAltname()
+		names := linuxName(maxAltname)
 		if onCard {
 			names = device()
 		}

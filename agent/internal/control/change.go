@@ -55,7 +55,7 @@ type sessionChange func(*config.Edit, selector) (string, error)
 
 // change makes a change, and records it as an event.
 func (s *Server) change(ctx context.Context, event string, in *api.Selector, change sessionChange) (string, error) {
-	sel, err := parseSelector(in)
+	sel, err := parseSelector(in, s.store.Config())
 	if err != nil {
 		return "", err
 	}

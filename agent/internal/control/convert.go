@@ -29,9 +29,9 @@ func toSession(s *status.Status, verdict status.Verdict) *api.Session {
 	out := &api.Session{
 		Name: s.Name, Peer: s.Path.Peer.String(), Local: toAddress(s.Path.Local),
 		Interface: rpc.Text(s.Path.Interface), Member: rpc.Text(s.Path.Member),
-		Vrf: rpc.Text(s.Path.VRF), Multihop: s.Path.Multihop,
+		Device: rpc.Text(s.Device.Name), Vrf: rpc.Text(s.Path.VRF), Multihop: s.Path.Multihop,
 		State: toState(s.Shown()), Stale: s.Stale(), Verdict: api.Verdict(verdict + 1),
-		Since: toTime(s.Since), LastFailure: toTime(s.LastFailure), Failures: s.Failures, Ups: s.Ups,
+		Since: toTime(s.ShownSince()), LastFailure: toTime(s.LastFailure), Failures: s.Failures, Ups: s.Ups,
 		LocalDiscriminator: uint32(s.LocalDiscr), Passive: s.Config.Passive,
 		Configured: toTimers(s.Config.TX, s.Config.RX, s.Config.Multiplier),
 		Auth:       s.AuthType.String(), MinTtl: uint32(s.MinTTL), PadTo: uint32(s.PadTo),

@@ -20,9 +20,10 @@ import (
 type selector struct {
 	name, iface, vrf string
 	peer, local      netip.Addr
+	otherName        string // of iface, if it is a port or the device that stands for one
 }
 
-func parseSelector(in *api.Selector) (s selector, err error) {
+func parseSelector(in *api.Selector, c *config.Config) (s selector, err error) {
 	s.iface = in.GetInterface()
 	s.vrf = in.GetVrf()
 	// A name may start with an address.
@@ -40,6 +41,10 @@ func parseSelector(in *api.Selector) (s selector, err error) {
 	}
 	if s.peer.Zone() != "" {
 		s.iface = s.peer.Zone()
+	}
+	s.otherName = c.PortOf(s.iface)
+	if config.CardOf(s.iface) != "" {
+		s.otherName = c.DeviceOf(s.iface)
 	}
 	s.peer = s.peer.WithZone("").Unmap()
 	s.local = s.local.WithZone("").Unmap()
@@ -61,10 +66,12 @@ func (s selector) matches(session *status.Status) bool {
 
 func (s selector) matchesPath(name string, p hal.Path) bool {
 	return (s.name == "" || s.name == name) && (!s.peer.IsValid() || s.peer == p.Peer) &&
-		(s.iface == "" || s.iface == p.Interface || s.iface == p.Member) &&
+		(s.iface == "" || s.isLink(p.Interface) || s.isLink(p.Member)) &&
 		(!s.local.IsValid() || s.local == p.Local) &&
 		(s.vrf == "" || s.vrf == p.VRF || s.vrf == "default" && p.VRF == "")
 }
+
+func (s selector) isLink(name string) bool { return name == s.iface || name == s.otherName }
 
 func (s *Server) selected(sel selector) []*status.Status {
 	sessions := s.manager.View().Sessions

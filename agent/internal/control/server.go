@@ -79,7 +79,7 @@ type (
 
 // ListSessions implements the RPC.
 func (s *Server) ListSessions(in *api.ListSessionsRequest, stream listStream) error {
-	sel, err := parseSelector(in.GetSelector())
+	sel, err := parseSelector(in.GetSelector(), s.store.Config())
 	if err != nil {
 		return err
 	}
@@ -109,7 +109,7 @@ func (s *Server) ListSessions(in *api.ListSessionsRequest, stream listStream) er
 
 // WatchSessions implements the RPC.
 func (s *Server) WatchSessions(in *api.WatchSessionsRequest, stream watchStream) error {
-	sel, err := parseSelector(in.GetSelector())
+	sel, err := parseSelector(in.GetSelector(), s.store.Config())
 	if err != nil {
 		return err
 	}

@@ -58,7 +58,7 @@ func cause(event hal.Event, s *status.Status) string {
 	case hal.Reported:
 		return "reported by the ASIC"
 	case hal.PathChanged:
-		return location(event.Location)
+		return location(s.Location, event.Location)
 	default:
 		return ""
 	}
@@ -76,13 +76,16 @@ func packet(p wire.Packet) string {
 	return "the peer hears us"
 }
 
-func location(l *hal.Location) string {
-	switch l.Fault {
-	case hal.NoInterface, hal.LinkDown, hal.Refused:
-		return l.Detail
+func location(old, next *hal.Location) string {
+	switch next.Fault {
+	case hal.NoInterface, hal.LinkDown, hal.Refused, hal.Stopped:
+		return next.Detail
 	default:
-		return "the settings of its interface apply"
 	}
+	if old.Fault == hal.Stopped {
+		return "its card is back"
+	}
+	return "the settings of its interface apply"
 }
 
 // Shutdown gives the reason for a shutdown that was made in a place.
@@ -99,7 +102,7 @@ func Shutdown(source config.Source) string {
 
 // host names what keeps the time of a path.
 func host(path hal.Path) string {
-	if card := config.CardOf(path.Interface); card != "" {
+	if card := config.CardOf(path.Link()); card != "" {
 		return "card " + card
 	}
 	return "this host"

@@ -20,6 +20,10 @@ type subject struct{ *status.Status }
 func Session(of *status.Status, c hal.Counters, samples ...hal.Sample) string {
 	s := subject{of}
 	switch {
+	case s.Device.Carrier == status.CarrierLost:
+		return "Interface " + s.Device.Name + ", which stands for " + s.Path.Link() + ", has no carrier."
+	case s.Location.Fault == hal.Stopped:
+		return "The session is shut down: " + s.Location.Detail + "."
 	case s.Stale():
 		return "The state is unknown: " + s.Location.Detail + "."
 	case s.Restrained():

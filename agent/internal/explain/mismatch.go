@@ -24,7 +24,7 @@ func (s subject) mismatchOf(sample *hal.Sample) (m mismatch) {
 	if sample.Port != s.Path.Port() {
 		m |= otherPort
 	}
-	if at.VRF != s.Path.VRF {
+	if at.VRF != s.Path.VRF && s.Device.Name == "" {
 		m |= otherVRF
 	}
 	if s.Path.Local.IsValid() && at.Local != s.Path.Local {
@@ -111,7 +111,7 @@ func (s subject) explainMisaddressed(sample *hal.Sample) string {
 			at.Interface, cmp.Or(at.VRF, "default"), cmp.Or(s.Path.VRF, "default"))
 	case m&otherInterface != 0:
 		return fmt.Sprintf("The peer's packets arrive on %s, and this session is on %s.",
-			at.Interface, cmp.Or(s.Path.Member, s.Path.Interface))
+			at.Interface, s.Path.Link())
 	}
 	return fmt.Sprintf("The peer sends to %v, and this session's address is %v: set local here, or change the peer.",
 		at.Local, s.Path.Local)

@@ -68,7 +68,7 @@ func parsePeer(args Words) (*block, error) {
 	}
 	maps.DeleteFunc(b.head, func(_, value string) bool { return value == "" })
 	if config.CardOf(p.Interface) != "" {
-		return nil, errors.New("FRR has no interface on a card")
+		return nil, errors.New("FRR knows a card's port by the device that stands for it")
 	}
 	return b, nil
 }

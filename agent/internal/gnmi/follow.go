@@ -112,13 +112,13 @@ func (st *stream) sendEvent(snap *snapshot, subscriptions []*subscription, event
 	}
 	snap.apply(event)
 	// The HAL's time for it may be just before a reading that did not show it yet.
-	if event.At.Before(st.lastReadingTime) {
-		event.At = st.lastReadingTime.Add(1)
+	if event.Stamp.Before(st.lastReadingTime) {
+		event.Stamp = st.lastReadingTime.Add(1)
 	}
 	for i, sub := range subscriptions {
 		if sub.onEvent != nil {
 			after := snap.affectedRows(event, event.New, sub.onEvent)
-			err := st.sendChanges(sub.prefix, sub.onEvent, event.At, before[i], after, false)
+			err := st.sendChanges(sub.prefix, sub.onEvent, event.Stamp, before[i], after, false)
 			if err != nil {
 				return err
 			}

@@ -206,3 +206,16 @@ func TestSubscriptionsAreLimited(t *testing.T) {
 		r.subscribe(&gpb.SubscriptionList{}, &gpb.Subscription{Path: path(stateA)}).expect(0, "ResourceExhausted")
 	})
 }
+
+func TestALeafsTimesNeverGoBack(t *testing.T) {
+	run(t, func(r *rig) {
+		s := r.subscribe(&gpb.SubscriptionList{UpdatesOnly: true}, &gpb.Subscription{Path: path(stateA), Mode: onChange})
+		s.expect(time.Minute, "sync")
+		r.hear(wire.Init)
+		r.fake.Raise(hal.Event{Kind: hal.Expired, ID: 1, Epoch: 1, Time: time.Now().Add(-time.Second)})
+		s.expect(0, "UP", "DOWN")
+		if up, down := <-s.stamps, <-s.stamps; down <= up {
+			r.Errorf("DOWN is dated %v before UP", time.Duration(up-down))
+		}
+	})
+}

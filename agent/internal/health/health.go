@@ -226,7 +226,7 @@ func title(path hal.Path, givenName string) string {
 	if givenName != "" {
 		text += " (" + givenName + ")"
 	}
-	if link := cmp.Or(path.Member, path.Interface); link != "" {
+	if link := path.Link(); link != "" {
 		text += " on " + link
 	}
 	if path.VRF != "" {

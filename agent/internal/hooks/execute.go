@@ -74,6 +74,7 @@ func (c change) environment() []string {
 		"BFD_LOCAL=" + local,
 		"BFD_INTERFACE=" + s.Path.Interface,
 		"BFD_MEMBER=" + s.Path.Member,
+		"BFD_DEVICE=" + s.HostPath().Link(),
 		"BFD_VRF=" + s.Path.VRF,
 		"BFD_MULTIHOP=" + strconv.FormatBool(s.Path.Multihop),
 		"BFD_LOCAL_DISCRIMINATOR=" + strconv.FormatUint(uint64(s.LocalDiscr), 10),

@@ -126,16 +126,32 @@ func (r *runner) followAll(ctx context.Context, feed *manager.Feed) {
 			return
 		}
 		for _, e := range events {
-			if !e.Transition() || e.Old.State == e.New.State {
-				continue
+			if c, isChange := changeOf(e); isChange {
+				r.offer(c)
 			}
-			to := e.New.State
-			if e.New.Verdict == status.ShutDown {
-				to = wire.AdminDown // at either end, and never a failure
-			}
-			r.offer(change{session: e.New, at: e.At, from: e.Old.State, to: to, reason: e.Reason})
 		}
 	}
+}
+
+// changeOf returns what an event means to a hook without a session.
+func changeOf(e manager.Event) (c change, isChange bool) {
+	if e.New == nil {
+		return c, false
+	}
+	c = change{session: e.New, at: e.At, from: wire.Down, to: e.New.Believed(), reason: e.Reason}
+	if e.New.Verdict == status.ShutDown {
+		c.to = wire.AdminDown // at either end, and never a failure
+	}
+	if e.Old == nil {
+		// A card has turned up with it. The hook may have heard anything of the session that it replaces.
+		c.reason = "the session was found so"
+		return c, e.New.Ups > 0
+	}
+	c.from = e.Old.Believed()
+	if e.Old.State == e.New.State {
+		c.reason = cmp.Or(e.New.Location.Detail, "the peer is heard again")
+	}
+	return c, c.from != e.New.Believed()
 }
 
 // stateOf returns the state by which a hook knows a verdict.
@@ -166,6 +182,8 @@ func (r *runner) followVerdict(report status.Report) {
 	switch {
 	case report.Err != nil:
 		reason = "there is no session: " + report.Err.Error()
+	case s.Stale() && s.State == wire.Up:
+		reason = s.Location.Detail
 	case len(s.History) > 0:
 		reason = s.History[len(s.History)-1].Reason
 	}

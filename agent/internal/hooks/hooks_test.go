@@ -184,7 +184,7 @@ func TestASlowHookLosesItsOldestRuns(t *testing.T) {
 func TestACommandGetsTextAsText(t *testing.T) {
 	const name = "$(reboot); `x` 'y'"
 	path := hal.Path{Peer: netip.MustParseAddr("192.0.2.2")}
-	c := change{session: &status.Status{Name: name, Path: path}, to: wire.Up}
+	c := change{session: &status.Status{Name: name, Path: path, Demand: &status.Demand{}}, to: wire.Up}
 	script := `echo "$BFD_STATE $BFD_PEER $BFD_SESSION [$BFD_LOCAL$HOME]"; exit 3`
 	err := execute(t.Context(), &config.Hook{Command: []string{"/bin/sh", "-c", script}, Timeout: time.Minute}, c)
 	if want := "exit status 3: up 192.0.2.2 " + name + " []"; fmt.Sprint(err) != want {
@@ -193,5 +193,34 @@ func TestACommandGetsTextAsText(t *testing.T) {
 	err = execute(t.Context(), &config.Hook{Command: []string{"/bin/sleep", "60"}, Timeout: 50 * time.Millisecond}, c)
 	if !strings.Contains(fmt.Sprint(err), "timeout of 50ms") && !strings.Contains(fmt.Sprint(err), "deadline") {
 		t.Errorf("a command that hangs gives %v", err)
+	}
+}
+
+func TestAHookForAllFollowsASessionWhoseCardIsAway(t *testing.T) {
+	session := func(state wire.State, verdict status.Verdict, ups uint64) *status.Status {
+		s := &status.Status{Location: &hal.Location{}, Verdict: verdict, Tally: status.Tally{Ups: ups}}
+		s.State = state
+		return s
+	}
+	up := session(wire.Up, status.Usable, 1)
+	stale := session(wire.Up, status.Undecided, 1)
+	givenUp := session(wire.Up, status.Failed, 1)
+	down := session(wire.Down, status.Failed, 1)
+	for want, story := range map[string][]*status.Status{
+		"":             {up, stale, up},
+		"down up":      {up, stale, givenUp, up},
+		"down":         {up, stale, givenUp, down},
+		"down up down": {stale, givenUp, nil, stale, nil, down},
+		"up":           {nil, session(wire.Down, status.Undecided, 0), up},
+	} {
+		var got []string
+		for i := 1; i < len(story); i++ {
+			if c, isChange := changeOf(manager.Event{Old: story[i-1], New: story[i]}); isChange {
+				got = append(got, c.to.String())
+			}
+		}
+		if strings.Join(got, " ") != want {
+			t.Errorf("the hook ran for %q, want %q", got, want)
+		}
 	}
 }

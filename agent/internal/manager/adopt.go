@@ -35,7 +35,7 @@ func (m *Manager) adoptLate(s hal.Session) {
 	var rivals []*entry
 	if p := m.peers[s.Path.Peer]; p != nil {
 		rivals = slices.DeleteFunc(slices.Clone(p.sessions), func(e *entry) bool {
-			return e.status.Path.Interface != s.Path.Interface || !plan.Overlap(e.status.Path, s.Path, m.host)
+			return e.status.Path.Link() != s.Path.Link() || !plan.Overlap(e.status.Path, s.Path, m.host)
 		})
 	}
 	hasPeer := func(e *entry) bool { return e.phase != phaseLeaving && e.status.Heard && !e.status.Stale() }

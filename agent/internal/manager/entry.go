@@ -3,8 +3,8 @@ package manager
 import (
 	"fmt"
 	"slices"
-	"time"
 
+	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/memo"
 	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
@@ -49,6 +49,7 @@ type entry struct {
 	phase    phase
 	moves    uint8  // to another interface, since it was last Up or reconciled; at most maxMoves
 	epoch    uint32 // the last failure of the HAL's that was acted on
+	stamp    int64  // of its last Event, in Unix nanoseconds
 	status   *status.Status
 	claims   []*claim      // as they were last grouped
 	settings plan.Settings // of those claims
@@ -70,8 +71,11 @@ func (e *entry) running() *plan.Running {
 	return &plan.Running{Status: e.status, Settings: &e.settings, Requests: requestsOf(e.claims)}
 }
 
-func (e *entry) terms(orphanTimeout time.Duration) status.Terms {
-	t := status.Terms{OrphanTimeout: orphanTimeout}
+func (e *entry) terms(s *status.Status, c *config.Config) status.Terms {
+	var t status.Terms
+	if s.Stale() {
+		t.StaleTimeout = c.StaleTimeout(s.Path.Link())
+	}
 	for _, c := range e.claims {
 		if c.Origin == plan.Follower {
 			t.Followed = true

@@ -3,6 +3,7 @@ package manager
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
@@ -21,6 +22,8 @@ type Event struct {
 	status.Change
 	Old, New *status.Status // Old is nil for a new session, and New for a deleted one
 	Config   *config.Config
+	// Stamp is At, unless that is before the session's last event, as news from a card can be.
+	Stamp time.Time
 }
 
 // Transition reports whether the event changed the state that a session shows.

@@ -15,7 +15,10 @@ import (
 )
 
 // A testHost has 192.0.2.1 and .11 on eth0, unless it is bare. It also has eth1, and eth2 in VRF red.
-type testHost struct{ bare bool }
+type testHost struct {
+	plan.UnknownHost
+	bare bool
+}
 
 func (testHost) RealName(iface string) (string, bool) {
 	return strings.Replace(iface, "the-altname-of-", "", 1), true
@@ -70,7 +73,7 @@ func TestWhichClaimsShareASession(t *testing.T) {
 		for _, staticFirst := range []bool{true, false} {
 			t.Run(fmt.Sprint(name, "/", staticFirst), func(t *testing.T) {
 				run(t, 9, "", func(r *rig) {
-					r.SetHost(testHost{test.bare})
+					r.SetHost(testHost{bare: test.bare})
 					requests := []plan.Request{
 						r.request(plan.Static, "192.0.2.2", pairs(test.static)...),
 						r.request(plan.Follower, "192.0.2.2", pairs(test.follower)...),

@@ -4,6 +4,7 @@ package manager
 // worked out, the HAL is programmed, and the followers are told.
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/explain"
@@ -62,7 +63,7 @@ func (m *Manager) runMachine(e *entry, next *status.Status, event hal.Event) cau
 	}
 	switch event.Kind {
 	case hal.Received:
-		if e.settings.Placed(next) && !tooOldToStart(event, next) {
+		if e.settings.Placed(next) && next.Device.Carrier != status.CarrierLost && !tooOldToStart(event, next) {
 			c.poll = next.Receive(event.Packet)
 			next.Record.Hear(event.Time)
 		}
@@ -87,6 +88,7 @@ func (m *Manager) runMachine(e *entry, next *status.Status, event hal.Event) cau
 		}
 	case hal.PathChanged:
 		m.relocate(e, next, event.Location)
+		c.Reason = cmp.Or(followDevice(e.status, next), c.Reason)
 	default:
 	}
 	return c
@@ -119,7 +121,12 @@ func (m *Manager) relocate(e *entry, next *status.Status, location *hal.Location
 	if e.phase != phaseAdopted {
 		m.configure(e, e.settings.ClaimedPath(), e.claims, next)
 	}
+	if m.config.PortOf(location.Interface) != location.Interface {
+		m.markChanged(m.peerOf(next.Path.Peer)) // the session belongs on a card
+	}
 	switch location.Fault {
+	case hal.Stopped:
+		next.Heard = false
 	case hal.NoInterface, hal.LinkDown:
 		next.Fail(wire.PathDown)
 	case hal.Refused:
@@ -134,7 +141,7 @@ func (m *Manager) relocate(e *entry, next *status.Status, location *hal.Location
 func (m *Manager) commit(e *entry, next *status.Status, c cause) {
 	old := e.status
 	now := time.Now()
-	terms := e.terms(m.config.OrphanTimeout)
+	terms := e.terms(next, m.config)
 
 	m.admit(old, next)
 
@@ -151,11 +158,17 @@ func (m *Manager) commit(e *entry, next *status.Status, c cause) {
 	if c.created || !next.Equal(old) {
 		e.status = next
 		m.recount(old, next)
-		m.board.publishSession(next.ID, e.status, c.Change)
+		m.publish(e, next, c.Change)
 		m.logChange(old, next)
 	}
 	e.tellClaims()
 	m.scheduleReview(e, terms, now)
+}
+
+// publish shows a session's status, which is nil if it is deleted.
+func (m *Manager) publish(e *entry, s *status.Status, why status.Change) {
+	e.stamp = max(why.At.UnixNano(), e.stamp+1)
+	m.board.publishSession(e.status.ID, Event{Change: why, New: s, Stamp: time.Unix(0, e.stamp)})
 }
 
 // program gives the HAL a session's next status.

@@ -48,20 +48,20 @@ func (m *Manager) create(p *peer, g *group) error {
 
 // configure gives a session its claims and their settings, and enters those into its next status.
 func (m *Manager) configure(e *entry, path hal.Path, claims []*claim, next *status.Status) {
-	requests := requestsOf(claims)
 	e.claims = claims
-	planned := &plan.Group{Path: path, Requests: requests, Restless: e.moves == maxMoves}
-	e.settings = plan.Merge(planned, next.Location, m.config, m.host)
-	e.settings.Apply(next)
-	demand := plan.DemandOf(requests, m.config, m.host)
-	if e.settings.AskedHost || demand.NextHop.Interface != "" {
-		m.hostDependent[m.peerOf(path.Peer)] = struct{}{}
-	}
+	planned := &plan.Group{Path: path, Requests: requestsOf(claims), Restless: e.moves == maxMoves}
+	demand := plan.DemandOf(planned, m.config, m.host)
 	if !demand.Equal(m.lastDemand) {
 		m.lastDemand = new(demand)
 	}
-	m.logUnknownProfiles(next, m.lastDemand)
+	last := next.Demand
 	next.Demand = m.lastDemand
+	e.settings = plan.Merge(planned, next.Location, m.config, m.host)
+	e.settings.Apply(next)
+	m.logUnknownProfiles(last, next)
+	if e.settings.AskedHost || demand.NextHop.Interface != "" || demand.Device.Name != "" {
+		m.hostDependent[m.peerOf(path.Peer)] = struct{}{}
+	}
 }
 
 func (m *Manager) insert(p *peer, e *entry) {
@@ -155,7 +155,7 @@ func (m *Manager) abandon(e *entry) {
 // delete takes a session from its claims and its readers.
 func (m *Manager) delete(e *entry, why string) {
 	m.logDeletion(e.status, why)
-	m.board.publishSession(e.status.ID, nil, status.Change{At: time.Now(), Reason: why})
+	m.publish(e, nil, status.Change{At: time.Now(), Reason: why})
 	m.idsExhausted = false
 	e.enter(phaseLeaving)
 	e.claims = nil

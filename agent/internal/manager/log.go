@@ -38,7 +38,7 @@ func (m *Manager) logChange(old, next *status.Status) {
 func (m *Manager) logLocation(s *status.Status) {
 	l := s.Location
 	switch {
-	case l.Fault != hal.NoFault && l.Fault != hal.NoNeighbor && l.Fault != hal.Stale:
+	case l.Fault != hal.NoFault && l.Fault != hal.NoNeighbor && l.Fault != hal.Stale && l.Fault != hal.Stopped:
 		m.logSession(slog.LevelWarn, "session cannot run", s, slog.String("reason", l.Detail))
 	case l.Fault == hal.NoFault && l.Note != "":
 		m.logSession(slog.LevelInfo, "session runs in "+l.Backend, s, slog.String("reason", l.Note))
@@ -77,10 +77,10 @@ func (m *Manager) warn(message string, err error) {
 	}
 }
 
-// logUnknownProfiles logs each name that is unknown in a session's next demand, and was not before.
-func (m *Manager) logUnknownProfiles(s *status.Status, next *status.Demand) {
-	for _, name := range next.UnknownProfiles {
-		if !slices.Contains(s.UnknownProfiles, name) {
+// logUnknownProfiles logs each name that is unknown in a session's demand, and was not in its last.
+func (m *Manager) logUnknownProfiles(last *status.Demand, s *status.Status) {
+	for _, name := range s.UnknownProfiles {
+		if !slices.Contains(last.UnknownProfiles, name) {
 			m.logSession(slog.LevelWarn, "unknown profile: the session runs on the defaults until it is under profiles",
 				s, slog.String("profile", name))
 		}

@@ -42,7 +42,7 @@ type Manager struct {
 	stopped bool
 	written *config.Config // as it was given
 	config  *config.Config // that, with its interfaces also under their real names
-	host    plan.Host
+	host    plan.Chassis
 	entries map[wire.Discriminator]*entry // those that are leaving too
 	peers   map[netip.Addr]*peer
 	ids     numbers.Discriminators
@@ -84,7 +84,7 @@ func New(h hal.HAL, c *config.Config, log *slog.Logger) *Manager {
 		done:          make(chan struct{}),
 		written:       c,
 		config:        c,
-		host:          plan.UnknownHost{},
+		host:          plan.NewChassis(plan.UnknownHost{}, c, plan.Chassis{}),
 		entries:       map[wire.Discriminator]*entry{},
 		peers:         map[netip.Addr]*peer{},
 		blank:         status.Status{Location: &hal.Location{}, Demand: &status.Demand{}},
@@ -210,7 +210,9 @@ func (m *Manager) closeChange() {
 func (m *Manager) Configure(c *config.Config) {
 	m.post(func() {
 		if c != m.written {
+			renames := c.RenamedSince(m.written)
 			m.written = c
+			m.renameCards(renames)
 			m.takeConfig(c.WithRealNames(m.host.RealName))
 		}
 	})
@@ -218,6 +220,7 @@ func (m *Manager) Configure(c *config.Config) {
 
 func (m *Manager) takeConfig(c *config.Config) {
 	m.config = c
+	m.host = plan.NewChassis(m.host.Host, c, m.host)
 	m.idsExhausted = false
 	m.unsolicited.dropDisallowed()
 	for _, p := range m.peers {
@@ -229,7 +232,7 @@ func (m *Manager) takeConfig(c *config.Config) {
 // SetHost says what the host looks like. Call it again whenever that changes.
 func (m *Manager) SetHost(host plan.Host) {
 	m.post(func() {
-		m.host = host
+		m.host = plan.NewChassis(host, m.config, m.host)
 		c := m.written.WithRealNames(host.RealName)
 		if !c.HasNamesOf(m.config) {
 			m.takeConfig(c)

@@ -1,6 +1,7 @@
 package manager
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -232,7 +233,9 @@ func (m *Manager) update(e *entry, g *group) {
 	sameClaims := slices.Equal(e.claims, g.claims)
 	next := *e.status
 	m.configure(e, g.path, g.claims, &next)
-	if sameClaims && e.settings.Equal(oldSettings) && next.Equal(e.status) {
+	deviceFault := followDevice(e.status, &next)
+	isTimed := next.Stale() // by a setting that may have changed
+	if sameClaims && e.settings.Equal(oldSettings) && next.Equal(e.status) && !isTimed {
 		return
 	}
 	reason := "enabled"
@@ -244,7 +247,7 @@ func (m *Manager) update(e *entry, g *group) {
 	case next.Config.Shutdown:
 		reason = explain.Shutdown(m.shutdownSource(e, &next))
 	}
-	m.commit(e, &next, causeNow(reason))
+	m.commit(e, &next, causeNow(cmp.Or(deviceFault, reason)))
 }
 
 func (m *Manager) shutdownSource(e *entry, s *status.Status) config.Source {

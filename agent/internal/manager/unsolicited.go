@@ -56,7 +56,7 @@ func (u *unsolicited) policyFor(path hal.Path) *config.Unsolicited {
 // not used, since only the session can authenticate it. The next will be.
 func (u *unsolicited) consider(event hal.Event) {
 	m := u.manager
-	path := *event.Path
+	path := m.config.OnCard(*event.Path)
 	packet := event.Packet
 	policy := u.policyFor(path)
 	inherited := m.config.Inherited(path.Interface)
@@ -107,7 +107,7 @@ func (u *unsolicited) add(path hal.Path) {
 
 func (u *unsolicited) follow(path hal.Path, r status.Report) {
 	switch {
-	case r.Status.State == wire.Up:
+	case r.Status.Believed() == wire.Up:
 		u.deadlines[path].cancel()
 	case r.Status.PeerShutDown() && r.Status.Heard, r.Err != nil:
 		u.drop(path)

@@ -76,14 +76,17 @@ func (b *board) publishConfig(c *config.Config) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.config = c
-	b.feedLocked(Event{Change: status.Change{At: time.Now()}, Config: c})
+	now := time.Now()
+	b.feedLocked(Event{Change: status.Change{At: now}, Stamp: now, Config: c})
 }
 
-// publishSession shows a session's new status, which is nil if it is deleted.
-func (b *board) publishSession(id wire.Discriminator, next *status.Status, why status.Change) {
+// publishSession shows a session's new status, and gives the event its old one.
+func (b *board) publishSession(id wire.Discriminator, event Event) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	old := b.sessions[id]
+	next := event.New
+	event.Old = old
 	if next == nil {
 		delete(b.sessions, id)
 	} else {
@@ -92,7 +95,7 @@ func (b *board) publishSession(id wire.Discriminator, next *status.Status, why s
 	if old != nil && next != nil && old.State != next.State {
 		b.totals.Entered[next.State]++
 		b.totals.Failures += next.Failures - old.Failures
-		if next.Failures > old.Failures && why.Paused > 0 {
+		if next.Failures > old.Failures && event.Paused > 0 {
 			b.totals.PausedFailures++
 		}
 	}
@@ -102,7 +105,7 @@ func (b *board) publishSession(id wire.Discriminator, next *status.Status, why s
 		default:
 		}
 	}
-	b.feedLocked(Event{Change: why, Old: old, New: next})
+	b.feedLocked(event)
 }
 
 func (b *board) feedLocked(event Event) {

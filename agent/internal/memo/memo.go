@@ -85,7 +85,7 @@ func Encode(s *status.Status, a Account) []byte {
 		Since:       s.Since.UnixNano(),
 	}
 	s.Remote.Append(m.Remote[:0])
-	copy(m.FoundOn[:], s.Location.Interface)
+	copy(m.FoundOn[:], s.Path.Interface)
 	if !s.LastFailure.IsZero() {
 		m.LastFailure = s.LastFailure.UnixNano()
 	}

@@ -29,8 +29,8 @@ func (n Note) String() string {
 	return fmt.Sprintf("%d: %.200s: %.200s", n.Line, n.Text, n.Reason)
 }
 
-// Import converts a capture of show running-config. Each of renames is OS9=LINUX.
-// The YAML that it returns is a valid configuration.
+// Import converts a capture of show running-config. Each of renames is OS9=LINUX or OS9=CARD/NAME.
+// The YAML that it returns is a valid configuration, once it has those cards.
 func Import(capture []byte, renames []string) (yaml []byte, notes []Note, err error) {
 	names, err := parseRenames(renames)
 	if err != nil {
@@ -52,7 +52,7 @@ func Import(capture []byte, renames []string) (yaml []byte, notes []Note, err er
 	w := &writer{switchConfig: c, names: names, seen: map[string]bool{}, subnets: map[subnet]*port{}}
 	yaml = w.write()
 	slices.SortStableFunc(c.notes, func(a, b Note) int { return cmp.Compare(a.Line, b.Line) })
-	if _, err := config.Parse("the result", yaml); err != nil {
+	if _, err := config.Parse("the result", slices.Concat(yaml, []byte(w.cardsSection()))); err != nil {
 		return nil, c.notes, fmt.Errorf("the capture does not make a valid configuration: %w", err)
 	}
 	return yaml, c.notes, nil
@@ -76,10 +76,11 @@ func (w *writer) write() []byte {
 		for _, address := range p.addresses {
 			w.subnets[subnet{address.Masked(), p.vrf}] = p
 		}
-		if p.timers != (timers{}) || p.disabled {
-			pairs := slices.Concat([]string{"name", w.name(p.name)}, p.timers.pairs())
-			pairs = append(pairs, "shutdown", when(p.disabled, "true"))
-			interfaces = append(interfaces, item(pairs))
+		interfaces = append(interfaces, w.iface(p)...)
+	}
+	for _, name := range slices.Sorted(maps.Keys(w.names)) {
+		if w.portsByName[name] == nil { // only a route names it
+			interfaces = append(interfaces, w.iface(&port{name: name})...)
 		}
 	}
 	for _, n := range slices.Concat(w.neighbors, w.bgpSessions()) {
@@ -112,10 +113,16 @@ func (w *writer) write() []byte {
 			out += []string{"interfaces", "sessions", "routes"}[i] + ":\n" + strings.Join(items, "")
 		}
 	}
-	return []byte(out)
+	return []byte(out + w.askForCards())
 }
 
-func (w *writer) name(defaultName string) string { return cmp.Or(w.names[defaultName], defaultName) }
+func (w *writer) iface(p *port) []string {
+	if p.timers == (timers{}) && !p.disabled && w.portOf(p.name) == "" {
+		return nil
+	}
+	names := []string{"name", w.name(p.name), "port", w.portOf(p.name)}
+	return []string{item(slices.Concat(names, p.timers.pairs(), []string{"shutdown", when(p.disabled, "true")}))}
+}
 
 // portFacing returns the interface whose subnet holds an address, or nil.
 func (w *writer) portFacing(address netip.Addr, vrf string) *port {

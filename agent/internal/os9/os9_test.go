@@ -110,3 +110,27 @@ func FuzzImport(f *testing.F) {
 		}
 	})
 }
+
+func TestAnInterfaceThatIsRenamedToAPortStandsForIt(t *testing.T) {
+	const capture = `bfd enable
+interface peGigE 1/0/3
+ ip address 192.0.2.1/24
+ bfd neighbor 192.0.2.2
+!
+ip route 10.1.0.0/16 192.0.2.2
+ip route 10.2.0.0/16 peGigE 2/0/1 192.0.3.2
+ip route bfd
+`
+	yaml, notes, err := Import([]byte(capture), []string{"peGigE 1/0/3=pe1/eth0", "peGigE 2/0/1=pe2/eth0"})
+	if err != nil || !strings.Contains(fmt.Sprint(notes), "add pe1, pe2 under cards") {
+		t.Fatalf("got %v, with the notes %v", err, notes)
+	}
+	c, err := config.Parse("f.yaml", append(yaml, `cards: [{name: pe1, address: "unix:/1"}, {name: pe2, address: "unix:/2"}]`...))
+	if err != nil || len(c.Sessions) != 1 || len(c.Routes) != 2 {
+		t.Fatalf("got %v for:\n%s", err, yaml)
+	}
+	ports := []string{c.PortOf(c.Sessions[0].Path.Interface), c.PortOf(c.Routes[0].Interface), c.PortOf(c.Routes[1].Interface)}
+	if !slices.Equal(ports, []string{"pe1/eth0", "pe1/eth0", "pe2/eth0"}) {
+		t.Errorf("the ports are %q in:\n%s", ports, yaml)
+	}
+}

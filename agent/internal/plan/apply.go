@@ -21,12 +21,16 @@ func (s *Settings) MachineConfig() session.Config {
 	}
 }
 
-// Apply enters the settings into a session's next status.
+// Apply enters the settings into a session's next status, which has its Demand.
 func (s *Settings) Apply(next *status.Status) {
 	wanted := s.MachineConfig()
 	wanted.Independent = s.Independent == config.On && mayBeIndependent(next)
+	wanted.Shutdown = wanted.Shutdown || next.Location.Fault == hal.Stopped
 	next.SetConfig(wanted)
 	next.Path = s.pathAt(next.Location)
+	if next.Device.Name != "" && next.Path.Member == "" {
+		next.Path.VRF = next.Device.VRF
+	}
 	next.AuthType = s.Auth.Wire().Type
 	next.KeyIDs = s.Auth.KeyIDs()
 	next.MinTTL = s.MinTTL

@@ -19,7 +19,14 @@ type Host interface {
 	Facing(hal.Path) []string
 	// Owns reports whether an address is one of the host's.
 	Owns(netip.Addr) bool
+	// Sources returns the addresses of an interface that have a peer in their subnets.
+	Sources(iface string, peer netip.Addr) []netip.Addr
+	// Link tells how an interface is. It is zero if there is no such interface.
+	Link(iface string) Link
 }
+
+// A Link is the state of an interface.
+type Link struct{ Exists, Enabled, Carrier bool }
 
 // UnknownHost rules nothing out.
 type UnknownHost struct{}
@@ -35,6 +42,12 @@ func (UnknownHost) Facing(hal.Path) []string { return nil }
 
 // Owns implements Host.
 func (UnknownHost) Owns(netip.Addr) bool { return true }
+
+// Sources implements Host.
+func (UnknownHost) Sources(string, netip.Addr) []netip.Addr { return nil }
+
+// Link implements Host.
+func (UnknownHost) Link(string) Link { return Link{} }
 
 // A watchedHost notes whether it was asked anything.
 type watchedHost struct {

@@ -49,11 +49,14 @@ func Overlap(a, b hal.Path, host Host) bool {
 	}
 	vrfA, knownA := vrfOf(a, host)
 	vrfB, knownB := vrfOf(b, host)
-	sameInterface := a.Interface != "" && a.Interface == b.Interface
+	sameInterface := a.Link() != "" && a.Link() == b.Link()
 	return vrfA == vrfB || sameInterface && (!knownA || !knownB)
 }
 
 func vrfOf(path hal.Path, host Host) (vrf string, known bool) {
+	if path.Member != "" && path.Interface == "" {
+		return "", false // a card does not know its member's LAG
+	}
 	if path.VRF != "" || path.Interface == "" {
 		return path.VRF, true
 	}

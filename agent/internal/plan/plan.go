@@ -29,10 +29,10 @@ type Group struct {
 
 // For returns one group for each session that ought to run. Unless askedHost is set, that stays
 // right however the host changes.
-func For(requests []*Request, running []*Running, host Host) (groups []*Group, askedHost bool) {
+func For(requests []*Request, running []*Running, host Chassis) (groups []*Group, askedHost bool) {
 	watched := &watchedHost{Host: host}
 	for _, r := range requests {
-		r.iface = realName(r.Entry.Path.Interface, watched)
+		r.resolveAs(host.resolve(r.Entry.Path, running, watched))
 	}
 	groups = groupRequests(requests, running, watched)
 	matchSessions(groups, running, host)

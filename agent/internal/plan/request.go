@@ -44,21 +44,24 @@ type Request struct {
 	// Usable for this claim.
 	HoldDown time.Duration
 
-	iface string // Entry's by its real name, as For last found it
+	resolved *hal.Path // Entry's, as For last found it to be known; nil if that is the same
 }
 
 // Equal compares what two requests ask for.
 func (r Request) Equal(other Request) bool {
 	sameEntry := *r.Entry == *other.Entry
 	other.Entry = r.Entry
-	other.iface = r.iface
+	other.resolved = r.resolved
 	return sameEntry && r == other
 }
 
-func (r *Request) path() hal.Path {
-	path := r.Entry.Path
-	path.Interface = r.iface
-	return path
+func (r *Request) path() hal.Path { return *cmp.Or(r.resolved, &r.Entry.Path) }
+
+func (r *Request) resolveAs(path hal.Path) {
+	r.resolved = nil
+	if path != r.Entry.Path {
+		r.resolved = new(path)
+	}
 }
 
 // Hold returns the request's hold-down.
@@ -66,14 +69,16 @@ func (r *Request) Hold() status.Hold {
 	return status.Hold{For: r.HoldDown, OfFollower: r.Origin == Follower}
 }
 
-// DemandOf returns who wants the session that serves requests.
-func DemandOf(requests []*Request, c *config.Config, host Host) status.Demand {
+// DemandOf returns who wants a group's session.
+func DemandOf(g *Group, c *config.Config, host Chassis) status.Demand {
+	requests := g.Requests
 	d := status.Demand{Clients: clientsOf(requests), NextHop: c.NextHopOf(staticName(requests))}
+	d.Device = host.DeviceOf(g.Path.Link())
 	d.NextHop.Interface = realName(d.NextHop.Interface, host)
 	d.Profiles, d.UnknownProfiles = selectedProfiles(requests, c)
 	for _, r := range requests {
 		d.NamesLocal = d.NamesLocal || r.Entry.Path.Local.IsValid()
-		d.NamesInterface = d.NamesInterface || r.iface != ""
+		d.NamesInterface = d.NamesInterface || r.Entry.Path.Interface != ""
 	}
 	return d
 }

@@ -58,6 +58,7 @@ func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings 
 	if entry != nil && !g.Path.Local.IsValid() && entry.Path.Local.BitLen() == g.Path.Peer.BitLen() {
 		s.inheritLocal(entry.Path.Local, iface, g.Restless, host)
 	}
+	s.findLAGSource(found.Local, host)
 
 	s.minTTLConfigured = inherited.MinTTL > 1
 	s.allShutDown = true

@@ -45,6 +45,7 @@ type Slot struct {
 	Gate
 	mu       sync.Mutex
 	listener *bufconn.Listener
+	conns    []net.Conn
 }
 
 // Listen returns the listener of a card that starts.
@@ -53,6 +54,17 @@ func (s *Slot) Listen() net.Listener {
 	defer s.mu.Unlock()
 	s.listener = bufconn.Listen(backplaneBuffer)
 	return s.listener
+}
+
+// Unplug ends the card's connections without a word, as a crash does.
+func (s *Slot) Unplug() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.listener = nil
+	for _, conn := range s.conns {
+		_ = conn.Close() // it may have ended already
+	}
+	s.conns = nil
 }
 
 // Dial connects a controller, which has a gate of its own, to the card.
@@ -71,6 +83,9 @@ func (s *Slot) Dial(ctx context.Context, controller *Gate) (net.Conn, error) {
 	if err != nil {
 		return nil, errors.Join(err, card.Close())
 	}
+	s.mu.Lock()
+	s.conns = append(s.conns, card)
+	s.mu.Unlock()
 	gates := []*Gate{controller, &s.Gate}
 	go relay(card, far, gates)
 	go relay(far, card, gates)

@@ -3,7 +3,10 @@
 package statefile
 
 import (
+	"encoding/json"
 	"errors"
+	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -48,4 +51,38 @@ func (d Durability) sync(f *os.File) error {
 		return nil
 	}
 	return f.Sync()
+}
+
+// Remove removes a file, if it exists.
+func Remove(path string) error {
+	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+		return nil // also on a disk that cannot be written
+	}
+	return os.Remove(path)
+}
+
+// ReadJSON reads a file that has a format version into content, which it leaves alone if there is none.
+func ReadJSON[T any](path string, version int, limit int64, content *T) error {
+	file, err := os.Open(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, limit))
+	if err != nil {
+		return err
+	}
+	var head struct {
+		Version int `json:"version"`
+	}
+	if err := json.Unmarshal(data, &head); err != nil {
+		return err
+	}
+	if head.Version != version {
+		return fmt.Errorf("its format version is %d, and this agent reads version %d", head.Version, version)
+	}
+	return json.Unmarshal(data, content)
 }

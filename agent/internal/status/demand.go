@@ -16,7 +16,24 @@ type Demand struct {
 	NextHop hal.NextHop
 	// NamesLocal and NamesInterface say that a client gave that part of the path. Otherwise it was found.
 	NamesLocal, NamesInterface bool
+	Device                     Device
 }
+
+// A Device is the one of this host that stands for a session's port. It is zero if there is none.
+type Device struct {
+	Name, VRF string
+	Carrier   Carrier
+}
+
+// Carrier is what a device says of the way to its port.
+type Carrier uint8
+
+// Only a carrier that is lost keeps a session Down, so a device that is being made flaps none.
+const (
+	CarrierAwaited Carrier = iota // the device does not exist, or has yet to work
+	CarrierPresent
+	CarrierLost
+)
 
 // A Client is one user of a session.
 type Client struct {
@@ -36,7 +53,7 @@ func (d *Demand) ClientNames() []string {
 
 // Equal compares all fields.
 func (d *Demand) Equal(other *Demand) bool {
-	return slices.Equal(d.Clients, other.Clients) && d.NextHop == other.NextHop &&
+	return slices.Equal(d.Clients, other.Clients) && d.NextHop == other.NextHop && d.Device == other.Device &&
 		d.NamesLocal == other.NamesLocal && d.NamesInterface == other.NamesInterface &&
 		slices.Equal(d.Profiles, other.Profiles) && slices.Equal(d.UnknownProfiles, other.UnknownProfiles)
 }

@@ -53,6 +53,7 @@ type Tally struct {
 	Failures, Ups      uint64
 	Since, LastFailure time.Time
 	History            []Transition // oldest first
+	staleSince         int64        // in Unix nanoseconds
 }
 
 // A Transition is a change of state.
@@ -75,6 +76,27 @@ func (s *Status) Shown() wire.State {
 		return wire.Down
 	}
 	return s.State
+}
+
+// ShownSince returns when Shown became what it is.
+func (s *Status) ShownSince() time.Time {
+	if s.Stale() && s.staleSince != 0 {
+		return time.Unix(0, s.staleSince)
+	}
+	return s.Since
+}
+
+// HostPath returns the path as the host's other programs know it: by the device that stands for its port.
+func (s *Status) HostPath() hal.Path {
+	path := s.Path
+	switch {
+	case s.Device.Name == "":
+	case path.Member != "":
+		path.Member = s.Device.Name
+	default:
+		path.Interface = s.Device.Name
+	}
+	return path
 }
 
 // GivenName returns its name, unless that is only the default one.

@@ -75,7 +75,7 @@ func (r *Record) Hear(at time.Time) {
 
 // Terms are the settings that a verdict depends on.
 type Terms struct {
-	OrphanTimeout time.Duration
+	StaleTimeout time.Duration
 	// Followed is set if a route, rule or hook follows the session. HoldDown is the
 	// longest of theirs.
 	Followed bool
@@ -85,8 +85,10 @@ type Terms struct {
 // patience returns how long a session may be Undecided.
 func (t Terms) patience(s *Status) time.Duration {
 	switch {
+	case s.Stale() && s.State == wire.Up:
+		return t.StaleTimeout
 	case s.Stale():
-		return max(SettleTime, t.OrphanTimeout)
+		return max(SettleTime, t.StaleTimeout)
 	case s.AuthType.HasSequence():
 		// The peer drops our packets for as long as it remembers the numbers of a session before
 		// this one. Its detection time was that of the goodbye, or else of the configuration.
@@ -113,6 +115,9 @@ type Change struct {
 func (s *Status) Conclude(old *Status, c Change, t Terms, now time.Time) {
 	if old.State != s.State {
 		s.recordTransition(old, c)
+	}
+	if s.Stale() && !old.Stale() {
+		s.staleSince = c.At.UnixNano()
 	}
 	s.Verdict, s.Record = decide(old, s, t, now)
 	s.HeldDown = s.Record.holdsDown(Hold{For: t.HoldDown, OfFollower: true})
@@ -163,7 +168,7 @@ func decide(old, next *Status, t Terms, now time.Time) (Verdict, Record) {
 		verdict = ShutDown
 	case !waiting && !r.InDoubt():
 		verdict = Usable
-	case fell || old.Verdict == Failed:
+	case fell || old.Verdict == Failed || next.Device.Carrier == CarrierLost:
 		verdict = Failed
 	case waiting && now.Sub(r.waitingSince) >= t.patience(next):
 		verdict = Failed
@@ -196,4 +201,13 @@ func (r *Record) prove(upFor time.Duration, t Terms) {
 	}
 	r.ProvenFor = max(r.ProvenFor, upFor)
 	r.Served = r.Served || t.Followed && r.ProvenFor >= t.HoldDown
+}
+
+// Believed returns the state to act on. A session that is Up has failed once it has been stale
+// for too long, until its peer is heard again.
+func (s *Status) Believed() wire.State {
+	if s.State == wire.Up && s.Verdict == Failed {
+		return wire.Down
+	}
+	return s.State
 }

@@ -50,7 +50,7 @@ func TestVerdicts(t *testing.T) {
 		},
 	} {
 		now := time.Unix(1e9, 0)
-		s := Status{Location: &hal.Location{}}
+		s := Status{Demand: &Demand{}, Location: &hal.Location{}}
 		s.State = wire.Down
 		for i, step := range steps {
 			now = now.Add(step.after)
@@ -60,7 +60,7 @@ func TestVerdicts(t *testing.T) {
 			if step.heard {
 				s.Record.Hear(now)
 			}
-			s.Conclude(&old, Change{At: now}, Terms{OrphanTimeout: orphanTimeout}, now)
+			s.Conclude(&old, Change{At: now}, Terms{StaleTimeout: orphanTimeout}, now)
 			if s.Verdict != step.want {
 				t.Errorf("%s: step %d gives %v, not %v", name, i+1, s.Verdict, step.want)
 			}
@@ -81,7 +81,7 @@ func TestAKeyedSessionHasTimeForItsPeerToForgetTheLastOne(t *testing.T) {
 		{wire.MeticulousKeyedSHA1, time.Millisecond, 3, 9 * time.Second},
 		{wire.KeyedSHA1, 2 * time.Second, 5, 23 * time.Second},
 	} {
-		s := &Status{Location: &hal.Location{}, AuthType: c.auth}
+		s := &Status{Demand: &Demand{}, Location: &hal.Location{}, AuthType: c.auth}
 		s.Config.TX = c.tx
 		s.Config.Multiplier = c.multiplier
 		if got := (Terms{}).patience(s); got != c.want {

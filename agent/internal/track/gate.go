@@ -1,6 +1,8 @@
 package track
 
 import (
+	"cmp"
+
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -17,7 +19,8 @@ type gate struct {
 // gateState is the part of a report that routes and rules act on.
 type gateState struct {
 	verdict, standing status.Verdict
-	path              hal.Path    // with the parts that were found
+	path              hal.Path // with the parts that were found
+	device            status.Device
 	nextHop           hal.NextHop // of its location
 	fault             hal.Fault
 	drained           bool
@@ -26,7 +29,7 @@ type gateState struct {
 // note takes in a report, and tells whether that is a change.
 func (g *gate) note(r status.Report, c *config.Config) bool {
 	state := gateState{
-		verdict: r.Verdict, standing: r.Standing, path: r.Status.Path,
+		verdict: r.Verdict, standing: r.Standing, path: r.Status.Path, device: r.Status.Device,
 		nextHop: r.Status.Location.NextHop, fault: r.Status.Location.Fault, drained: c.Drained(r.Status.Path),
 	}
 	g.name = r.Status.Name
@@ -34,6 +37,9 @@ func (g *gate) note(r status.Report, c *config.Config) bool {
 	g.gateState = state
 	return changed
 }
+
+// link returns the name of the interface of this host that the session tests.
+func (g *gate) link() string { return cmp.Or(g.device.Name, g.path.Interface) }
 
 // addressLost reports whether the session has nothing to send from. What the kernel has
 // removed along with the address is not put back meanwhile.

@@ -72,7 +72,7 @@ func (r *route) adjacent() bool {
 func (r *route) testedInterface() string {
 	switch {
 	case r.adjacent():
-		return r.gate.path.Interface
+		return r.gate.link()
 	case r.gate != nil && r.gate.nextHop.Via == r.Via:
 		return r.gate.nextHop.Interface
 	}
@@ -112,6 +112,8 @@ func (k *kernel) hindrance(r *route, w way) string {
 		return "no interface that is up leads to the next hop"
 	case !w.link.Enabled:
 		return "interface " + w.link.Name + " is down"
+	case !w.link.Carrier && r.gate != nil && r.gate.device.Name == w.link.Name:
+		return "interface " + w.link.Name + " has no carrier" // though the card's session may be Up
 	case r.adjacent() && r.gate.nextHop.Via.IsValid():
 		return "the next hop is on no connected network, but behind " + r.gate.nextHop.Via.String()
 	case r.Source.IsValid() && !k.owns(r.Source):

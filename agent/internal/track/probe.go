@@ -56,10 +56,13 @@ func (p *prober) ofHop(g *gate, via netip.Addr, link platform.Link) decision {
 
 // ofSession is ofHop for a rule, which has no next hop but its session's peer.
 func (p *prober) ofSession(g *gate) decision {
-	onCard := config.CardOf(g.path.Interface) != ""
+	onCard := config.CardOf(g.link()) != ""
 	switch {
 	case g.linkLost():
 		return out
+	case g.device.Name != "":
+		link, _ := p.network.LinkByName(g.device.Name)
+		return p.ofHop(g, g.path.Peer, link)
 	case g.fault == hal.Stale:
 		return asIs
 	case onCard:

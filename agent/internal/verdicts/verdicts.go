@@ -7,13 +7,8 @@ package verdicts
 
 import (
 	"encoding/json"
-	"errors"
-	"fmt"
-	"io"
-	"io/fs"
 	"log/slog"
 	"net/netip"
-	"os"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -139,10 +134,7 @@ func (f *File) save() bool {
 
 func write(path string, all []status.Remembered) error {
 	if len(all) == 0 {
-		if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-		return nil
+		return statefile.Remove(path)
 	}
 	content := storedFile{Version: formatVersion}
 	for _, r := range all {
@@ -170,21 +162,9 @@ func write(path string, all []status.Remembered) error {
 }
 
 func read(path string) ([]status.Remembered, error) {
-	file, err := os.Open(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
 	var content storedFile
-	if err := json.NewDecoder(io.LimitReader(file, maxFileSize)).Decode(&content); err != nil {
+	if err := statefile.ReadJSON(path, formatVersion, maxFileSize, &content); err != nil {
 		return nil, err
-	}
-	if content.Version != formatVersion {
-		return nil, fmt.Errorf("its format version is %d, and this agent reads version %d",
-			content.Version, formatVersion)
 	}
 	var all []status.Remembered
 	for _, s := range content.Sessions {

@@ -63,7 +63,7 @@ func TestAPeerThatStoppedIsRememberedUntilItIsBack(t *testing.T) {
 }
 
 func TestABadFileOrDiskStopsNothing(t *testing.T) {
-	for content, want := range map[string]string{"{": "unexpected EOF", `{"version": 2}`: "format version is 2"} {
+	for content, want := range map[string]string{"{": "unexpected end", `{"version": 2}`: "format version is 2"} {
 		labtest.Bubble(t, func(t *testing.T) {
 			w := simtest.New(t, 1)
 			dir := t.TempDir()

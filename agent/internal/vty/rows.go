@@ -115,7 +115,7 @@ func headingOf(s *status.Status, x frrconf.Extras) heading {
 }
 
 func peerOf(s *status.Status, d *frrconf.Document, now time.Time) peer {
-	x := d.ExtrasOf(s.Path, profileOf(s))
+	x := d.ExtrasOf(s.HostPath(), profileOf(s))
 	remote := s.Remote
 	if remote.MyDiscriminator == 0 && !s.Opaque {
 		remote = unheard
@@ -187,7 +187,7 @@ func countersOf(s *status.Status, d *frrconf.Document, now, cleared hal.Counters
 		downs--
 	}
 	return counters{
-		heading:       headingOf(s, d.ExtrasOf(s.Path, "")),
+		heading:       headingOf(s, d.ExtrasOf(s.HostPath(), "")),
 		ID:            uint32(s.LocalDiscr),
 		Received:      now.Received - cleared.Received,
 		Dropped:       now.Dropped - cleared.Dropped,

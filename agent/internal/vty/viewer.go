@@ -82,7 +82,7 @@ func parseQuestion(w frrconf.Words) (q question, err error) {
 func (q question) fits(s *status.Status, d *frrconf.Document) bool {
 	vrf := cmp.Or(s.Path.VRF, defaultVRF)
 	if q.label != "" {
-		return q.label == d.ExtrasOf(s.Path, "").Label
+		return q.label == d.ExtrasOf(s.HostPath(), "").Label
 	}
 	if q.path == nil {
 		return q.vrf == "" || q.vrf == vrf
@@ -94,7 +94,7 @@ func (q question) fits(s *status.Status, d *frrconf.Document) bool {
 		(q.path["local"] == "" || local == s.Path.Local) && (iface == "" || iface == interfaceOf(s))
 }
 
-func interfaceOf(s *status.Status) string { return cmp.Or(s.Path.Member, s.Path.Interface) }
+func interfaceOf(s *status.Status) string { return s.HostPath().Link() }
 
 // find returns the sessions that a question is about, in order.
 func (v *viewer) find(q question, d *frrconf.Document) ([]*status.Status, error) {

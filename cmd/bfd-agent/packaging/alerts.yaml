@@ -49,8 +49,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A link has been drained for hours; bfdctl status names it."
+      - alert: BFDFormerCardUnreachable
+        expr: bfd_problems{kind="owed"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A card that left the configuration may still say Up; bfdctl status names it."
       - alert: BFDAgentWarning
-        expr: bfd_problems{kind=~"journal|lag|gateway"} > 0
+        expr: bfd_problems{kind=~"journal|lag|gateway|certificate"} > 0
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -150,7 +150,7 @@ func (m *Mux) handleLateLocked(s *session, event hal.Event) bool {
 // best place. If it moves, the agent hears only from the new place.
 func (m *Mux) handleLocationLocked(s *session, event hal.Event) (hal.Event, bool) {
 	if event.Location.Fault == hal.Refused && m.hasFallback(s.home) {
-		err := m.placeLocked(s)
+		err := m.placeLocked(s, m.candidatesLocked(s))
 		if err != nil {
 			event.Location = new(*event.Location)
 			event.Location.Detail = err.Error()

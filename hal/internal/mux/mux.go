@@ -2,7 +2,7 @@
 // best place that takes it, and moves it when that place changes.
 //
 // A place is one of the host's backends, which have an order of preference, or a
-// card. A session whose interface is a card's Port can run only on that card.
+// card. A session whose link is a card's Port can run only on that card.
 //
 // One lock covers every call that changes a backend, so each backend sees one
 // caller at a time. Nothing under that lock waits for a card. Each place has a
@@ -55,7 +55,8 @@ type Mux struct {
 	running sync.WaitGroup
 
 	mu         sync.Mutex
-	cards      map[string]*place
+	cards      map[string]*place // by their names
+	cardPlaces map[Card]*place
 	sessions   map[wire.Discriminator]*session
 	secondBest map[wire.Discriminator]*session // those that a better backend refused
 	survivors  []hal.Session                   // of the host, until the agent asks for them
@@ -73,6 +74,7 @@ func New(host Host, log *slog.Logger) *Mux {
 		outlet:     newOutlet(),
 		review:     make(chan struct{}, 1),
 		cards:      map[string]*place{},
+		cardPlaces: map[Card]*place{},
 		sessions:   map[wire.Discriminator]*session{},
 		secondBest: map[wire.Discriminator]*session{},
 		offers:     map[wire.Discriminator]*session{},
@@ -133,20 +135,27 @@ func (m *Mux) enterSurvivors(p *place) {
 	}
 }
 
-// AddCard makes card the place of the sessions on its interfaces.
-func (m *Mux) AddCard(name string, card Card) {
+// NameCards makes each card the place of the sessions on the ports with its name. A card that
+// has got another name, or none, keeps the sessions that it has.
+func (m *Mux) NameCards(cards map[string]Card) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	p := &place{Backend: card, card: card, name: name, onCard: map[wire.Discriminator]*session{}}
-	m.cards[name] = p
-	m.running.Go(func() { m.readCard(p) })
+	clear(m.cards)
+	for name, card := range cards {
+		if m.cardPlaces[card] == nil {
+			p := &place{Backend: card, card: card, onCard: map[wire.Discriminator]*session{}}
+			m.cardPlaces[card] = p
+			m.running.Go(func() { m.readCard(p) })
+		}
+		m.cards[name] = m.cardPlaces[card]
+	}
 }
 
-// RemoveCard forgets a card. The sessions that it had still get its refusal.
-func (m *Mux) RemoveCard(name string) {
+// RemoveCard forgets a card that has no name. The sessions that it had still get its refusal.
+func (m *Mux) RemoveCard(card Card) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	delete(m.cards, name)
+	delete(m.cardPlaces, card)
 }
 
 // Capabilities implements hal.HAL. They are those of the host, or without one
@@ -173,8 +182,12 @@ func (m *Mux) Program(program hal.Session) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	s := m.sessionForLocked(program)
+	stays := m.staysOnCardLocked(s, program.Path)
 	s.update(program)
-	return m.placeLocked(s)
+	if stays {
+		return m.placeLocked(s, []*place{s.home})
+	}
+	return m.placeLocked(s, m.candidatesLocked(s))
 }
 
 // Send implements hal.HAL.

@@ -104,7 +104,7 @@ func withRig(t *testing.T, test func(*rig)) {
 
 func (r *rig) open() {
 	r.mux = New(Host{Backends: []hal.HAL{r.kernel, r.software}}, slog.New(slog.DiscardHandler))
-	r.mux.AddCard("pe1", r.card)
+	r.mux.NameCards(map[string]Card{"pe1": r.card})
 }
 
 var (

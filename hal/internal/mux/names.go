@@ -37,13 +37,13 @@ func (m *Mux) sessionOfLocked(p *place, event hal.Event) *session {
 
 // OfferSurvivor takes a session that a card was found to hold, and returns it as the agent is to
 // know it. A card's later survivors come as Found events.
-func (m *Mux) OfferSurvivor(card string, survivor hal.Session) hal.Session {
+func (m *Mux) OfferSurvivor(card Card, survivor hal.Session) hal.Session {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.cards[card] == nil {
+	if m.cardPlaces[card] == nil {
 		return survivor
 	}
-	return m.offerLocked(m.cards[card], survivor)
+	return m.offerLocked(m.cardPlaces[card], survivor)
 }
 
 // offerLocked enters a card's survivor, which waits for the agent to program it. The agent has
@@ -113,7 +113,7 @@ func (m *Mux) sessionForLocked(program hal.Session) *session {
 // with that id, even on the same path, before it has read the Found event. That starts from Down.
 func adopts(program, survivor hal.Session) bool {
 	startsAnew := program.Packet.State == wire.Down && survivor.Packet.State > wire.Down
-	samePlace := program.Path.Peer == survivor.Path.Peer && program.Path.Interface == survivor.Path.Interface
+	samePlace := program.Path.Peer == survivor.Path.Peer && program.Path.Link() == survivor.Path.Link()
 	return samePlace && !startsAnew
 }
 

@@ -40,8 +40,7 @@ type place struct {
 	Backend
 	mover inhouse.Mover // nil unless it is one
 
-	card Card   // nil on the host
-	name string // of the card
+	card Card // nil on the host
 	// onCard has a card's sessions and survivors, by their discriminators on the wire.
 	onCard map[wire.Discriminator]*session
 }

@@ -23,9 +23,20 @@ func isRefusal(err error) bool {
 	return errors.Is(err, hal.ErrUnsupported) || errors.Is(err, hal.ErrFull)
 }
 
+// staysOnCardLocked reports whether a session is on a card, and its next path names the card that
+// its last did. That name may be out of date, since the agent hears of new names after the cards.
+func (m *Mux) staysOnCardLocked(s *session, next hal.Path) bool {
+	name := cardOf(next)
+	if name == "" || s.home == nil || name != cardOf(s.program.Path) {
+		return false
+	}
+	isReplaced := m.cardPlaces[s.home.card] == nil && m.cards[name] != nil
+	return !isReplaced
+}
+
 // candidatesLocked returns the places to offer a session to, the best one first.
 func (m *Mux) candidatesLocked(s *session) []*place {
-	name := ParsePort(s.program.Path.Interface).Card
+	name := cardOf(s.program.Path)
 	onCard := name != ""
 	switch {
 	case !onCard && len(m.hostPlaces) > 0:
@@ -37,16 +48,13 @@ func (m *Mux) candidatesLocked(s *session) []*place {
 		return slices.Collect(maps.Values(m.cards))
 	case m.cards[name] != nil:
 		return []*place{m.cards[name]}
-	case s.home != nil && s.home.card != nil && s.home.name == name:
-		return []*place{s.home} // a card that was removed, and says so
 	}
 	return nil
 }
 
-// placeLocked programs a session into the best place that takes it. After an
+// placeLocked programs a session into the first of the candidates that takes it. After an
 // error no place runs it.
-func (m *Mux) placeLocked(s *session) error {
-	candidates := m.candidatesLocked(s)
+func (m *Mux) placeLocked(s *session, candidates []*place) error {
 	var err error
 	for _, p := range candidates {
 		if p == m.listener && !m.listenerTakes(s, err) {
@@ -74,7 +82,7 @@ func (m *Mux) placeLocked(s *session) error {
 	}
 	if len(candidates) == 0 {
 		err = fmt.Errorf("interface %q is %w: it is on no card of the configuration",
-			s.program.Path.Interface, hal.ErrUnsupported)
+			s.program.Path.Link(), hal.ErrUnsupported)
 	}
 	s.endStandIn(false)
 	m.dropLocked(s, candidates)

@@ -1,6 +1,11 @@
 package mux
 
-import "strings"
+import (
+	"cmp"
+	"strings"
+
+	"github.com/bfd-agent/bfd-agent/hal"
+)
 
 // A Port is an interface of a card. Above the multiplexer it is called CARD/NAME, which no
 // interface of Linux can be.
@@ -18,3 +23,8 @@ func ParsePort(iface string) Port {
 }
 
 func (p Port) String() string { return p.Card + "/" + p.Name }
+
+// cardOf returns the name of the card that a path is on, or "".
+func cardOf(path hal.Path) string {
+	return cmp.Or(ParsePort(path.Member).Card, ParsePort(path.Interface).Card)
+}

@@ -26,13 +26,14 @@ func (r *resolver) singleHop() (platform.Link, bool) {
 	r.route.VRF = vrf.Name
 	r.route.Table = link.VRF
 	port := link
-	if r.path.Member != "" {
+	inRemoteLAG := r.path.Member != "" && r.path.Member == r.path.Interface
+	if r.path.Member != "" && !inRemoteLAG {
 		port, ok = r.host.LinkByName(r.path.Member)
 		if !ok || port.Master != link.Index {
 			return r.fail(hal.NoInterface, "%s is not a member of %s", r.path.Member, link.Name)
 		}
 	}
-	sound := r.checkVRF() && r.checkCarrier(port) && r.checkPeer() && r.checkLocal()
+	sound := r.checkVRF() && r.checkCarrier(port) && r.checkPeer() && (inRemoteLAG || r.checkLocal())
 	if !sound {
 		return port, false
 	}

@@ -156,3 +156,13 @@ func TestASessionThatIsTakenOverGoesOnByItsRouter(t *testing.T) {
 		})
 	}
 }
+
+func TestAMemberOfAnotherBoxsLAGNeedsNoAddress(t *testing.T) {
+	s := singleHop("198.18.0.2", "eth0")
+	s.Path.Member = "eth0"
+	s.Path.Local = netip.MustParseAddr("198.18.0.1")
+	got := resolveSession(newFakeHost(), s, Route{})
+	if got.Fault != hal.NoFault || got.PeerMAC != microMAC || got.Key.Port != hal.PortMicro || got.Local != s.Path.Local {
+		t.Errorf("the route is %+v", got)
+	}
+}

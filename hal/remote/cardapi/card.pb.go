@@ -35,6 +35,8 @@ const (
 	Event_UNMATCHED        Event_Kind = 4
 	Event_ABANDONED        Event_Kind = 5
 	Event_RESET            Event_Kind = 6
+	// The card is being stopped, and ends the session with AdminDown.
+	Event_STOPPED Event_Kind = 9
 )
 
 // Enum value maps for Event_Kind.
@@ -47,6 +49,7 @@ var (
 		4: "UNMATCHED",
 		5: "ABANDONED",
 		6: "RESET",
+		9: "STOPPED",
 	}
 	Event_Kind_value = map[string]int32{
 		"KIND_UNSPECIFIED": 0,
@@ -56,6 +59,7 @@ var (
 		"UNMATCHED":        4,
 		"ABANDONED":        5,
 		"RESET":            6,
+		"STOPPED":          9,
 	}
 )
 
@@ -414,7 +418,9 @@ type Path struct {
 	Peer  []byte `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
 	Local []byte `protobuf:"bytes,2,opt,name=local,proto3" json:"local,omitempty"`
 	// The card's own name for it.
-	Interface     string `protobuf:"bytes,3,opt,name=interface,proto3" json:"interface,omitempty"`
+	Interface string `protobuf:"bytes,3,opt,name=interface,proto3" json:"interface,omitempty"`
+	// For micro-BFD. It is the same as interface if the LAG is the controller's. Then local need
+	// not be an address of the card.
 	Member        string `protobuf:"bytes,4,opt,name=member,proto3" json:"member,omitempty"`
 	Vrf           string `protobuf:"bytes,5,opt,name=vrf,proto3" json:"vrf,omitempty"`
 	Multihop      bool   `protobuf:"varint,6,opt,name=multihop,proto3" json:"multihop,omitempty"`
@@ -993,7 +999,7 @@ type Capabilities struct {
 	Capacity      uint32                 `protobuf:"varint,2,opt,name=capacity,proto3" json:"capacity,omitempty"`
 	MinIntervalUs uint64                 `protobuf:"varint,3,opt,name=min_interval_us,json=minIntervalUs,proto3" json:"min_interval_us,omitempty"`
 	// 1 authentication, 2 micro-BFD, 4 padding, 8 VRFs, 16 multihop, 64 DSCP,
-	// 128 host stack.
+	// 128 host stack, 512 micro-BFD for the controller's LAG.
 	Features      uint32 `protobuf:"varint,4,opt,name=features,proto3" json:"features,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1332,8 +1338,12 @@ type GetUsageResponse struct {
 	Arbitrates bool `protobuf:"varint,6,opt,name=arbitrates,proto3" json:"arbitrates,omitempty"`
 	// The share of what its clock can do that is in use, from 0 to 1, if it can tell. The controller
 	// lets no session speed up while that is high, and slows some down while packets leave late.
-	Load          *float64 `protobuf:"fixed64,7,opt,name=load,proto3,oneof" json:"load,omitempty"`
-	Late          bool     `protobuf:"varint,8,opt,name=late,proto3" json:"late,omitempty"`
+	Load *float64 `protobuf:"fixed64,7,opt,name=load,proto3,oneof" json:"load,omitempty"`
+	Late bool     `protobuf:"varint,8,opt,name=late,proto3" json:"late,omitempty"`
+	// The file of the card's certificate or of its CA, whichever expires first, and when that is,
+	// in seconds since 1970.
+	ExpiringFile  string `protobuf:"bytes,9,opt,name=expiring_file,json=expiringFile,proto3" json:"expiring_file,omitempty"`
+	ExpiresAt     int64  `protobuf:"varint,10,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1422,6 +1432,20 @@ func (x *GetUsageResponse) GetLate() bool {
 		return x.Late
 	}
 	return false
+}
+
+func (x *GetUsageResponse) GetExpiringFile() string {
+	if x != nil {
+		return x.ExpiringFile
+	}
+	return ""
+}
+
+func (x *GetUsageResponse) GetExpiresAt() int64 {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return 0
 }
 
 // A packet that no session accepted.
@@ -1585,7 +1609,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x05_dscp\"-\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x16\n" +
-	"\x06secret\x18\x02 \x01(\fR\x06secret\"\x8d\x04\n" +
+	"\x06secret\x18\x02 \x01(\fR\x06secret\"\x9a\x04\n" +
 	"\x05Event\x120\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1c.bfdagent.card.v1.Event.KindR\x04kind\x12$\n" +
 	"\rdiscriminator\x18\x02 \x01(\rR\rdiscriminator\x12\x14\n" +
@@ -1600,7 +1624,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	" \x01(\rR\tpeerKeyId\x12\x1f\n" +
 	"\vlost_lately\x18\v \x01(\rR\n" +
 	"lostLately\x12\x17\n" +
-	"\alate_us\x18\f \x01(\x04R\x06lateUs\"r\n" +
+	"\alate_us\x18\f \x01(\x04R\x06lateUs\"\x7f\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\f\n" +
 	"\bRECEIVED\x10\x01\x12\v\n" +
@@ -1608,7 +1632,8 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\fPATH_CHANGED\x10\x03\x12\r\n" +
 	"\tUNMATCHED\x10\x04\x12\r\n" +
 	"\tABANDONED\x10\x05\x12\t\n" +
-	"\x05RESET\x10\x06\"\xad\x03\n" +
+	"\x05RESET\x10\x06\x12\v\n" +
+	"\aSTOPPED\x10\t\"\xad\x03\n" +
 	"\bLocation\x12\x18\n" +
 	"\abackend\x18\x01 \x01(\tR\abackend\x12\x12\n" +
 	"\x04note\x18\x02 \x01(\tR\x04note\x12\x1c\n" +
@@ -1664,7 +1689,7 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"\x0f_dropped_age_usB\a\n" +
 	"\x05_lostB\x0e\n" +
 	"\f_peer_key_id\"\x11\n" +
-	"\x0fGetUsageRequest\"\xf9\x02\n" +
+	"\x0fGetUsageRequest\"\xbd\x03\n" +
 	"\x10GetUsageResponse\x12\x18\n" +
 	"\aproblem\x18\x01 \x01(\tR\aproblem\x12C\n" +
 	"\x05drops\x18\x02 \x03(\v2-.bfdagent.card.v1.GetUsageResponse.DropsEntryR\x05drops\x12\x1a\n" +
@@ -1675,7 +1700,11 @@ const file_hal_remote_cardapi_card_proto_rawDesc = "" +
 	"arbitrates\x18\x06 \x01(\bR\n" +
 	"arbitrates\x12\x17\n" +
 	"\x04load\x18\a \x01(\x01H\x00R\x04load\x88\x01\x01\x12\x12\n" +
-	"\x04late\x18\b \x01(\bR\x04late\x1a8\n" +
+	"\x04late\x18\b \x01(\bR\x04late\x12#\n" +
+	"\rexpiring_file\x18\t \x01(\tR\fexpiringFile\x12\x1d\n" +
+	"\n" +
+	"expires_at\x18\n" +
+	" \x01(\x03R\texpiresAt\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
