@@ -32,6 +32,8 @@ var errDisplaced = errors.New("another controller has attached")
 
 // A caller is one connection to the card, and so one controller.
 type caller struct {
+	gone chan struct{} // closed when the connection has ended
+
 	mu       sync.Mutex
 	calledAt time.Time
 }
@@ -53,7 +55,7 @@ func callerOf(ctx context.Context) *caller {
 type callerTracker struct{}
 
 func (callerTracker) TagConn(ctx context.Context, _ *stats.ConnTagInfo) context.Context {
-	return context.WithValue(ctx, callerKey{}, &caller{})
+	return context.WithValue(ctx, callerKey{}, &caller{gone: make(chan struct{})})
 }
 
 func (callerTracker) TagRPC(ctx context.Context, _ *stats.RPCTagInfo) context.Context {
@@ -64,8 +66,13 @@ func (callerTracker) TagRPC(ctx context.Context, _ *stats.RPCTagInfo) context.Co
 	return ctx
 }
 
-func (callerTracker) HandleConn(context.Context, stats.ConnStats) {}
-func (callerTracker) HandleRPC(context.Context, stats.RPCStats)   {}
+func (callerTracker) HandleConn(ctx context.Context, s stats.ConnStats) {
+	if _, ended := s.(*stats.ConnEnd); ended {
+		close(callerOf(ctx).gone)
+	}
+}
+
+func (callerTracker) HandleRPC(context.Context, stats.RPCStats) {}
 
 // An arbiter decides which controller has a card. The card's lock guards it.
 type arbiter struct {

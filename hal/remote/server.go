@@ -89,11 +89,12 @@ func (s *Server) Start(h hal.HAL, l net.Listener) {
 // Stop ends the server, and has sessions tell their peers AdminDown, which the controller hears
 // of first. In a handover, those that can outlive the process are left as they are.
 func (s *Server) Stop(handover bool) {
-	leaving := s.card.takeLeave(handover)
-	if len(leaving) > 0 {
-		patience := time.AfterFunc(flushTimeout, s.grpc.Stop)
-		s.grpc.GracefulStop()
-		patience.Stop()
+	leaving, controller := s.card.takeLeave(handover)
+	if len(leaving) > 0 && controller != nil {
+		select {
+		case <-controller.gone: // it has read all
+		case <-time.After(flushTimeout):
+		}
 	}
 	s.grpc.Stop()
 	s.card.running.Wait()

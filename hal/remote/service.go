@@ -56,8 +56,9 @@ func (c *service) readEvents() {
 	}
 }
 
-// takeLeave returns the sessions that end with this process, and ends the link once it has told of them.
-func (c *service) takeLeave(handover bool) (leaving []hal.Session) {
+// takeLeave returns the sessions that end with this process. It tells the controller of them, if
+// there is one, and then ends their link.
+func (c *service) takeLeave(handover bool) (leaving []hal.Session, controller *caller) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	close(c.done)
@@ -75,7 +76,7 @@ func (c *service) takeLeave(handover bool) (leaving []hal.Session) {
 		c.link.put(hal.Event{})
 		c.link = nil
 	}
-	return leaving
+	return leaving, c.arbiter.holder
 }
 
 // passOnLocked passes an event on, and keeps what a later controller will need.

@@ -49,6 +49,7 @@ type measure struct {
 
 // The sections.
 const (
+	ofRestart  = "A restart"
 	ofCPU      = "CPU, as a share of one core"
 	ofCapacity = "Capacity"
 	ofSpeed    = "Speed of reaction"
@@ -58,6 +59,7 @@ const (
 
 // usual are the measures of a run that names none, and of the page.
 var usual = []measure{
+	{"restart", ofRestart, (*bench).restart},
 	{"cpu", ofCPU, (*bench).cpu},
 	{"wakeups", ofCPU, (*bench).wakeups},
 	{"idle", ofCPU, (*bench).idle},

@@ -11,7 +11,7 @@ func (b *bench) handover() error {
 		row := b.row(w.String()+": through SIGUSR2 and a start", "held, and gone within 2 s")
 		err := b.each(ours, w, func(t *trial) (err error) {
 			var exit, start time.Duration
-			o := t.watch(func() { exit, start, err = t.restart() })
+			o := t.watch(func() { exit, start, err = t.handOver() })
 			text := "gone after " + millis(exit) + ", back " + millis(start) + " later; " + o.String()
 			row.set(t.name, text, o.held && exit <= 2*time.Second)
 			return err
@@ -23,8 +23,8 @@ func (b *bench) handover() error {
 	return nil
 }
 
-// restart returns once the sessions have run at their own speed again for a while.
-func (t *trial) restart() (exit, start time.Duration, err error) {
+// handOver returns once the sessions have run at their own speed again for a while.
+func (t *trial) handOver() (exit, start time.Duration, err error) {
 	begin := time.Now()
 	if err := t.agent.Stop(syscall.SIGUSR2); err != nil {
 		return 0, 0, err

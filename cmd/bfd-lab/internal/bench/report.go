@@ -19,6 +19,7 @@ const (
 type report struct {
 	rows           []*row
 	panels         []panel
+	restarts       map[string]timeline
 	section        string // of the rows that are added now
 	machine, meter string // in words
 }
@@ -106,10 +107,8 @@ func (r *report) chart() string {
 			largest = max(largest, bar.value)
 		}
 		for _, speaker := range everyone {
-			name := speaker
 			colour := "#9aa3ad"
 			if slices.Contains(ours, speaker) {
-				name = "bfd-agent, " + speaker
 				colour = "#1f6feb"
 			}
 			y += pitch
@@ -121,16 +120,27 @@ func (r *report) chart() string {
 				`<text x="%d" y="%d" text-anchor="end">%s</text>`+
 					`<rect x="%d" y="%d" width="%d" height="16" fill="%s"/>`+
 					`<text x="%d" y="%[2]d">%[9]s</text>`+"\n",
-				left-8, y, name, left, y-13, width, colour, left+width+8,
+				left-8, y, nameInChart(speaker), left, y-13, width, colour, left+width+8,
 				cmp.Or(p.bars[speaker].label, "not measurable"))
 		}
 		y += 16
 	}
+	return svg(y, b.String())
+}
+
+func nameInChart(speaker string) string {
+	if slices.Contains(ours, speaker) {
+		return "bfd-agent, " + speaker
+	}
+	return speaker
+}
+
+func svg(height int, body string) string {
 	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="740" height="%d" `+
 		`font-family="sans-serif" font-size="13" fill="#1f2328">
 <rect width="100%%" height="100%%" fill="white"/>
 %s</svg>
-`, y, b.String())
+`, height, body)
 }
 
 func (r *report) write(page string) error {
@@ -145,5 +155,6 @@ func (r *report) write(page string) error {
 	}
 	const mode = 0o644
 	return errors.Join(os.WriteFile(page, []byte(before+tableStart+"\n"+r.table()+"\n"+tableEnd+after), mode),
-		os.WriteFile(filepath.Join(filepath.Dir(page), "performance.svg"), []byte(r.chart()), mode))
+		os.WriteFile(filepath.Join(filepath.Dir(page), "performance.svg"), []byte(r.chart()), mode),
+		os.WriteFile(filepath.Join(filepath.Dir(page), "restart.svg"), []byte(r.restartChart()), mode))
 }

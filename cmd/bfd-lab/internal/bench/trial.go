@@ -86,6 +86,7 @@ type trial struct {
 	near    *lab.Host
 	process *lab.Process
 	agent   *speaker.Agent // nil for a peer
+	launch  func() error   // starts that process
 	// allUp is how long after the start all sessions were Up; zero if never.
 	allUp time.Duration
 }
@@ -142,12 +143,15 @@ func (t *trial) settle(begin time.Time) {
 
 func (t *trial) startAgent(bin, dir, hal, config string) error {
 	t.agent = &speaker.Agent{Host: t.near, Bin: bin, Dir: dir, Flags: []string{"--hal", hal}}
-	err := t.agent.Configure(config)
-	if err == nil {
-		err = t.agent.Start()
+	t.launch = func() error {
+		err := t.agent.Start()
+		t.process = t.agent.Process
+		return err
 	}
-	t.process = t.agent.Process
-	return err
+	if err := t.agent.Configure(config); err != nil {
+		return err
+	}
+	return t.launch()
 }
 
 func (t *trial) startBIRD(program, dir string) error {
@@ -158,22 +162,28 @@ func (t *trial) startBIRD(program, dir string) error {
 	timers := fmt.Sprintf(`interface "*" {interval %d us; multiplier 3; %s};`, t.interval.Microseconds(), auth)
 	timers += fmt.Sprintf("multihop {interval %d us; multiplier 3;};", t.interval.Microseconds())
 	peers := t.forPeers("neighbor %v dev \"eth0\";\n") + t.forRemotePeer("neighbor %v local %v multihop;\n")
-	b, err := speaker.StartBIRDAt(program, t.near, dir, timers+peers)
-	if err == nil {
-		t.process = b.Process
+	t.launch = func() error {
+		b, err := speaker.StartBIRDAt(program, t.near, dir, timers+peers)
+		if err == nil {
+			t.process = b.Process
+		}
+		return err
 	}
-	return err
+	return t.launch()
 }
 
-func (t *trial) startFRR(dir string) (err error) {
+func (t *trial) startFRR(dir string) error {
 	f := speaker.FRR{Host: t.near, Dir: dir}
-	_, err = f.Start("zebra", "")
-	if err == nil {
-		profile := fmt.Sprintf("bfd\n profile p\n  receive-interval %d\n  transmit-interval %[1]d\n exit\n",
-			t.interval.Milliseconds())
+	profile := fmt.Sprintf("bfd\n profile p\n  receive-interval %d\n  transmit-interval %[1]d\n exit\n",
+		t.interval.Milliseconds())
+	t.launch = func() (err error) {
 		t.process, err = f.Start("bfdd", profile+t.forPeers(" peer %v\n  profile p\n exit\n"))
+		return err
 	}
-	return err
+	if _, err := f.Start("zebra", ""); err != nil {
+		return err
+	}
+	return t.launch()
 }
 
 func (t *trial) close() {
