@@ -29,7 +29,7 @@ func command() *cobra.Command {
 	root := &cobra.Command{
 		Use: "bfd-agent", Short: "BFD daemon with offloaded timers and gNMI", Version: o.Version,
 		Long: `bfd-agent runs BFD sessions (RFC 5880). It stays in the foreground and logs to
-standard error.
+standard error. bfd-agent.yaml(5) describes its configuration file.
 
 SIGHUP reloads the configuration. SIGTERM and SIGINT tell peers AdminDown,
 remove all that the agent put into the kernel, and exit. SIGUSR2 exits and
@@ -69,7 +69,7 @@ those in software are asked to wait for 10 s.`,
 	flags.BoolVar(&check, "check", false, "validate the configuration and exit")
 	flags.BoolVar(&cleanup, "cleanup", false, "remove what a dead agent left in the kernel and on cards, and exit")
 	root.MarkFlagsMutuallyExclusive("check", "cleanup")
-	root.AddCommand(lineCard(), manual.Command("8"))
+	root.AddCommand(lineCard(), manual.Command("8"), manual.ConfigCommand())
 	manual.FitFlags(root)
 	return root
 }

@@ -66,20 +66,20 @@ func (m machine) sh(script string) string {
 	return text
 }
 
-// startAgent returns an agent and a function that stops it, since nsenter passes no signal on.
-func (m machine) startAgent() (a daemon, stop func()) {
+func (m machine) launchAgent(a daemon, flags ...string) {
 	m.Helper()
-	a = m.prepare(m.near, m.hal, "",
-		"--frr-zebra", "unix:/run/frr/zserv.api", "--frr-vty", "unix:/run/frr/bfdd.vty")
-	a.Process = m.start(m.near, m.command(a.Command().Args...))
+	a.Process = m.start(m.near, m.command(a.Command(flags...).Args...))
 	m.awaitOutput(a.Process, "msg=ready")
-	return a, func() {
-		child, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", a.PID()))
-		m.must(err)
-		pid, err := strconv.Atoi(strings.TrimSpace(string(child)))
-		m.must(err)
-		m.must(syscall.Kill(pid, syscall.SIGTERM), a.Wait())
-	}
+}
+
+// stopAgent signals the agent itself, since nsenter passes no signal on.
+func (m machine) stopAgent(a daemon, signal syscall.Signal) {
+	m.Helper()
+	child, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", a.PID()))
+	m.must(err)
+	pid, err := strconv.Atoi(strings.TrimSpace(string(child)))
+	m.must(err)
+	m.must(syscall.Kill(pid, signal), a.Wait())
 }
 
 // awaitSection waits until the bfd section of what a command prints is the one that is wanted.
@@ -137,7 +137,8 @@ func TestTheMoveFromBFDDAndTheWayBack(t *testing.T) {
 	// FRR starts first, so the agent misses what it sends.
 	m.sh("sed -i 's/^bfdd=yes/bfdd=no/' /etc/frr/daemons; frrinit.sh restart")
 	m.awaitSection(running, "")
-	a, stop := m.startAgent()
+	a := m.prepare(m.near, m.hal, "")
+	m.launchAgent(a, "--frr-zebra", "unix:/run/frr/zserv.api", "--frr-vty", "unix:/run/frr/bfdd.vty")
 	works(section)
 	a.awaitClients("frr-isisd frr-peer", "frr-peer")
 	r.contains(a.ctl("show", "config"), "frr-profiles: test", "frr-peers: 192.0.2.2@eth0")
@@ -168,7 +169,7 @@ func TestTheMoveFromBFDDAndTheWayBack(t *testing.T) {
 	m.sh("rm -r /run/frr; frrinit.sh start")
 	works(shorter)
 
-	stop()
+	m.stopAgent(a, syscall.SIGTERM)
 	m.sh("sed -i 's/^bfdd=no/bfdd=yes/' /etc/frr/daemons; frrinit.sh restart")
 	works(shorter)
 }

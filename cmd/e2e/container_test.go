@@ -133,3 +133,35 @@ func TestPackagedManifestsPassStrictValidation(t *testing.T) {
 	out, _ := r.near.Run(apply + "-f " + bad)
 	r.contains(out, "unknown field")
 }
+
+// The API server takes the guide's manifests, and runc runs their pod.
+func TestPackagedGuideToACluster(t *testing.T) {
+	r := newSerialRig(t, "auto")
+	kubectl := r.apiServer()
+	n := r.node(runtime.GOARCH)
+	r.bird(r.far, `interface "*" { interval 100 ms; multiplier 15; }; neighbor 192.0.2.1 dev "eth0";`)
+	shell := func(command string) (string, error) {
+		if _, inPod, isExec := strings.Cut(command, " -- "); isExec {
+			out, err := n.runc(append([]string{"exec", n.id}, strings.Fields(inPod)...)...).CombinedOutput()
+			return string(out), err
+		}
+		if strings.HasSuffix(command, "apply -k cmd/bfd-agent/packaging/kubernetes") {
+			agent, config := r.render(manifests)
+			n.deliver(config)
+			n.startPod(agent)
+		}
+		if strings.Contains(command, " delete ") {
+			n.stopPod()
+			command += " --wait=false" // no controller empties the namespace
+		}
+		return r.near.Run(strings.NewReplacer("kubectl ", kubectl, " cmd/", " ../").Replace(command))
+	}
+	rollOut := func() {
+		cleaner, _ := r.render(uninstalling)
+		n.stopPod()
+		n.startPod(cleaner)
+	}
+	standIns := map[string]func(){"kubectl -n bfd-agent rollout status ds/bfd-agent": rollOut}
+	(&guide{rig: r, shell: shell, standIns: standIns}).follow("cluster.md")
+	r.expectClean(r.near)
+}

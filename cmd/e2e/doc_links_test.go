@@ -41,12 +41,14 @@ func anchorsOf(t *testing.T, page string) (anchors []string) {
 func checkLinks(t *testing.T, top string) {
 	t.Helper()
 	pages, _ := filepath.Glob(top + "/docs/*.md")
-	if len(pages) == 0 {
-		t.Fatalf("%s has no pages", top)
+	guides, _ := filepath.Glob(top + "/docs/guides/*.md")
+	if len(pages) == 0 || len(guides) == 0 {
+		t.Fatalf("%s has the pages %v and the guides %v", top, pages, guides)
 	}
+	pages = append(pages, guides...)
 	readme := top + "/README.md"
 	for _, page := range pages {
-		if !strings.Contains(readProse(t, readme), "](docs/"+filepath.Base(page)+")") {
+		if !strings.Contains(readProse(t, readme), "]("+strings.TrimPrefix(page, top+"/")+")") {
 			t.Errorf("the README does not list %s", page)
 		}
 	}

@@ -22,7 +22,7 @@ var fencedBlock = regexp.MustCompile("(?s)```[a-z]*\n(.*?)```")
 // recipe returns the block of a page that has a text.
 func (r *rig) recipe(page, text string) string {
 	r.Helper()
-	content, err := os.ReadFile("../../docs/" + page)
+	content, err := os.ReadFile("../../docs/guides/" + page)
 	r.must(err)
 	for _, block := range fencedBlock.FindAllStringSubmatch(string(content), -1) {
 		if strings.Contains(block[1], text) {

@@ -36,7 +36,8 @@ func TestPackagedFiles(t *testing.T) {
 		command, pattern, _ := strings.Cut(lister, "*")
 		r.contains(r.run(r.near, command+r.only("../../dist/*"+pattern)), "usr/bin/bfd-agent", "usr/bin/bfdctl",
 			"etc/bfd-agent/config.yaml", "bfd-agent.yang",
-			"bfd-agent-deviations.yang", "man8/bfd-agent.8", "man1/bfdctl-show-sessions.1", "completions/bfdctl",
+			"bfd-agent-deviations.yang", "man8/bfd-agent.8", "man5/bfd-agent.yaml.5",
+			"man1/bfdctl-show-sessions.1", "completions/bfdctl",
 			"_bfdctl", "bfdctl.fish", "bfd-agent.service", "alerts.yaml")
 	}
 }

@@ -66,6 +66,20 @@ func TestAStandbyTakesOver(t *testing.T) {
 
 func TestAChassisIsUpgradedOneBoxAtATime(t *testing.T) {
 	t.Parallel()
+	t.Run("CleanupBesideAnotherController", func(t *testing.T) {
+		fromEachRelease(t, func(t *testing.T, old release) {
+			p := newPair(t)
+			p.startCard(p.first.of(old))
+			p.second.start().steady(far4)
+			cleanUp := func() { p.must(p.start(p.first.Host, p.first.upgraded().Command("--cleanup")).Wait()) }
+			cleanUp()
+			p.second.steady(far4)
+			p.peer.neverFlapped("")
+			p.second.stop(syscall.SIGKILL)
+			cleanUp()
+			p.peer.expectShutDown()
+		})
+	})
 	t.Run("AnOldCard", func(t *testing.T) {
 		fromEachRelease(t, func(t *testing.T, old release) {
 			p := newPair(t)

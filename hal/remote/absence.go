@@ -20,6 +20,7 @@ func (c *card) disconnect(cause error) {
 	c.problem = "out of reach: " + clean(cause.Error())
 	if standby {
 		c.standby = true
+		c.markVisitedLocked() // the other controller may die before it has ended its sessions
 		c.problem = cause.Error()
 	}
 	if !isNews {

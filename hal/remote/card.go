@@ -20,7 +20,7 @@ const refusalMemory = time.Second
 type card struct {
 	log     *slog.Logger
 	role    *role
-	visited func() // called when it first attaches to a box
+	visited func() // called when it first meets a box
 	events  *queue.Queue[hal.Event]
 	tried   chan struct{} // closed after the first attempt to attach
 	started chan struct{} // closed, under the lock, once the agent has had the first survivors
@@ -32,7 +32,7 @@ type card struct {
 	mu     sync.Mutex
 	name   string
 	target *target
-	// hasVisited says that this controller or the last has been attached to the box at target.
+	// hasVisited says that this controller or the last has met the box at target.
 	hasVisited bool
 	// move is the debt to the box at its last address, until it has attached at the new one.
 	move         *debt

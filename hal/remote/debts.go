@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"time"
 )
 
@@ -32,7 +31,7 @@ type debt struct {
 	until  time.Time
 	cancel context.CancelFunc
 	urgent chan struct{} // closed to end the wait before the first attempt
-	tried  chan struct{} // closed after that
+	paid   chan struct{} // closed if the box has ended its sessions
 
 	problem string // under the chassis's lock
 }
@@ -97,7 +96,14 @@ func (c *card) box() (box Box, hasVisited bool) {
 func (c *card) markVisited() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.hasVisited = true
+	c.markVisitedLocked()
+}
+
+func (c *card) markVisitedLocked() {
+	if !c.hasVisited {
+		c.hasVisited = true
+		c.visited()
+	}
 }
 
 // oweLocked has a box's sessions ended, with the first attempt after wait.
@@ -106,7 +112,7 @@ func (c *Chassis) oweLocked(t *target, until time.Time, wait time.Duration) *deb
 		until = time.Now()
 	}
 	ctx, cancel := context.WithDeadline(c.ctx, until)
-	d := &debt{target: t, until: until, cancel: cancel, urgent: make(chan struct{}), tried: make(chan struct{})}
+	d := &debt{target: t, until: until, cancel: cancel, urgent: make(chan struct{}), paid: make(chan struct{})}
 	c.debts[t.Address] = d
 	c.running.Go(func() {
 		defer cancel()
@@ -118,8 +124,6 @@ func (c *Chassis) oweLocked(t *target, until time.Time, wait time.Duration) *deb
 
 // pay returns nil or errStandby once the box needs nothing more of us.
 func (c *Chassis) pay(ctx context.Context, d *debt, wait time.Duration) error {
-	tried := sync.OnceFunc(func() { close(d.tried) })
-	defer tried()
 	urgent := d.urgent
 	for {
 		polite := true
@@ -134,7 +138,6 @@ func (c *Chassis) pay(ctx context.Context, d *debt, wait time.Duration) error {
 		if err == nil || errors.Is(err, errStandby) {
 			return err
 		}
-		tried()
 		c.mu.Lock()
 		d.problem = "out of reach: " + clean(err.Error())
 		c.mu.Unlock()
@@ -150,6 +153,7 @@ func (c *Chassis) closeDebt(d *debt, outcome error) {
 	log := c.log.With("card", d.target.Name, "address", d.target.Address)
 	switch {
 	case outcome == nil:
+		close(d.paid)
 		log.Info("a box that left the configuration has ended its sessions")
 	case errors.Is(outcome, errStandby):
 		log.Info("another controller has a box that left the configuration")

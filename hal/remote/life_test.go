@@ -236,3 +236,28 @@ func TestALocationIsDatedWhenItsCardReturns(t *testing.T) {
 		}
 	})
 }
+
+func TestAnOldBoxThatCannotBeToldHasFailed(t *testing.T) {
+	withSession(t, func(r *rig, _ hal.Session) {
+		r.newBox("spare")
+		r.pe1.setCut(true)
+		r.configure(map[string]string{"pe1": "spare"})
+		pass(2 * time.Second)
+		r.expect(hal.PathChanged, hal.Reset)
+		r.expectOwed("unix:pe1")
+	})
+}
+
+func TestAStandbyOwesWhatTheActiveControllerCouldNotPay(t *testing.T) {
+	withSession(t, func(r *rig, _ hal.Session) {
+		standby := r.second()
+		defer func() { labtest.Must(r, standby.Close()) }()
+		r.pe1.setCut(true)
+		labtest.Must(r, r.Detach())
+		standby.configure(nil)
+		pass(time.Minute)
+		r.pe1.setCut(false)
+		pass(takeoverLimit)
+		r.expectGoodbyes(r.pe1, 1)
+	})
+}

@@ -36,8 +36,8 @@ func (c *card) retarget(t *target, owe func(*target) *debt) {
 	c.expiry = expiry{}
 }
 
-// finishMove reports whether a link is the first to a spare box. The old box then says AdminDown
-// first, or a peer of both would take the spare's first packet for a failure.
+// finishMove reports whether a link is the first to a spare box, and the old one has said AdminDown.
+// It gives that a moment, or a peer of both would take the spare's first packet for a failure.
 func (c *card) finishMove(l *link, held []*cardapi.Held) bool {
 	c.mu.Lock()
 	move := c.move
@@ -55,10 +55,11 @@ func (c *card) finishMove(l *link, held []*cardapi.Held) bool {
 	}
 	close(move.urgent)
 	select {
-	case <-move.tried:
+	case <-move.paid:
+		return true
 	case <-time.After(flushTimeout):
+		return false
 	}
-	return true
 }
 
 func (c *card) knowsLocked(held *cardapi.Held) bool {

@@ -40,10 +40,7 @@ func (c *card) reconcile(l *link, held []*cardapi.Held, ready *cardapi.Capabilit
 		return errMoved
 	}
 	c.log.Info("a card is attached", "card", c.name, "sessions", len(held))
-	if !c.hasVisited {
-		c.hasVisited = true
-		c.visited()
-	}
+	c.markVisitedLocked()
 	c.link = l
 	c.role.countHeld(1)
 	c.problem = ""

@@ -8,6 +8,9 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/remote/cardapi"
 )
@@ -58,9 +61,13 @@ func (t *target) vacate(ctx context.Context, polite bool) error {
 		return err
 	}
 	defer conn.Close()
+	client := cardapi.NewCardClient(conn)
+	if err := checkUncontested(ctx, client); err != nil {
+		return t.expiry.blame(err)
+	}
 	var turnedAwayFor time.Duration
 	for {
-		found, err := dismissHeld(ctx, cardapi.NewCardClient(conn), polite)
+		found, err := dismissHeld(ctx, client, polite)
 		switch {
 		case err == nil && found == 0:
 			return nil
@@ -75,6 +82,25 @@ func (t *target) vacate(ctx context.Context, polite bool) error {
 		}
 		time.Sleep(redialPause)
 	}
+}
+
+// checkUncontested is for a box that admits whoever asks. It takes that, and returns errStandby
+// if another controller takes it back.
+func checkUncontested(ctx context.Context, client cardapi.CardClient) error {
+	usage, err := client.GetUsage(ctx, &cardapi.GetUsageRequest{})
+	if err != nil || usage.GetArbitrates() {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, displacedPause+time.Second)
+	defer cancel()
+	stream, err := client.Attach(ctx)
+	for err == nil {
+		_, err = stream.Recv()
+	}
+	if status.Code(err) == codes.DeadlineExceeded {
+		return nil
+	}
+	return takenBy(err)
 }
 
 // dismissHeld attaches, dismisses all that the box holds, and returns how many sessions that were.

@@ -74,40 +74,6 @@ func (c *Config) StaleTimeout(link string) time.Duration {
 	return c.OrphanTimeout
 }
 
-// Renames has the new names of cards, by their old ones.
-type Renames map[string]string
-
-// RenamedSince returns the cards that have the same address as in old, and another name.
-func (c *Config) RenamedSince(old *Config) Renames {
-	isIn := func(other *Config, card *Card) bool {
-		same := other.card(card.Name)
-		return same != nil && same.Address == card.Address
-	}
-	renames := Renames{}
-	for _, was := range old.Cards {
-		for _, is := range c.Cards {
-			if was.Address == is.Address && !isIn(c, was) && !isIn(old, is) {
-				renames[was.Name] = is.Name
-			}
-		}
-	}
-	return renames
-}
-
-// Apply returns a path with the new name of its card.
-func (r Renames) Apply(path hal.Path) hal.Path {
-	rename := func(link string) string {
-		card, name, _ := splitPort(link)
-		if r[card] == "" {
-			return link
-		}
-		return r[card] + "/" + name
-	}
-	path.Interface = rename(path.Interface)
-	path.Member = rename(path.Member)
-	return path
-}
-
 // findTies indexes the interfaces that have a port.
 func (c *Config) findTies(p *yamlfile.Problems) {
 	c.devices = map[string]*Entry{}
@@ -157,3 +123,6 @@ func (c *Config) OnCard(path hal.Path) hal.Path {
 func errUntied(port string) error {
 	return fmt.Errorf("no device of this host stands for %s; add {name: DEVICE, port: %[1]s} to interfaces", port)
 }
+
+// overlaps is Overlap for paths that may know one port by either of its names.
+func (c *Config) overlaps(a, b hal.Path) bool { return Overlap(c.OnCard(a), c.OnCard(b)) }

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -191,10 +192,11 @@ func TestTheFirstFormatLoads(t *testing.T) {
 
 func TestTheDocsSnippetsAreValid(t *testing.T) {
 	pages, _ := filepath.Glob("../../../docs/*.md")
+	guides, _ := filepath.Glob("../../../docs/guides/*.md")
 	example, err := os.ReadFile("../../../cmd/bfd-agent/packaging/config.yaml")
 	snippets := []string{string(example), regexp.MustCompile(`(?m)^#(\w|  )`).ReplaceAllString(string(example), "$1")}
 	reference := ""
-	for _, page := range append(pages, "../../../README.md") {
+	for _, page := range slices.Concat(pages, guides, []string{"../../../README.md"}) {
 		text, readErr := os.ReadFile(page)
 		if err != nil || readErr != nil {
 			t.Fatal(err, readErr)
@@ -212,7 +214,7 @@ func TestTheDocsSnippetsAreValid(t *testing.T) {
 		}
 	}
 	for _, keys := range [][]string{
-		topFields.keys(), interfaceFields.keys(), sessionFields.keys(), routeFields.keys(), ruleFields.keys(),
+		topFields.keys(), fileInterfaceFields.keys(), sessionFields.keys(), routeFields.keys(), ruleFields.keys(),
 		hookFields.keys(), cardFields.keys(), accessFields.keys(), userFields.keys(),
 	} {
 		for _, key := range keys {

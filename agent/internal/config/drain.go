@@ -31,12 +31,14 @@ func (c *Config) Drains() []Place { return c.layer.Drains }
 
 // Drained reports whether a path is drained, or may turn out to be once its interface is found.
 func (c *Config) Drained(path hal.Path) bool {
-	return slices.ContainsFunc(c.drains[path.Peer], func(p Place) bool { return Overlap(p.Path(), path) })
+	return slices.ContainsFunc(c.drains[path.Peer], func(p Place) bool { return c.overlaps(p.Path(), path) })
 }
 
 // SetDrain drains a path, or undoes that.
 func (e *Edit) SetDrain(path hal.Path, drained bool) error {
-	all := slices.DeleteFunc(slices.Clone(e.layer.Drains), func(p Place) bool { return Overlap(p.Path(), path) })
+	all := slices.DeleteFunc(slices.Clone(e.layer.Drains), func(p Place) bool {
+		return e.file.overlaps(p.Path(), path)
+	})
 	if drained {
 		all = append(all, placeOf(path))
 	}

@@ -44,7 +44,7 @@ func (c *Config) WithFRR(frr *FRR) *Config {
 // RestingAuth returns the keys of FRR's peer on a path while FRR is stopped, or nil.
 func (c *Config) RestingAuth(path hal.Path) *Auth {
 	for _, e := range c.restingPeers[path.Peer] {
-		if Overlap(c.OnCard(e.Path), path) {
+		if c.overlaps(e.Path, path) {
 			return e.Or(c.Profile(e.Profile)).Auth
 		}
 	}

@@ -88,7 +88,7 @@ func (c *Config) Uplinks() (all, awaited []Uplink) {
 // That one's settings count then.
 func (c *Config) GivesWay(e *Entry) bool {
 	return e.DHCP && slices.ContainsFunc(c.Sessions, func(other *Entry) bool {
-		return !other.DHCP && Overlap(c.OnCard(e.Path), c.OnCard(other.Path))
+		return !other.DHCP && c.overlaps(e.Path, other.Path)
 	})
 }
 

@@ -31,6 +31,11 @@ func (l Layer) of(kind Kind) map[string]Values {
 	return [...]map[string]Values{l.Interfaces, l.Sessions, l.Profiles}[kind]
 }
 
+// IsEmpty reports whether the layer changes nothing.
+func (l Layer) IsEmpty() bool {
+	return len(l.Interfaces)+len(l.Sessions)+len(l.Profiles)+len(l.Shutdowns)+len(l.Drains) == 0
+}
+
 // Validate checks each value by itself, whatever file the layer lies over.
 func (l Layer) Validate() error {
 	for kind := range Kind(Kinds) {
@@ -68,7 +73,7 @@ type entryID struct {
 // With returns the file's configuration under a layer. Routes, rules and hooks
 // follow their sessions to where the layer puts them. The file wins a conflict.
 func (c *Config) With(layer Layer) (*Config, []Conflict) {
-	if len(layer.Interfaces)+len(layer.Sessions)+len(layer.Profiles)+len(layer.Shutdowns)+len(layer.Drains) == 0 {
+	if layer.IsEmpty() {
 		return c, nil
 	}
 	// Leaving one change out can make another clash, so merge until none is refused.

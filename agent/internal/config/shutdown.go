@@ -61,7 +61,7 @@ func (c *Config) Shutdowns() []PathShutdown { return c.layer.Shutdowns }
 // session is never enabled for a moment as it starts.
 func (c *Config) ShutdownOf(path hal.Path) (position Switch) {
 	for _, s := range c.shutdowns[path.Peer] {
-		if !Overlap(s.Path(), path) {
+		if !c.overlaps(s.Path(), path) {
 			continue
 		}
 		if s.Shutdown {
@@ -75,7 +75,7 @@ func (c *Config) ShutdownOf(path hal.Path) (position Switch) {
 // SetShutdownOf replaces what the operator has said about a path. Zero only removes that.
 func (e *Edit) SetShutdownOf(path hal.Path, position Switch) error {
 	all := slices.DeleteFunc(slices.Clone(e.layer.Shutdowns), func(s PathShutdown) bool {
-		return Overlap(s.Path(), path)
+		return e.file.overlaps(s.Path(), path)
 	})
 	if position != 0 {
 		all = append(all, PathShutdown{placeOf(path), position == On})

@@ -103,7 +103,7 @@ func (s *Server) onePath(
 		path := place.Path()
 		name := config.PathName(path)
 		listed := slices.ContainsFunc(slices.Collect(maps.Values(found)), func(other operablePath) bool {
-			return config.Overlap(other.path, path)
+			return config.Overlap(other.path, s.store.Config().OnCard(path))
 		})
 		if !listed && sel.matchesPath(name, path) {
 			found[name] = operablePath{path: path}

@@ -83,7 +83,7 @@ func (s *Server) setStaticShutdown(edit *config.Edit, name string, shutdown bool
 	if session == nil {
 		return grpcstatus.Errorf(codes.NotFound, "session %q is not in effect", name)
 	}
-	path := c.OnCard(session.Path)
+	path := session.Path
 	for _, running := range s.selected(selector{name: name}) {
 		path = running.Path
 	}

@@ -182,7 +182,7 @@ func (r *runner) followVerdict(report status.Report) {
 	switch {
 	case report.Err != nil:
 		reason = "there is no session: " + report.Err.Error()
-	case s.Stale() && s.State == wire.Up:
+	case s.Believed() != s.State && s.CardIsAway():
 		reason = s.Location.Detail
 	case len(s.History) > 0:
 		reason = s.History[len(s.History)-1].Reason

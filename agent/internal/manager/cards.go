@@ -5,13 +5,14 @@ import (
 	"slices"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/agent/internal/plan"
 	"github.com/bfd-agent/bfd-agent/agent/internal/status"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 )
 
 // This file is what a session on a card takes from the configuration and from this host.
 
-// renameCards gives sessions the new names of their cards, so that the claims with those names find them.
+// renameCards gives sessions and their claims the new names of their cards.
 func (m *Manager) renameCards(renames config.Renames) {
 	if len(renames) == 0 {
 		return
@@ -22,6 +23,14 @@ func (m *Manager) renameCards(renames config.Renames) {
 		if e.phase != phaseLeaving && next.Path != e.status.Path {
 			e.settings.Rename(renames)
 			m.commit(e, &next, causeNow(""))
+		}
+	}
+	for _, p := range m.peers {
+		for _, c := range p.claims {
+			if c.Origin == plan.Dynamic || c.Origin == plan.ByHandover { // the configuration makes its own anew
+				c.Entry = new(*c.Entry)
+				c.Entry.Path = renames.Apply(c.Entry.Path)
+			}
 		}
 	}
 	u := &m.unsolicited

@@ -55,13 +55,10 @@ func (r *rig) setDevice(states ...plan.Link) {
 	}
 }
 
-func (r *rig) reload(file string, change func()) {
+func (r *rig) reload(file string) {
 	c, err := config.Parse("f.yaml", []byte(file))
 	labtest.Must(r, err)
-	r.Atomically(func() {
-		r.Configure(c)
-		change()
-	})
+	r.Configure(c)
 	synctest.Wait()
 }
 
@@ -142,16 +139,18 @@ func TestADeviceThatLosesItsCarrierFailsThePathAtOnce(t *testing.T) {
 }
 
 func TestACarrierThatWasLostWhileNoAgentRanCounts(t *testing.T) {
-	run(t, 9, tied, func(r *rig) {
-		r.setDevice(working)
-		c := r.upOnCard()
-		c.locate(hal.Location{Interface: "pe1/eth3", Durable: true})
-		r.restart(c)
-		r.setDevice(noCarrier)
-		if s := c.status(); s.State != wire.Down || s.Verdict != status.Failed {
-			r.Errorf("the session is %+v", s)
-		}
-	})
+	for _, loss := range []plan.Link{noCarrier, disabled} {
+		run(t, 9, tied, func(r *rig) {
+			r.setDevice(working)
+			c := r.upOnCard()
+			c.locate(hal.Location{Interface: "pe1/eth3", Durable: true})
+			r.restart(c)
+			r.setDevice(loss)
+			if s := c.status(); s.State != wire.Down || s.Verdict != status.Failed {
+				r.Errorf("the session is %+v", s)
+			}
+		})
+	}
 }
 
 func TestAStaleSessionFailsAfterItsCardsTimeout(t *testing.T) {
@@ -179,7 +178,7 @@ func TestAnUnsolicitedSessionGoesWithItsCard(t *testing.T) {
 		c := &client{rig: r, last: status.Report{Status: r.View().Sessions[0]}}
 		c.hear(wire.Init)
 		renamed := strings.ReplaceAll(tied, "pe1", "pe9")
-		r.reload(renamed, func() {})
+		r.reload(renamed)
 		pass(time.Hour)
 		if all := r.View().Sessions; len(all) != 1 || all[0].State != wire.Up || all[0].Path.Interface != "pe9/eth3" {
 			r.Fatalf("under a new name the sessions are %+v", all)
@@ -197,11 +196,22 @@ func TestACardThatIsStoppedCountsNothing(t *testing.T) {
 		r.setDevice(working)
 		c := r.upOnCard()
 		c.locate(hal.Location{Fault: hal.Stopped})
-		pass(time.Hour)
+		pass(time.Second)
 		c.expect(status.ShutDown)
 		c.locate(hal.Location{Interface: "pe1/eth3"})
 		c.hear(wire.Init)
 		c.expect(status.Undecided, status.Usable)
+
+		// One that stays away, or loses power, has failed all the same.
+		for _, stayAway := range []func(){func() { pass(2 * time.Second) }, func() { r.setDevice(noCarrier) }} {
+			c.locate(hal.Location{Fault: hal.Stopped})
+			stayAway()
+			c.expect(status.ShutDown, status.Failed)
+			c.locate(hal.Location{Interface: "pe1/eth3"})
+			r.setDevice(working)
+			c.hear(wire.Init)
+			c.expect(status.Failed, status.Usable)
+		}
 		if c.status().Failures != 0 {
 			r.Errorf("the session is %+v", c.status())
 		}
@@ -232,6 +242,18 @@ func TestTheStampsOfASessionsEventsNeverGoBack(t *testing.T) {
 		inOrder := slices.IsSortedFunc(events, func(a, b Event) int { return a.Stamp.Compare(b.Stamp) })
 		if len(events) != 2 || !inOrder || !c.status().LastFailure.Equal(cut) {
 			r.Errorf("the events are %+v", events)
+		}
+	})
+}
+
+func TestAProgramsClaimFollowsItsCardsNewName(t *testing.T) {
+	run(t, 9, tied, func(r *rig) {
+		c := r.hold(r.request(plan.Dynamic, "192.0.2.2", "interface", "pe1/eth3"))
+		c.hear(wire.Init)
+		r.reload(strings.ReplaceAll(tied, "pe1", "pe9"))
+		c.expect(status.Undecided, status.Usable)
+		if path := c.programmed().Path; path.Interface != "pe9/eth3" {
+			r.Errorf("the session is on %v", path)
 		}
 	})
 }

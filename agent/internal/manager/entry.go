@@ -73,7 +73,7 @@ func (e *entry) running() *plan.Running {
 
 func (e *entry) terms(s *status.Status, c *config.Config) status.Terms {
 	var t status.Terms
-	if s.Stale() {
+	if s.CardIsAway() {
 		t.StaleTimeout = c.StaleTimeout(s.Path.Link())
 	}
 	for _, c := range e.claims {

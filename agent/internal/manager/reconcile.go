@@ -234,7 +234,7 @@ func (m *Manager) update(e *entry, g *group) {
 	next := *e.status
 	m.configure(e, g.path, g.claims, &next)
 	deviceFault := followDevice(e.status, &next)
-	isTimed := next.Stale() // by a setting that may have changed
+	isTimed := next.CardIsAway() // by a setting that may have changed
 	if sameClaims && e.settings.Equal(oldSettings) && next.Equal(e.status) && !isTimed {
 		return
 	}

@@ -25,7 +25,8 @@ func (s *Settings) MachineConfig() session.Config {
 func (s *Settings) Apply(next *status.Status) {
 	wanted := s.MachineConfig()
 	wanted.Independent = s.Independent == config.On && mayBeIndependent(next)
-	wanted.Shutdown = wanted.Shutdown || next.Location.Fault == hal.Stopped
+	next.CardStopped = next.Location.Fault == hal.Stopped && !wanted.Shutdown
+	wanted.Shutdown = wanted.Shutdown || next.CardStopped
 	next.SetConfig(wanted)
 	next.Path = s.pathAt(next.Location)
 	if next.Device.Name != "" && next.Path.Member == "" {

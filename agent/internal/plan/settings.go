@@ -87,7 +87,11 @@ func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings 
 		s.allShutDown = s.allShutDown && asked.Shutdown == config.On
 	}
 	s.MinTTL = cmp.Or(s.MinTTL, frr.minTTL)
-	s.Auth = frr.auth(s.Auth, s.pathAt(found), c)
+	at := s.pathAt(found)
+	if c.DeviceOf(at.Interface) != at.Interface {
+		at.VRF, _ = host.VRF(at.Interface)
+	}
+	s.Auth = frr.auth(s.Auth, at, c)
 	s.allShutDown = s.allShutDown || frr.shutDown
 	if s.allShutDown {
 		s.Shutdown = config.On
@@ -105,7 +109,7 @@ func Merge(g *Group, found *hal.Location, c *config.Config, host Host) Settings 
 		s.MinTTL = 0
 	}
 	s.name = staticName(g.Requests)
-	s.obeyOperator(found, c)
+	s.obeyOperator(at, c)
 	return s
 }
 
@@ -131,8 +135,8 @@ func (s *Settings) inheritLocal(local netip.Addr, iface string, restless bool, h
 
 // obeyOperator applies what the operator has said about the path that a session was found on.
 // A shutdown overrides every client. To enable undoes only what the session inherits.
-func (s *Settings) obeyOperator(found *hal.Location, c *config.Config) {
-	position := c.ShutdownOf(s.pathAt(found))
+func (s *Settings) obeyOperator(path hal.Path, c *config.Config) {
+	position := c.ShutdownOf(path)
 	switch {
 	case position == config.On:
 		s.Shutdown = config.On

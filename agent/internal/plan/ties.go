@@ -39,12 +39,12 @@ func NewChassis(host Host, c *config.Config, last Chassis) Chassis {
 	return chassis
 }
 
-// carrierOf takes a device that is first seen up, and without a carrier, to have lost it.
+// carrierOf takes a device that has no carrier at the first look to have lost it.
 func carrierOf(link Link, before status.Carrier, known bool) status.Carrier {
 	switch {
 	case link.Enabled && link.Carrier:
 		return status.CarrierPresent
-	case link.Exists && before != status.CarrierAwaited, link.Enabled && !known:
+	case link.Exists && (!known || before != status.CarrierAwaited):
 		return status.CarrierLost
 	}
 	return status.CarrierAwaited

@@ -37,6 +37,8 @@ type Status struct {
 	// ShutDownByClients is set if every client asks for a shutdown, itself or through its
 	// profile. To enable the session's path does not undo that.
 	ShutDownByClients bool
+	// CardStopped is set while the session is AdminDown only because its card was stopped.
+	CardStopped bool
 
 	// KeyIDs has a byte for each key, with the one that signs first.
 	KeyIDs            string
@@ -66,6 +68,9 @@ type Transition struct {
 // Stale reports whether the session's backend is out of reach, which leaves
 // State unknown.
 func (s *Status) Stale() bool { return s.Location.Fault == hal.Stale }
+
+// CardIsAway reports whether the session is timed by its card's stale-timeout.
+func (s *Status) CardIsAway() bool { return s.Stale() || s.CardStopped }
 
 // Clock returns the name under which the session's backend reports its load.
 func (s *Status) Clock() string { return cmp.Or(s.Location.Clock, s.Location.Backend) }
@@ -147,7 +152,7 @@ func (s *Status) Equal(o *Status) bool {
 		*s.Location == *o.Location && s.Machine == o.Machine &&
 		s.Verdict == o.Verdict && s.Record == o.Record && s.HeldDown == o.HeldDown &&
 		s.AuthType == o.AuthType && s.MinTTL == o.MinTTL && s.PadTo == o.PadTo && s.DSCP == o.DSCP &&
-		s.ShutDownByClients == o.ShutDownByClients && s.KeyIDs == o.KeyIDs
+		s.ShutDownByClients == o.ShutDownByClients && s.CardStopped == o.CardStopped && s.KeyIDs == o.KeyIDs
 }
 
 // Refused returns what becomes of a status that the HAL does not take. The change

@@ -139,6 +139,9 @@ func (s *Status) recordTransition(old *Status, c Change) {
 
 // PatienceEnds returns when a session that stays Undecided has failed, or else the zero time.
 func (s *Status) PatienceEnds(t Terms) time.Time {
+	if s.CardStopped && s.Verdict == ShutDown {
+		return s.Since.Add(t.StaleTimeout)
+	}
 	if s.Record.waitingSince.IsZero() {
 		return time.Time{}
 	}
@@ -164,6 +167,8 @@ func decide(old, next *Status, t Terms, now time.Time) (Verdict, Record) {
 
 	verdict := Undecided
 	switch {
+	case next.CardStopped && (next.Device.Carrier == CarrierLost || now.Sub(next.Since) >= t.StaleTimeout):
+		verdict = Failed // the card was stopped for good, and may have no power
 	case next.IsShutDown():
 		verdict = ShutDown
 	case !waiting && !r.InDoubt():
@@ -203,10 +208,10 @@ func (r *Record) prove(upFor time.Duration, t Terms) {
 	r.Served = r.Served || t.Followed && r.ProvenFor >= t.HoldDown
 }
 
-// Believed returns the state to act on. A session that is Up has failed once it has been stale
-// for too long, until its peer is heard again.
+// Believed returns the state to act on. A session has failed, whatever its state, once its card
+// has been away for too long, and until its peer is heard again.
 func (s *Status) Believed() wire.State {
-	if s.State == wire.Up && s.Verdict == Failed {
+	if s.Verdict == Failed && s.State != wire.Init {
 		return wire.Down
 	}
 	return s.State

@@ -154,14 +154,21 @@ func (s *Store) Follow(f func(*config.Config)) {
 	f(s.Config())
 }
 
-// Replace takes a new version of the file. The layer stays, though a damaged
-// state file gets another try.
+// Replace takes a new version of the file. The layer stays, with the new names of cards,
+// and a damaged state file gets another try.
 func (s *Store) Replace(file *config.Config) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	renames := file.RenamedSince(s.file)
 	s.file = file
 	if s.Damage() != nil {
 		s.readLocked()
+	}
+	if len(renames) > 0 && !s.layer.IsEmpty() {
+		s.layer = s.layer.Renamed(renames)
+		if err := s.write(s.layer); err != nil {
+			s.log.Error("changes made at run time have the old names of cards on disk", "error", err)
+		}
 	}
 	s.mergeLocked()
 }
@@ -190,6 +197,15 @@ func (s *Store) Change(edit func(*config.Edit) error) error {
 	if err != nil {
 		return err
 	}
+	if err := s.write(layer); err != nil {
+		return err
+	}
+	s.layer = layer
+	s.publishLocked(merged)
+	return nil
+}
+
+func (s *Store) write(layer config.Layer) error {
 	data, err := json.MarshalIndent(stored{formatVersion, layer}, "", "  ")
 	if err == nil && len(data) >= maxLayerSize {
 		err = fmt.Errorf("%s would pass its limit of %d MiB", s.path, maxLayerSize>>20)
@@ -200,7 +216,5 @@ func (s *Store) Change(edit func(*config.Edit) error) error {
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrStorage, err)
 	}
-	s.layer = layer
-	s.publishLocked(merged)
 	return nil
 }

@@ -2,7 +2,9 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
+	"net/netip"
 	"os"
 	"strings"
 	"syscall"
@@ -10,6 +12,7 @@ import (
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/agent/internal/config"
+	"github.com/bfd-agent/bfd-agent/hal"
 	"github.com/bfd-agent/bfd-agent/hal/wire"
 	"github.com/bfd-agent/bfd-agent/platform/lab/labtest"
 )
@@ -119,5 +122,33 @@ func TestAChangeThatNoLongerFitsIsKept(t *testing.T) {
 	s.Replace(parse(t, file))
 	if s.Config().Entry(config.Session, "new") == nil {
 		t.Error("the change was lost")
+	}
+}
+
+func TestChangesAtRunTimeFollowACardsNewName(t *testing.T) {
+	file := func(card string) *config.Config {
+		c, err := config.Parse("f.yaml", fmt.Appendf(nil, `cards: [{name: %s, address: "unix:/1"}]
+sessions: [{peer: 192.0.2.2, interface: %[1]s/eth0, local: 192.0.2.1}]`, card))
+		labtest.Must(t, err)
+		return c
+	}
+	on := func(port string) hal.Path { return hal.Path{Peer: netip.MustParseAddr("192.0.2.9"), Interface: port} }
+	dir := t.TempDir()
+	log := slog.New(slog.DiscardHandler)
+	s := Open(dir, file("pe1"), log)
+	labtest.Must(t, s.Change(func(e *config.Edit) error {
+		return errors.Join(e.SetDrain(on("pe1/eth1"), true), e.SetShutdownOf(on("pe1/eth2"), config.On),
+			e.Set(config.Session, "192.0.2.2@pe1/eth0,from:192.0.2.1", config.Values{"shutdown": "true"}),
+			e.Set(config.Session, "added", config.Values{"peer": "fe80::2%pe1/eth3"}),
+			e.Set(config.Interface, "pe1/eth3", config.Values{"multiplier": "9"}))
+	}))
+	s.Replace(file("pe9"))
+	for _, c := range []*config.Config{s.Config(), Open(dir, file("pe9"), log).Config()} {
+		if !c.Drained(on("pe9/eth1")) || c.ShutdownOf(on("pe9/eth2")) != config.On {
+			t.Errorf("the drains are %v, and the shutdowns %v", c.Drains(), c.Shutdowns())
+		}
+		if len(c.Sessions) != 2 || c.Sessions[0].Shutdown != config.On || c.Effective(c.Sessions[1]).Multiplier != 9 {
+			t.Errorf("the sessions are %+v", c.Sessions)
+		}
 	}
 }

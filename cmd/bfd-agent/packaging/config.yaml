@@ -1,4 +1,4 @@
-# Check this file with bfd-agent --check, and apply it with bfdctl reload.
+# Apply this file with bfdctl reload. man 5 bfd-agent.yaml has every key.
 # Settings fall through from a session to its profile, its interface and the defaults.
 
 # These are built in. With --frr-vty, FRR's sessions have its 300ms unless you set others here.

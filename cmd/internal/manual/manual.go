@@ -1,4 +1,4 @@
-// Package manual makes man pages from a program's own help. It has no state.
+// Package manual makes man pages from a program's own help, and from the docs. It has no state.
 package manual
 
 import (
