@@ -278,7 +278,8 @@ func (w *chassisWalk) step() {
 
 // edit places a peer's session anew, and reloads the controllers that run.
 func (w *chassisWalk) edit(peer int) {
-	p := placement{place: []int{0, 1, onHost, nowhere}[w.random.IntN(4)], fixed: w.random.IntN(3) == 0, implicit: w.random.IntN(2) == 0}
+	place := []int{0, 1, onHost, nowhere}[w.random.IntN(4)]
+	p := placement{place: place, fixed: w.random.IntN(3) == 0, implicit: w.random.IntN(2) == 0}
 	w.note("peer %d gets %+v", peer, p)
 	w.placements[peer] = p
 	for _, card := range w.cards {

@@ -196,7 +196,8 @@ func (n *Network) absorbLocked(links *linkTable, messages []syscall.NetlinkMessa
 			changes.addLink(before)
 			changes.addLink(after)
 		case unix.RTM_NEWADDR, unix.RTM_DELADDR:
-			if a, changed := n.addresses.absorb(m); changed {
+			a, changed := n.addresses.absorb(m)
+			if changed {
 				n.noteAddressLocked(a, m.Header.Type == unix.RTM_DELADDR)
 				changes.Addresses = true
 				changes.ChangedAddresses = append(changes.ChangedAddresses, a)

@@ -23,34 +23,6 @@ import (
 // itemsShown is how many routes or changes a line of text names.
 const itemsShown = 4
 
-// These fields are promised for good. Those that a kind of record lacks are left out.
-type recordJSON struct {
-	Time      time.Time    `json:"time"`
-	Kind      string       `json:"kind"`
-	Peer      string       `json:"peer,omitempty"`
-	Name      string       `json:"name,omitempty"`
-	Local     string       `json:"local,omitempty"`
-	Interface string       `json:"interface,omitempty"`
-	Member    string       `json:"member,omitempty"`
-	VRF       string       `json:"vrf,omitempty"`
-	Multihop  bool         `json:"multihop,omitempty"`
-	From      string       `json:"from,omitempty"`
-	To        string       `json:"to,omitempty"`
-	Event     string       `json:"event,omitempty"`
-	Reason    string       `json:"reason"`
-	Failure   *failureJSON `json:"failure,omitempty"`
-	Items     []string     `json:"items,omitempty"`
-	Who       string       `json:"who,omitempty"`
-}
-
-type failureJSON struct {
-	GaveUpFirst string  `json:"gave_up_first"`
-	Dropped     *string `json:"dropped"`
-	Lost        uint32  `json:"lost_packets"`
-	Paused      uint64  `json:"paused_us"`
-	Late        uint64  `json:"late_us"`
-}
-
 func (p *program) history() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "history [PEER]", Short: "Show what happened, also while no agent runs", Args: cobra.MaximumNArgs(1),
@@ -210,20 +182,4 @@ func itemsText(items []string) string {
 		text += fmt.Sprintf(" and %d more", len(items)-itemsShown)
 	}
 	return text
-}
-
-func toRecordJSON(r *journal.Record) recordJSON {
-	out := recordJSON{
-		Time: r.At().UTC(), Kind: r.GetKind(), Peer: r.GetPeer(), Name: r.GetName(), Local: r.GetLocal(),
-		Interface: r.GetInterface(), Member: r.GetMember(), VRF: r.GetVrf(), Multihop: r.GetMultihop(),
-		From: r.GetFrom(), To: r.GetTo(), Event: r.GetEvent(), Reason: r.GetReason(), Items: r.GetItems(),
-		Who: r.GetWho(),
-	}
-	if f := r.GetFailure(); f != nil {
-		out.Failure = &failureJSON{"local", nilIfZero(f.GetDropped()), f.GetLost(), f.GetPausedUs(), f.GetLateUs()}
-		if f.GetPeerGaveUpFirst() {
-			out.Failure.GaveUpFirst = "peer"
-		}
-	}
-	return out
 }

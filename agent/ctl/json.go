@@ -7,6 +7,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/bfd-agent/bfd-agent/agent/api"
+	"github.com/bfd-agent/bfd-agent/agent/internal/journal"
 )
 
 // These fields are promised for good. What is not known is null.
@@ -214,6 +215,50 @@ func toJSON(s *api.Session) sessionJSON {
 	}
 	for _, t := range s.GetHistory() {
 		out.History = append(out.History, toTransitionJSON(t))
+	}
+	return out
+}
+
+// These fields are promised for good. Those that a kind of record lacks are left out.
+type recordJSON struct {
+	Time      time.Time    `json:"time"`
+	Kind      string       `json:"kind"`
+	Peer      string       `json:"peer,omitempty"`
+	Name      string       `json:"name,omitempty"`
+	Local     string       `json:"local,omitempty"`
+	Interface string       `json:"interface,omitempty"`
+	Member    string       `json:"member,omitempty"`
+	VRF       string       `json:"vrf,omitempty"`
+	Multihop  bool         `json:"multihop,omitempty"`
+	From      string       `json:"from,omitempty"`
+	To        string       `json:"to,omitempty"`
+	Event     string       `json:"event,omitempty"`
+	Reason    string       `json:"reason"`
+	Failure   *failureJSON `json:"failure,omitempty"`
+	Items     []string     `json:"items,omitempty"`
+	Who       string       `json:"who,omitempty"`
+}
+
+type failureJSON struct {
+	GaveUpFirst string  `json:"gave_up_first"`
+	Dropped     *string `json:"dropped"`
+	Lost        uint32  `json:"lost_packets"`
+	Paused      uint64  `json:"paused_us"`
+	Late        uint64  `json:"late_us"`
+}
+
+func toRecordJSON(r *journal.Record) recordJSON {
+	out := recordJSON{
+		Time: r.At().UTC(), Kind: r.GetKind(), Peer: r.GetPeer(), Name: r.GetName(), Local: r.GetLocal(),
+		Interface: r.GetInterface(), Member: r.GetMember(), VRF: r.GetVrf(), Multihop: r.GetMultihop(),
+		From: r.GetFrom(), To: r.GetTo(), Event: r.GetEvent(), Reason: r.GetReason(), Items: r.GetItems(),
+		Who: r.GetWho(),
+	}
+	if f := r.GetFailure(); f != nil {
+		out.Failure = &failureJSON{"local", nilIfZero(f.GetDropped()), f.GetLost(), f.GetPausedUs(), f.GetLateUs()}
+		if f.GetPeerGaveUpFirst() {
+			out.Failure.GaveUpFirst = "peer"
+		}
 	}
 	return out
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -65,7 +66,7 @@ func chassisCommand() *cobra.Command {
 func runChassisDemo(bin, dir string) error {
 	for _, program := range []string{"zebra", "bgpd", "bird", "tc"} {
 		if _, err := exec.LookPath(program); err != nil || !lab.Privileged() {
-			return errors.New("this demo needs root, and the packages frr, bird2 and iproute2; run sudo make demo-chassis")
+			return errors.New("this demo needs root, frr, bird2 and iproute2; run sudo make demo-chassis")
 		}
 	}
 	d := &chassisDemo{bin: bin, dir: dir}
@@ -96,7 +97,8 @@ func (d *chassisDemo) start() error {
 		return err
 	}
 	d.frr = speaker.FRR{Host: host, Dir: dir}
-	d.controller = &speaker.Agent{Host: host, Bin: d.bin, Dir: dir, Flags: []string{"--frr-zebra", "unix:" + d.frr.Socket()}}
+	d.controller = &speaker.Agent{Host: host, Bin: d.bin, Dir: dir}
+	d.controller.Flags = []string{"--frr-zebra", "unix:" + d.frr.Socket()}
 	cards := "cards:\n"
 	interfaces := "interfaces:\n"
 	bgp := controllerBGP
@@ -111,8 +113,10 @@ func (d *chassisDemo) start() error {
 	}
 	config := "defaults: {tx: 100ms, rx: 100ms, multiplier: 3}\n" + cards + interfaces
 	say(config)
-	// FRR's user has to reach its directory.
-	if err := errors.Join(os.Chmod(d.dir, 0o711), d.controller.Configure(config)); err != nil { //nolint:gosec // as said
+	if err := os.Chmod(d.dir, 0o711); err != nil { //nolint:gosec // FRR runs as its own user
+		return err
+	}
+	if err := d.controller.Configure(config); err != nil {
 		return err
 	}
 	if _, err := d.frr.Start("zebra", ""); err != nil {
@@ -184,7 +188,8 @@ func (d *chassisDemo) awaitAllUp() (err error) {
 			session := d.session(s)
 			isFast := session.GetProtocol().GetDetectionTime().AsDuration() == chassisDetection
 			isUsable := session.GetVerdict() == api.Verdict_VERDICT_USABLE
-			return isFast && isUsable && session.GetClients()[0] == "frr-bgpd" && strings.Contains(d.routes(), s.prefix())
+			isBGPs := slices.Contains(session.GetClients(), "frr-bgpd")
+			return isFast && isUsable && isBGPs && strings.Contains(d.routes(), s.prefix())
 		}))
 	}
 	return err

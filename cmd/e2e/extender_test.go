@@ -80,7 +80,8 @@ rules: [{priority: 7, table: 7, peer: 192.0.2.2, on-admin-down: withdraw}]
 		r.Helper()
 		r.eventually(fmt.Sprint(routes, " routes and ", rules, " rules"), func() bool {
 			table := r.run(r.near, "ip route show proto 181") + r.run(r.near, "ip -6 route show proto 181")
-			return strings.Count(table, "dev eth0") == routes && strings.Count(r.run(r.near, "ip rule"), "lookup 7") == rules
+			return strings.Count(table, "dev eth0") == routes &&
+				strings.Count(r.run(r.near, "ip rule"), "lookup 7") == rules
 		})
 	}
 	await(3, 1)

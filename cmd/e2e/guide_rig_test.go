@@ -11,12 +11,12 @@ import (
 )
 
 // This file follows a guide as a reader would. A YAML block that starts with the name of the file and a
-// machine is written there. A line of a console block that starts with a machine's prompt is run, and
-// has to print the lines that follow it, in which a line of three dots stands for anything.
+// machine is written, or added, there. A line of a console block that starts with a machine's prompt is
+// run, and has to print the lines that follow it, in which a line of three dots stands for anything.
 
 var (
 	guideBlock  = regexp.MustCompile("(?s)```(yaml|console)\n(.*?)```")
-	guideFile   = regexp.MustCompile(`^# /etc/bfd-agent/config.yaml on (\w+)\n`)
+	guideFile   = regexp.MustCompile(`^# (Add to )?/etc/bfd-agent/config.yaml on (\w+)\n`)
 	guidePrompt = regexp.MustCompile(`(?m)^(\w+)[#$] (.*)\n`)
 	ellipsis    = regexp.MustCompile(`(?m)^\.\.\.$`)
 	// What differs from run to run: times, versions, discriminators, the load, and the HAL, which depends on root.
@@ -45,7 +45,7 @@ func (g *guide) follow(page string) {
 	commands := 0
 	for _, block := range guideBlock.FindAllStringSubmatch(string(text), -1) {
 		if file := guideFile.FindStringSubmatch(block[2]); file != nil {
-			g.must(g.machines[file[1]].Configure(block[2]))
+			g.edit(g.machines[file[2]], block[2], file[1] != "")
 		}
 		outputs := guidePrompt.Split(block[2], -1)[1:]
 		for i, prompt := range guidePrompt.FindAllStringSubmatch(block[2], -1) {
@@ -56,6 +56,16 @@ func (g *guide) follow(page string) {
 	if commands == 0 {
 		g.Errorf("%s has no commands", page)
 	}
+}
+
+func (g *guide) edit(on daemon, text string, adds bool) {
+	g.Helper()
+	if adds {
+		old, err := os.ReadFile(on.Dir + "/config.yaml")
+		g.must(err)
+		text = string(old) + text
+	}
+	g.must(on.Configure(text))
 }
 
 func (g *guide) step(on daemon, command, want string) {

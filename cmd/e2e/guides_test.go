@@ -26,8 +26,8 @@ func TestTheGuideToTwoUplinks(t *testing.T) {
 }
 
 func TestTheGuideToWhyItFlapped(t *testing.T) {
-	r := newRig(t, "software")
-	upstream := r.peer(guideTimers + "sessions: [{peer: 192.0.2.1}]")
+	r := newRig(t, "auto")
+	upstream := r.peer(guideTimers + "sessions: [{peer: 192.0.2.1}, {peer: 192.0.3.1}]")
 	router := r.agent(guideTimers + "routes: [{prefix: default, via: 192.0.2.2, metric: 10}]")
 	router.steady(far4)
 	r.run(r.far, "tc qdisc replace dev eth0 root pfifo limit 0")

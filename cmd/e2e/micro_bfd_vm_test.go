@@ -155,7 +155,8 @@ func TestMicroBFDOnCardsInVM(t *testing.T) {
 		r.Helper()
 		a.awaitThat("", "Up on its card, except on "+failed, func(s *api.Session) bool {
 			isUsable := s.GetVerdict() == api.Verdict_VERDICT_USABLE
-			return isUsable == (s.GetDevice() != failed) && strings.HasPrefix(s.GetHal(), "pe") && len(a.sessions("")) == 4
+			isOnCard := strings.HasPrefix(s.GetHal(), "pe")
+			return isUsable == (s.GetDevice() != failed) && isOnCard && len(a.sessions("")) == 4
 		})
 		r.eventually("traffic", l.passes)
 	}

@@ -180,7 +180,8 @@ func (b *backend) Events() <-chan hal.Event { return b.events }
 // readEvents passes up the failures found at adoption, and then the ring.
 func (b *backend) readEvents(failures latchedFailures) {
 	for _, failure := range failures {
-		if ok := b.raise(failure); !ok {
+		running := b.raise(failure)
+		if !running {
 			return
 		}
 	}
@@ -194,7 +195,8 @@ func (b *backend) readEvents(failures latchedFailures) {
 		if failures.supersedes(event) {
 			continue
 		}
-		if ok := b.raise(event); !ok {
+		running := b.raise(event)
+		if !running {
 			return
 		}
 	}

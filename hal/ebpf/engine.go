@@ -101,7 +101,8 @@ func (b *backend) Uninstall(e *paths.Entry) error {
 
 // assignKeys gives a session its keyring, and has the one before wiped if no other uses it.
 func (b *backend) assignKeys(e *paths.Entry, ring *keyring) {
-	if retired := b.keys.assign(e.Slot, ring); retired {
+	retired := b.keys.assign(e.Slot, ring)
+	if retired {
 		b.requestRepair()
 	}
 }

@@ -146,7 +146,8 @@ func (b *backend) reviewDetours() {
 		b.filters.bypassed(d.link)
 		state, exists := b.readSession(id)
 		if !exists || pace.Instant(state.LastRx) > d.lastAt {
-			if ended := b.net.end(id, d); ended {
+			ended := b.net.end(id, d)
+			if ended {
 				b.NoteDependence(id, "")
 			}
 			continue

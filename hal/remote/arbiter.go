@@ -81,7 +81,7 @@ type arbiter struct {
 	vacantSince time.Time
 }
 
-// admit reports whether the controller that calls Attach gets the card.
+// admit gives the card to the controller that calls Attach if it may have it, and reports whether it did.
 func (a *arbiter) admit(call context.Context) bool {
 	c := callerOf(call)
 	if a.holder != nil && a.holder != c && a.holder.alive() {

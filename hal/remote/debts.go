@@ -122,7 +122,8 @@ func (c *Chassis) oweLocked(t *target, until time.Time, wait time.Duration) *deb
 	return d
 }
 
-// pay returns nil or errStandby once the box needs nothing more of us.
+// pay asks a box to end its sessions, first after wait. It goes on until the box has done so (nil),
+// another controller has it (errStandby), or ctx ends.
 func (c *Chassis) pay(ctx context.Context, d *debt, wait time.Duration) error {
 	urgent := d.urgent
 	for {

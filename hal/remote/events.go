@@ -65,13 +65,11 @@ func (c *card) passUpLocked(s *session, event hal.Event) {
 // raiseLocked queues an event for the agent, and reports whether there was room.
 // If not, the link is made anew, and reconciling raises again what matters.
 func (c *card) raiseLocked(event hal.Event) bool {
-	if c.events.Put(event) {
-		return true
-	}
-	if c.link != nil {
+	queued := c.events.Put(event)
+	if !queued && c.link != nil {
 		c.link.fail(errBacklog)
 	}
-	return false
+	return queued
 }
 
 func (c *card) NextEvents(ctx context.Context) []hal.Event {

@@ -107,7 +107,8 @@ func TestAMemberOfTheControllersLAGRunsOnItsCard(t *testing.T) {
 
 		r.pe1.old.Store(true)
 		r.pe1.setCut(false)
-		if err := r.Program(s); !strings.Contains(fmt.Sprint(err), "another box's LAG is not supported by the card/pe1") {
+		err := r.Program(s)
+		if !strings.Contains(fmt.Sprint(err), "another box's LAG is not supported by the card/pe1") {
 			r.Errorf("a released card gives %v", err)
 		}
 	})

@@ -163,7 +163,9 @@ func TestAnotherAddressOfTheSameBoxChangesNothing(t *testing.T) {
 }
 
 func TestABoxThatLeavesOutOfReachIsOwedItsGoodbye(t *testing.T) {
-	for away, told := range map[time.Duration]bool{7 * time.Second: true, debtTime - time.Minute: true, debtTime: false} {
+	for away, told := range map[time.Duration]bool{
+		7 * time.Second: true, debtTime - time.Minute: true, debtTime: false,
+	} {
 		withSession(t, func(r *rig, _ hal.Session) {
 			r.pe1.setCut(true)
 			r.configure(nil)

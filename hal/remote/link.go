@@ -47,7 +47,8 @@ type outbox[M any] struct {
 }
 
 func (o *outbox[M]) put(message M) {
-	if !o.backlog.Put(message) {
+	queued := o.backlog.Put(message)
+	if !queued {
 		o.fail(errBacklog)
 	}
 }
@@ -88,7 +89,8 @@ func (c *card) maintain() {
 	for {
 		c.disconnect(c.connect(c.currentTarget(), tried))
 		tried()
-		if !c.pause(redialPause) {
+		goesOn := c.pause(redialPause)
+		if !goesOn {
 			return
 		}
 	}
@@ -126,7 +128,8 @@ func (c *card) connect(t *target, tried func()) error {
 		if wasDisplaced(answer) {
 			wait = displacedPause
 		}
-		if !c.pause(wait) || c.currentTarget() != t {
+		goesOn := c.pause(wait)
+		if !goesOn || c.currentTarget() != t {
 			return err
 		}
 	}

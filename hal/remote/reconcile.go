@@ -97,7 +97,8 @@ func (c *card) reconcileHeldLocked(held hal.Session) {
 		s.madeAt = time.Time{}
 		s.digest = digest{}
 		if isClosed(c.started) {
-			c.raiseLocked(hal.Event{Kind: hal.Found, ID: s.id, Time: time.Now(), Survivor: new(c.survivorForAgentLocked(s))})
+			survivor := c.survivorForAgentLocked(s)
+			c.raiseLocked(hal.Event{Kind: hal.Found, ID: s.id, Time: time.Now(), Survivor: &survivor})
 		}
 	}
 }

@@ -117,7 +117,8 @@ func (r *rig) newBox(name string) *box {
 	b := &box{Fake: haltest.NewFake(2)}
 	r.startBox(b)
 	r.Cleanup(func() { b.server.Stop(true) })
-	r.targets[name] = &target{Card: Card{Name: name, Address: "unix:" + name}, credentials: insecure.NewCredentials(), dial: b.dial}
+	card := Card{Name: name, Address: "unix:" + name}
+	r.targets[name] = &target{Card: card, credentials: insecure.NewCredentials(), dial: b.dial}
 	return b
 }
 

@@ -123,7 +123,8 @@ func (c *Chassis) retireLocked(card *card) {
 
 // configuredLocked returns the cards of the configuration, in order of their names.
 func (c *Chassis) configuredLocked() []*card {
-	cards := slices.DeleteFunc(slices.Collect(maps.Keys(c.cards)), func(card *card) bool { return c.cards[card] != nil })
+	isRetiring := func(card *card) bool { return c.cards[card] != nil }
+	cards := slices.DeleteFunc(slices.Collect(maps.Keys(c.cards)), isRetiring)
 	slices.SortFunc(cards, func(a, b *card) int { return cmp.Compare(a.currentTarget().Name, b.currentTarget().Name) })
 	return cards
 }

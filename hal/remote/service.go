@@ -138,7 +138,8 @@ func (c *service) attach(call context.Context, link *outbox[hal.Event]) (reports
 	if isClosed(c.done) {
 		return nil, status.Error(codes.Unavailable, errStopping.Error())
 	}
-	if !c.arbiter.admit(call) {
+	admitted := c.arbiter.admit(call)
+	if !admitted {
 		return nil, errTaken
 	}
 	if c.link != nil {

@@ -42,7 +42,8 @@ func TestBothEndsNameACertificateThatHasExpired(t *testing.T) {
 				}
 			}
 			files := func(own, other string) TLS {
-				return TLS{CA: dirs[other] + "/ca.crt", Certificate: dirs[own] + "/fe80::2.crt", Key: dirs[own] + "/fe80::2.key"}
+				stem := dirs[own] + "/fe80::2"
+				return TLS{CA: dirs[other] + "/ca.crt", Certificate: stem + ".crt", Key: stem + ".key"}
 			}
 
 			var cardLog, controllerLog lockedLog
@@ -54,7 +55,8 @@ func TestBothEndsNameACertificateThatHasExpired(t *testing.T) {
 			c := NewChassis(nil, slog.New(slog.NewTextHandler(&controllerLog, nil)))
 			defer func() { labtest.Must(t, c.Close()) }()
 			c.SetDialer(b.dial)
-			commit, err := c.Prepare([]Card{{Name: "pe1", Address: "[fe80::2%m1]:9341", TLS: files("controller", "card")}})
+			pe1 := Card{Name: "pe1", Address: "[fe80::2%m1]:9341", TLS: files("controller", "card")}
+			commit, err := c.Prepare([]Card{pe1})
 			labtest.Must(t, err)
 			commit()
 			pass(time.Second)

@@ -26,7 +26,8 @@ func Of(c *config.Config) (cards []remote.Card) {
 func Owed(chassis *remote.Chassis) (err error) {
 	for _, box := range chassis.Boxes() {
 		if box.Problem != "" {
-			err = errors.Join(err, fmt.Errorf("the former card %s at %s is owed an AdminDown, and is asked until %s: %s",
+			err = errors.Join(err, fmt.Errorf(
+				"the former card %s at %s is owed an AdminDown, and is asked until %s: %s",
 				box.Name, box.Address, box.OwedUntil.UTC().Format(time.RFC3339), box.Problem))
 		}
 	}

@@ -100,7 +100,7 @@ func write(dir string, boxes []remote.Box) error {
 	return statefile.Write(path, append(data, '\n'), 0o600, statefile.Crash)
 }
 
-// read logs a file that cannot be read, which costs only that knowledge.
+// read returns the boxes that the last agent stored. If the file cannot be read, it logs that and returns none.
 func read(dir string, log *slog.Logger) (boxes []remote.Box) {
 	path := filepath.Join(dir, fileName)
 	var content storedFile

@@ -228,17 +228,3 @@ const (
 	ReadOnly
 	ReadWrite
 )
-
-// Overlap reports whether two paths can be the same one, given that an interface
-// or local address that is left out matches any.
-func Overlap(a, b hal.Path) bool {
-	switch {
-	case a.Peer != b.Peer || a.Multihop != b.Multihop || a.Member != b.Member:
-		return false
-	case a.Local.IsValid() && b.Local.IsValid() && a.Local != b.Local:
-		return false
-	case a.Interface != "" && b.Interface != "":
-		return a.Interface == b.Interface
-	}
-	return a.VRF == b.VRF
-}

@@ -1,30 +1,13 @@
 package config
 
 import (
-	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 )
 
 // This file is the operator's drains. One keeps our routes and rules off whichever session runs on a path.
-
-func validateDrains(all []Place) error {
-	if slices.ContainsFunc(all, func(p Place) bool { return !p.Peer.IsValid() }) {
-		return errors.New("an entry of drains has no peer")
-	}
-	return nil
-}
-
-func indexDrains(all []Place) map[netip.Addr][]Place {
-	index := map[netip.Addr][]Place{}
-	for _, p := range all {
-		index[p.Peer] = append(index[p.Peer], p)
-	}
-	return index
-}
 
 // Drains lists the paths that are drained.
 func (c *Config) Drains() []Place { return c.layer.Drains }

@@ -8,7 +8,6 @@ import (
 	"math"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/bfd-agent/bfd-agent/hal"
@@ -309,7 +308,7 @@ func (e *Entry) finish(kind Kind) (errs []error) {
 		"peer: dhcp needs the interface of this host whose default route has the gateway")
 	check(e.RemoteDiscriminator != 0 && e.LocalDiscriminator == 0, "remote-discriminator needs local-discriminator")
 	if e.Name == "" {
-		e.Name = defaultName(*p)
+		e.Name = PathName(*p)
 	}
 	return errs
 }
@@ -327,35 +326,4 @@ func takeZone(addr *netip.Addr, iface *string) error {
 	}
 	*iface = cmp.Or(*iface, name)
 	return err
-}
-
-// defaultName names a session that has no name. Stored changes refer to it, so
-// its form is fixed for good.
-func defaultName(p hal.Path) string {
-	name := p.Peer.String()
-	if p.Peer.IsUnspecified() {
-		name = wordDHCP
-	}
-	if p.Interface != "" {
-		name += "@" + p.Interface
-	}
-	if p.Multihop {
-		name += ",multihop"
-	}
-	if p.Local.IsValid() {
-		name += ",from:" + p.Local.String()
-	}
-	if p.VRF != "" {
-		name += ",vrf:" + p.VRF
-	}
-	return name
-}
-
-// GivenName returns the name of a session with a peer, or "" if that is only its default name.
-func GivenName(name, peer string) string {
-	rest, startsWithPeer := strings.CutPrefix(name, peer)
-	if startsWithPeer && (rest == "" || rest[0] == '@' || rest[0] == ',') {
-		return ""
-	}
-	return name
 }

@@ -50,7 +50,7 @@ func (l Layer) Validate() error {
 			}
 		}
 	}
-	return errors.Join(validateShutdowns(l.Shutdowns), validateDrains(l.Drains))
+	return errors.Join(validatePlaces("shutdowns", l.Shutdowns), validatePlaces("drains", l.Drains))
 }
 
 // A Conflict is an entry of a Layer that does not fit the file, and is left out.
@@ -107,8 +107,8 @@ func (c *Config) merge(layer Layer, refused map[entryID]error) (*Config, []Confl
 	merged := *c
 	merged.base = c
 	merged.layer = layer
-	merged.shutdowns = indexShutdowns(layer.Shutdowns)
-	merged.drains = indexDrains(layer.Drains)
+	merged.shutdowns = indexByPeer(layer.Shutdowns)
+	merged.drains = indexByPeer(layer.Drains)
 	registry := newRegistry(&merged)
 	mergeKind := func(kind Kind, fromFile []*Entry) (all []*Entry) {
 		changes := layer.of(kind)

@@ -1,31 +1,11 @@
 package config
 
 import (
-	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 
 	"github.com/bfd-agent/bfd-agent/hal"
 )
-
-// A Place is a path as the run-time layer stores it. What it leaves open matches any, as in Overlap.
-type Place struct {
-	Peer      netip.Addr `json:"peer"`
-	Local     netip.Addr `json:"local,omitzero"`
-	Interface string     `json:"interface,omitempty"`
-	VRF       string     `json:"vrf,omitempty"`
-	Multihop  bool       `json:"multihop,omitempty"`
-}
-
-func placeOf(path hal.Path) Place {
-	return Place{Peer: path.Peer, Local: path.Local, Interface: path.Interface, VRF: path.VRF, Multihop: path.Multihop}
-}
-
-// Path returns the path.
-func (p Place) Path() hal.Path {
-	return hal.Path{Peer: p.Peer, Local: p.Local, Interface: p.Interface, VRF: p.VRF, Multihop: p.Multihop}
-}
 
 // A PathShutdown is the operator's shutdown of whichever session runs on a path, for sessions
 // that have no entry to put it in. It asks for no session, and so keeps none alive.
@@ -33,24 +13,6 @@ type PathShutdown struct {
 	Place
 	// Shutdown is false to exempt the path from a shutdown that it would inherit.
 	Shutdown bool `json:"shutdown"`
-}
-
-// PathName returns the name that a static session on a path has by default.
-func PathName(path hal.Path) string { return defaultName(path) }
-
-func validateShutdowns(all []PathShutdown) error {
-	if slices.ContainsFunc(all, func(s PathShutdown) bool { return !s.Peer.IsValid() }) {
-		return errors.New("an entry of shutdowns has no peer")
-	}
-	return nil
-}
-
-func indexShutdowns(all []PathShutdown) map[netip.Addr][]PathShutdown {
-	index := map[netip.Addr][]PathShutdown{}
-	for _, s := range all {
-		index[s.Peer] = append(index[s.Peer], s)
-	}
-	return index
 }
 
 // Shutdowns lists the paths that are shut down or enabled.

@@ -204,6 +204,7 @@ func linuxName(longest int) codec[string] {
 }
 
 // splitPort takes apart CARD/NAME, which is a card's interface. One of this host's has no card.
+// Below the HAL, whose internal packages are out of reach here, mux.ParsePort does the same.
 func splitPort(iface string) (card, name string, onCard bool) {
 	card, name, onCard = strings.Cut(iface, "/")
 	if !onCard {

@@ -61,8 +61,11 @@ func (s *Server) RequestSession(in *api.RequestSessionRequest, stream requestStr
 		case last.Status == nil && r.Err != nil:
 			cancel(refusal{r.Err})
 		case last.Status != nil && looksSame(last, r):
-		case !reports.Put(r):
-			cancel(manager.ErrBehind)
+		default:
+			queued := reports.Put(r)
+			if !queued {
+				cancel(manager.ErrBehind)
+			}
 		}
 		last = r
 	})

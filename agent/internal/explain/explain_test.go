@@ -86,7 +86,7 @@ func TestEachMismatchHasItsSentence(t *testing.T) {
 		},
 		"the peer's, 41, is not the configured": func(s *scene) { s.drop(wire.WrongDiscriminator) },
 		"which is 17, but 18":                   func(s *scene) { s.drop(wire.UnknownDiscriminator) },
-		"here is none, and the peer's is on": func(s *scene) {
+		"here is none, and the peer uses some": func(s *scene) {
 			s.drop(wire.AuthMismatch)
 			s.noSample()
 		},

@@ -197,14 +197,14 @@ func (s subject) explainDiscard(c hal.Counters, sample *hal.Sample) string {
 }
 
 func (s subject) explainAuthType(sample *hal.Sample) string {
-	theirs := "differs"
+	theirs := "the peer's differs"
 	switch {
 	case sample != nil:
-		theirs = "is " + sample.AuthType.String()
+		theirs = "the peer's is " + sample.AuthType.String()
 	case s.AuthType == wire.NoAuth:
-		theirs = "is on"
+		theirs = "the peer uses some"
 	}
-	return fmt.Sprintf("wrong key type; authentication here is %v, and the peer's %s", s.AuthType, theirs)
+	return fmt.Sprintf("wrong key type; authentication here is %v, and %s", s.AuthType, theirs)
 }
 
 func (s subject) explainChecksum(sample *hal.Sample) string {

@@ -49,7 +49,8 @@ func (c *connection) send(messages ...message) {
 	for _, m := range messages {
 		out = append(out, m.bytes()...)
 	}
-	if !c.backlog.Put(out...) {
+	queued := c.backlog.Put(out...)
+	if !queued {
 		c.end(errBehind)
 	}
 }

@@ -56,7 +56,8 @@ func newPool(ctx context.Context, d *DataPlane) *pool {
 	}
 	p.ended, p.end = context.WithCancelCause(ctx)
 	p.claims = manager.NewClaims(d.manager, func(id uint32, r status.Report) {
-		if !p.reports.Put(report{id, r}) {
+		queued := p.reports.Put(report{id, r})
+		if !queued {
 			p.end(errBehind)
 		}
 	})

@@ -209,7 +209,8 @@ func TestSubscriptionsAreLimited(t *testing.T) {
 
 func TestALeafsTimesNeverGoBack(t *testing.T) {
 	run(t, func(r *rig) {
-		s := r.subscribe(&gpb.SubscriptionList{UpdatesOnly: true}, &gpb.Subscription{Path: path(stateA), Mode: onChange})
+		s := r.subscribe(&gpb.SubscriptionList{UpdatesOnly: true},
+			&gpb.Subscription{Path: path(stateA), Mode: onChange})
 		s.expect(time.Minute, "sync")
 		r.hear(wire.Init)
 		r.fake.Raise(hal.Event{Kind: hal.Expired, ID: 1, Epoch: 1, Time: time.Now().Add(-time.Second)})

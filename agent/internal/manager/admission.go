@@ -24,7 +24,8 @@ const (
 	freeRate rate = 10_000 * 1000
 	// fullLoad is the most that sessions are admitted up to. The rest is for moments when the machine is slower.
 	fullLoad = 0.9
-	// From tellingLoad on, the cost of a packet is remembered. It falls by growingTrust a reading at most.
+	// Below tellingLoad a reading says too little of what a packet costs. From there on the cost is
+	// remembered, and each reading keeps at least growingTrust of it.
 	tellingLoad  = 0.4
 	growingTrust = 0.98
 	// A backend whose load is about to pass overload, or whose packets leave late, has its rate cut to afterShedding.
@@ -41,10 +42,10 @@ const (
 
 var slowTimers = session.Timers{TX: session.SlowTX, RX: session.SlowTX}
 
-// A clock is what is known of one backend's.
+// A clock is what admission knows of one backend: the rate that it carries, and the rate that it may.
 type clock struct {
 	rate, limit rate
-	settled     rate    // what it has had at least, since the wait for the next reading began
+	settled     rate    // the rate when the wait for the next reading began
 	waiting     int     // sessions that are restrained
 	cost        float64 // the load of one unit of rate
 	unmetered   bool

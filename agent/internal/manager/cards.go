@@ -44,7 +44,7 @@ func (m *Manager) renameCards(renames config.Renames) {
 }
 
 // followDevice fails a session whose device has lost its carrier, or has gone with it. The card
-// may know nothing of that, or be dead. It returns the reason, or "" if the device is none.
+// may know nothing of that, or be dead. It returns the reason, or "" if it failed nothing.
 func followDevice(old, next *status.Status) (reason string) {
 	was := old.Device
 	is := next.Device

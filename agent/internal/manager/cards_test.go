@@ -80,11 +80,13 @@ func TestEveryNameOfAPortLeadsToOneSessionOnItsCard(t *testing.T) {
 				if len(r.View().Sessions) != 1 || onCard.Interface != "pe1/eth3" || onCard.VRF != "" {
 					r.Errorf("by %q there are %d sessions, and the card has %v", name, len(r.View().Sessions), onCard)
 				}
-				if s := c.status(); s.HostPath().Interface != "pe1p3" || s.Path.VRF != vrf || s.Config.TX != 70*time.Millisecond {
+				s := c.status()
+				if s.HostPath().Interface != "pe1p3" || s.Path.VRF != vrf || s.Config.TX != 70*time.Millisecond {
 					r.Errorf("by %q the session is %+v", name, s)
 				}
 			}
-			if c := r.hold(r.request(plan.Dynamic, "192.0.2.2", "interface", "", "multihop", "true")); c.status().Device.Name != "" {
+			c := r.hold(r.request(plan.Dynamic, "192.0.2.2", "interface", "", "multihop", "true"))
+			if c.status().Device.Name != "" {
 				r.Errorf("a multihop session is on %v", c.status().Path)
 			}
 		})
@@ -120,7 +122,8 @@ func TestADeviceThatLosesItsCarrierFailsThePathAtOnce(t *testing.T) {
 				c := r.upOnCard()
 				c.locate(hal.Location{Interface: "pe1/eth3", Fault: fault})
 				r.setDevice(loss)
-				if s := c.status(); s.Verdict != status.Failed || s.Failures != 1 || c.programmed().Path.Interface != "pe1/eth3" {
+				s := c.status()
+				if s.Verdict != status.Failed || s.Failures != 1 || c.programmed().Path.Interface != "pe1/eth3" {
 					r.Fatalf("with %+v the session is %+v", loss, s)
 				}
 				c.locate(hal.Location{Interface: "pe1/eth3"})
@@ -223,7 +226,8 @@ func TestAMemberOnACardGetsTheAddressOfItsLAG(t *testing.T) {
 		r.setDevice(working)
 		request := r.request(plan.Static, "192.0.2.2", "interface", "bond0")
 		request.Entry.Path.Member = "pe1p3"
-		if got := r.hold(request).programmed().Path.String(); got != "192.0.2.2 from 192.0.2.1 on bond0 member pe1/eth3" {
+		got := r.hold(request).programmed().Path.String()
+		if got != "192.0.2.2 from 192.0.2.1 on bond0 member pe1/eth3" {
 			r.Errorf("the path is %s", got)
 		}
 	})

@@ -110,7 +110,8 @@ func (b *board) publishSession(id wire.Discriminator, event Event) {
 
 func (b *board) feedLocked(event Event) {
 	for f := range b.feeds {
-		if !f.backlog.Put(event) {
+		queued := f.backlog.Put(event)
+		if !queued {
 			b.endFeedLocked(f, ErrBehind)
 		}
 	}

@@ -153,8 +153,8 @@ func (w *writer) path(address netip.Addr, iface, vrf string, t timers) (pairs []
 	return pairs, err
 }
 
-// isNew reports whether no earlier line had this identity, and remembers it.
-func (w *writer) isNew(identity ...string) bool {
+// remember notes an identity, and reports whether no earlier line had it.
+func (w *writer) remember(identity ...string) bool {
 	key := strings.Join(identity, " ")
 	first := !w.seen[key]
 	w.seen[key] = true
@@ -166,12 +166,15 @@ func (w *writer) session(n neighbor) []string {
 	if n.multihop {
 		pairs = append(pairs, "multihop", "true", "local", when(n.local.IsValid(), n.local.String()))
 	}
-	switch {
-	case err != nil:
+	if err != nil {
 		w.note(n.source, err.Error())
-	case w.isNew(n.address.String(), pairs[1], pairs[3]):
+		return nil
+	}
+	isFirst := w.remember(n.address.String(), pairs[1], pairs[3])
+	if isFirst {
 		return []string{item(append([]string{"peer", n.address.String()}, pairs...))}
-	case n.timers != (timers{}):
+	}
+	if n.timers != (timers{}) {
 		w.note(n.source, "an earlier line has made this session, and its timers stand")
 	}
 	return nil
@@ -201,25 +204,42 @@ func (w *writer) route(r staticRoute) (session, route []string) {
 	passive := t.role == "passive"
 	t.role = ""
 	pairs, err := w.path(r.via, r.port, r.vrf, t)
+	if problem := r.problemWith(err); problem != "" {
+		w.note(r.source, problem)
+		return nil, nil
+	}
+	isFirst := w.remember(r.prefix.String(), r.via.String(), pairs[1], pairs[3], strconv.Itoa(r.distance))
+	if !isFirst {
+		return nil, nil
+	}
+	if passive {
+		session = w.passiveSession(r.via, pairs)
+	}
+	// The default distance is 1, and every route needs one to keep their order.
+	metric := strconv.Itoa(max(r.distance, 1))
+	own := []string{"prefix", r.prefix.String(), "via", r.via.String(), "metric", metric}
+	return session, []string{item(slices.Concat(own, pairs, []string{"bfd", when(unwatched, "false")}))}
+}
+
+// problemWith returns why a route cannot be carried over, given the error of its path, or "".
+func (r staticRoute) problemWith(pathErr error) string {
 	switch {
 	case r.problem != "":
-		w.note(r.source, r.problem)
+		return r.problem
 	case !r.via.IsValid() || r.via.Is4() != r.prefix.Addr().Is4():
-		w.note(r.source, "it has no next hop to run BFD with")
-	case err != nil:
-		w.note(r.source, err.Error())
-	case w.isNew(r.prefix.String(), r.via.String(), pairs[1], pairs[3], strconv.Itoa(r.distance)):
-		if passive && w.isNew(r.via.String(), pairs[1], pairs[3]) {
-			session = []string{
-				item(slices.Concat([]string{"peer", r.via.String()}, pairs, []string{"role", "passive"})),
-			}
-		}
-		// The default distance is 1, and every route needs one to keep their order.
-		metric := strconv.Itoa(max(r.distance, 1))
-		own := []string{"prefix", r.prefix.String(), "via", r.via.String(), "metric", metric}
-		route = []string{item(slices.Concat(own, pairs, []string{"bfd", when(unwatched, "false")}))}
+		return "it has no next hop to run BFD with"
+	case pathErr != nil:
+		return pathErr.Error()
 	}
-	return session, route
+	return ""
+}
+
+func (w *writer) passiveSession(peer netip.Addr, pairs []string) []string {
+	isFirst := w.remember(peer.String(), pairs[1], pairs[3])
+	if !isFirst {
+		return nil
+	}
+	return []string{item(slices.Concat([]string{"peer", peer.String()}, pairs, []string{"role", "passive"}))}
 }
 
 func when(condition bool, text string) string {

@@ -125,11 +125,14 @@ ip route bfd
 	if err != nil || !strings.Contains(fmt.Sprint(notes), "add pe1, pe2 under cards") {
 		t.Fatalf("got %v, with the notes %v", err, notes)
 	}
-	c, err := config.Parse("f.yaml", append(yaml, `cards: [{name: pe1, address: "unix:/1"}, {name: pe2, address: "unix:/2"}]`...))
+	yaml = append(yaml, `cards: [{name: pe1, address: "unix:/1"}, {name: pe2, address: "unix:/2"}]`...)
+	c, err := config.Parse("f.yaml", yaml)
 	if err != nil || len(c.Sessions) != 1 || len(c.Routes) != 2 {
 		t.Fatalf("got %v for:\n%s", err, yaml)
 	}
-	ports := []string{c.PortOf(c.Sessions[0].Path.Interface), c.PortOf(c.Routes[0].Interface), c.PortOf(c.Routes[1].Interface)}
+	ports := []string{
+		c.PortOf(c.Sessions[0].Path.Interface), c.PortOf(c.Routes[0].Interface), c.PortOf(c.Routes[1].Interface),
+	}
 	if !slices.Equal(ports, []string{"pe1/eth0", "pe1/eth0", "pe2/eth0"}) {
 		t.Errorf("the ports are %q in:\n%s", ports, yaml)
 	}

@@ -36,8 +36,7 @@ func couldFind(open, narrow hal.Path, host Host) bool {
 	return (!needsInterface || slices.Contains(facing, narrow.Interface)) && (!needsLocal || host.Owns(narrow.Local))
 }
 
-// Overlap reports whether two paths can be the same one, given that a part which is
-// left open matches any.
+// Overlap is config.Overlap with the host's knowledge: it also compares the VRFs that the interfaces are in.
 func Overlap(a, b hal.Path, host Host) bool {
 	switch {
 	case a.Peer != b.Peer || a.Multihop != b.Multihop || a.Member != b.Member:

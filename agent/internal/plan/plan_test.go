@@ -25,7 +25,7 @@ func TestThePlanDoesNotDependOnTheOrderOfClaims(t *testing.T) {
 	requests := []*Request{open, requestOn("eth1"), requestOn("eth0")}
 	for range requests {
 		requests = append(requests[1:], requests[0])
-		groups, askedHost := For(requests, nil, NewChassis(facingHost{}, &config.Config{}, Chassis{}))
+		groups, askedHost := For(requests, nil, plainChassis())
 		if len(groups) != 2 || !askedHost {
 			t.Fatalf("there are %d groups, and askedHost is %v", len(groups), askedHost)
 		}
@@ -38,7 +38,7 @@ func TestThePlanDoesNotDependOnTheOrderOfClaims(t *testing.T) {
 }
 
 func TestClaimsOnOnePathNeedNothingOfTheHost(t *testing.T) {
-	groups, askedHost := For([]*Request{requestOn(""), requestOn("")}, nil, NewChassis(facingHost{}, &config.Config{}, Chassis{}))
+	groups, askedHost := For([]*Request{requestOn(""), requestOn("")}, nil, plainChassis())
 	if len(groups) != 1 || len(groups[0].Requests) != 2 || askedHost {
 		t.Errorf("the groups are %v, and askedHost is %v", groups, askedHost)
 	}
@@ -50,7 +50,7 @@ func TestAnInterfacesSourceCannotMoveItsSessionToAnotherInterface(t *testing.T) 
 	if err != nil {
 		t.Fatal(err)
 	}
-	groups, _ := For([]*Request{requestOn("")}, nil, NewChassis(facingHost{}, &config.Config{}, Chassis{}))
+	groups, _ := For([]*Request{requestOn("")}, nil, plainChassis())
 	open := groups[0].Path
 	pinned := hal.Path{Peer: open.Peer, Interface: "eth0", Local: netip.MustParseAddr("192.0.2.77")}
 	// The host has the peer's subnet on eth0 alone, so a session that was found on eth1 is let go.
@@ -61,3 +61,5 @@ func TestAnInterfacesSourceCannotMoveItsSessionToAnotherInterface(t *testing.T) 
 		}
 	}
 }
+
+func plainChassis() Chassis { return NewChassis(facingHost{}, &config.Config{}, Chassis{}) }

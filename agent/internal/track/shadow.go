@@ -52,7 +52,7 @@ func (d *destination) addMergedRival(metric uint32, hop platform.NextHop, unprov
 	d.rivals = append(d.rivals, rival{Route: alone, merged: true, unproven: unproven})
 }
 
-// dropUnprovenRival reports whether a next hop was one.
+// dropUnprovenRival forgets an unproven rival with this next hop, and reports whether there was one.
 func (d *destination) dropUnprovenRival(metric uint32, hop platform.NextHop) bool {
 	before := len(d.rivals)
 	d.rivals = slices.DeleteFunc(d.rivals, func(r rival) bool {

@@ -56,14 +56,14 @@ type wanted struct {
 	routes []*route
 	rules  []rule
 	gates  map[claimKey]*gate
-	// ruleAt has the place in rules of each.
+	// ruleAt has each rule's index in rules.
 	ruleAt map[platform.Rule]int
 }
 
 type route struct {
 	*config.Route
 	gate *gate // nil for a next hop that is always there
-	// deleted says that the last which the kernel was asked about the next hop was to delete it.
+	// deleted says that our last request for this next hop was to delete it.
 	// Only then is it known to be gone, since a listing may miss it.
 	deleted bool
 }
@@ -119,7 +119,11 @@ func (p wanted) prefixes() map[netip.Prefix]bool {
 func (p wanted) note(reports map[claimKey]status.Report) (moved []*gate) {
 	for key, report := range reports {
 		g := p.gates[key]
-		if g != nil && g.note(report, p.config) {
+		if g == nil {
+			continue
+		}
+		changed := g.note(report, p.config)
+		if changed {
 			moved = append(moved, g)
 		}
 	}

@@ -87,7 +87,8 @@ func (f *File) Follow() {
 				pause = retryPause
 				changed = nil
 			}
-			if !f.wait(pause, changed) {
+			goesOn := f.wait(pause, changed)
+			if !goesOn {
 				return
 			}
 		}

@@ -55,7 +55,11 @@ func (c *connection) retryWithheld() {
 func (c *connection) answer(records []*record) {
 	unclaimed := sync.OnceValue(c.unclaimedPeers)
 	for _, rec := range records {
-		if rec.due == rec.told || rec.due.state == 0 || !c.findIfindex(rec) {
+		if rec.due == rec.told || rec.due.state == 0 {
+			continue
+		}
+		found := c.findIfindex(rec)
+		if !found {
 			continue
 		}
 		isFailure := rec.believes == stateUp && rec.due.state == stateDown

@@ -70,7 +70,8 @@ func ForAdoption(c *config.Config) *config.Config {
 func New(host Host, m *manager.Manager, grace func() time.Duration, log *slog.Logger) *Client {
 	c := &Client{manager: m, reports: queue.New[report](maxReports)}
 	notify := func(k key, r status.Report) {
-		if !c.reports.Put(report{k, r}) {
+		queued := c.reports.Put(report{k, r})
+		if !queued {
 			c.overflowed.Store(true)
 		}
 	}

@@ -23,7 +23,8 @@ func newOutlet() *outlet {
 	return &outlet{events: make(chan hal.Event), recall: make(chan struct{}, 1)}
 }
 
-// loadLocked announces a call of pass.
+// loadLocked notes which session the next event is about, and locks passing. The caller has to
+// call pass, which unlocks it.
 func (o *outlet) loadLocked(event hal.Event) {
 	o.passing.Lock()
 	o.about = event.ID

@@ -162,7 +162,8 @@ func TestAMemberOfAnotherBoxsLAGNeedsNoAddress(t *testing.T) {
 	s.Path.Member = "eth0"
 	s.Path.Local = netip.MustParseAddr("198.18.0.1")
 	got := resolveSession(newFakeHost(), s, Route{})
-	if got.Fault != hal.NoFault || got.PeerMAC != microMAC || got.Key.Port != hal.PortMicro || got.Local != s.Path.Local {
+	isMicro := got.PeerMAC == microMAC && got.Key.Port == hal.PortMicro
+	if got.Fault != hal.NoFault || !isMicro || got.Local != s.Path.Local {
 		t.Errorf("the route is %+v", got)
 	}
 }

@@ -90,7 +90,8 @@ func (r *report) restartChart() string {
 		}
 		fmt.Fprintf(&b, `<text x="%d" y="%d" text-anchor="end">%s</text><text x="%g" y="%[2]d">%[5]s</text>`,
 			left-8, y+16, nameInChart(speaker), x(restartSpan)+8, outcome)
-		fmt.Fprintf(&b, `<rect x="%d" y="%d" width="%g" height="%d" fill="#b7e1c1"/>`, left, y, x(restartSpan)-left, band)
+		fmt.Fprintf(&b, `<rect x="%d" y="%d" width="%g" height="%d" fill="#b7e1c1"/>`,
+			left, y, x(restartSpan)-left, band)
 		if slices.Min(line) < 1 {
 			b.WriteString(`<polygon fill="#cf222e" points="`)
 			for i, share := range line {
@@ -105,7 +106,8 @@ func (r *report) restartChart() string {
 		`<text x="%[1]g" y="%[4]d">stopped, and started again %[5]g s later</text>`+"\n",
 		x(restartLead), top-8, y-4, top-12, restartGap.Seconds())
 	for at := time.Duration(0); at <= restartSpan; at += time.Second {
-		fmt.Fprintf(&b, `<text x="%g" y="%d" text-anchor="middle">%.0f s</text>`, x(at), y+10, (at - restartLead).Seconds())
+		fmt.Fprintf(&b, `<text x="%g" y="%d" text-anchor="middle">%.0f s</text>`,
+			x(at), y+10, (at - restartLead).Seconds())
 	}
 	return svg(y+22, b.String()+"\n")
 }
