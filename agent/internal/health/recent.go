@@ -1,6 +1,7 @@
 package health
 
 import (
+	"cmp"
 	"maps"
 	"net/netip"
 	"slices"
@@ -17,6 +18,9 @@ import (
 // Lately is how long a failure is recent: long enough for one at night to be seen in the morning.
 const Lately = 24 * time.Hour
 
+// sameInstant is how far apart two agents may put one reading of the kernel's clock.
+const sameInstant = time.Millisecond
+
 // A Failure is what is known of a path that has failed lately.
 type Failure struct {
 	Path   hal.Path
@@ -32,6 +36,23 @@ type Failure struct {
 
 // Unwatched reports whether the session was deleted before it was Up again.
 func (f *Failure) Unwatched() bool { return f.Session == nil && f.upAt.Before(f.Last) }
+
+// add takes in the record of a failure. One that an agent found as it started has no name, and
+// may be one that its predecessor recorded just before a crash.
+func (f *Failure) add(record *journal.Record) {
+	at := record.At()
+	f.Name = cmp.Or(f.Name, record.GetName())
+	if at.Sub(f.Last).Abs() < sameInstant {
+		return
+	}
+	f.Count++
+	if at.After(f.Last) {
+		f.Path = record.Path()
+		f.Name = cmp.Or(record.GetName(), f.Name)
+		f.Last = at
+		f.Reason = record.GetReason()
+	}
+}
 
 // Recent has the failures of late, of up to config.MaxSessions paths. Its zero value is ready, and
 // any goroutine may use it.
@@ -62,16 +83,10 @@ func (r *Recent) Observe(record *journal.Record) {
 	at := record.At()
 	switch {
 	case f == nil:
-	case !failed && at.After(f.upAt):
-		f.upAt = at
-	case failed && at.After(f.Last):
-		f.Count++
-		f.Path = record.Path()
-		f.Name = record.GetName()
-		f.Last = at
-		f.Reason = record.GetReason()
 	case failed:
-		f.Count++
+		f.add(record)
+	case at.After(f.upAt):
+		f.upAt = at
 	}
 }
 

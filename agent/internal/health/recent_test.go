@@ -36,6 +36,24 @@ func TestFailuresAreRecentForADay(t *testing.T) {
 	})
 }
 
+func TestAFailureThatTwoAgentsRecordedCountsOnceAndKeepsItsName(t *testing.T) {
+	for _, apart := range []time.Duration{-time.Microsecond, time.Microsecond} {
+		named := failure(0, "")
+		named.Name = "isp"
+		again := failure(0, "")
+		again.Name = ""
+		again.Time = named.At().Add(apart).UnixNano()
+		for _, order := range [][]*journal.Record{{named, again}, {again, named}} {
+			var r Recent
+			r.Observe(order[0])
+			r.Observe(order[1])
+			if f := r.list(nil)[0]; f.Count != 1 || f.Name != "isp" {
+				t.Errorf("with records %v apart, it is %+v", apart, f)
+			}
+		}
+	}
+}
+
 func TestASessionThatHasMovedIsNotDeleted(t *testing.T) {
 	var r Recent
 	r.Observe(failure(0, ""))
